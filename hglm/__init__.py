@@ -1,0 +1,1 @@
+"""Hierarchical generalised linear models by the h-likelihood."""

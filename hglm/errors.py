@@ -1,0 +1,57 @@
+"""The errors and warnings that hglm raises."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from pathlib import Path
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
+
+__all__ = [
+    "ApproximationWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "HGLMError",
+    "LimitError",
+    "ModelError",
+]
+
+
+class HGLMError(ValueError):
+    """Base of every error for bad input."""
+
+
+class FormulaError(HGLMError):
+    """The formula cannot be read or evaluated."""
+
+
+class DataError(HGLMError):
+    """The table is ambiguous, or does not suit the model."""
+
+
+class ModelError(HGLMError):
+    """The options do not describe a model, or a result, that exists."""
+
+
+class LimitError(HGLMError):
+    """The request is past one of the documented size limits."""
+
+
+class DataWarning(ModelWarning):  # type: ignore[misc]
+    """The table was used, but something in it looks like a slip."""
+
+
+class ApproximationWarning(ModelWarning):  # type: ignore[misc]
+    """An integral or an interval is less accurate than hglm aims for."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, and point at the first line outside this package."""
+    package = str(Path(__file__).parent)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
