@@ -1,0 +1,162 @@
+"""The binomial family. The response is a proportion, and its weight the number of trials."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from hglm._typing import Array
+from hglm.errors import ModelError
+from hglm.families.counts import Discrete
+from hglm.families.family import LARGE, Factor, Rows, capped, is_whole, or_one, refuse
+from hglm.families.links import Cauchit, CLogLog, Identity, Log, Logit, LogLog, Probit
+from hglm.families.special import HALF_LOG_2PI, logistic_log_ratio, stirling_remainder
+
+# Odds appear only in ratios, so they may come close to overflow.
+_MAX_LOG_ODDS = 700.0
+
+
+class Binomial(Discrete):
+    """The binomial distribution."""
+
+    name = "binomial"
+    links = (Logit, Probit, CLogLog, LogLog, Cauchit, Log, Identity)
+    mean_range = (0.0, 1.0)
+    has_scale = False
+
+    def variance(self, mu: Array, phi: Factor) -> Array:
+        return np.asarray(mu * (1 - mu))
+
+    def working_weights(self, eta: Array, phi: Factor, var_weights: Factor) -> Array:
+        eta = np.asarray(eta, dtype=float)
+        slopes = self.link.log_mean(eta, 1)[1] * self.link.log_complement(eta, 1)[1]
+        return np.asarray(-or_one(var_weights) * slopes)
+
+    def start(self, y: Array, var_weights: Factor) -> Array:
+        trials = or_one(var_weights)
+        return np.asarray((trials * y + 0.5) / (trials + 1))
+
+    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+        trials = _whole_trials(or_one(var_weights))
+        return np.asarray(rng.binomial(trials.astype(np.int64), mu) / np.maximum(trials, 1))
+
+    def _count(self, y: Array, weights: Array) -> Array:
+        # A proportion may have been rounded; it stands for the nearest count.
+        return np.where((y > 0) & (y < 1), np.rint(y * weights), y * weights)
+
+    def _count_cdf(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
+        failures = _whole_trials(weights) - count
+        return np.where(failures > 0, special.betaincc(count + 1, np.maximum(failures, 1), mu), 1.0)
+
+    def _validate(self, y: Array, weights: Array | None, name: str) -> None:
+        usage = (
+            "Give 0 or 1 for each row, cbind(successes, failures), or proportions with the "
+            "numbers of trials as var_weights."
+        )
+        outside = (y < -1e-12) | (y > 1 + 1e-12)
+        problem = "values outside 0 to 1 (a negative count, or more successes than trials)"
+        refuse(name, y, outside, problem, usage)
+        between = (y > 1e-12) & (y < 1 - 1e-12)
+        if weights is None:
+            refuse(name, y, between & ~is_whole(y), "proportions but no numbers of trials", usage)
+            return
+        problem = "proportions whose var_weights are not whole numbers of trials"
+        refuse(name, y, between & ~is_whole(weights), problem, usage)
+        unclear = between & ~is_whole(y * weights) & ~_rounds_one_count(y, weights)
+        problem = "proportions that give no whole number of successes"
+        remedy = "Check that var_weights are the trials, or give cbind(successes, failures)."
+        refuse(name, y, unclear, problem, remedy)
+
+    def _prepare(self, y: Array, weights: Array, frequency: Array) -> Rows:
+        # Each row counts its rarer outcome, so that both tails are accurate and 0/1 data has no
+        # count at all. `sign` turns η into that outcome's log odds.
+        successes = self._count(np.clip(y, 0, 1), weights)
+        sign = np.where(2 * successes > weights, -1.0, 1.0)
+        rare = np.minimum(successes, weights - successes)
+        signed_weight = -sign * weights * frequency
+        if not (rare > 0).any():
+            return sign, signed_weight, None, None, None
+        share = rare / weights
+        best = special.xlogy(rare, share) + special.xlog1py(weights - rare, -share)
+        large = rare > LARGE
+        return (
+            sign,
+            signed_weight,
+            frequency * rare,
+            frequency * best,
+            large if large.any() else None,
+        )
+
+    def _default_predictor(self, eta: Array, order: int) -> list[Array]:
+        return self.link.log_odds(eta, order)
+
+    def _kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+        # rare · x − trials · log(1 + exp(x)), less its maximum
+        trials, sign, signed_weight, rare, best, large = rows
+        x = eta * sign
+        bounded = capped(x, _MAX_LOG_ODDS)
+        odds = np.exp(bounded)
+        value = np.log1p(odds)
+        if bounded is not x:
+            value += x - bounded
+        minus_trials = -1.0 if trials is None else -trials
+        value *= minus_trials
+        if rare is not None:
+            x *= rare
+            value += x
+            value -= best
+        if large is not None:
+            count, other = np.where(large, rare, 1.0), np.where(large, trials - rare, 1.0)
+            careful = logistic_log_ratio(count, other, eta * sign - np.log(count / other))
+            np.copyto(value, careful, where=large)
+        if order == 0:
+            return [value]
+
+        total = np.add(odds, 1.0, out=x)
+        slope = np.divide(odds, total, out=odds)
+        result = [value, slope]
+        if order > 1:
+            bend = np.divide(slope, total, out=total)
+            bend *= minus_trials
+            result.append(bend)
+        if order > 2:
+            result.append(bend * sign * (1 - 2 * slope))
+        slope *= signed_weight
+        if rare is not None:
+            slope += sign * rare
+        return result
+
+    def _constant(self, y: Array, weights: Array, phi: Array) -> tuple[Array, Array | float]:
+        successes = self._count(np.clip(y, 0, 1), weights)
+        mixed = (successes > 0) & (successes < weights)
+        value = np.zeros(y.shape)
+        trials, successes = weights[mixed], successes[mixed]
+        failures = trials - successes
+        value[mixed] = (
+            0.5 * np.log(trials / successes / failures)
+            - HALF_LOG_2PI
+            + stirling_remainder(trials)
+            - stirling_remainder(successes)
+            - stirling_remainder(failures)
+        )
+        return value, 0.0
+
+
+def _whole_trials(weights: Array) -> Array:
+    if not is_whole(weights).all():
+        raise ModelError(
+            "A binomial response has a distribution only if var_weights are whole numbers of "
+            f"trials, and {weights[~is_whole(weights)].flat[0]:g} is not. Simulation and quantile "
+            "residuals need a fit without fractional var_weights."
+        )
+    return np.asarray(np.rint(weights))
+
+
+def _rounds_one_count(y: Array, trials: Array) -> Array:
+    """Tell which proportions are the rounding of exactly one count, at the decimals y shows."""
+    for decimals in range(2, 9):
+        if np.allclose(y, np.round(y, decimals), rtol=1e-7, atol=0):
+            step = 10.0**-decimals
+            error = np.abs(y - np.rint(y * trials) / trials)
+            return np.asarray((error <= 0.5001 * step) & (trials * step < 1))
+    return np.zeros(y.shape, dtype=bool)

@@ -1,0 +1,234 @@
+"""Families for counts. A response y of weight w is a rate: the count wy over an exposure w."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+from scipy import special
+
+from hglm._typing import Array
+from hglm.families.family import LARGE, Factor, Family, Rows, capped, is_whole, or_one, refuse
+from hglm.families.special import (
+    HALF_LOG_2PI,
+    MAX_EXPONENT,
+    log1pmx,
+    logistic_log_ratio,
+    stirling_remainder,
+    stirling_remainder_slope,
+)
+
+# φ = 0 is taken as this, which no count can tell from the Poisson limit.
+_MIN_SCALE = 1e-100
+# NumPy draws no Poisson count with a mean much above this.
+_MAX_POISSON = 1e18
+
+
+class Discrete(Family):
+    """A family in which the response times its weight is a count."""
+
+    discrete = True
+
+    def cdf(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+        weights = or_one(var_weights)
+        return self._at_most(np.floor(self._count(y, weights)), mu, phi, weights)
+
+    def cdf_below(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+        weights = or_one(var_weights)
+        return self._at_most(np.ceil(self._count(y, weights)) - 1, mu, phi, weights)
+
+    def _count(self, y: Array, weights: Array) -> Array:
+        """Return wy, without its rounding error."""
+        count = y * weights
+        return np.where(is_whole(count), np.rint(count), count)
+
+    def _at_most(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
+        return np.where(count < 0, 0.0, self._count_cdf(np.maximum(count, 0), mu, phi, weights))
+
+    @abstractmethod
+    def _count_cdf(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
+        """Return P(wY ≤ count), for a whole count ≥ 0."""
+
+
+class _Unbounded(Discrete):
+    """A family of counts with no upper limit."""
+
+    def start(self, y: Array, var_weights: Factor) -> Array:
+        weights = or_one(var_weights)
+        return np.asarray(y + 0.1 / np.where(weights > 0, weights, 1.0))
+
+    def _validate(self, y: Array, weights: Array | None, name: str) -> None:
+        remedy = (
+            f"The {self.name} family is for counts. If these are codes for missing values, "
+            "replace them with NaN."
+        )
+        refuse(name, y, y < 0, "negative values", remedy)
+        fractional = ~is_whole(y)
+        if weights is not None and fractional.any():
+            remedy = (
+                "Rates times their var_weights must be whole counts. Give the counts as the "
+                "response, and what they were divided by as exposure."
+            )
+            refuse(name, y, ~is_whole(y * weights), "rates that give no whole count", remedy)
+        else:
+            remedy = (
+                f"The {self.name} family is for counts. For rates, give the counts as the response "
+                "and their denominator as exposure; for measurements, use family='gamma'."
+            )
+            refuse(name, y, fractional, "values that are not whole numbers", remedy)
+
+    def _constant(self, y: Array, weights: Array, phi: Array) -> tuple[Array, Array | float]:
+        # Whole responses have their log density multiplied by w, as in statsmodels. Rates have
+        # the density of their counts. The kernel is the same for both.
+        if is_whole(y).all():
+            value, slope = self._saturated(np.rint(y), phi)
+            return weights * value, weights * slope
+        return self._saturated(self._count(y, weights), phi / weights)
+
+    def _saturated(self, count: Array, phi: Array) -> tuple[Array, Array | float]:
+        """Return the log probability of a count at its own mean, and the slope in log φ."""
+        positive = np.where(count > 0, count, 1.0)
+        value = -0.5 * np.log(positive) - HALF_LOG_2PI - stirling_remainder(positive)
+        return np.where(count > 0, value, 0.0), 0.0
+
+
+def _draw_poisson(rng: np.random.Generator, mean: Array) -> Array:
+    count = rng.poisson(np.minimum(mean, _MAX_POISSON))
+    return np.where(mean > _MAX_POISSON, mean, count)
+
+
+class Poisson(_Unbounded):
+    """The Poisson distribution."""
+
+    name = "poisson"
+    has_scale = False
+
+    def variance(self, mu: Array, phi: Factor) -> Array:
+        return np.array(mu, dtype=float)
+
+    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+        weights = or_one(var_weights)
+        return np.asarray(_draw_poisson(rng, weights * mu) / weights)
+
+    def _count_cdf(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
+        return np.asarray(special.gammaincc(count + 1, weights * mu))
+
+    def _prepare(self, y: Array, weights: Array, frequency: Array) -> Rows:
+        centre = np.where(y > 0, y, 1.0)
+        weight = weights * frequency
+        large = weights * y > LARGE
+        return np.log(centre), weight * y, -weight * centre, large if large.any() else None
+
+    def _kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+        # y (d + 1) − μ, with d = log(μ/y)
+        _, log_centre, count, minus_centre, large = rows
+        value = capped(eta - log_centre, MAX_EXPONENT)
+        careful = None if large is None else count * (value - np.expm1(value))
+        bend = np.exp(value)
+        bend *= minus_centre
+        slope = np.add(bend, count, out=bend if order < 2 else None)
+        value *= count
+        value += slope
+        if careful is not None:
+            np.copyto(value, careful, where=large)
+        return [value, slope, bend, bend.copy()] if order > 2 else [value, slope, bend][: order + 1]
+
+
+def _floored(phi: Factor) -> Array:
+    return np.asarray(np.maximum(or_one(phi), _MIN_SCALE))
+
+
+class NegativeBinomial(_Unbounded):
+    """The negative binomial distribution, with variance μ + φμ²."""
+
+    name = "negativebinomial"
+    scale_may_vanish = True
+
+    def variance(self, mu: Array, phi: Factor) -> Array:
+        return np.asarray(mu * (1 + or_one(phi) * mu))
+
+    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+        weights, phi = or_one(var_weights), _floored(phi)
+        mean = np.asarray(rng.gamma(weights / phi, phi * mu))
+        return np.asarray(_draw_poisson(rng, mean) / weights)
+
+    def _count_cdf(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
+        phi = _floored(phi)
+        size, odds = weights / phi, phi * mu
+        # Each form is given the probability that is far from 1.
+        return np.where(
+            odds < 1,
+            special.betaincc(count + 1, size, odds / (1 + odds)),
+            special.betainc(size, count + 1, 1 / (1 + odds)),
+        )
+
+    def _prepare(self, y: Array, weights: Array, frequency: Array) -> Rows:
+        large = y > LARGE
+        return y, np.log(np.where(y > 0, y, 1.0)), large if large.any() else None
+
+    def _kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+        # y log(μ/y) − (y + 1/φ) log((1 + φμ) / (1 + φy))
+        weight, y, log_y, large = rows
+        phi = _floored(phi)
+        total = y + 1 / phi
+        bounded = capped(eta, MAX_EXPONENT)
+        mu = np.exp(bounded)
+        odds = mu * phi
+        work = np.log1p(odds)
+        if bounded is not eta:
+            work += eta - bounded
+        work *= total
+        value = eta * y
+        value -= work
+        value += total * np.log1p(phi * y) - y * log_y
+        if large is not None:
+            careful = logistic_log_ratio(np.maximum(y, 1.0), 1 / phi, eta - log_y)
+            np.copyto(value, careful, where=large)
+        result = [value]
+        if order > 0:
+            odds += 1.0
+            slope = np.subtract(y, mu, out=work)
+            slope /= odds
+            result.append(slope)
+        if order > 1:
+            mu /= odds
+            mu /= odds
+            mu *= -phi * total
+            result.append(mu)
+        if order > 2:
+            result.append(mu * (2 / odds - 1))
+        return _weighted(result, weight)
+
+    def _scale_derivatives(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+        weight, y, _, _ = rows
+        phi = _floored(phi)
+        bounded = capped(eta, MAX_EXPONENT)
+        mu = np.exp(bounded)
+        spread = 1 + phi * mu
+        slope = (y - mu) / spread
+        # 1 + r = (1 + φy) / (1 + φμ), which is lost in r when μ is far above y.
+        r = phi * slope
+        far = np.log((1 + phi * y) / spread) - (eta - bounded) - r
+        result = [np.where(r < -0.5, far, log1pmx(np.maximum(r, -0.5))) / -phi]
+        if order > 0:
+            share = phi * mu / spread
+            result.append(-slope * share)
+        if order > 1:
+            result.append(share / spread * (2 * mu * (1 + phi * y) / spread - y))
+        return _weighted(result, weight)
+
+    def _saturated(self, count: Array, phi: Array) -> tuple[Array, Array | float]:
+        phi = _floored(phi)
+        size, odds = 1 / phi, phi * count
+        poisson, _ = super()._saturated(count, phi)
+        remainder = stirling_remainder(count + size) - stirling_remainder(size)
+        remainder_slope = stirling_remainder_slope(count + size) - stirling_remainder_slope(size)
+        value = poisson - 0.5 * np.log1p(odds) + remainder
+        return value, -0.5 * odds / (1 + odds) - size * remainder_slope
+
+
+def _weighted(terms: list[Array], weight: Array | None) -> list[Array]:
+    if weight is not None:
+        for term in terms:
+            term *= weight
+    return terms

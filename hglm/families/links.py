@@ -1,0 +1,287 @@
+"""Link functions.
+
+A family writes its likelihood once, in the mean, its logarithm or its log odds. A link gives
+that quantity and its derivatives in η directly, since going by way of μ loses the tails.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from hglm._typing import Array
+from hglm.families.special import chain, log1mexp
+
+# Nearer than this to the end of a link's range, third derivatives would overflow.
+_EDGE = 1e-50
+
+
+class Stateless:
+    """An object that its class describes in full."""
+
+    name: ClassVar[str]
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class Link(Stateless, ABC):
+    """The map from the mean μ to the linear predictor η."""
+
+    @abstractmethod
+    def link(self, mu: Array) -> Array:
+        """Return η."""
+
+    def inverse(self, eta: Array) -> Array:
+        """Return μ."""
+        return self.derivatives(eta, 0)[0]
+
+    @abstractmethod
+    def derivatives(self, eta: Array, order: int) -> list[Array]:
+        """Return μ and its derivatives in η, up to `order` ≤ 3."""
+
+    def domain(self, lower: float, upper: float) -> tuple[float, float]:
+        """Return the open interval of η that gives a mean between `lower` and `upper`."""
+        return -np.inf, np.inf
+
+    def log_mean(self, eta: Array, order: int) -> list[Array]:
+        """Return log μ and its derivatives in η."""
+        mu = self.derivatives(eta, order)
+        return chain(_log(mu[0], order), mu)
+
+    def log_complement(self, eta: Array, order: int) -> list[Array]:
+        """Return log(1 − μ) and its derivatives in η."""
+        mu = self.derivatives(eta, order)
+        return chain(_reflect(_log(1 - mu[0], order)), mu)
+
+    def log_odds(self, eta: Array, order: int) -> list[Array]:
+        """Return log(μ / (1 − μ)) and its derivatives in η."""
+        pairs = zip(self.log_mean(eta, order), self.log_complement(eta, order), strict=True)
+        return [success - failure for success, failure in pairs]
+
+
+def _log(x: Array, order: int) -> list[Array]:
+    """Return log x and its derivatives."""
+    x = np.maximum(x, _EDGE)
+    result = [np.log(x)]
+    for k in range(order):
+        result.append(-k * result[-1] / x if k else 1 / x)
+    return result
+
+
+def _reflect(derivatives: list[Array]) -> list[Array]:
+    """Turn the derivatives of f at −x into those of x ↦ f(−x)."""
+    return [-term if k % 2 else term for k, term in enumerate(derivatives)]
+
+
+class _Power(Link):
+    """η = μ to a power."""
+
+    power: ClassVar[float]
+
+    def link(self, mu: Array) -> Array:
+        return np.asarray(mu, dtype=float) ** self.power
+
+    def derivatives(self, eta: Array, order: int) -> list[Array]:
+        eta = np.asarray(eta, dtype=float)
+        exponent, factor, result = 1 / self.power, 1.0, []
+        for _ in range(order + 1):
+            result.append(factor * eta**exponent if factor else np.zeros_like(eta))
+            factor, exponent = factor * exponent, exponent - 1
+        return result
+
+    def domain(self, lower: float, upper: float) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def log_mean(self, eta: Array, order: int) -> list[Array]:
+        return [term / self.power for term in _log(eta, order)]
+
+
+class Identity(_Power):
+    """η = μ."""
+
+    name = "identity"
+    power = 1.0
+
+    def domain(self, lower: float, upper: float) -> tuple[float, float]:
+        return lower, upper
+
+
+class Inverse(_Power):
+    """η = 1/μ."""
+
+    name = "inverse"
+    power = -1.0
+
+    def domain(self, lower: float, upper: float) -> tuple[float, float]:
+        return lower, np.inf
+
+
+class InverseSquared(_Power):
+    """η = 1/μ²."""
+
+    name = "inverse_squared"
+    power = -2.0
+
+
+class Sqrt(_Power):
+    """η = √μ."""
+
+    name = "sqrt"
+    power = 0.5
+
+
+class Log(Link):
+    """η = log μ."""
+
+    name = "log"
+
+    def link(self, mu: Array) -> Array:
+        return np.asarray(np.log(mu))
+
+    def derivatives(self, eta: Array, order: int) -> list[Array]:
+        mu = np.exp(eta)
+        return [mu, *(mu.copy() for _ in range(order))]
+
+    def domain(self, lower: float, upper: float) -> tuple[float, float]:
+        return -np.inf, float(np.log(upper))
+
+    def log_mean(self, eta: Array, order: int) -> list[Array]:
+        return Identity().derivatives(eta, order)
+
+    def log_complement(self, eta: Array, order: int) -> list[Array]:
+        eta = np.minimum(eta, -_EDGE)
+        odds = np.exp(eta) / -np.expm1(eta)
+        bend = -odds * (1 + odds)
+        return [log1mexp(eta), -odds, bend, bend * (1 + 2 * odds)][: order + 1]
+
+
+class _Symmetric(Link):
+    """A link with μ(−η) = 1 − μ(η)."""
+
+    def log_complement(self, eta: Array, order: int) -> list[Array]:
+        return _reflect(self.log_mean(-eta, order))
+
+
+class Logit(_Symmetric):
+    """η = log(μ / (1 − μ))."""
+
+    name = "logit"
+
+    def link(self, mu: Array) -> Array:
+        return np.asarray(special.logit(mu))
+
+    def derivatives(self, eta: Array, order: int) -> list[Array]:
+        mu = special.expit(eta)
+        if order == 0:
+            return [mu]
+        rest = special.expit(-eta)
+        slope = mu * rest
+        return [mu, slope, slope * (rest - mu), slope * (1 - 6 * slope)][: order + 1]
+
+    def log_mean(self, eta: Array, order: int) -> list[Array]:
+        rest = _reflect(self.derivatives(-eta, max(order - 1, 0)))
+        return [special.log_expit(eta), *rest][: order + 1]
+
+
+class Probit(_Symmetric):
+    """η is the normal quantile of μ."""
+
+    name = "probit"
+
+    def link(self, mu: Array) -> Array:
+        return np.asarray(special.ndtri(mu))
+
+    def derivatives(self, eta: Array, order: int) -> list[Array]:
+        density = np.exp(-0.5 * eta * eta) / np.sqrt(2 * np.pi)
+        return [special.ndtr(eta), density, -eta * density, (eta * eta - 1) * density][: order + 1]
+
+    def log_mean(self, eta: Array, order: int) -> list[Array]:
+        result = [special.log_ndtr(eta)]
+        if order > 0:
+            result.append(np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2)))
+        if order > 1:
+            ratio = result[1]
+            gap = np.asarray(eta + ratio)
+            skew = np.asarray(gap * (gap + ratio) - 1)
+            if (far := np.asarray(eta < -15)).any():
+                # Both cancel there, so use the continued fraction for Mills' ratio.
+                x = -np.asarray(eta)[far]
+                first = second = third = np.zeros_like(x)
+                for k in range(14, 0, -1):
+                    first, second, third = k / (x + first), first, second
+                gap[far], skew[far] = first, first * first * second * (third - second)
+            result += [-ratio * gap, ratio * skew]
+        return result[: order + 1]
+
+
+class Cauchit(_Symmetric):
+    """η is the Cauchy quantile of μ."""
+
+    name = "cauchit"
+
+    def link(self, mu: Array) -> Array:
+        return np.asarray(np.sign(mu - 0.5) / np.tan(np.pi * np.minimum(mu, 1 - mu)))
+
+    def derivatives(self, eta: Array, order: int) -> list[Array]:
+        r = 1 / (1 + eta * eta)
+        terms = [np.arctan2(1, -eta), r, -2 * eta * r * r, (6 - 8 * r) * r * r]
+        return [term / np.pi for term in terms[: order + 1]]
+
+
+class CLogLog(Link):
+    """η = log(−log(1 − μ))."""
+
+    name = "cloglog"
+
+    def link(self, mu: Array) -> Array:
+        return np.asarray(np.log(-np.log1p(-mu)))
+
+    def derivatives(self, eta: Array, order: int) -> list[Array]:
+        rate = np.exp(np.minimum(eta, 7.0))
+        slope = rate * np.exp(-rate)
+        terms = [-np.expm1(-rate), slope, slope * (1 - rate), slope * (1 + rate * (rate - 3))]
+        return terms[: order + 1]
+
+    def log_mean(self, eta: Array, order: int) -> list[Array]:
+        rate = np.exp(np.clip(eta, -700.0, 6.5))
+        result = [log1mexp(-rate) + np.minimum(eta + 700.0, 0.0)]
+        if order > 0:
+            result.append(rate / np.expm1(rate))
+        if order > 1:
+            slope = result[1]
+            gap = np.where(rate < 1e-4, -rate * (0.5 + rate / 12), 1 - slope - rate)
+            result += [slope * gap, slope * (gap * (gap - slope) - rate)]
+        return result[: order + 1]
+
+    def log_complement(self, eta: Array, order: int) -> list[Array]:
+        # The chain rule cubes the slope, which must stay finite.
+        return [-term for term in Log().derivatives(np.minimum(eta, 200.0), order)]
+
+
+class LogLog(Link):
+    """η = −log(−log μ), the mirror image of cloglog."""
+
+    name = "loglog"
+
+    def link(self, mu: Array) -> Array:
+        return np.asarray(-np.log(-np.log(mu)))
+
+    def derivatives(self, eta: Array, order: int) -> list[Array]:
+        slopes = _reflect(CLogLog().derivatives(-eta, order))[1:]
+        return [np.exp(-np.exp(np.minimum(-eta, 7.0))), *(-slope for slope in slopes)]
+
+    def log_mean(self, eta: Array, order: int) -> list[Array]:
+        return _reflect(CLogLog().log_complement(-eta, order))
+
+    def log_complement(self, eta: Array, order: int) -> list[Array]:
+        return _reflect(CLogLog().log_mean(-eta, order))
