@@ -36,13 +36,14 @@ class Binomial(Discrete):
         trials = or_one(var_weights)
         return np.asarray((trials * y + 0.5) / (trials + 1))
 
-    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
-        trials = _whole_trials(or_one(var_weights))
-        return np.asarray(rng.binomial(trials.astype(np.int64), mu) / np.maximum(trials, 1))
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+        trials = _whole_trials(weights)
+        return np.asarray(rng.binomial(trials.astype(np.int64), mu) / trials)
 
     def _count(self, y: Array, weights: Array) -> Array:
         # A proportion may have been rounded; it stands for the nearest count.
-        return np.where((y > 0) & (y < 1), np.rint(y * weights), y * weights)
+        snap = (y > 0) & (y < 1) & is_whole(weights)
+        return np.where(snap, np.minimum(np.rint(y * weights), weights), y * weights)
 
     def _count_cdf(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
         failures = _whole_trials(weights) - count

@@ -46,8 +46,8 @@ class Gaussian(Family):
     def cdf(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
         return np.asarray(special.ndtr((y - mu) * np.sqrt(_precision(var_weights, phi))))
 
-    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
-        return np.asarray(rng.normal(mu, _precision(var_weights, phi) ** -0.5))
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+        return np.asarray(rng.normal(mu, _precision(weights, phi) ** -0.5))
 
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
         if y.size and self.link.name not in ("identity", "inverse") and y.max() <= 0:
@@ -102,8 +102,8 @@ class Gamma(_Positive):
         shape = _precision(var_weights, phi)
         return np.asarray(special.gammainc(shape, shape * np.maximum(y, 0) / mu))
 
-    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
-        shape = _precision(var_weights, phi)
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+        shape = _precision(weights, phi)
         # A small shape can underflow to 0, which is outside the support.
         return np.asarray(np.maximum(rng.gamma(shape, mu / shape), np.finfo(float).tiny))
 
@@ -157,9 +157,9 @@ class InverseGaussian(_Positive):
         mirror = 0.5 * special.erfcx(above / np.sqrt(2)) * np.exp(-0.5 * below * below)
         return np.where(y <= 0, 0.0, np.minimum(special.ndtr(below) + mirror, 1.0))
 
-    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
         # Michael, Schucany and Haas' two roots, in a form that stays positive for large φμ.
-        spread = np.asarray(mu / _precision(var_weights, phi))
+        spread = np.asarray(mu / _precision(weights, phi))
         half = 0.5 * spread * rng.standard_normal(spread.shape) ** 2
         root = 1 + half + np.sqrt(half * (half + 2))
         return np.where(rng.random(spread.shape) * (1 + root) < 1, mu * root, mu / root)

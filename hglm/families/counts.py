@@ -106,8 +106,7 @@ class Poisson(_Unbounded):
     def variance(self, mu: Array, phi: Factor) -> Array:
         return np.array(mu, dtype=float)
 
-    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
-        weights = or_one(var_weights)
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
         return np.asarray(_draw_poisson(rng, weights * mu) / weights)
 
     def _count_cdf(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
@@ -147,8 +146,8 @@ class NegativeBinomial(_Unbounded):
     def variance(self, mu: Array, phi: Factor) -> Array:
         return np.asarray(mu * (1 + or_one(phi) * mu))
 
-    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
-        weights, phi = or_one(var_weights), _floored(phi)
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+        phi = _floored(phi)
         mean = np.asarray(rng.gamma(weights / phi, phi * mu))
         return np.asarray(_draw_poisson(rng, mean) / weights)
 
@@ -156,10 +155,12 @@ class NegativeBinomial(_Unbounded):
         phi = _floored(phi)
         size, odds = weights / phi, phi * mu
         # Each form is given the probability that is far from 1.
-        return np.where(
-            odds < 1,
-            special.betaincc(count + 1, size, odds / (1 + odds)),
-            special.betainc(size, count + 1, 1 / (1 + odds)),
+        return np.asarray(
+            np.where(
+                odds < 1,
+                special.betaincc(count + 1, size, odds / (1 + odds)),
+                special.betainc(size, count + 1, 1 / (1 + odds)),
+            )
         )
 
     def _prepare(self, y: Array, weights: Array, frequency: Array) -> Rows:

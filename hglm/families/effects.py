@@ -219,13 +219,15 @@ class GammaEffect(Effect):
     def _cdf(self, v: Array, lam: Array) -> Array:
         shape, log_x = 1 / lam, v - np.log(lam)
         tail = np.exp(shape * log_x - special.gammaln(shape + 1))
-        return np.where(log_x < _FAR_TAIL, tail, special.gammainc(shape, shape * np.exp(v)))
+        return np.asarray(
+            np.where(log_x < _FAR_TAIL, tail, special.gammainc(shape, shape * np.exp(v)))
+        )
 
     def _ppf(self, p: Array, lam: Array) -> Array:
         shape = 1 / lam
         tail = (np.log(p) + special.gammaln(shape + 1)) * lam
         body = np.log(special.gammaincinv(shape, p) * lam)
-        return np.where(tail < _FAR_TAIL, tail + np.log(lam), body)
+        return np.asarray(np.where(tail < _FAR_TAIL, tail + np.log(lam), body))
 
     def _draw(self, rng: np.random.Generator, lam: Array) -> Array:
         return np.asarray(_draw_log_gamma(rng, 1 / lam) + np.log(lam))
@@ -311,7 +313,7 @@ class BetaEffect(Effect):
         shape, left = 0.5 / lam, -np.abs(v)
         tail = np.exp(shape * left - np.log(shape) - special.betaln(shape, shape))
         p = np.where(left < _FAR_TAIL, tail, special.betainc(shape, shape, special.expit(left)))
-        return np.where(v > 0, 1 - p, p)
+        return np.asarray(np.where(v > 0, 1 - p, p))
 
     def _ppf(self, p: Array, lam: Array) -> Array:
         shape, lower = 0.5 / lam, np.minimum(p, 1 - p)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from hglm._typing import Array
-from hglm.errors import DataError
+from hglm.errors import DataError, ModelError
 from hglm.families.links import Identity, Inverse, InverseSquared, Link, Log, Sqrt
 from hglm.families.special import chain
 
@@ -110,6 +110,18 @@ class Family(ABC):
             (value,) = default.kernel(default.prepare(y, var_weights, None), eta, shape, 0)
         return np.asarray(np.maximum(-2 * value, 0.0))
 
+    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+        """Draw one response for each mean."""
+        mu, (lower, upper) = np.asarray(mu, dtype=float), self.mean_range
+        if (invalid := ~(np.isfinite(mu) & (mu >= lower) & (mu <= upper))).any():
+            raise ModelError(
+                f"No {self.name} response has the mean {mu[invalid].flat[0]:g}, which the "
+                f"{self.link.name} link gave, so none can be drawn. Simulate with the fitted "
+                "effects, or use a link that keeps every mean in range."
+            )
+        weights = or_one(var_weights)
+        return self._draw(rng, mu, phi, np.where(weights > 0, weights, 1.0))
+
     def cdf_below(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
         """Return P(Y < y)."""
         return self.cdf(y, mu, phi, var_weights)
@@ -127,8 +139,8 @@ class Family(ABC):
         """Return a valid mean near each response."""
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
-        """Draw one response for each mean."""
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+        """Draw one response for each valid mean."""
 
     @abstractmethod
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
@@ -160,7 +172,7 @@ class Family(ABC):
         self, terms: _Terms, rows: Rows, eta: Array, phi: Factor, order: int, invalid: float
     ) -> list[Array]:
         eta = np.asarray(eta, dtype=float)
-        shape = np.broadcast(eta, rows[1], phi).shape
+        shape = np.broadcast(eta, rows[1], or_one(phi)).shape
         if not shape:
             return [
                 t.reshape(())
@@ -195,7 +207,7 @@ def capped(x: Array, limit: float) -> Array:
 
 def is_whole(x: Array) -> Array:
     """Tell which values are whole numbers, allowing for arithmetic in single precision."""
-    return np.asarray(np.abs(x - np.rint(x)) <= np.clip(3e-7 * np.abs(x), 1e-8, 1e-2))
+    return np.asarray(np.abs(x - np.rint(x)) <= np.clip(3e-7 * np.abs(x), 1e-12, 1e-2))
 
 
 def refuse(name: str, values: Array, bad: Array, problem: str, remedy: str) -> None:

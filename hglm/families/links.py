@@ -89,7 +89,7 @@ class _Power(Link):
     power: ClassVar[float]
 
     def link(self, mu: Array) -> Array:
-        return np.asarray(mu, dtype=float) ** self.power
+        return np.asarray(np.asarray(mu, dtype=float) ** self.power)
 
     def derivatives(self, eta: Array, order: int) -> list[Array]:
         eta = np.asarray(eta, dtype=float)
@@ -206,22 +206,44 @@ class Probit(_Symmetric):
         return [special.ndtr(eta), density, -eta * density, (eta * eta - 1) * density][: order + 1]
 
     def log_mean(self, eta: Array, order: int) -> list[Array]:
-        result = [special.log_ndtr(eta)]
-        if order > 0:
-            result.append(np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2)))
-        if order > 1:
-            ratio = result[1]
-            gap = np.asarray(eta + ratio)
-            skew = np.asarray(gap * (gap + ratio) - 1)
-            if (far := np.asarray(eta < -15)).any():
-                # Both cancel there, so use the continued fraction for Mills' ratio.
-                x = -np.asarray(eta)[far]
-                first = second = third = np.zeros_like(x)
-                for k in range(14, 0, -1):
-                    first, second, third = k / (x + first), first, second
-                gap[far], skew[far] = first, first * first * second * (third - second)
-            result += [-ratio * gap, ratio * skew]
-        return result[: order + 1]
+        body, tail = _log_normal_areas(np.abs(eta), order)
+        return [np.where(eta < 0, *pair) for pair in zip(_reflect(tail), body, strict=True)]
+
+    def log_odds(self, eta: Array, order: int) -> list[Array]:
+        # An odd function, so one costly evaluation at |η| serves both μ and 1 − μ.
+        body, tail = _log_normal_areas(np.abs(eta), order)
+        sign = np.sign(eta)
+        terms = [inside - outside for inside, outside in zip(body, tail, strict=True)]
+        return [term if k % 2 else sign * term for k, term in enumerate(terms)]
+
+
+def _log_normal_areas(x: Array, order: int) -> tuple[list[Array], list[Array]]:
+    """Return log Φ(x) and log Φ(−x), each with its derivatives, for x ≥ 0."""
+    scaled = 0.5 * special.erfcx(x / np.sqrt(2))
+    log_area = np.log(scaled) - 0.5 * x * x
+    area = np.exp(log_area)
+    body, tail = [np.log1p(-area)], [log_area]
+    if order > 0:
+        hazard = 1 / np.sqrt(2 * np.pi) / scaled
+        ratio = hazard * area / (1 - area)
+        body.append(ratio)
+        tail.append(-hazard)
+    if order > 1:
+        gap = np.asarray(hazard - x)
+        skew = np.asarray(gap * (gap + hazard) - 1)
+        if (far := np.asarray(x > 8)).any():
+            # Both cancel there, so use the continued fraction for Mills' ratio.
+            distance = np.asarray(x)[far]
+            first = second = third = np.zeros_like(distance)
+            for k in range(20, 0, -1):
+                first, second, third = k / (distance + first), first, second
+            gap[far], skew[far] = first, first * first * second * (third - second)
+        body.append(-ratio * (x + ratio))
+        tail.append(-hazard * gap)
+    if order > 2:
+        body.append(ratio * ((x + ratio) * (x + 2 * ratio) - 1))
+        tail.append(-hazard * skew)
+    return body, tail
 
 
 class Cauchit(_Symmetric):

@@ -70,6 +70,11 @@ def get_family(family: Any, link: Any = None) -> Family:
     if isinstance(family, Family):
         kind, own = type(family), family.link
     elif isinstance(family, str):
+        if _plain(family).startswith("quasi"):
+            raise ModelError(
+                f"{family!r} is a quasi-likelihood, and hglm needs a full one. For overdispersion "
+                "use family='negativebinomial', or a random effect with one level for each row."
+            )
         kind, own = _find(family, FAMILIES, "family"), None
     else:
         kind, own = _from_statsmodels(family, has_link=chosen is not None)

@@ -37,15 +37,19 @@ def polynomial(x: Array, coefficients: Array) -> Array:
 def piecewise(
     x: Array, near: Array, series: Callable[[Array], Array], direct: Callable[[Array], Array]
 ) -> Array:
-    """Apply `series` to x where `near` holds and `direct` elsewhere, each to its part alone."""
-    if near.all():
-        return np.asarray(series(x))
-    if not near.any():
-        return np.asarray(direct(x))
-    result = np.empty(x.shape)
-    result[near] = series(x[near])
-    result[~near] = direct(x[~near])
-    return result
+    """Return `series` of x where `near` holds, and `direct` of x elsewhere."""
+    count = np.count_nonzero(near)
+    if count in (0, near.size):
+        return np.asarray(series(x) if count else direct(x))
+    # Masks are slow, so apply the commoner form everywhere and mend the rest by index.
+    common, rare, mask = (
+        (series, direct, ~near) if 2 * count > near.size else (direct, series, near)
+    )
+    flat, index = x.ravel(), np.flatnonzero(mask)
+    with np.errstate(all="ignore"):
+        result = common(flat)
+    result[index] = rare(flat[index])
+    return result.reshape(x.shape)
 
 
 def stirling_remainder(x: Array | float) -> Array:
@@ -98,7 +102,7 @@ def log1pmx(x: Array | float) -> Array:
     def series(x: Array) -> Array:
         r = x / (2 + x)  # log(1 + x) = 2 atanh(r)
         square = r * r
-        return r * (2 * square * polynomial(square, _ATANH) - x)
+        return np.asarray(r * (2 * square * polynomial(square, _ATANH) - x))
 
     x = np.asarray(x, dtype=float)
     return piecewise(x, np.abs(x) < 0.1, series, lambda x: np.log1p(x) - x)
@@ -119,7 +123,8 @@ def exp_remainder(x: Array, terms: int) -> Array:
         return remainder
 
     coefficients = np.array([1 / factorial(terms + k) for k in range(11)])
-    return piecewise(x, np.abs(x) < 0.2, lambda x: polynomial(x, coefficients), direct)
+    near = np.abs(x) < (0.2 if terms > 1 else 1e-300)
+    return piecewise(x, near, lambda x: polynomial(x, coefficients), direct)
 
 
 def _even_series(x: Array, coefficients: Array, slope: bool) -> Array:
