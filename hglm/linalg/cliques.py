@@ -12,22 +12,26 @@ from scipy import sparse
 
 from hglm._typing import Array
 from hglm.linalg import dense
-from hglm.linalg.indexing import Index, offsets, renumber
+from hglm.linalg.indexing import Index, narrow, offsets, renumber
 from hglm.linalg.layout import Layout
+from hglm.linalg.ordering import IndependentSet
+
+_SPARSE_PRODUCT_FROM = 20_000
 
 
 class PairList:
     """Cliques that are small beside their union."""
 
-    def __init__(self, neighbours: sparse.csr_array, layout: Layout) -> None:
+    def __init__(self, part: IndependentSet, layout: Layout) -> None:
+        neighbours = part.neighbours
         entries = np.arange(neighbours.nnz)
         later = np.repeat(neighbours.indptr[1:], np.diff(neighbours.indptr)) - entries - 1
         starts = offsets(later)
         left = np.repeat(entries, later)
         right = np.arange(starts[-1]) + np.repeat(entries + 1 - starts[:-1], later)
-        ends = neighbours.indices.astype(np.intp)
-        self._slots = Index(layout.locate(ends[left], ends[right]))
-        self._left, self._right = Index(left), Index(right)
+        self._slots = Index(narrow(layout.locate_pairs(neighbours.indices, left, right)))
+        self._left, self._right = Index(narrow(left)), Index(narrow(right))
+        self._starts = starts.astype(self._right.positions.dtype)
         self.workspace = 3 * len(left)
 
     def update(self, values: Array, multipliers: Array, columns: Array) -> None:
@@ -37,22 +41,29 @@ class PairList:
     def subtract_product(self, out: Array, inverse: Array, multipliers: Array) -> None:
         """Subtract each Z l from `out`."""
         shared = self._slots.take(inverse)
-        self._left.subtract(out, shared * self._right.take(multipliers))
-        self._right.subtract(out, shared * self._left.take(multipliers))
+        if out.shape[1] == 1 and len(shared) > _SPARSE_PRODUCT_FROM:
+            structure = shared[:, 0], self._right.positions, self._starts
+            upper = sparse.csr_array(structure, shape=(len(out), len(out)))
+            out -= upper @ multipliers + upper.T @ multipliers
+        else:
+            self._left.subtract(out, shared * self._right.take(multipliers))
+            self._right.subtract(out, shared * self._left.take(multipliers))
 
 
 class DenseProduct:
     """Cliques that each cover much of their union."""
 
-    def __init__(self, neighbours: sparse.csr_array, layout: Layout) -> None:
+    def __init__(self, part: IndependentSet, layout: Layout) -> None:
+        self._nodes, neighbours = Index(part.nodes), part.neighbours
         count, n = neighbours.shape
         reached, column = renumber(neighbours.indices, n)
         size = len(reached)
         self._shape = count, size
-        self._cells = Index(np.repeat(size * np.arange(count), np.diff(neighbours.indptr)) + column)
+        degree = np.diff(neighbours.indptr)
+        self._cells = Index(narrow(np.repeat(size * np.arange(count), degree) + column))
         i, j = np.triu_indices(size, 1)
-        self._upper, self._lower = Index(i * size + j), Index(j * size + i)
-        self._slots = Index(layout.locate(reached[i], reached[j]))
+        self._upper, self._lower = Index(narrow(i * size + j)), Index(narrow(j * size + i))
+        self._slots = Index(narrow(layout.locate_pairs(reached, i, j)))
         self.workspace = 2 * size * (count + size)
 
     def _spread(self, entries: Array) -> Array:
@@ -65,7 +76,7 @@ class DenseProduct:
 
     def update(self, values: Array, multipliers: Array, columns: Array) -> None:
         """Subtract each l u' from the matrix."""
-        total = dense.product(self._spread(multipliers).transpose(1, 0, 2), self._spread(columns))
+        total = dense.gram(self._spread(columns) / np.sqrt(self._nodes.take(values))[:, None])
         self._slots.subtract(values, self._upper.take(total.reshape(-1, values.shape[1])))
 
     def subtract_product(self, out: Array, inverse: Array, multipliers: Array) -> None:

@@ -14,6 +14,7 @@ from hglm._typing import Array
 
 _LARGEST_BY_ROWS = 40
 _LARGEST_EINSUM = 1500
+_STRIP_CELLS = 2**14
 
 
 def _by_rows(matrix: Array) -> bool:
@@ -39,12 +40,34 @@ def product(left: Array, right: Array) -> Array:
         return np.asarray(left[:, :, 0] @ right[:, :, 0])[:, :, None]
     if left.shape[0] * left.shape[1] * right.shape[1] <= _LARGEST_EINSUM or right.shape[1] == 1:
         return np.asarray(np.einsum("ikb,kjb->ijb", left, right))
-    stacked = _batch_first(left) @ _batch_first(right)
-    return np.ascontiguousarray(stacked.transpose(1, 2, 0))
+    return _batch_last(_batch_first(left) @ _batch_first(right))
+
+
+def gram(matrix: Array) -> Array:
+    """X'X for each member X."""
+    if matrix.shape[2] == 1 or matrix.shape[0] * matrix.shape[1] ** 2 <= _LARGEST_EINSUM:
+        return product(matrix.transpose(1, 0, 2), matrix)
+    stacked = _batch_first(matrix)
+    return _batch_last(stacked.transpose(0, 2, 1) @ stacked)
 
 
 def _batch_first(matrix: Array) -> Array:
-    return np.ascontiguousarray(matrix.transpose(2, 0, 1))
+    rows, columns, batch = matrix.shape
+    return _transposed(matrix.reshape(-1, batch)).reshape(batch, rows, columns)
+
+
+def _batch_last(stack: Array) -> Array:
+    batch, rows, columns = stack.shape
+    return _transposed(stack.reshape(batch, -1)).reshape(rows, columns, batch)
+
+
+def _transposed(matrix: Array) -> Array:
+    """A contiguous transpose, copied in strips that stay in the cache."""
+    result = np.empty(matrix.shape[::-1])
+    step = max(64, _STRIP_CELLS // matrix.shape[1])
+    for start in range(0, len(matrix), step):
+        result[:, start : start + step] = matrix[start : start + step].T
+    return result
 
 
 def factorise(matrix: Array) -> None:

@@ -47,7 +47,7 @@ class Front:
         self._nodes.put(values, diagonal**2)
         if self.m:
             side[...] = dense.solve(square, side, transpose=True)
-            updates[self] = total = dense.product(side.transpose(1, 0, 2), side)
+            updates[self] = total = dense.gram(side)
             for update, inner, outer in inherited:
                 _subtract_block(total, outer, outer, -update[len(inner) :, len(inner) :])
 

@@ -80,12 +80,32 @@ class Layout:
 
     def locate(self, i: Array, j: Array) -> Array:
         """The slots of entries off the diagonal, in either orientation."""
-        swap = self.rank[i] > self.rank[j]
-        i, j = np.where(swap, j, i), np.where(swap, i, j)
-        group = self._group[i]
-        slots: Array = self._square[i] + self.rank[j]
-        apart = np.flatnonzero((group != self._group[j]) | (group == self._no_group))
-        if len(apart):
-            place = self._table[group[apart], j[apart]]
-            slots[apart] = np.where(place, self._side[i[apart]] + place, self.spare)
+        swap = self.rank.take(i) > self.rank.take(j)
+        if swap.all():
+            i, j = j, i
+        elif swap.any():
+            i, j = np.where(swap, j, i), np.where(swap, i, j)
+        group = self._group.take(i)
+        apart = (group != self._group.take(j)) | (group == self._no_group)
+        if len(i) and apart.all():
+            return self._look_up(group, i, j)
+        slots: Array = self._square.take(i) + self.rank.take(j)
+        if apart.any():
+            slots[apart] = self._look_up(group[apart], i[apart], j[apart])
+        return slots
+
+    def locate_pairs(self, nodes: Array, left: Array, right: Array) -> Array:
+        """``locate(nodes[left], nodes[right])``, quicker when all are of one supernode."""
+        group = self._group.take(nodes)
+        if (group != group[0]).any():
+            return self.locate(nodes.take(left), nodes.take(right))
+        row, column = self._square.take(nodes), self.rank.take(nodes)
+        # Of an entry and its mirror image, the one above the diagonal has the lower slot.
+        slots = row.take(left) + column.take(right)
+        return np.asarray(np.minimum(slots, row.take(right) + column.take(left)))
+
+    def _look_up(self, group: Array, i: Array, j: Array) -> Array:
+        place = self._table[group, j]
+        slots: Array = self._side.take(i) + place
+        slots[place == 0] = self.spare
         return slots

@@ -15,9 +15,10 @@ from hglm._typing import Array
 from hglm.errors import LimitError
 from hglm.linalg.indexing import incidence, renumber
 
-_LARGEST_DEGREE = 24
+_LARGEST_DEGREE = 16
 _SMALLEST_ROUND = 4
 _SMALLEST_SHARE = 0.03
+_LARGE_SHARE = 0.2
 _GOLDEN_RATIO = 0.6180339887498949
 
 
@@ -72,11 +73,18 @@ def _low_degree(n: int, low: Array, high: Array) -> Array:
     degree = np.bincount(low, minlength=n) + np.bincount(high, minlength=n)
     nodes = np.flatnonzero(degree)
     decile = np.partition(degree[nodes], len(nodes) // 10)[len(nodes) // 10]
-    free = (degree > 0) & (degree <= min(1.3 * decile + 1, _LARGEST_DEGREE))
+    chosen = np.zeros(n, dtype=bool)
+    if decile > len(nodes) / 2:
+        return chosen
+    # Dense blocks suit high degrees better, unless one round takes a large share of the nodes.
+    if decile <= _LARGEST_DEGREE:
+        ceiling, share = min(1.3 * decile + 1, _LARGEST_DEGREE), _SMALLEST_SHARE
+    else:
+        ceiling, share = 2 * decile, _LARGE_SHARE
+    free = (degree > 0) & (degree <= ceiling)
     # Ties are broken by an evenly spread sequence, so that a chain has many local minima.
     priority = degree.astype(float)
     priority[nodes] += np.arange(len(nodes)) * _GOLDEN_RATIO % 1
-    chosen = np.zeros(n, dtype=bool)
     for _ in range(4):
         contested = free[low] & free[high]
         low, high = low[contested], high[contested]
@@ -87,7 +95,7 @@ def _low_degree(n: int, low: Array, high: Array) -> Array:
         free[low[winners[high]]] = False
         free[high[winners[low]]] = False
     count = np.count_nonzero(chosen)
-    if count < max(_SMALLEST_ROUND, _SMALLEST_SHARE * len(nodes)) or count < degree[chosen].mean():
+    if count < max(_SMALLEST_ROUND, share * len(nodes)) or count < degree[chosen].mean():
         chosen[:] = False
     return chosen
 

@@ -55,6 +55,10 @@ class Pattern:
         blocks = supernodes(n, low, high)
         self.layout = layout = Layout(n, parts, blocks)
         self.entries = Index(layout.locate(self.rows, self.cols))
+        occupied = np.zeros(layout.size, dtype=bool)
+        self.entries.put(occupied, np.ones(len(self.rows), dtype=bool))
+        if np.count_nonzero(occupied) < len(self.rows):
+            raise ValueError("Each pair of nodes may be listed only once.")
         self.rounds = [Round(part, layout.starts[k], layout) for k, part in enumerate(parts)]
         self.fronts = link(blocks, layout.starts[len(parts) :], layout)
         workspaces = [step.workspace for step in self.rounds] + [3 * f.m**2 for f in self.fronts]

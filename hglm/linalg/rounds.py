@@ -37,9 +37,7 @@ class Round:
         self._cliques: PairList | DenseProduct | None = None
         self.workspace = 2 * neighbours.nnz
         if neighbours.nnz > len(nodes):
-            self._cliques = (DenseProduct if _is_dense(neighbours) else PairList)(
-                neighbours, layout
-            )
+            self._cliques = (DenseProduct if _is_dense(neighbours) else PairList)(part, layout)
             self.workspace += self._cliques.workspace
 
     def factor(self, values: Array) -> None:
@@ -86,8 +84,8 @@ class Round:
 
 
 def _pairs(neighbours: sparse.csr_array) -> Array:
-    degree = np.diff(neighbours.indptr).astype(np.intp)
-    return degree * (degree - 1) // 2
+    degree: Array = np.diff(neighbours.indptr).astype(np.intp)
+    return np.asarray(degree * (degree - 1) // 2)
 
 
 def _reach(neighbours: sparse.csr_array) -> int:
@@ -114,6 +112,9 @@ def split(whole: IndependentSet) -> Iterator[IndependentSet]:
         else:
             label = np.cumsum(_pairs(neighbours)) // _PAIRS_AT_ONCE
         cuts = [0, *(np.flatnonzero(np.diff(label)) + 1), len(nodes)]
+        if len(cuts) == 2:
+            yield IndependentSet(nodes, neighbours)
+            continue
         for start, stop in pairwise(cuts):
             yield IndependentSet(nodes[start:stop], neighbours[start:stop])
 

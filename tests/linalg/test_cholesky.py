@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hglm.linalg import Pattern
+from hglm.linalg import Pattern, cholesky, cliques, indexing, rounds, tree
 
 
 def from_mask(mask, first=0):
@@ -63,6 +63,7 @@ SHAPES = {
     "crossed slopes": crossed(300, 40, 25, columns=3),
     "hubs": hubs(),
     "chain": (150, np.arange(149), np.arange(1, 150), 0),
+    "small grid": grid(8, 2),
     "grid": grid(18, 1),
     "two-step grid": grid(22, 2),
     "dense": from_mask(np.ones((45, 45), dtype=bool)),
@@ -112,6 +113,38 @@ def check_against_dense(shape, batch):
     close(chol.inverse_entries(i, j), inverse[i, j])
 
 
+@pytest.fixture
+def miniature(monkeypatch):
+    """Make small patterns take the paths that large ones do."""
+    for module, name, value in [
+        (tree, "_ALWAYS_DENSE", 5),
+        (tree, "_SEARCH_WORK", 0),
+        (tree, "_FRONT_WORK", 50),
+        (tree, "_UPDATE_WORK", 1),
+        (tree, "_WORTH_A_SECOND_ORDER", 0),
+        (rounds, "_PAIRS_AT_ONCE", 100),
+        (rounds, "_CELLS_AT_ONCE", 100),
+        (rounds, "_FEWEST_DENSE_PAIRS", 50),
+        (rounds, "_SPARSE_PRODUCT_FROM", 0),
+        (cliques, "_SPARSE_PRODUCT_FROM", 0),
+        (indexing, "_WORTH_NARROWING", 1),
+        (cholesky, "_SOLVE_CELLS", 2000),
+    ]:
+        monkeypatch.setattr(module, name, value)
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+@pytest.mark.parametrize("name", SHAPES)
+def test_paths_of_large_problems_agree_with_dense_algebra(miniature, name, batch):
+    check_against_dense(SHAPES[name], batch)
+
+
+def test_large_batch_through_a_tree(miniature):
+    shape = grid(10, 2)
+    assert len(Pattern(*shape).fronts) > 3
+    check_against_dense(shape, 90)
+
+
 @pytest.mark.parametrize("batch", [1, 3])
 @pytest.mark.parametrize("name", SHAPES)
 def test_agrees_with_dense_algebra(name, batch):
@@ -124,7 +157,7 @@ def test_large_batch_agrees_with_dense_algebra(name):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_random_patterns(seed):
+def test_random_patterns(miniature, seed):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, 120))
     first = int(rng.choice([0, n // 3, n]))
@@ -143,8 +176,8 @@ def test_trailing_factor_is_that_of_the_marginal_precision(name):
 
 @pytest.mark.parametrize("fault", [-1.0, 0.0, np.nan, np.inf])
 @pytest.mark.parametrize("batch", [2, 60])
-@pytest.mark.parametrize("name", ["diagonal", "triples", "crossed densely", "chain", "dense"])
-def test_a_bad_member_is_flagged_and_spares_the_others(name, batch, fault):
+@pytest.mark.parametrize("name", ["diagonal", "triples", "crossed densely", "small grid", "dense"])
+def test_a_bad_member_is_flagged_and_spares_the_others(miniature, name, batch, fault):
     pattern, diagonal, off, matrix = problem(SHAPES[name], batch)
     for node in (0, -1):
         spoilt = diagonal.copy()
@@ -180,7 +213,7 @@ def test_cached_inverse_cannot_be_changed():
             part *= 2
 
 
-def test_pickles():
+def test_pickles(miniature):
     pattern, diagonal, off, matrix = problem(SHAPES["two-step grid"], 1)
     chol = pickle.loads(pickle.dumps(pattern.factor(diagonal, off)))
     expected = np.diag(np.linalg.inv(matrix[0]))[:, None]
@@ -188,7 +221,7 @@ def test_pickles():
     close(chol.pattern.factor(2 * diagonal, 2 * off).selected_inverse()[0], expected / 2)
 
 
-def test_threads_share_a_pattern():
+def test_threads_share_a_pattern(miniature):
     pattern, diagonal, off, matrix = problem(SHAPES["two-step grid"], 2)
     expected = np.diagonal(np.linalg.inv(matrix), axis1=1, axis2=2).T
 
