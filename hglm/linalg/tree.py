@@ -25,7 +25,7 @@ _SOLID_WAIST = 0.8
 _FRONT_WORK = 1e6
 _UPDATE_WORK = 100
 # For each edge, the dense work below which a search does not repay itself.
-_SEARCH_WORK = 3000
+_SEARCH_WORK = 6000
 _WORTH_A_SECOND_ORDER = 2e9
 _DIFFUSION_STEPS = 150
 
