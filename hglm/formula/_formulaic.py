@@ -1,0 +1,114 @@
+"""All that hglm takes from formulaic: transforms, contrasts and the coding of interactions.
+
+The columns themselves are written by `matrix.py`, straight into one array. formulaic's
+materialiser would copy a wide table several times, and drops or recodes rows on its own.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS, contrasts
+
+from hglm._typing import Array
+from hglm.errors import FormulaError
+from hglm.formula.labels import position
+
+STATEFUL = {
+    name: TRANSFORMS[name] for name in ("bs", "cc", "center", "cr", "poly", "scale", "standardize")
+}
+CONTRASTS = {name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")}
+CONTRAST_REGISTRY = TRANSFORMS["contr"]
+
+
+def is_stateful(function: Any) -> bool:
+    """Whether a function keeps what it learns from the fitted rows in a `_state` argument."""
+    return bool(getattr(function, "__is_stateful_transform__", False))
+
+
+def stateful(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function as one that takes `_state`."""
+    function.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+    return function
+
+
+def unwrap(result: Any) -> Any:
+    """A transform's result as a Series, or as a DataFrame with formulaic's column suffixes."""
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    values = getattr(result, "__wrapped__", result)
+    if isinstance(values, np.ndarray) and values.ndim == 1:
+        return pd.Series(values)
+    if metadata is None:
+        return values
+    frame = pd.DataFrame(values, columns=metadata.column_names)
+    frame.attrs["spans_intercept"] = metadata.spans_intercept
+    return frame
+
+
+def contrast_coding(
+    given: Any, levels: pd.Index, name: str, reduced: bool
+) -> tuple[Array, list[str]]:
+    """A factor's (levels, columns) coding, with or without the constant, and the columns' names."""
+    scheme = contrasts.TreatmentContrasts() if given is None else given
+    labels = levels.tolist()
+    if reduced and len(labels) == 1:
+        return np.empty((1, 0)), []
+    try:
+        if isinstance(scheme, type) or scheme is CONTRASTS["Treatment"]:
+            scheme = scheme()
+        if not isinstance(scheme, contrasts.Contrasts):
+            scheme = contrasts.CustomContrasts(scheme)
+        if getattr(scheme, "base", contrasts.UNSET) is not contrasts.UNSET:
+            scheme = dataclasses.replace(scheme, base=labels[position(levels, scheme.base, name)])
+        coding = scheme.get_coding_matrix(labels, reduced_rank=reduced).to_numpy(dtype=np.float64)
+        fields = scheme.get_coding_column_names(labels, reduced_rank=reduced)
+    except (TypeError, IndexError, ValueError) as error:
+        raise FormulaError(
+            f"The contrasts of {name} do not suit its {len(labels)} levels: {error}"
+        ) from error
+    pattern = scheme.get_factor_format(labels, reduced_rank=reduced)
+    return coding, [pattern.format(name=name, field=field) for field in fields]
+
+
+@lru_cache(maxsize=256)
+def full_rank_products(
+    terms: tuple[tuple[int, ...], ...], spanning: frozenset[int]
+) -> list[list[list[tuple[int, bool]]]]:
+    """For each term, the products of (factor, reduced) that add its span to the earlier terms.
+
+    Factors are numbered, and the `spanning` ones hold the constant. formulaic decides on a
+    stand-in table, because the answer does not depend on the data.
+    """
+    if not spanning:
+        return [[[(factor, False) for factor in term]] for term in terms]
+    table = pd.DataFrame(
+        {
+            f"f{factor}": pd.Categorical(["a", "b"]) if factor in spanning else [1.0, 2.0]
+            for term in terms
+            for factor in term
+        }
+    )
+    spelt = [":".join(f"f{factor}" for factor in term) or "1" for term in terms]
+    spec = formulaic.Formula(spelt).get_model_matrix(table, output="numpy").model_spec
+    return [
+        [[(int(f.factor.expr[1:]), f.reduced) for f in part.factors] for part in term.scoped_terms]
+        for term in spec.structure
+    ]
+
+
+def matrix_labels(matrix: Any) -> tuple[list[str], dict[str, list[int]]] | None:
+    """The column names and the terms of a formulaic or patsy matrix."""
+    if (spec := getattr(matrix, "model_spec", None)) is not None:
+        terms = {str(term): list(places) for term, places in spec.term_indices.items()}
+        terms = {"Intercept" if name == "1" else name: places for name, places in terms.items()}
+        return list(spec.column_names), terms
+    if (info := getattr(matrix, "design_info", None)) is not None:
+        slices = info.term_name_slices.items()
+        return list(info.column_names), {name: list(range(s.start, s.stop)) for name, s in slices}
+    return None

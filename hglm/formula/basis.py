@@ -1,0 +1,98 @@
+"""One pass over a matrix that finds its redundant columns and an orthogonal basis for the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hglm._typing import Array
+
+_CHUNK_CELLS = 2**16  # fits the cache
+_GRAM_INFLATION = 1e6  # a Gram matrix loses this factor of precision; past it, use QR
+_COLLINEAR = 1e-7  # of a column's spread, as in R's lm
+_ROUNDING = 1e-13  # of the size of the terms that cancel
+
+
+class Span(NamedTuple):
+    """`values[:, kept] @ basis` is orthogonal, and `values[:, kept] @ aliases` is the rest."""
+
+    kept: Array
+    basis: Array
+    aliases: Array
+
+
+def find_span(values: Array) -> Span:
+    """Keep each column that the ones before it do not determine."""
+    size, width = values.shape
+    if width == 0:
+        return Span(np.arange(0), np.empty((0, 0)), np.empty((0, 0)))
+    # Taking a multiple of a leading constant off the other columns is a triangular change of
+    # basis. Any value near the mean serves, and the subtraction loses nothing.
+    shift = np.zeros(width)
+    constant = values[0, 0]
+    if constant != 0 and (values[:, 0] == constant).all():
+        sample = values[:: max(size // 200, 1), 1:]
+        shift[1:] = sample[0] + (sample - sample[0]).mean(axis=0)
+    kept, aliases = np.arange(width), np.empty((width, 0))
+    inverse = _inverse_by_gram(values, shift)
+    if inverse is None:
+        kept, inverse, aliases = _inverse_by_qr(values, shift)
+    if shift.any():
+        inverse[0] -= shift[kept] @ inverse / constant
+        aliases[0] += (np.delete(shift, kept) - shift[kept] @ aliases) / constant
+    return Span(kept, inverse * np.sqrt(size), aliases)
+
+
+def _chunks(values: Array, shift: Array) -> Iterator[Array]:
+    step = max(_CHUNK_CELLS // len(shift), 4 * len(shift))
+    for start in range(0, len(values), step):
+        yield values[start : start + step] - shift
+
+
+def _inverse_by_gram(values: Array, shift: Array) -> Array | None:
+    """R⁻¹, where R′R is the Gram matrix, if that is accurate."""
+    gram = np.zeros((len(shift), len(shift)))
+    with np.errstate(all="ignore"):
+        for chunk in _chunks(values, shift):
+            gram += chunk.T @ chunk
+    norms = np.sqrt(np.diag(gram))
+    if not ((norms > 1e-140) & (norms < 1e140)).all():
+        return None
+    triangle, failed = lapack.dpotrf(gram / np.outer(norms, norms))
+    if failed:
+        return None
+    inverse: Array = lapack.dtrtri(triangle)[0]
+    accurate = np.abs(inverse).max() < np.sqrt(_GRAM_INFLATION)
+    # A spread of a few units in the last place is rounding, not variation.
+    varied = (norms > 1e3 * _ROUNDING * np.abs(shift) * np.sqrt(len(values))).all()
+    return inverse / norms[:, None] if accurate and varied else None
+
+
+def _inverse_by_qr(values: Array, shift: Array) -> tuple[Array, Array, Array]:
+    width = len(shift)
+    triangle = np.empty((0, width))
+    for chunk in _chunks(values, shift):
+        triangle = np.linalg.qr(np.vstack([triangle, chunk]), mode="r")
+    spreads = np.hypot.reduce(triangle, axis=0, initial=0.0)
+    spreads[spreads == 0] = 1
+    triangle /= spreads
+    sizes = np.hypot(1, shift * np.sqrt(len(values)) / spreads)
+
+    # Gram–Schmidt on the small triangle, in order, passing over what adds nothing.
+    q, inverse = np.zeros((width, len(triangle))), np.zeros((width, width))
+    kept: list[int] = []
+    for j, column in enumerate(triangle.T):
+        k = len(kept)
+        rest = column - (q[:k] @ column) @ q[:k]
+        rest -= (q[:k] @ rest) @ q[:k]
+        length, weights = np.linalg.norm(rest), inverse[:k, :k] @ (q[:k] @ column)
+        if length > max(_COLLINEAR, _ROUNDING * (sizes[j] + np.abs(weights) @ sizes[kept])):
+            q[k], inverse[:k, k], inverse[k, k] = rest / length, -weights / length, 1 / length
+            kept.append(j)
+    k = len(kept)
+    inverse = inverse[:k, :k] / spreads[kept, None]
+    aliases = inverse @ q[:k] @ np.delete(triangle * spreads, kept, axis=1)
+    return np.array(kept, dtype=np.intp), inverse, aliases

@@ -1,0 +1,159 @@
+"""One column of any dtype as plain values and a mask of gaps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Array
+from hglm.errors import DataError
+from hglm.formula import text
+from hglm.formula.labels import as_index, as_text, factorize, show
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+@dataclass(frozen=True)
+class Column:
+    """Floats, integers, booleans, times, categories or labels. Values in the gaps are arbitrary."""
+
+    name: str
+    values: Any  # a NumPy or pandas array
+    gaps: Array | None = None
+    note: str | None = None
+
+    def take(self, rows: Array | None) -> pd.Series:
+        """The values in some complete rows, or in all."""
+        values = self.values if rows is None else self.values[rows]
+        # A gap turns whole numbers into floats, which would rename the level 2 as 2.0.
+        if self.gaps is not None and values.dtype == np.float64 and are_whole(values):
+            values = values.astype(np.int64)
+        return pd.Series(values, copy=False)
+
+
+def are_whole(values: Array) -> bool:
+    """Whether floats are all exact integers."""
+    return bool(((values == np.rint(values)) & (np.abs(values) < 2**53)).all())
+
+
+def read_column(name: str, series: pd.Series) -> Column:
+    """Find the gaps of a column and give it a plain dtype."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return read_column(name, series.sparse.to_dense())
+    if isinstance(dtype, pd.CategoricalDtype):
+        blank = [isinstance(label, str) and not label.strip() for label in dtype.categories]
+        return Column(name, series.array, _if_any(np.array([*blank, True])[series.array.codes]))
+    if dtype.kind == "c":
+        raise DataError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
+    if dtype.kind in "fiub":
+        plain = {"f": np.float64, "b": np.bool_}.get(dtype.kind, np.int64)
+        if dtype.kind == "u" and dtype.itemsize == 8 and (series >= 2**63).any():
+            plain = np.uint64
+        if isinstance(dtype, np.dtype):
+            values, gaps = np.ascontiguousarray(series.to_numpy(), dtype=plain), None
+        else:
+            values = series.to_numpy(dtype=plain, na_value=np.nan if dtype.kind == "f" else 0)
+            gaps = series.isna().to_numpy()
+        return Column(name, values, _if_any(np.isnan(values) if dtype.kind == "f" else gaps))
+    if isinstance(dtype, pd.ArrowDtype):
+        if hasattr(dtype.pyarrow_dtype, "index_type"):  # a dictionary: Arrow's categories
+            return read_column(name, series.array.__arrow_array__().to_pandas())
+        series = series.astype(object)
+    elif dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return Column(name, series.array, _if_any(series.isna().to_numpy()))
+    return _read_objects(name, series)
+
+
+def _if_any(gaps: Array | None) -> Array | None:
+    return gaps if gaps is not None and gaps.any() else None
+
+
+def _read_objects(name: str, series: pd.Series) -> Column:
+    try:
+        codes, distinct = pd.factorize(series.array)
+    except TypeError:
+        raise DataError(f"{name!r} holds lists or arrays. Give each cell one value.") from None
+    labels = np.asarray(distinct, dtype=object)
+    absent, note = np.zeros(len(labels), dtype=bool), None
+    kind = pd.api.types.infer_dtype(labels)
+    if kind == "string":
+        levels, absent, note = _read_text(name, labels.tolist(), mixed=False)
+    elif kind.startswith("mixed") and any(isinstance(label, str) for label in labels):
+        if all(isinstance(label, str | Real | Decimal) for label in labels):
+            levels, absent, note = _read_text(name, list(map(as_text, labels)), mixed=True)
+        else:
+            levels = as_index(labels)
+    elif kind != "integer" and (kind in _NUMBERS or all(isinstance(v, Real) for v in labels)):
+        levels = as_index(labels.astype(bool if kind == "boolean" else float))
+        absent = levels.isna()
+    else:
+        levels = as_index(labels.tolist())
+        if kind == "date":
+            levels = pd.DatetimeIndex(levels)
+    if absent.all():
+        return Column(name, np.full(len(series), np.nan), np.ones(len(series), dtype=bool))
+    gaps = np.append(absent, True)[codes]
+    values = levels.to_numpy() if levels.dtype.kind in "fiub" else levels.array
+    return Column(name, values.take(np.where(gaps, np.argmin(absent), codes)), _if_any(gaps), note)
+
+
+def _read_text(name: str, texts: list[str], mixed: bool) -> tuple[pd.Index, Array, str | None]:
+    """Blanks are gaps. So are NA and its like, where they alone keep numbers from being numbers."""
+    stripped = [label.strip() for label in texts]
+    markers = np.array([label.lower() in text.MARKERS for label in stripped])
+    if mixed or markers.any():
+        rest = [label for label, marker in zip(texts, markers, strict=True) if not marker]
+        if rest and all(map(text.is_number, rest)):
+            marked = f", with {show(np.array(texts)[markers])} as missing" if markers.any() else ""
+            if text.are_codes(rest):
+                return as_index(texts), markers, marked and f"{name!r} was read as text{marked}."
+            numbers = np.zeros(len(texts))
+            numbers[~markers] = text.parse_numbers(rest)
+            levels = as_index(numbers.astype(np.int64) if are_whole(numbers) else numbers)
+            return levels, markers, f"The text in {name!r} was read as numbers{marked}."
+    return as_index(texts), np.array([not label for label in stripped]), None
+
+
+def is_time(values: pd.Series) -> bool:
+    """Whether the values are dates, periods or durations."""
+    return values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype)
+
+
+def as_numbers(values: pd.Series, name: str) -> Array:
+    """The values as floats, or an error that says why they are not numbers."""
+    if values.dtype.kind in "fiub":
+        numbers: Array = values.to_numpy(dtype=np.float64)
+        return numbers
+    if is_time(values):
+        days = f"data[{name!r}]"
+        days = days if values.dtype.kind == "m" else f"({days} - start)"
+        raise DataError(
+            f"{name!r} holds dates or durations, which have no unit as numbers. Add a column of "
+            f"days, such as {days}.dt.days, or write C({name}) for one level for each value."
+        )
+    codes, levels = factorize(values, name)
+    if levels.dtype.kind in "fiub":
+        numbers = levels.to_numpy(dtype=np.float64)[codes]
+        return numbers
+    texts = [str(level) for level in levels.tolist()]
+    if not all(map(text.is_number, texts)):
+        raise text.not_numbers(name, texts)
+    numbers = text.parse_numbers(texts)[codes]
+    return numbers
+
+
+def is_factor(values: pd.Series, name: str) -> bool:
+    """Whether a covariate that is not wrapped in `C` is a factor."""
+    if values.dtype.kind in "fiub" or is_time(values):
+        return False
+    if isinstance(values.dtype, pd.CategoricalDtype | pd.IntervalDtype):
+        return True
+    codes, levels = factorize(values, name)
+    texts = [str(level) for level in levels.tolist()]
+    return not text.means_numbers(name, texts, np.bincount(codes))

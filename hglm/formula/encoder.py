@@ -1,0 +1,201 @@
+"""What a fit learnt from its table, applied to other tables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hglm._typing import Array
+from hglm.design import Design, Grouping, NewRows
+from hglm.errors import DataError
+from hglm.formula.evaluate import Scope
+from hglm.formula.expressions import Expression
+from hglm.formula.groups import GroupCoder, where_given
+from hglm.formula.layout import Layout
+from hglm.formula.matrix import MatrixCoder
+from hglm.formula.response import ResponseCoder, optional_numbers
+from hglm.formula.rows import Rows, variables, without_gaps
+from hglm.formula.sample import Extras, beside, complete_rows, informative_rows, read_option
+from hglm.formula.table import Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Encoder:
+    """Turns new tables into arrays with the fitted levels, transforms, columns and bases."""
+
+    outcome: ResponseCoder
+    fixed: MatrixCoder
+    groups: tuple[GroupCoder, ...]
+    dispersion: MatrixCoder | None
+    extras: Extras
+    scope: Scope
+    missing: str
+    layout: Layout | None = None  # of the arrays, where there is no formula
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The positions of each fixed term's columns."""
+        return self.fixed.terms if self.layout is None else self.layout.kept_terms(self.fixed.kept)
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that `design` reads."""
+        matrices = [self.dispersion, *(group.dispersion for group in self.groups)]
+        optional = [e for matrix in matrices if matrix for e in matrix.expressions]
+        needed = self._predictors(self.extras, effects=True)
+        return variables([*self.outcome.parts, *needed, *optional, *self.extras.weights])
+
+    def encode(
+        self,
+        data: Any,
+        *,
+        groups: Any = None,
+        exog_re: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        effects: bool = True,
+    ) -> NewRows:
+        """Code rows to predict for.
+
+        Parameters
+        ----------
+        data : table or array
+            A table for a model with a formula, else the new `exog`.
+        groups, exog_re : optional
+            For a model without a formula, in the form that the fit took.
+        offset, exposure : str or array, optional
+            Take the place of the fit's options. Required where the fit was given arrays.
+        effects : bool
+            If False, no group labels are needed and each row is in an unseen level of its own.
+
+        Returns
+        -------
+        NewRows
+            Rows with a gap are marked, not dropped.
+        """
+        if self.layout is not None:
+            table = self.layout.table(data, groups, exog_re, effects)
+        elif groups is None and exog_re is None:
+            table = Table(data)
+        else:
+            raise DataError("A model with a formula reads groups and slopes from the new table.")
+        extras = replace(
+            self.extras,
+            offset=_renewed("offset", self.extras.offset, offset, table),
+            exposure=_renewed("exposure", self.extras.exposure, exposure, table),
+        )
+        complete = without_gaps(table, variables(self._predictors(extras, effects)))
+        rows = Rows(table, complete, self.scope)
+        weights = extras.var_weights
+        return NewRows(
+            index=table.index,
+            complete=complete,
+            fixed=self.fixed.values(rows),
+            groupings=tuple(group.locate(rows, effects) for group in self.groups),
+            offset=extras.total_offset(rows),
+            var_weights=optional_numbers((weights,), rows)
+            if weights
+            else self.outcome.trials(rows),
+            dispersion=None if self.dispersion is None else where_given(self.dispersion, rows),
+        )
+
+    def design(self, data: Any) -> Design:
+        """Code another table, such as one partition, with the same columns and bases.
+
+        Parameters
+        ----------
+        data : table
+            It has every column in `variables`, and may have no complete row.
+
+        Returns
+        -------
+        Design
+            Its groupings have the levels that occur in this table.
+        """
+        table = Table(data)
+        if self.layout is not None or any(name.startswith("`") for name in self.variables):
+            raise DataError("To split a table, use a formula and name its weights and offsets.")
+        used = (Expression(name, (name,)) for name in self.variables)
+        complete = complete_rows(table, used, self.missing, self.scope)
+        rows = informative_rows(complete, self.extras, self.outcome.parts)
+        groupings = tuple(group.grouping(rows) for group in self.groups)
+        dispersion = None if self.dispersion is None else self.dispersion.values(rows)
+        dropped = len(table) - len(complete)
+        return self.assemble(rows, self.fixed.values(rows), groupings, dispersion, dropped)
+
+    def assemble(
+        self,
+        rows: Rows,
+        fixed: Array,
+        groupings: tuple[Grouping, ...],
+        dispersion: Array | None,
+        n_dropped: int,
+    ) -> Design:
+        """Add the response, weights and offsets to the matrices of some rows."""
+        response, trials = self.outcome.values(rows)
+        var_weights, freq_weights = (
+            None if e is None else rows.numbers(e)
+            for e in (self.extras.var_weights, self.extras.freq_weights)
+        )
+        return Design(
+            response=response,
+            response_name=self.outcome.name,
+            fixed=self.fixed.matrix(fixed),
+            groupings=groupings,
+            offset=self.extras.total_offset(rows),
+            var_weights=var_weights if trials is None else trials,
+            freq_weights=freq_weights,
+            dispersion=(
+                self.dispersion.matrix(dispersion)
+                if self.dispersion and dispersion is not None
+                else None
+            ),
+            index=rows.index,
+            n_dropped=n_dropped,
+            success=self.outcome.success,
+            notes=tuple(dict.fromkeys(rows.notes)),
+        )
+
+    def response(self, values: Any) -> tuple[Array, Array | None]:
+        """Code a new response as the fitted one was coded.
+
+        Parameters
+        ----------
+        values : array-like
+            Numbers on the scale of the fitted response, its two labels, or two columns of
+            successes and failures. They are taken by position.
+
+        Returns
+        -------
+        response : ndarray
+        trials : ndarray or None
+            Only where two columns were given.
+        """
+        return self.outcome.recode(values)
+
+    def to_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Describe the encoder for `encoder_from_state`.
+
+        Returns
+        -------
+        state : dict
+            Data that JSON can hold.
+        arrays : dict of ndarray
+            Arrays that hold no Python objects.
+        """
+        from hglm.formula.state import encoder_to_state  # it lists this class
+
+        return encoder_to_state(self)
+
+    def _predictors(self, extras: Extras, effects: bool) -> list[Expression]:
+        slopes = [e for group in self.groups for e in group.columns.expressions]
+        keys = [e for group in self.groups for e in group.keys] if effects else []
+        return [*self.fixed.expressions, *slopes, *keys, *extras.shifts]
+
+
+def _renewed(option: str, fitted: Expression | None, given: Any, table: Table) -> Expression | None:
+    if given is None and fitted == beside(option):
+        raise DataError(
+            f"The model was fitted with an array as {option}, so pass {option}= for the new rows."
+        )
+    return fitted if given is None else read_option(option, given, table)

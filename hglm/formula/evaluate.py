@@ -1,0 +1,214 @@
+"""Expressions computed on rows, so that new rows are transformed as the fitted ones were."""
+
+from __future__ import annotations
+
+import ast
+import pickle
+from dataclasses import dataclass, field
+from functools import lru_cache, reduce
+from importlib import import_module
+from types import CodeType, ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from hglm.errors import FormulaError, HGLMError
+from hglm.formula import _formulaic
+from hglm.formula.columns import as_numbers, is_time
+from hglm.formula.expressions import Expression
+from hglm.formula.functions import CONSTANTS, FUNCTIONS, MODULES, is_among, unlabelled
+from hglm.formula.labels import Labelled
+
+Value: TypeAlias = pd.Series | pd.DataFrame | Labelled
+
+_NAMES = {name.replace(".", "_"): value for name, value in FUNCTIONS.items()} | MODULES | CONSTANTS
+
+
+@dataclass
+class Scope:
+    """What expressions need beside the rows."""
+
+    context: dict[str, Any] = field(default_factory=dict)  # the caller's functions and constants
+    memory: dict[str, dict[int, Any]] = field(default_factory=dict)  # by expression and call
+    whole_table: list[str] = field(default_factory=list)  # expressions that mix rows
+
+    def evaluate(self, expression: Expression, columns: list[pd.Series]) -> Value:
+        """Compute an expression. The first time, remember what it learns from the rows."""
+        if expression.name in self.whole_table:
+            raise FormulaError(
+                f"{expression.name} gives a row a value that depends on the other rows, so it "
+                "cannot be repeated on a new table. Compute it as a column, and fit with that."
+            )
+        learning = expression.name not in self.memory
+        self.memory.setdefault(expression.name, {})
+        value = self._run(expression, columns, learning)
+        if learning and not self._is_rowwise(expression, columns, value):
+            self.whole_table.append(expression.name)
+        return value
+
+    def _run(self, expression: Expression, columns: list[pd.Series], learning: bool) -> Value:
+        memory, size = self.memory[expression.name], len(columns[0])
+
+        def call(place: int, function: Any, /, *args: Any, **options: Any) -> Any:
+            if _formulaic.is_stateful(function):
+                args = (_widened(unlabelled(args[0]), True), *args[1:])
+                state = memory.setdefault(place, {})
+                return _formulaic.unwrap(function(*args, **options, _state=state))
+            if place in memory:
+                return memory[place]
+            result = function(*args, **options)
+            if learning and _is_summary(result, size):  # such as the mean in I(x - mean(x))
+                memory[place] = result
+            return result
+
+        names = {**self.context, **_NAMES, **_HELPERS, "_call": call, "__builtins__": {}}
+        for i, (name, column) in enumerate(zip(expression.variables, columns, strict=True)):
+            if name in expression.numeric and column.dtype.kind not in "fiub":
+                column = column if is_time(column) else pd.Series(as_numbers(column, name))
+            names[f"_{i}"] = column.copy()  # the caller's function may write to it
+        try:
+            with np.errstate(all="ignore"):
+                return _as_value(eval(_compile(expression.code), names), size)
+        except HGLMError:
+            raise
+        except NameError as error:
+            raise FormulaError(
+                f"{expression.name} uses {error.name!r}, which could not be stored with the model. "
+                "Load the model with it in `context`."
+            ) from error
+        except Exception as error:
+            raise FormulaError(f"Cannot compute {expression.name}: {error}") from error
+
+    def _is_rowwise(self, expression: Expression, columns: list[pd.Series], value: Value) -> bool:
+        """Whether a few rows on their own get the values that they got in the whole table."""
+        size = len(columns[0])
+        for rows in ([size // 2], [size * k // 7 for k in (5, 1, 4, 2)]):
+            few = [column.iloc[rows].reset_index(drop=True) for column in columns]
+            try:
+                alone = unlabelled(self._run(expression, few, False)).to_numpy()
+            except HGLMError:
+                return False
+            within = unlabelled(value).iloc[rows].to_numpy()
+            if alone.shape != within.shape:
+                return False
+            if alone.dtype.kind == within.dtype.kind == "f":
+                with np.errstate(all="ignore"):
+                    if (np.abs(alone - within) > 1e-9 * np.abs(within).max()).any():
+                        return False
+            elif (alone.astype(str) != within.astype(str)).any():
+                return False
+        return True
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Modules travel by name. What cannot be pickled stays behind, and is missed on use."""
+        modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
+        context = {k: v for k, v in self.context.items() if _can_pickle(v)}
+        return {**vars(self), "context": context, "modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = state.pop("modules")
+        vars(self).update(state)
+        self.context |= {name: import_module(module) for name, module in modules.items()}
+
+
+def _can_pickle(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return False
+    return True
+
+
+def _is_summary(result: Any, size: int) -> bool:
+    if isinstance(result, np.ndarray | pd.Series):
+        return result.dtype.kind in "fiu" and result.shape[:1] != (size,)
+    return isinstance(result, int | float | np.number | pd.Timestamp | pd.Timedelta)
+
+
+def _as_value(result: Any, size: int) -> Value:
+    values = unlabelled(result)
+    if np.ndim(values) not in (1, 2) or len(values) != size:
+        raise ValueError("it does not give one value for each row.")
+    if isinstance(result, Labelled):
+        return result
+    if np.ndim(result) == 2:
+        return result if isinstance(result, pd.DataFrame) else pd.DataFrame(result)
+    return pd.Series(result)
+
+
+def _widened(operand: Any, multiplied: bool) -> Any:
+    """Booleans add as numbers, and products and powers of integers do not overflow."""
+    kind = getattr(getattr(operand, "dtype", None), "kind", "O")
+    if kind == "b" or (multiplied and kind in "iu"):
+        return operand.astype(float if multiplied else np.int64)
+    return operand
+
+
+def _equal(left: Any, right: Any) -> Any:
+    left, right = unlabelled(left), unlabelled(right)
+    if np.ndim(left) == 0:
+        left, right = right, left
+    return is_among(left, right) if np.ndim(left) == 1 and np.ndim(right) == 0 else left == right
+
+
+_HELPERS = {
+    "_widened": _widened,
+    "_And": lambda *tests: reduce(np.logical_and, tests),
+    "_Or": lambda *tests: reduce(np.logical_or, tests),
+    "_Not": np.logical_not,
+    "_Eq": _equal,
+    "_NotEq": lambda left, right: np.logical_not(_equal(left, right)),
+    "_In": is_among,
+    "_NotIn": lambda left, right: ~is_among(left, right),
+}
+
+
+def _helper(name: str, *args: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(name, ast.Load()), list(args), [])
+
+
+class _Vectorise(ast.NodeTransformer):
+    """Make logic work on columns, and number the calls so that each can have a memory."""
+
+    calls = 0
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        self.calls += 1
+        call = _helper("_call", ast.Constant(self.calls), node.func, *node.args)
+        call.keywords = node.keywords
+        return call
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        multiplied = ast.Constant(isinstance(node.op, ast.Mult | ast.Pow))
+        node.left, node.right = (
+            _helper("_widened", x, multiplied) for x in (node.left, node.right)
+        )
+        return node
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        self.generic_visit(node)
+        return _helper(f"_{type(node.op).__name__}", *node.values)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.USub):  # pandas would negate a boolean logically
+            node.operand = _helper("_widened", node.operand, ast.Constant(False))
+        return _helper("_Not", node.operand) if isinstance(node.op, ast.Not) else node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        tests: list[ast.expr] = []
+        for left, op, right in zip([node.left, *node.comparators], node.ops, node.comparators):  # noqa: B905
+            name = f"_{type(op).__name__}"
+            plain = ast.Compare(left, [op], [right])
+            tests.append(_helper(name, left, right) if name in _HELPERS else plain)
+        return _helper("_And", *tests)
+
+
+@lru_cache(maxsize=1024)
+def _compile(code: str) -> CodeType:
+    tree = _Vectorise().visit(ast.parse(code, mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")

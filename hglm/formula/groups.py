@@ -1,0 +1,279 @@
+"""Random terms as groupings: all the terms of one group, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from hglm import limits
+from hglm._typing import Array
+from hglm.design import Grouping, NewGrouping
+from hglm.errors import DataError, FormulaError, LimitError, ModelError
+from hglm.formula.basis import find_span
+from hglm.formula.clock import Clock, learn_clock
+from hglm.formula.expressions import Expression
+from hglm.formula.labels import lookalike, match, show
+from hglm.formula.levels import Labeller, combine
+from hglm.formula.matrix import (
+    MatrixCoder,
+    column_names,
+    learn_matrix,
+    learn_products,
+    write_columns,
+)
+from hglm.formula.parse import RandomTerm, Term
+from hglm.formula.rows import Rows, variables, without_gaps
+
+if TYPE_CHECKING:
+    from hglm.families.structures import Structure
+
+
+@dataclass(frozen=True)
+class Series:
+    """The times of an AR(1) grouping, and each fitted level's series and step."""
+
+    time: Expression
+    clock: Clock
+    series: Array
+    steps: Array
+
+
+@dataclass(frozen=True)
+class GroupCoder:
+    """Places any rows in one grouping."""
+
+    name: str
+    labeller: Labeller
+    labels: pd.Index  # of the fitted levels, or under AR(1) of the fitted series
+    columns: MatrixCoder
+    blocks: tuple[int, ...]
+    series: Series | None = None
+    linked: bool = False  # whether random_cov ties its levels together
+    dispersion: MatrixCoder | None = None
+
+    @property
+    def keys(self) -> list[Expression]:
+        """The expressions that say which level a row is in."""
+        return [*self.labeller.group, *([self.series.time] if self.series else [])]
+
+    def grouping(self, rows: Rows) -> Grouping:
+        """The grouping of a part of the table, with the levels that occur in that part."""
+        if self.linked:
+            raise ModelError(
+                f"random_cov ties the levels of {self.name!r} together, so its rows cannot be split."
+            )
+        codes, levels = self.labeller.label(rows) if len(rows) else _no_levels(self.labels)
+        structure = None
+        if self.series and len(rows):
+            codes, levels, series = _in_time(
+                self.series.time, self.series.clock, self.labeller, rows
+            )
+            structure = _ar1(series)
+        columns = self.columns.matrix(self.columns.values(rows))
+        grouping = Grouping(self.name, codes, levels, columns, self.blocks, structure)
+        if self.dispersion is None:
+            return grouping
+        return _with_dispersion(grouping, self.dispersion, self.dispersion.values(rows))
+
+    def locate(self, rows: Rows, effects: bool) -> NewGrouping:
+        """Where new rows fall. Without effects, each row is in a new level of its own."""
+        size = len(rows)
+        own, places = np.arange(size), np.full(size, -1)
+        series, steps = (places, np.zeros(size, dtype=np.int64)) if self.series else (None, None)
+        if effects and size:
+            own, _, places = self.labeller.locate(rows, self.labels)
+            if self.series:
+                moments, times = rows.labels(self.series.time)
+                series, steps = places[own], self.series.clock.steps(times, self.series.time.name)
+                own, outer, inner = combine(own, moments)
+                fitted = pd.MultiIndex.from_arrays([self.series.series, self.series.steps])
+                places = fitted.get_indexer(
+                    pd.MultiIndex.from_arrays([places[outer], steps[inner]])
+                )
+                steps = steps[moments]
+        unseen = np.where(places < 0, np.cumsum(places < 0) - 1, -1)
+        dispersion = None if self.dispersion is None else where_given(self.dispersion, rows)
+        columns = self.columns.values(rows)
+        return NewGrouping(places[own], unseen[own], columns, dispersion, series, steps)
+
+
+def where_given(coder: MatrixCoder, rows: Rows) -> Array:
+    """Columns that a prediction can do without: NaN where the table lacks their variables."""
+    names = variables(coder.expressions)
+    values = np.full((len(rows), len(coder.kept)), np.nan)
+    if all(name in rows.table for name in names):
+        given = without_gaps(rows.table, names)[rows.mask]
+        values[given] = coder.values(rows.where(given))
+    return values
+
+
+def gather(terms: tuple[RandomTerm, ...]) -> dict[str, list[RandomTerm]]:
+    """The terms of each grouping by its name, in order of first appearance."""
+    gathered: dict[Any, list[RandomTerm]] = {}
+    for term in terms:
+        gathered.setdefault((frozenset(term.group), term.time), []).append(term)
+    firsts = [members[0] for members in gathered.values()]
+    names = [":".join(e.name for e in t.group or [t.time] if e) for t in firsts]
+    return {
+        first.text if first.time and names.count(name) > 1 else name: members
+        for first, name, members in zip(firsts, names, gathered.values(), strict=True)
+    }
+
+
+def by_group(option: str, given: Any, groups: Mapping[str, Any]) -> dict[str, Any]:
+    """Check an option that maps the names of groupings to values."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        example = next(iter(groups), "group")
+        raise ModelError(f"{option} takes a dict by group, such as {{{example!r}: ...}}.")
+    if unknown := [key for key in given if key not in groups]:
+        raise ModelError(
+            f"{option} names {show(unknown)}, but the model's groups are {show(groups, 20) or 'none'}."
+        )
+    return dict(given)
+
+
+def learn_grouping(
+    name: str,
+    terms: list[RandomTerm],
+    rows: Rows,
+    covariance: Any = None,
+    dispersion: tuple[Term, ...] | None = None,
+) -> tuple[GroupCoder, Grouping]:
+    """Fix the levels and columns of one grouping."""
+    labeller, time = Labeller.learn(terms[0].group, rows), terms[0].time
+    codes, levels = labeller.label(rows)
+    labels, series, structure = levels, None, None
+    if time is not None:
+        if covariance is not None:
+            raise ModelError(f"{terms[0].text} has its own covariance: leave it out of random_cov.")
+        clock = learn_clock(rows.labels(time)[1], time.name)
+        codes, levels, series = _in_time(time, clock, labeller, rows)
+        if len(levels) == len(labels):
+            raise DataError(f"{terms[0].text} needs a series with more than one time.")
+        if clock.unit != "number":
+            rows.notes.append(f"One step of {terms[0].text} is {clock}.")
+        structure = _ar1(series)
+    elif len(levels) < 2:
+        raise DataError(
+            f"The group {name!r} has one level, {show(levels)}, in the rows used. A variance needs "
+            "at least two: remove the term."
+        )
+    elif covariance is not None:
+        codes, levels, structure = _under_covariance(name, codes, levels, covariance)
+        labels = levels
+    columns, blocks, values = _learn_columns(name, terms, rows)
+    coder = GroupCoder(name, labeller, labels, columns, blocks, series, covariance is not None)
+    grouping = Grouping(name, codes, levels, columns.matrix(values), blocks, structure)
+    if dispersion is None:
+        return coder, grouping
+    if sum(blocks) > 1:
+        raise ModelError(
+            f"random_dispersion models one variance, but {name!r} has {show(columns.names)}."
+        )
+    variance, values = learn_matrix(dispersion, rows, f" for {name!r}", _one_row_each(grouping))
+    return replace(coder, dispersion=variance), _with_dispersion(grouping, variance, values)
+
+
+def _learn_columns(
+    name: str, terms: list[RandomTerm], rows: Rows
+) -> tuple[MatrixCoder, tuple[int, ...], Array]:
+    each = [learn_products(term.terms, rows, limits.RANDOM_COLUMNS) for term in terms]
+    blocks: list[int] = []
+    for term, own in zip(terms, each, strict=True):
+        width = len(column_names(own))
+        blocks += [1] * width if term.independent else [width]
+    products = tuple(part for own in each for part in own)
+    names = column_names(products)
+    if len(names) > limits.RANDOM_COLUMNS:
+        raise LimitError(
+            f"{name!r} has {len(names)} random effects and the limit is {limits.RANDOM_COLUMNS}. "
+            f"For a factor f of many levels, write (1|{name}:f)."
+        )
+    if repeated := [column for j, column in enumerate(names) if column in names[:j]]:
+        raise FormulaError(
+            f"The group {name!r} has the random effect {show(repeated)} more than once. Each term "
+            f"has an intercept unless it says 0, as in (1|{name}) + (0 + x|{name})."
+        )
+    values = write_columns(products, rows)
+    span = find_span(values)
+    if len(span.kept) < len(names):
+        raise DataError(
+            f"The random effect {show(np.delete(names, span.kept))} of {name!r} is zero, or a "
+            "combination of the effects before it. Remove it."
+        )
+    if len(blocks) > 1:
+        parts = np.split(values, np.cumsum(blocks)[:-1], axis=1)
+        span = span._replace(basis=block_diag(*(find_span(part).basis for part in parts)))
+    return MatrixCoder(products, *span), tuple(blocks), values
+
+
+def _no_levels(labels: pd.Index) -> tuple[Array, pd.Index]:
+    return np.empty(0, dtype=np.intp), labels[:0]
+
+
+def _in_time(
+    time: Expression, clock: Clock, labeller: Labeller, rows: Rows
+) -> tuple[Array, pd.Index, Series]:
+    """Levels for the distinct pairs of series and time."""
+    (groups, labels), (moments, times) = labeller.label(rows), rows.labels(time)
+    steps = clock.steps(times, time.name)
+    steps, first, ranks = np.unique(steps, return_index=True, return_inverse=True)
+    codes, series, moments = combine(groups, ranks[moments])
+    levels = times[first][moments].rename(time.name)
+    if labeller.group:
+        levels = pd.MultiIndex.from_arrays([labels[series].rename(labeller.name), levels])
+    return codes, levels, Series(time, clock, series, steps[moments])
+
+
+def _ar1(series: Series) -> Structure:
+    from hglm.families.structures import AR1
+
+    return AR1(series.series, series.steps)
+
+
+def _under_covariance(
+    name: str, codes: Array, labels: pd.Index, covariance: Any
+) -> tuple[Array, pd.Index, Structure]:
+    from hglm.covariance import resolve
+
+    levels, structure = resolve(covariance, name)
+    places = match(levels, labels)
+    if (places < 0).any():
+        absent = labels[places < 0]
+        raise DataError(
+            f"{len(absent):,} labels of {name!r} are not in its random_cov: {show(absent)}."
+            f"{lookalike(levels, absent)} Its labels are {show(levels)}. Add them to it, or leave "
+            "their rows out."
+        )
+    return places[codes], levels, structure
+
+
+def _one_row_each(grouping: Grouping) -> Array:
+    rows = np.full(len(grouping.levels), -1)
+    rows[grouping.codes] = np.arange(len(grouping.codes))
+    if (rows < 0).any():
+        raise DataError(
+            f"random_dispersion needs covariates for every level of {grouping.name!r}, but "
+            f"{show(grouping.levels[rows < 0])} have no rows."
+        )
+    return rows
+
+
+def _with_dispersion(grouping: Grouping, coder: MatrixCoder, values: Array) -> Grouping:
+    by_level = np.asfortranarray(values[_one_row_each(grouping)])
+    slack = 1e-12 * np.abs(by_level).max(axis=0, initial=0)
+    if (varies := np.abs(values - by_level[grouping.codes]) > slack).any():
+        row, column = np.argwhere(varies)[0]
+        raise DataError(
+            f"random_dispersion takes covariates that are constant in each group, but "
+            f"{coder.names[column]!r} varies within {grouping.name} "
+            f"{show([grouping.levels[grouping.codes[row]]])}. Use the group's mean, say."
+        )
+    return replace(grouping, dispersion=coder.matrix(by_level))

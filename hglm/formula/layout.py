@@ -1,0 +1,174 @@
+"""The arrays of a model without a formula, laid out as the columns of one table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from hglm import limits
+from hglm._typing import Array
+from hglm.errors import DataError, LimitError
+from hglm.formula import _formulaic
+from hglm.formula.expressions import Expression
+from hglm.formula.labels import show
+from hglm.formula.parse import Term
+from hglm.formula.table import Table
+
+
+@dataclass(frozen=True)
+class Block:
+    """The column names of one matrix."""
+
+    what: str
+    names: tuple[str, ...]
+    named: bool  # by the user, so that new columns are found by name
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        keys = (f"{self.what}[{j}]" for j in range(len(self.names)))
+        pairs = zip(self.names, keys, strict=True)
+        return tuple((Expression(name, (key,), numeric=(key,)),) for name, key in pairs)
+
+    def put(self, matrix: Any, table: Table) -> None:
+        """Add a matrix's columns to a table."""
+        columns, names = split_matrix(matrix, self.what, len(self.names))
+        if self.named and names is not None and tuple(names) != self.names:
+            if absent := [name for name in self.names if names.count(name) != 1]:
+                raise DataError(
+                    f"{self.what} must have each of the fit's columns once, but not so for "
+                    f"{show(absent)}. It has {show(names, 12)}."
+                )
+            columns = [columns[names.index(name)] for name in self.names]
+        if len(columns) != len(self.names):
+            raise DataError(
+                f"{self.what} has {len(columns)} columns, but the fit had {len(self.names)}: "
+                f"{show(self.names, 12)}."
+            )
+        for (expression,), column in zip(self.terms, columns, strict=True):
+            table.add(expression.variables[0], column, f"{expression.name} in {self.what}")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which arrays a fit was given."""
+
+    exog: Block
+    groups: tuple[str, ...]
+    slopes: dict[str, Block]  # by group
+    terms: dict[str, list[int]]  # of the columns of exog
+
+    def kept_terms(self, kept: Array) -> dict[str, list[int]]:
+        """The terms' positions among the columns that were not redundant."""
+        places = {int(j): place for place, j in enumerate(kept)}
+        terms = {name: [places[j] for j in own if j in places] for name, own in self.terms.items()}
+        return {name: own for name, own in terms.items() if own}
+
+    def table(self, exog: Any, groups: Any, exog_re: Any, effects: bool) -> Table:
+        """A table of new rows."""
+        columns, _ = split_matrix(exog, "exog", len(self.exog.names))
+        table = empty_table(columns[0] if columns else exog)
+        self.fill(table, exog, groups, exog_re, effects)
+        return table
+
+    def fill(self, table: Table, exog: Any, groups: Any, exog_re: Any, effects: bool) -> None:
+        """Add the arrays to a table."""
+        self.exog.put(exog, table)
+        slopes = split_slopes(exog_re, tuple(self.slopes) or self.groups)
+        if slopes.keys() != self.slopes.keys():
+            raise DataError(f"Pass exog_re as in the fit: for {show(self.slopes) or 'no group'}.")
+        for name, block in self.slopes.items():
+            block.put(slopes[name], table)
+        if not effects:
+            return
+        labels = split_groups(groups)
+        if len(labels) == len(self.groups) == 1:
+            labels = dict(zip(self.groups, labels.values(), strict=True))
+        if absent := [name for name in self.groups if name not in labels]:
+            raise DataError(f"Pass groups= with the labels of {show(absent)} for the new rows.")
+        for name in self.groups:
+            table.add(group_key(name), labels[name], f"the group {name!r}")
+
+
+def group_key(name: str) -> str:
+    """The table's name for a vector of group labels."""
+    return f"groups[{name}]"
+
+
+def empty_table(*vectors: Any) -> Table:
+    """A table with no column, and the rows of the first vector that has an index."""
+    if not hasattr(vectors[0], "__len__"):
+        raise DataError(f"Expected an array with a value for each row; got {vectors[0]!r}.")
+    size = len(vectors[0])
+    labelled = (v for v in vectors if isinstance(v, pd.Series | pd.DataFrame) and len(v) == size)
+    first = next(labelled, None)
+    table = Table(pd.DataFrame(index=range(size) if first is None else first.index))
+    table.labelled = first is not None
+    return table
+
+
+def split_matrix(matrix: Any, what: str, width: int = 1) -> tuple[list[Any], list[str] | None]:
+    """A matrix's columns, and their names if it has any. `width` tells a row from a column."""
+    if matrix is None:
+        return [], []
+    labels = _formulaic.matrix_labels(matrix)
+    matrix = getattr(matrix, "__wrapped__", matrix)
+    shape = getattr(matrix, "shape", ())
+    if len(shape) == 2 and (
+        shape[1] > limits.DESIGN_COLUMNS or shape[0] * shape[1] > limits.DESIGN_CELLS
+    ):
+        raise LimitError(
+            f"{what} has shape {shape}, past the limit of {limits.DESIGN_COLUMNS:,} columns or "
+            f"{limits.DESIGN_CELLS:,} cells. Is it transposed, or does it code an identifier?"
+        )
+    if isinstance(matrix, pd.Series):
+        matrix = matrix.to_frame().T if width > 1 else pd.DataFrame(matrix)
+    if isinstance(matrix, pd.DataFrame):
+        named = not matrix.columns.equals(pd.RangeIndex(matrix.shape[1]))
+        return [c for _, c in matrix.items()], list(map(str, matrix.columns)) if named else None
+    if isinstance(matrix, Mapping) or hasattr(matrix, "schema"):
+        table = Table(matrix)
+        columns = [table.raw(name) for name in table.names]
+        return (columns if table.labelled else [c.array for c in columns]), table.names
+    try:
+        values = matrix.toarray() if sparse.issparse(matrix) else matrix
+        values = values if np.ma.isMaskedArray(values) else np.asarray(values)
+    except ValueError:
+        raise DataError(f"The rows of {what} differ in length.") from None
+    if values.ndim not in (1, 2):
+        raise DataError(f"{what} must be a matrix; got {matrix!r:.60}.")
+    if values.ndim == 1:
+        values = values[None] if width > 1 else values[:, None]
+    return list(values.T), None if labels is None else labels[0]
+
+
+def split_groups(groups: Any) -> dict[str, Any]:
+    """Vectors of labels by name."""
+    if groups is None:
+        return {}
+    if isinstance(groups, Mapping):
+        return {str(name): labels for name, labels in groups.items()}
+    if len(getattr(groups, "shape", ())) == 2:
+        columns, names = split_matrix(groups, "groups")
+        numbered = [f"group{j + 1}" for j in range(len(columns))] if columns[1:] else ["group"]
+        if names and len(set(names)) < len(names):
+            raise DataError(f"The columns of groups need distinct names; got {show(names)}.")
+        return dict(zip(names or numbered, columns, strict=True))
+    return {str(getattr(groups, "name", None) or "group"): groups}
+
+
+def split_slopes(exog_re: Any, groups: tuple[str, ...]) -> dict[str, Any]:
+    """Matrices of random effects by group."""
+    if exog_re is None:
+        return {}
+    if isinstance(exog_re, Mapping) and all(key in groups for key in exog_re):
+        return dict(exog_re)
+    if len(groups) != 1:
+        raise DataError(
+            f"exog_re must be a dict from group to matrix. The groups are {show(groups) or 'none'}."
+        )
+    return {groups[0]: exog_re}

@@ -1,0 +1,233 @@
+"""Terms as columns of numbers, coded the same way for any rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from hglm import limits
+from hglm._typing import Array
+from hglm.design import Matrix
+from hglm.errors import DataError, DataWarning, FormulaError, LimitError, warn
+from hglm.formula import _formulaic
+from hglm.formula.basis import find_span
+from hglm.formula.expressions import Expression
+from hglm.formula.labels import check_labels, lookalike, match, show
+from hglm.formula.parse import Term
+from hglm.formula.rows import Rows
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One expression's share of a product."""
+
+    expression: Expression
+    names: tuple[str, ...]
+    levels: pd.Index | None = None
+    coding: Array | None = None  # (levels, columns)
+
+    def columns(self, rows: Rows) -> list[Array]:
+        """Its columns on some rows."""
+        if self.coding is None:
+            columns = rows.columns(self.expression)
+            return columns[len(columns) - len(self.names) :]  # a reduced spline lacks its first
+        codes, labels = rows.labels(self.expression)
+        places = match(self.levels, labels)
+        if (places < 0).any():
+            unseen = labels[places < 0]
+            raise DataError(
+                f"{self.expression.name!r} has {show(unseen)}, which the fit never saw, so there "
+                f"is no coefficient for it.{lookalike(self.levels, unseen)} "
+                f"The fitted levels are {show(self.levels, 10)}."
+            )
+        return [column[codes] for column in self.coding[places].T]
+
+
+@dataclass(frozen=True)
+class Product:
+    """Every product of one column from each factor; the first factor varies fastest."""
+
+    term: str
+    factors: tuple[Factor, ...]
+
+    @property
+    def names(self) -> list[str]:
+        combinations = product(*(factor.names for factor in reversed(self.factors)))
+        return [":".join(reversed(parts)) or "Intercept" for parts in combinations]
+
+
+@dataclass(frozen=True)
+class MatrixCoder:
+    """Writes the columns that a fit kept."""
+
+    products: tuple[Product, ...]
+    kept: Array
+    basis: Array
+    aliases: Array  # the redundant columns as combinations of the kept ones
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [factor.expression for part in self.products for factor in part.factors]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        names = column_names(self.products)
+        return tuple(names[j] for j in self.kept)
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        owners = [part.term for part in self.products for _ in part.names]
+        terms: dict[str, list[int]] = {}
+        for place, j in enumerate(self.kept):
+            terms.setdefault(owners[j], []).append(place)
+        return terms
+
+    def values(self, rows: Rows) -> Array:
+        """The kept columns. Warn of rows on which a dropped column is not redundant."""
+        values = write_columns(self.products, rows)
+        if not self.aliases.shape[1]:
+            return values
+        kept, dropped = values[:, self.kept], np.delete(values, self.kept, axis=1)
+        sizes = np.abs(kept) + 1 / np.abs(self.basis).max(axis=1, initial=0)
+        slack = 1e-5 * (sizes @ np.abs(self.aliases) + np.abs(dropped))
+        if (apart := np.abs(dropped - kept @ self.aliases) > slack).any():
+            names = np.delete(column_names(self.products), self.kept)[apart.any(axis=0)]
+            warn(
+                f"The fit could not estimate {show(names)}, which matters in "
+                f"{rows.cite(apart.any(axis=1))}. Predictions there take its coefficient as zero, "
+                "and the data do not support them.",
+                DataWarning,
+            )
+        return np.asfortranarray(kept)
+
+    def matrix(self, values: Array) -> Matrix:
+        """Values with the fitted names and basis."""
+        return Matrix(values, self.names, self.basis)
+
+
+def column_names(products: tuple[Product, ...]) -> list[str]:
+    """The names of all columns, redundant ones included."""
+    return [name for part in products for name in part.names]
+
+
+def write_columns(products: tuple[Product, ...], rows: Rows) -> Array:
+    """All columns in one new array of Fortran order."""
+    names = column_names(products)
+    values = np.empty((len(rows), len(names)), order="F")
+    if not len(rows):
+        return values
+    targets = zip(values.T, names, strict=True)
+    for part in products:
+        for parts in product(*(factor.columns(rows) for factor in reversed(part.factors))):
+            target, name = next(targets)
+            target[:] = parts[0] if parts else 1
+            for other in parts[1:]:
+                with np.errstate(all="ignore"):
+                    target *= other
+            if parts[1:] and not np.isfinite(target).all():
+                raise DataError(f"The product {name} overflows. Rescale its variables.")
+    return values
+
+
+def learn_products(terms: tuple[Term, ...], rows: Rows, limit: int) -> tuple[Product, ...]:
+    """Fix the levels and contrasts of terms. Refuse more than `limit` columns before making any."""
+    expressions = list(dict.fromkeys(e for term in terms for e in term))
+    levels = {e: rows.labels(e)[1] for e in expressions if rows.is_factor(e)}
+    widths = {e: len(levels[e]) if e in levels else len(_fields(e, rows)) for e in expressions}
+    limit = min(limit, limits.DESIGN_CELLS // len(rows))
+    for term in terms:  # a term and its margins span every product of its factors' columns
+        if math.prod(max(widths[e], 1 + (e in levels)) for e in term) > limit:
+            raise _too_wide(widths, limit, rows)
+    spanning = frozenset(i for i, e in enumerate(expressions) if _spans(e, rows, e in levels))
+    numbers = {e: i for i, e in enumerate(expressions)}
+    numbered = tuple(tuple(numbers[e] for e in term) for term in terms)
+    plans = _formulaic.full_rank_products(numbered, spanning)
+    parts = [(term, part) for term, plan in zip(terms, plans, strict=True) for part in plan]
+    sizes = (math.prod(widths[expressions[i]] - cut for i, cut in part) for _, part in parts)
+    if sum(sizes) > limit:
+        raise _too_wide(widths, limit, rows)
+    for expression, labels in levels.items():
+        check_labels(labels, expression.name)
+        if len(labels) == 1:
+            _report(
+                f"{expression.name!r} is {show(labels)} in every row used, so its effect cannot "
+                "be estimated.",
+                rows,
+            )
+    return tuple(
+        Product(
+            ":".join(e.name for e in term) or "Intercept",
+            tuple(_factor(expressions[i], cut, levels, rows) for i, cut in part),
+        )
+        for term, part in parts
+    )
+
+
+def learn_matrix(
+    terms: tuple[Term, ...], rows: Rows, what: str = "", among: Array | None = None
+) -> tuple[MatrixCoder, Array]:
+    """Code terms and drop their redundant columns. The basis is for the rows `among`, or all."""
+    products = learn_products(terms, rows, limits.DESIGN_COLUMNS)
+    values, names = write_columns(products, rows), column_names(products)
+    if (repeated := pd.Index(names).duplicated()).any():
+        raise FormulaError(
+            f"Two columns{what} are both named {names[repeated.argmax()]!r}. Rename one."
+        )
+    coder = MatrixCoder(products, *find_span(values if among is None else values[among]))
+    if len(coder.kept) < len(names):
+        _report(
+            f"Redundant columns{what} were dropped: {show(np.delete(names, coder.kept), 20)}. "
+            "Each is zero, or a combination of the columns before it.",
+            rows,
+        )
+        values = np.asfortranarray(values[:, coder.kept])
+    return coder, values
+
+
+def _report(message: str, rows: Rows) -> None:
+    warn(message, DataWarning)
+    rows.notes.append(message)
+
+
+def _fields(expression: Expression, rows: Rows) -> list[str]:
+    value = rows.value(expression)
+    if isinstance(value, pd.DataFrame):
+        return [f"{expression.name}[{field}]" for field in value.columns]
+    return [expression.name]
+
+
+def _spans(expression: Expression, rows: Rows, has_levels: bool) -> bool:
+    value = rows.value(expression)
+    if isinstance(value, pd.DataFrame):
+        return bool(value.attrs.get("spans_intercept"))
+    return has_levels and (isinstance(value, pd.Series) or value.spans_intercept)
+
+
+def _factor(
+    expression: Expression, reduced: bool, levels: dict[Expression, pd.Index], rows: Rows
+) -> Factor:
+    factor = Factor(expression, tuple(_fields(expression, rows)[reduced:]))
+    if expression not in levels:
+        return factor
+    value, labels = rows.value(expression), levels[expression]
+    contrasts = None if isinstance(value, pd.Series) else value.contrasts
+    coding, names = _formulaic.contrast_coding(contrasts, labels, expression.name, reduced)
+    return replace(factor, names=tuple(names), levels=labels, coding=coding)
+
+
+def _too_wide(widths: dict[Expression, int], limit: int, rows: Rows) -> LimitError:
+    cause = "Use fewer terms."
+    if widths and max(widths.values()) > 1:
+        widest = max(widths, key=widths.__getitem__)
+        cause = (
+            f"{widest.name!r} has {widths[widest]:,} levels or columns. If it is an identifier, "
+            f"make it a group, as in (1|{widest.variables[0]}); if it is a quantity, store it as "
+            "numbers."
+        )
+    return LimitError(
+        f"The terms need more than the limit of {limit:,} columns for {len(rows):,} rows. {cause}"
+    )

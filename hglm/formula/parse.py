@@ -1,0 +1,274 @@
+"""An lme4 formula as a response, fixed terms, random terms and offsets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import TypeAlias
+
+from hglm import limits
+from hglm.errors import FormulaError, LimitError
+from hglm.formula.expressions import Expression, Translator
+from hglm.formula.tokens import Token, arguments, closing, spell, split, tokenize
+
+Term: TypeAlias = tuple[Expression, ...]  # a product; the empty one is the intercept
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """`(terms | group)`, or `ar1(time | group)`."""
+
+    text: str
+    terms: tuple[Term, ...]
+    group: Term
+    independent: bool = False
+    time: Expression | None = None
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The parts of a model."""
+
+    response: tuple[Expression, ...]  # one, or successes and failures
+    response_name: str
+    fixed: tuple[Term, ...]
+    random: tuple[RandomTerm, ...]
+    offsets: tuple[Expression, ...]
+
+
+@dataclass
+class _Sum:
+    terms: list[Term] = field(default_factory=list)
+    intercept: bool | None = None  # None where the text says nothing
+    random: list[RandomTerm] = field(default_factory=list)
+    offsets: list[Expression] = field(default_factory=list)
+
+    def ordered(self) -> tuple[Term, ...]:
+        intercept: list[Term] = [] if self.intercept is False else [()]
+        return (*intercept, *sorted(self.terms, key=len))
+
+
+def parse_formula(text: str, translator: Translator, reserved: Iterable[str] = ()) -> Formula:
+    """Parse `response ~ terms`. A `.` is every column that has no other role and is not reserved."""
+    sides = _sides(text)
+    if len(sides) != 2 or not all(sides):
+        raise FormulaError(
+            f"A formula has a response, one ~ and terms, as in 'y ~ x + (1|g)'; got {text!r}."
+        )
+    pair = arguments(sides[0], "cbind")
+    parts = [sides[0]] if pair is None else split(pair, ",")
+    if pair is not None and (len(parts) != 2 or not all(parts)):
+        raise FormulaError("cbind() takes two counts: cbind(successes, failures).")
+    if len(split(sides[0], "|")) > 1:
+        raise FormulaError(
+            "The response cannot hold a bar. For trials write cbind(successes, failures)."
+        )
+    response = tuple(map(translator.expression, parts))
+    right = _Parser(translator, []).sum(sides[1])
+    if any(token.text == "." for token in sides[1]):
+        roles = [*response, *right.offsets, *(e for term in right.random for e in term.group)]
+        taken = {*reserved, *(name for e in roles for name in e.variables)}
+        rest = [name for name in translator.table.names if name not in taken]
+        right = _Parser(translator, rest).sum(sides[1])
+    name = response[0].name if pair is None else f"cbind({response[0].name}, {response[1].name})"
+    if any(term == response for term in right.terms):
+        raise FormulaError(f"The response {name!r} is also a term. Remove it from the right side.")
+    offsets = tuple(dict.fromkeys(right.offsets))
+    return Formula(response, name, right.ordered(), tuple(right.random), offsets)
+
+
+def parse_terms(text: str, translator: Translator, option: str) -> tuple[Term, ...]:
+    """Parse a formula with fixed terms only, such as `~ x`."""
+    sides = _sides(text)
+    if len(sides) > 2 or (len(sides) == 2 and sides[0]):
+        raise FormulaError(f"{option} takes a formula with no response, such as '~ x'.")
+    right = _Parser(translator, None).sum(sides[-1])
+    if right.random or right.offsets or not right.ordered():
+        raise FormulaError(f"{option} takes one or more fixed terms only; got {text!r}.")
+    return right.ordered()
+
+
+def _sides(text: str) -> list[list[Token]]:
+    if not isinstance(text, str):
+        raise FormulaError(f"A formula is text such as 'y ~ x'; got a {type(text).__name__}.")
+    return split(tokenize(text), "~")
+
+
+def _key(term: Term) -> frozenset[str]:
+    return frozenset(factor.name for factor in term)
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    found: dict[frozenset[str], Term] = {}
+    for term in terms:
+        found.setdefault(_key(term), term)
+        if len(found) > limits.DESIGN_COLUMNS:
+            raise LimitError(
+                f"The formula expands to more than {limits.DESIGN_COLUMNS:,} terms. "
+                "Was * typed for +? For all pairs only, write (a + b + c)^2."
+            )
+    return list(found.values())
+
+
+def _product(*terms: Term) -> Term:
+    return tuple({factor.name: factor for factor in chain(*terms)}.values())
+
+
+def _interact(left: list[Term], right: list[Term]) -> list[Term]:
+    return _distinct(_product(a, b) for a in left for b in right)
+
+
+_RULES: dict[str, Callable[[list[Term], list[Term]], Iterable[Term]]] = {
+    "*": lambda a, b: a + b + _interact(a, b),
+    "/": lambda a, b: a + _interact([_product(*a)], b),
+    "%in%": lambda a, b: _interact(a, [_product(*b)]),
+    ":": _interact,
+}
+_PRECEDENCE = (("*", "/"), ("%in%",), (":",))
+
+
+@dataclass
+class _Parser:
+    """R's algebra of terms. Each method takes the tokens of one level of the grammar."""
+
+    translator: Translator
+    dot: list[str] | None  # the columns that `.` stands for, where it is allowed
+
+    def sum(self, tokens: list[Token]) -> _Sum:
+        bar = split(tokens, "|", "||")
+        if len(bar) > 1:
+            effects, group = split(bar[0], "+")[-1], split(bar[1], "+")[0]
+            raise FormulaError(
+                f"A random term needs its own brackets: write ({spell(effects)}|{spell(group)})."
+            )
+        if not tokens or tokens[-1].text in ("+", "-"):
+            raise FormulaError(f"A term is missing after {spell(tokens)!r}.")
+        total, negative = _Sum(), False
+        signs = ["+", *_operators(tokens, ("+", "-"))]
+        for sign, part in zip(signs, split(tokens, "+", "-"), strict=True):
+            negative ^= sign == "-"
+            if not part:
+                continue
+            value = self.product(part)
+            if negative:
+                removed = set(map(_key, _plain(value, "-").terms))
+                total.terms = [term for term in total.terms if _key(term) not in removed]
+            else:
+                total.terms += value.terms
+                total.random += value.random
+                total.offsets += value.offsets
+            if value.intercept is not None:
+                total.intercept = value.intercept != negative
+            negative = False
+        total.terms = _distinct(total.terms)
+        return total
+
+    def product(self, tokens: list[Token], level: int = 0) -> _Sum:
+        if level == len(_PRECEDENCE):
+            return self.power(tokens)
+        first, *rest = _operands(tokens, _PRECEDENCE[level])
+        left = self.product(first, level + 1)
+        for operator, part in zip(_operators(tokens, _PRECEDENCE[level]), rest, strict=True):
+            right = _plain(self.product(part, level + 1), operator)
+            a, b = (side.terms + [()] * bool(side.intercept) for side in (left, right))
+            dropped = False in (_plain(left, operator).intercept, right.intercept)
+            terms = _distinct(filter(None, _RULES[operator](a, b)))
+            left = _Sum(terms, False if dropped else None)
+        return left
+
+    def power(self, tokens: list[Token]) -> _Sum:
+        base, *powers = _operands(tokens, ("^", "**"))
+        value = self.atom(base)
+        if not powers:
+            return value
+        order = spell(powers[0])
+        if len(value.terms) == 1:  # R would silently drop the power
+            raise FormulaError(
+                f"{spell(tokens)} crosses a term with itself. For a power write I({spell(tokens)})."
+            )
+        if len(powers) > 1 or not (order.isascii() and order.isdigit()) or order[0] == "0":
+            raise FormulaError(f"The power in {spell(tokens)!r} must be a positive whole number.")
+        terms = _plain(value, "^").terms
+        for _ in range(min(int(order[:6]), len(value.terms)) - 1):
+            terms = _interact(terms, value.terms)
+        return _Sum(terms, value.intercept)
+
+    def atom(self, tokens: list[Token]) -> _Sum:
+        text = spell(tokens)
+        if text in ("0", "1"):
+            return _Sum(intercept=text == "1")
+        if text == "." and self.dot is not None:
+            return _Sum([(self.translator.column(name),) for name in self.dot])
+        if tokens[0].text in ("(", "{") and closing(tokens, 0) == len(tokens) - 1:
+            inside = tokens[1:-1]
+            if tokens[0].text == "{":
+                return _Sum([(self.translator.expression(inside),)])
+            if len(split(inside, "|", "||")) > 1:
+                return _Sum(random=self.random(inside, text))
+            return self.sum(inside)
+        if (called := arguments(tokens, "offset")) is not None:
+            return _Sum(offsets=[self.translator.expression(called)])
+        if (called := arguments(tokens, "ar1")) is not None:
+            return _Sum(random=[self.series(called, text)])
+        _check_factor(tokens)
+        return _Sum([(self.translator.expression(tokens),)])
+
+    def random(self, tokens: list[Token], text: str) -> list[RandomTerm]:
+        parts = split(tokens, "|", "||")
+        if len(parts) != 2 or not all(parts):
+            raise FormulaError(f"{text} must have effects, one bar and a group, as in (1|g).")
+        effects = _plain(_Parser(self.translator, None).sum(parts[0]), "|").ordered()
+        if not effects:
+            raise FormulaError(f"{text} has no effect before its bar. For intercepts write (1|g).")
+        independent = _operators(tokens, ("|", "||")) == ["||"]
+        return [RandomTerm(text, effects, g, independent) for g in self.groups(parts[1], text)]
+
+    def groups(self, tokens: list[Token], text: str) -> list[Term]:
+        groups = _plain(_Parser(self.translator, None).sum(tokens), "|")
+        if groups.intercept is not None or not groups.terms:
+            raise FormulaError(f"The group in {text} must be a column, a:b or a/b.")
+        return groups.terms
+
+    def series(self, tokens: list[Token], text: str) -> RandomTerm:
+        parts = split(tokens, "|")
+        if len(parts) <= 2 and all(parts):
+            time = _plain(_Parser(self.translator, None).sum(parts[0]), "|").terms
+            groups = self.groups(parts[1], text) if len(parts) == 2 else [()]
+            if len(time) == len(time[0] if time else ()) == len(groups) == 1:
+                return RandomTerm(text, ((),), groups[0], time=time[0][0])
+        raise FormulaError(f"{text} must be ar1(time) or ar1(time|group), with one of each.")
+
+
+def _operators(tokens: list[Token], wanted: tuple[str, ...]) -> list[str]:
+    return [t.text for t in tokens if t.text in wanted and t.depth == tokens[0].depth]
+
+
+def _operands(tokens: list[Token], operators: tuple[str, ...]) -> list[list[Token]]:
+    parts = split(tokens, *operators)
+    if not all(parts):
+        raise FormulaError(f"An operator in {spell(tokens)!r} lacks a term on one side.")
+    return parts
+
+
+def _plain(value: _Sum, operator: str) -> _Sum:
+    if value.random or value.offsets:
+        what = value.random[0].text if value.random else f"offset({value.offsets[0].name})"
+        raise FormulaError(f"{what} can only be added with +, not used with {operator!r}.")
+    return value
+
+
+def _check_factor(tokens: list[Token]) -> None:
+    """A factor is a name and any calls, subscripts and attributes that follow it."""
+    text = spell(tokens)
+    outer = [token for token in tokens[1:] if token.depth == tokens[0].depth]
+    if tokens[0].kind == "string" and not outer:
+        raise FormulaError(f"Quote a column's name with backticks: `{text[1:-1]}`, not {text}.")
+    if tokens[0].kind not in ("name", "quoted") or any(t.text[0] not in "()[]." for t in outer):
+        raise FormulaError(
+            f"Cannot read the term {text!r}. Join terms with +, put arithmetic inside I(...), "
+            "and put a name with spaces or symbols in `backticks`."
+        )
+    called = arguments(tokens, tokens[0].text)
+    if called and tokens[0].text in ("us", "cs", "diag", "toep", "ou") and split(called, "|")[1:]:
+        raise FormulaError(f"{text} is not a known structure. Use (x|g), (x||g) or ar1(time|g).")

@@ -1,0 +1,167 @@
+"""The response as numbers: as it is, as 0 and 1, or as proportions of trials."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Array
+from hglm.errors import DataError, ModelError
+from hglm.formula import text
+from hglm.formula.columns import is_time
+from hglm.formula.evaluate import Scope
+from hglm.formula.expressions import Expression
+from hglm.formula.functions import unlabelled
+from hglm.formula.labels import Labelled, lookalike, match, show
+from hglm.formula.rows import Rows, variables, without_gaps
+from hglm.formula.table import Table
+
+
+@dataclass(frozen=True)
+class ResponseCoder:
+    """Codes the response of any rows as the fit's was coded."""
+
+    name: str
+    parts: tuple[Expression, ...]  # one, or successes and failures
+    binary: bool
+    levels: pd.Index | None = None  # failure, then success
+
+    @property
+    def success(self) -> str | None:
+        return None if self.levels is None else str(self.levels[1])
+
+    def values(self, rows: Rows) -> tuple[Array, Array | None]:
+        """The response, and its trials if it has any."""
+        if not len(rows):
+            return np.empty(0), np.empty(0) if len(self.parts) == 2 else None
+        if len(self.parts) == 2:
+            trials = count_trials(self.parts, rows)
+            return rows.numbers(self.parts[0]) / trials, trials
+        if self.levels is None:
+            return rows.numbers(self.parts[0]), None
+        codes, labels = rows.labels(self.parts[0])
+        places = match(self.levels, labels)
+        if (places < 0).any():
+            raise DataError(
+                f"The response has {show(labels[places < 0])}, but its levels are "
+                f"{show(self.levels)}.{lookalike(self.levels, labels[places < 0])}"
+            )
+        return places[codes].astype(np.float64), None
+
+    def recode(self, values: Any) -> tuple[Array, Array | None]:
+        """Code a new response that is given as one or two columns."""
+        columns = response_columns(values)
+        names = ["the response"] if len(columns) == 1 else ["successes", "failures"]
+        table = Table(dict(zip(names, columns, strict=True)))
+        parts = tuple(Expression(name, (name,)) for name in names)
+        check_pair(parts, self.binary)
+        rows = Rows(table, np.ones(len(table), dtype=bool), Scope())
+        if not (complete := without_gaps(table, names)).all():
+            raise DataError(f"The new response is missing in {rows.cite(~complete)}.")
+        if len(parts) == 2 and not (trials := count_trials(parts, rows)).all():
+            raise DataError(f"The new response has no trials in {rows.cite(trials == 0)}.")
+        first = unlabelled(rows.value(parts[0]))
+        coded = first.dtype.kind in "fiub" and first.between(0, 1).all()
+        return ResponseCoder(self.name, parts, self.binary, None if coded else self.levels).values(
+            rows
+        )
+
+    def trials(self, rows: Rows) -> Array | None:
+        """The trials of new rows, where the table tells them; NaN in the gaps."""
+        if len(self.parts) == 1:
+            return None
+        successes, failures = self.parts
+        for name in failures.variables:  # cbind(y, n - y) has n trials, whatever y is
+            if failures.name.replace("`", "") == f"{name} - {successes.name}":
+                return optional_numbers((Expression(name, (name,)),), rows)
+        return optional_numbers(self.parts, rows)
+
+
+def optional_numbers(parts: tuple[Expression, ...], rows: Rows) -> Array | None:
+    """The sum of expressions: NaN in their gaps, and None if the table lacks their columns."""
+    names = variables(parts)
+    if not all(name in rows.table for name in names):
+        return None
+    values, given = np.full(len(rows), np.nan), without_gaps(rows.table, names)[rows.mask]
+    if given.any():
+        values[given] = sum(map(rows.where(given).numbers, parts))
+    return values
+
+
+def response_columns(values: Any) -> list[Any]:
+    """One column, or successes and failures."""
+    if isinstance(values, list | tuple) and values and np.ndim(values[0]):
+        values = pd.DataFrame(list(values))
+    shape = getattr(values, "shape", ())
+    if len(shape) < 2:
+        return [values]
+    if shape[1:] not in ((1,), (2,)):
+        raise DataError(
+            f"A response is one column, or two of successes and failures; got shape {shape}."
+        )
+    if isinstance(values, pd.DataFrame):
+        return [column for _, column in values.items()]
+    return list(np.asarray(values).T)
+
+
+def check_pair(parts: tuple[Expression, ...], binary: bool) -> None:
+    """Refuse successes and failures outside the binomial family."""
+    if len(parts) == 2 and not binary:
+        raise ModelError("A response of successes and failures needs family='binomial'.")
+
+
+def count_trials(parts: tuple[Expression, ...], rows: Rows) -> Array:
+    """Successes plus failures, each checked to be a count."""
+    total = np.zeros(len(rows))
+    for part in parts:
+        counts = rows.numbers(part)
+        whole = np.rint(counts)
+        if (bad := whole < 0).any():
+            raise DataError(
+                f"{part.name} is negative in {rows.cite(bad)}: {show(counts[bad])}. Successes "
+                "cannot be below zero or exceed the trials."
+            )
+        if (bad := np.abs(counts - whole) > 1e-8 * (1 + whole)).any():
+            raise DataError(
+                f"Successes and failures are counts, but {part.name} is {show(counts[bad])} in "
+                f"{rows.cite(bad)}. For proportions, give the trials as var_weights."
+            )
+        total += whole
+    return total
+
+
+def learn_response(
+    name: str, parts: tuple[Expression, ...], binary: bool, rows: Rows
+) -> ResponseCoder:
+    """Decide whether the response is numbers or two levels."""
+    value = rows.value(parts[0])
+    if len(parts) == 2 or isinstance(value, pd.DataFrame):
+        return ResponseCoder(name, parts, binary)
+    plain = unlabelled(value)
+    declared = isinstance(value, Labelled) or isinstance(plain.dtype, pd.CategoricalDtype)
+    if not declared and (plain.dtype.kind in "fiub" or is_time(plain)):
+        boolean = binary and plain.dtype.kind == "b"
+        return ResponseCoder(name, parts, binary, pd.Index([False, True]) if boolean else None)
+    levels = rows.labels(parts[0])[1]
+    if len(levels) == 1 and len(getattr(plain.dtype, "categories", ())) == 2:
+        levels = plain.dtype.categories
+    texts = [str(level) for level in levels.tolist()]
+    numbers = sum(map(text.is_number, texts))
+    if not declared and numbers == len(texts):
+        return ResponseCoder(name, parts, binary)
+    if binary and len(levels) == 2:
+        return ResponseCoder(name, parts, binary, levels)
+    if not declared and (numbers or all(any(map(str.isdigit, label)) for label in texts)):
+        raise text.not_numbers(name, texts)
+    if binary:
+        raise DataError(
+            f"A binomial response has two levels, but {name!r} has {len(levels):,}: "
+            f"{show(levels)}. Say which is the success, as in I({name} == {show(levels[-1:])})."
+        )
+    raise DataError(
+        f"The response {name!r} holds labels: {show(levels)}. Convert it to numbers, or for two "
+        "levels use family='binomial'."
+    )

@@ -1,0 +1,142 @@
+"""The complete rows of a table, and the values of expressions on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Array
+from hglm.errors import DataError, FormulaError
+from hglm.formula.columns import as_numbers, is_factor, is_time
+from hglm.formula.evaluate import Scope, Value
+from hglm.formula.expressions import Expression
+from hglm.formula.functions import unlabelled
+from hglm.formula.labels import Labelled, factorize, show
+from hglm.formula.table import Table
+
+
+def variables(expressions: Iterable[Expression]) -> list[str]:
+    """The distinct columns that expressions read."""
+    return list(dict.fromkeys(name for e in expressions for name in e.variables))
+
+
+def without_gaps(table: Table, names: Iterable[str]) -> Array:
+    """The mask of rows that have a value in each of these columns."""
+    complete = np.ones(len(table), dtype=bool)
+    for name in names:
+        if (gaps := table.column(name).gaps) is not None:
+            complete &= ~gaps
+    return complete
+
+
+class Rows:
+    """Some rows of a table. Each expression is computed once."""
+
+    def __init__(self, table: Table, mask: Array, scope: Scope) -> None:
+        self.table, self.mask, self.scope = table, mask, scope
+        self.positions = None if mask.all() else np.flatnonzero(mask)
+        self.index = table.index if self.positions is None else table.index[self.positions]
+        self.notes: list[str] = []
+        self._values: dict[Expression, Value] = {}
+        self._labels: dict[Expression, tuple[Array, pd.Index]] = {}
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def where(self, keep: Array) -> Rows:
+        """Those of these rows that a mask keeps."""
+        if keep.all():
+            return self
+        mask = self.mask.copy()
+        mask[self.mask] = keep
+        rows = Rows(self.table, mask, self.scope)
+        rows.notes = self.notes
+        return rows
+
+    def value(self, expression: Expression) -> Value:
+        """An expression's value as it comes."""
+        if expression not in self._values:
+            columns = [self.table.column(v).take(self.positions) for v in expression.variables]
+            if expression.code is None:
+                self._values[expression] = columns[0]
+            else:
+                for name, column in zip(expression.variables, columns, strict=True):
+                    if column.dtype.kind == "f":
+                        self._check_finite(column.to_numpy(), Expression(name, (name,)))
+                self._values[expression] = self.scope.evaluate(expression, columns)
+        return self._values[expression]
+
+    def is_factor(self, expression: Expression) -> bool:
+        """Whether a covariate has levels."""
+        value = self.value(expression)
+        if isinstance(value, pd.DataFrame) or (expression.code is None and expression.numeric):
+            return False
+        if isinstance(value, Labelled):
+            return True
+        self._check_present(value, expression)
+        if is_factor(value, expression.name):
+            return True
+        if value.dtype.kind not in "fiub" and not is_time(value):
+            self.notes.append(f"The text in {expression.name!r} was read as numbers.")
+        return False
+
+    def columns(self, expression: Expression) -> list[Array]:
+        """An expression as columns of finite numbers, which may share the table's memory."""
+        value = unlabelled(self.value(expression))
+        parts = [value] if isinstance(value, pd.Series) else [part for _, part in value.items()]
+        columns = []
+        for part in parts:
+            self._check_present(part, expression)
+            columns.append(as_numbers(part, expression.name))
+            self._check_finite(columns[-1], expression)
+        return columns
+
+    def numbers(self, expression: Expression) -> Array:
+        """An expression as a new vector of finite numbers."""
+        first, *more = self.columns(expression)
+        if more:
+            raise FormulaError(f"{expression.name} must give one column, not {len(more) + 1}.")
+        return first.copy()
+
+    def labels(self, expression: Expression) -> tuple[Array, pd.Index]:
+        """An expression as codes and the levels that occur."""
+        if expression not in self._labels:
+            value = self.value(expression)
+            if isinstance(value, pd.DataFrame):
+                raise FormulaError(f"{expression.name} gives columns where labels are expected.")
+            plain = unlabelled(value)
+            self._check_present(plain, expression)
+            if plain.dtype.kind == "f":
+                self._check_finite(plain.to_numpy(), expression)
+            self._labels[expression] = factorize(value, expression.name)
+        return self._labels[expression]
+
+    def cite(self, bad: Array) -> str:
+        """Count and name some of these rows, for a message."""
+        count = int(bad.sum())
+        return f"{count:,} row{'s' * (count > 1)} (index {show(self.index[bad], 3)})"
+
+    def _check_present(self, values: pd.Series, expression: Expression) -> None:
+        if expression.code is not None and values.hasnans:
+            raise self._undefined(values.isna().to_numpy(), expression)
+
+    def _check_finite(self, values: Array, expression: Expression) -> None:
+        if not (finite := np.isfinite(values)).all():
+            raise self._undefined(~finite, expression)
+
+    def _undefined(self, bad: Array, expression: Expression) -> DataError:
+        if expression.code is None:
+            return DataError(
+                f"{expression.name!r} is infinite in {self.cite(bad)}. Correct those values, or "
+                "set them to NaN to leave their rows out."
+            )
+        inputs = " and ".join(
+            f"{name} is {show(self.table.column(name).take(self.positions)[bad].unique(), 3)}"
+            for name in expression.variables
+        )
+        return DataError(
+            f"{expression.name} is infinite or undefined in {self.cite(bad)}, where {inputs}. "
+            "Change the term, or leave those rows out."
+        )

@@ -1,0 +1,114 @@
+"""Numbers that were read as text: tell them from labels, and say how to read them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.errors import DataError, DataWarning, warn
+from hglm.formula.labels import TOTAL, show
+
+SHORT_LIST = 8  # so many labels that look like numbers can be a factor without C()
+MARKERS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
+
+_PLAIN = re.compile(r"\s*[-+−]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)\s*", re.I | re.A)
+_CODE = re.compile(r"0\d+|\d{16,}")  # as a number it would lose its zeros or its last digits
+_RANGE = re.compile(r"[<>≤≥]=? ?[\d.]+|[\d.]+ ?\+|[\d.]+ ?[-–] ?[\d.]+")
+_DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}([ T].*)?|\d\d?:\d\d(:\d\d)?")
+_COMMA = re.compile(r"[-+−]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][-+]?\d+)?")
+_FORMATS = (
+    (
+        re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
+        "If the commas separate thousands, read the file with thousands=','; if they are decimal "
+        "commas, with decimal=','.",
+    ),
+    (_COMMA, "These look like decimal commas: read the file with decimal=','."),
+    (
+        re.compile(r"[-+−]?\d{1,3}([\s'’.]\d{3})+([.,]\d+)?"),
+        "These look like thousands separators: name the separator in thousands= when you read "
+        "the file.",
+    ),
+    (
+        re.compile(r"[-+−]?[\d.,]+\s*%"),
+        "Remove the per cent signs: pd.to_numeric(column.str.rstrip('% ')).",
+    ),
+    (
+        re.compile(r"[-+−(']?[$€£¥]?\s*-?\d[\d.,]*\s*([$€£¥)*-]|[^\W\d]{1,5}(/\w{1,3})?)?"),
+        "Remove the units or symbols, then convert with pd.to_numeric.",
+    ),
+)
+
+
+def is_number(text: str) -> bool:
+    """Whether text is a number in plain notation."""
+    return _PLAIN.fullmatch(text.strip()) is not None
+
+
+def parse_numbers(texts: Sequence[str]) -> Array:
+    """The values of plain numbers."""
+    return np.array([float(text.replace("−", "-")) for text in texts])
+
+
+def are_codes(texts: Sequence[str]) -> bool:
+    """Whether plain numbers would lose something as numbers, as 007 does, or 1.10 beside 1.1."""
+    if any(_CODE.fullmatch(text.strip()) for text in texts):
+        return True
+    return len(np.unique(parse_numbers(texts))) < len({text.strip() for text in texts})
+
+
+def not_numbers(name: str, texts: Sequence[str], alternative: str = "") -> DataError:
+    """The error for text that should be numbers, with the likely cause."""
+    bad = [text for text in texts if not is_number(text)]
+    sample = [text.strip() for text in bad[:200]]
+    remedy = (
+        "Correct them, or if they mark missing values, list them in na_values when you read the "
+        "file."
+    )
+    if name in sample:
+        remedy = "The header seems to be repeated among the rows: remove those rows."
+    elif any(TOTAL.fullmatch(text.casefold()) for text in sample):
+        remedy = "The table seems to hold a row of totals: remove it."
+    elif all(_DATE.fullmatch(text) for text in sample):
+        remedy = "These look like dates or times: use pd.to_datetime, then count days from a start."
+    else:
+        counts = [sum(bool(form.fullmatch(text)) for text in sample) for form, _ in _FORMATS]
+        if 2 * max(counts) >= len(sample):
+            remedy = _FORMATS[counts.index(max(counts))][1]
+    return DataError(
+        f"{name!r} holds text where numbers are expected: {show(bad)}. {remedy}{alternative}"
+    )
+
+
+def means_numbers(name: str, texts: Sequence[str], counts: Array) -> bool:
+    """Whether a covariate of text is numbers or labels. Raise an error where it is unclear."""
+    as_factor = f" If they are labels, write C({name})."
+    stripped = [text.strip() for text in texts]
+    plain = np.array([is_number(text) for text in stripped])
+    if plain.all():
+        if len(texts) <= SHORT_LIST and all(text.lstrip("-").isdigit() for text in stripped):
+            return False
+        if len(texts) > SHORT_LIST and not all(text.isdigit() for text in stripped):
+            return True
+        raise DataError(
+            f"{name!r} holds numbers stored as text: {show(texts)}. If they are quantities, "
+            f"convert them with pd.to_numeric.{as_factor}"
+        )
+    forms = [_DATE, *(form for form, _ in _FORMATS)]
+    numeric = plain | [any(form.fullmatch(text) for form in forms) for text in stripped]
+    if len(texts) > SHORT_LIST:
+        if numeric.mean() > 0.5 or numeric.sum() > SHORT_LIST:
+            raise not_numbers(name, texts, as_factor)
+    elif numeric.mean() > 0.5 and any(_COMMA.fullmatch(text) for text in stripped):
+        raise not_numbers(name, texts, as_factor)
+    elif plain.sum() >= 2:
+        words = ~plain & [not _RANGE.fullmatch(text) for text in stripped]
+        if 0 < counts[words].sum() < 0.2 * counts.sum():
+            warn(
+                f"{name!r} is used as a factor because it holds {show(np.array(texts)[words])} "
+                f"among its numbers. If it is a quantity, correct those values.{as_factor}",
+                DataWarning,
+            )
+    return False

@@ -1,0 +1,92 @@
+"""Formula text as tokens, with brackets paired and quotes kept whole."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from hglm import limits
+from hglm.errors import FormulaError, LimitError
+
+_LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"  # \w alone leaves out combining marks
+_TOKEN = re.compile(
+    rf"""(?P<space>\s+)
+    |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    |(?P<quoted>`[^`]*`)
+    |(?P<number>(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?+(?!{_LETTER}))
+    |(?P<name>{_LETTER}+)
+    |(?P<symbol>%in%|%/%|%%|\*\*|//|\|\||&&|[<>=!]=|.)""",
+    re.VERBOSE | re.DOTALL,
+)
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
+
+
+class Token(NamedTuple):
+    """A word or symbol. `depth` counts the brackets around it; a bracket is outside itself."""
+
+    kind: str
+    text: str
+    depth: int
+    spaced: bool  # whether white space comes before it
+
+
+def tokenize(formula: str) -> list[Token]:
+    """Split a formula into tokens, and check its size, brackets and quotes."""
+    if len(formula) > limits.FORMULA_LENGTH:
+        raise LimitError(
+            f"The formula has {len(formula):,} characters and the limit is "
+            f"{limits.FORMULA_LENGTH:,}. Was data pasted into it?"
+        )
+    tokens: list[Token] = []
+    expected: list[str] = []
+    spaced = False
+    for found in _TOKEN.finditer(formula):
+        kind, text = str(found.lastgroup), found.group()
+        if kind == "space":
+            spaced = True
+            continue
+        place = f"character {found.start() + 1} of the formula"
+        if text in ("'", '"', "`"):
+            raise FormulaError(f"The quote {text} at {place} is never closed.")
+        if text in _CLOSING.values() and (not expected or expected.pop() != text):
+            raise FormulaError(f"The {text!r} at {place} has no bracket to match.")
+        tokens.append(Token(kind, text, len(expected), spaced))
+        spaced = False
+        if text in _CLOSING:
+            expected.append(_CLOSING[text])
+        if len(expected) > limits.FORMULA_DEPTH:
+            raise LimitError(
+                f"The formula nests brackets more than {limits.FORMULA_DEPTH} deep. "
+                "Compute the term as a column of the table."
+            )
+    if expected:
+        raise FormulaError(f"The formula lacks a closing {expected[-1]!r}.")
+    return tokens
+
+
+def spell(tokens: list[Token]) -> str:
+    """The tokens as they were typed, on one line."""
+    return "".join(" " * token.spaced + token.text for token in tokens).strip()
+
+
+def closing(tokens: list[Token], start: int) -> int:
+    """The position of the bracket that closes the one at `start`."""
+    depth = tokens[start].depth
+    return next(i for i in range(start + 1, len(tokens)) if tokens[i].depth == depth)
+
+
+def split(tokens: list[Token], *separators: str) -> list[list[Token]]:
+    """Split at the separators that are outside all brackets."""
+    parts: list[list[Token]] = [[]]
+    for token in tokens:
+        if token.text in separators and token.depth == tokens[0].depth:
+            parts.append([])
+        else:
+            parts[-1].append(token)
+    return parts
+
+
+def arguments(tokens: list[Token], function: str) -> list[Token] | None:
+    """What is between the brackets, if the tokens are one call of `function`."""
+    called = [token.text for token in tokens[:2]] == [function, "("]
+    return tokens[2:-1] if called and closing(tokens, 1) == len(tokens) - 1 else None
