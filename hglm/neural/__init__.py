@@ -1,0 +1,26 @@
+"""Hierarchical models with a neural network as the mean, trained by mini-batches."""
+
+try:
+    import torch  # noqa: F401
+except ModuleNotFoundError as error:
+    if error.name != "torch":
+        raise
+    raise ModuleNotFoundError(
+        'hglm.neural needs PyTorch. Install it with: pip install "hglm[neural]"', name="torch"
+    ) from error
+
+from hglm.neural.gaussian import GaussianLoss
+from hglm.neural.loss import HLikelihoodLoss
+from hglm.neural.model import NeuralHGLM
+from hglm.neural.poisson import PoissonGammaLoss
+from hglm.neural.results import NeuralResults
+from hglm.neural.storage import load
+
+__all__ = [
+    "GaussianLoss",
+    "HLikelihoodLoss",
+    "NeuralHGLM",
+    "NeuralResults",
+    "PoissonGammaLoss",
+    "load",
+]

@@ -1,0 +1,83 @@
+"""How each kind of mean is set up for training, and read off afterwards."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import nn
+
+from hglm._typing import Array
+from hglm.errors import DataError
+from hglm.formula.basis import find_span
+from hglm.neural.learner import Learner, fit_columns
+from hglm.neural.network import Mean, Network, Scaler, is_indicator, perceptron
+from hglm.neural.sample import Sample
+from hglm.neural.settings import Settings
+from hglm.neural.training import Run, train, warm_start
+
+_LINEAR_COLUMNS = 200  # beyond this, their exact step would cost more than an epoch
+_ROWS_PER_COLUMN = 10
+_SUPPORT = 5  # rows, or counts, that each value of an indicator needs for its own coefficient
+_BETWEEN = 0.25  # the share of a covariate's variance between clusters that calls for a warm start
+
+
+def fit_linear(
+    sample: Sample, training: Array, held_out: Array, settings: Settings, rng: np.random.Generator
+) -> tuple[Mean, Run, bool]:
+    """Train by Adam, then finish by Newton's method. Also says whether that converged."""
+    fixed = sample.design.fixed
+    inputs = fixed.values @ fixed.basis
+    if len(held_out) and len(kept := find_span(fixed.values[training]).kept) < len(fixed.names):
+        raise DataError(
+            f"The training rows do not determine {', '.join(np.delete(fixed.names, kept))}. "
+            "A linear mean needs no rows held out: use validation=0."
+        )
+    module = perceptron(inputs.shape[1], (), rng).to(settings.device)
+    nearest_constant = inputs.mean(axis=0)  # in the orthonormal inputs
+    learner = Learner(sample, training, module, inputs, inputs @ nearest_constant[:, None])
+    run = train(learner, held_out, settings, rng)
+    weights = next(module.parameters()).detach().cpu().double()[0]
+    start = learner.coefficients * torch.from_numpy(nearest_constant) + learner.unit * weights
+    offset, columns = learner.offset[training], torch.from_numpy(inputs[training])
+    found, converged = fit_columns(learner.loss, offset, columns, start, tolerance=1e-11)
+    return Mean(0.0, fixed.basis @ found.numpy(), None), run, converged
+
+
+def fit_network(
+    sample: Sample,
+    training: Array,
+    held_out: Array,
+    settings: Settings,
+    rng: np.random.Generator,
+    *,
+    module: nn.Module,
+    scaler: Scaler,
+    linear_part: bool,
+) -> tuple[Mean, Run]:
+    """Train a module beside a constant and, if asked, beside a linear part."""
+    inputs = scaler(sample.design.fixed.values)
+    between = sample.between_shares(inputs)
+    chosen = _linear_columns(sample, inputs, training, between) if linear_part else np.arange(0)
+    columns = np.column_stack([np.ones(len(inputs)), inputs[:, chosen]])
+    learner = Learner(sample, training, module.to(settings.device), inputs, columns)
+    if between.max() > _BETWEEN:
+        warm_start(learner, settings, rng)
+    run = train(learner, held_out, settings, rng)
+    constant, *rest = learner.coefficients.tolist()
+    slopes = np.array(rest) / scaler.scale[chosen]
+    coefficients = np.zeros(len(sample.design.fixed.names))
+    coefficients[scaler.columns[chosen]] = slopes
+    network = Network(module.cpu().eval(), scaler, learner.unit)
+    return Mean(constant - float(slopes @ scaler.location[chosen]), coefficients, network), run
+
+
+def _linear_columns(sample: Sample, inputs: Array, training: Array, between: Array) -> Array:
+    """The inputs that can bear an unpenalised coefficient, those between clusters first."""
+    inputs = inputs[training]
+    evidence = sample.design.response[training] if sample.counts else np.ones(len(training))
+    above = evidence @ (inputs > 0)
+    rare = is_indicator(inputs) & (np.minimum(above, evidence.sum() - above) < _SUPPORT)
+    order = np.argsort(-between.round(6), kind="stable")
+    order = order[~rare[order]][: min(_LINEAR_COLUMNS, len(training) // _ROWS_PER_COLUMN)]
+    independent = find_span(np.column_stack([np.ones(len(inputs)), inputs[:, order]])).kept
+    return np.asarray(order[independent[1:] - 1])

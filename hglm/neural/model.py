@@ -1,0 +1,268 @@
+"""The model: a formula, a table, and the kind of mean."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import nn
+
+from hglm._typing import Array
+from hglm.errors import ConvergenceWarning, ModelError, warn
+from hglm.families import get_effect, get_family
+from hglm.formula import Encoder, build_design
+from hglm.neural.effects import Effects
+from hglm.neural.fitting import fit_linear, fit_network
+from hglm.neural.network import Mean, Scaler, adopt, borrowed_generators, perceptron
+from hglm.neural.results import NeuralResults
+from hglm.neural.sample import Sample, unsupported
+from hglm.neural.settings import Settings, choose, generator, positive_whole
+from hglm.neural.training import Run
+
+_DEFAULT_HIDDEN = (64, 32)
+_CONJUGATE = {("gaussian", "identity"): "normal", ("poisson", "log"): "gamma"}
+_CORE_OPTIONS = {"freq_weights", "dispersion", "random_dispersion", "random_cov"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class NeuralHGLM:
+    """A model with one random intercept, and a mean that is trained by mini-batches.
+
+    Build it with `from_formula`.
+
+    Attributes
+    ----------
+    formula : str
+    hidden : tuple of int or None
+        The perceptron's layers. It is empty for a linear mean, and None for the user's module.
+    module : torch.nn.Module or None
+        The user's module. Training changes a copy, never this.
+    """
+
+    formula: str
+    hidden: tuple[int, ...] | None
+    module: nn.Module | None
+    _sample: Sample
+    _encoder: Encoder
+    _scaler: Scaler
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        hidden: Iterable[int] | int | None = None,
+        module: nn.Module | None = None,
+        family: Any = "gaussian",
+        link: Any = None,
+        random_dist: str | Mapping[str, str] = "normal",
+        var_weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+        **others: Any,
+    ) -> NeuralHGLM:
+        """Describe a model.
+
+        Parameters
+        ----------
+        formula : str
+            The fixed terms are the network's inputs. The random term is ``(1|g)``,
+            ``ar1(time)``, ``ar1(time|g)`` or absent.
+        data : DataFrame
+        hidden : tuple of int, default (64, 32)
+            The sizes of the ReLU layers of a perceptron, which is added to a linear part.
+            ``()`` is a linear mean.
+        module : torch.nn.Module, optional
+            Takes the place of both. It maps the standardised `feature_names`, of shape
+            (rows, features), to shape (rows,) or (rows, 1). A copy of it is trained.
+        family, link, random_dist
+            The default, or ``family="poisson", random_dist="gamma"``.
+        var_weights, offset, exposure, missing
+            As in `hglm.hglm`. Weights are for a Gaussian response.
+
+        Returns
+        -------
+        NeuralHGLM
+        """
+        for option, value in others.items():
+            if option not in _CORE_OPTIONS:
+                raise TypeError(f"from_formula() got an unexpected keyword argument {option!r}")
+            if value is not None:
+                raise unsupported(option)
+        layers, chosen = _layers(hidden, module), get_family(family, link)
+        if (chosen.name, chosen.link.name) not in _CONJUGATE:
+            raise unsupported(f"the {chosen.name} family with the {chosen.link.name} link")
+        caller = sys._getframe(1)
+        design, encoder = build_design(
+            formula,
+            data,
+            var_weights=var_weights,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+            context=ChainMap(dict(caller.f_locals), caller.f_globals),
+        )
+        sample, scaler = Sample(design, chosen), Scaler.learn(design.fixed.values)
+        _check_effect(sample, random_dist)
+        if not len(scaler.columns):
+            if module is not None:
+                raise ModelError("The formula has no covariates to give to the module.")
+            layers = ()  # a perceptron without inputs is a constant
+        return cls(formula, layers, module, sample, encoder, scaler)
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The network's inputs in order: the fixed columns without the intercept."""
+        return tuple(self._sample.design.fixed.names[j] for j in self._scaler.columns)
+
+    def fit(
+        self,
+        epochs: int | None = None,
+        batch_size: int | None = None,
+        learning_rate: float = 0.01,
+        validation: float | Literal["auto"] | None = "auto",
+        seed: int | np.random.Generator | None = 0,
+        device: str | torch.device = "cpu",
+        *,
+        patience: int = 20,
+        progress: bool = True,
+    ) -> NeuralResults:
+        """Train the mean by Adam, and maximise h in the effects and variances after each epoch.
+
+        A linear mean is then finished by Newton's method, so it reaches the maximum likelihood.
+
+        Parameters
+        ----------
+        epochs : int, optional
+            The most passes over the rows. By default 500, or 100 without validation, or at most
+            30 for a linear mean.
+        batch_size : int, optional
+            The most rows in a batch. By default a twentieth of them, from 32 to 1,024.
+        learning_rate : float
+            Adam's first rate. It halves when the validation loss stalls. Without validation it
+            falls to zero along a cosine.
+        validation : float, "auto" or None
+            The share of rows held out at random to choose the best epoch and stop early. "auto"
+            is 0.2, or 0.1 from 10,000 rows, or none for a linear mean. These rows never train
+            the mean; the final effects and variances do use them.
+        seed : int or Generator
+            Fixes the split, the first weights, the batches and any dropout.
+        device : str or torch.device
+            Where the network is trained. "auto" takes a GPU if there is one.
+        patience : int
+            Stop after this many epochs without a gain on the validation rows.
+        progress : bool
+            Show a bar, on a terminal or in a notebook, once training has taken a few seconds.
+
+        Returns
+        -------
+        NeuralResults
+        """
+        sample, rng = self._sample, generator(seed)
+        settings = choose(
+            len(sample),
+            self.hidden == (),
+            epochs=epochs,
+            batch_size=batch_size,
+            learning_rate=learning_rate,
+            validation=validation,
+            patience=patience,
+            device=device,
+            progress=progress,
+        )
+        held_out = rng.permutation(len(sample)) < settings.n_validation
+        parts = np.flatnonzero(~held_out), np.flatnonzero(held_out)
+        if self.hidden == ():
+            mean, run, converged = fit_linear(sample, *parts, settings, rng)
+        else:
+            mean, run = self._fit_network(*parts, settings, rng)
+            converged = run.stopped_early
+        # A user who sets the epochs, or holds nothing out, has chosen where a network stops.
+        if not converged and (self.hidden == () or (epochs is None and settings.n_validation)):
+            warn(
+                "The fit was still improving when it stopped. Raise `epochs`, and look at "
+                "results.plot_history().",
+                ConvergenceWarning,
+            )
+        return self._results(mean, run, held_out, converged)
+
+    def _fit_network(
+        self, training: Array, held_out: Array, settings: Settings, rng: np.random.Generator
+    ) -> tuple[Mean, Run]:
+        common, scaler = (self._sample, training, held_out, settings, rng), self._scaler
+        if self.module is not None:
+            with borrowed_generators(rng, settings.device):
+                examples = scaler(self._sample.design.fixed.values[:7])
+                own = adopt(self.module, examples, self.feature_names)
+                return fit_network(*common, module=own, scaler=scaler, linear_part=False)
+        layers = perceptron(len(scaler.columns), self.hidden or (), rng)
+        mean, run = fit_network(*common, module=layers, scaler=scaler, linear_part=True)
+        layers.double()  # so that a row's prediction does not depend on the rows beside it
+        return mean, run
+
+    def _results(self, mean: Mean, run: Run, held_out: Array, converged: bool) -> NeuralResults:
+        sample, design = self._sample, self._sample.design
+        output, loss = (
+            mean(design.fixed.values) + sample.offset,
+            sample.loss(np.arange(len(sample))),
+        )
+        llf = loss.maximize(torch.from_numpy(output))
+        effects = None
+        if grouping := sample.grouping:
+            term, posterior = grouping.columns.names[0], loss.posterior()
+            effects = Effects(
+                grouping.name, term, grouping.levels, grouping.codes, posterior, sample.structure
+            )
+        return NeuralResults(
+            formula=self.formula,
+            family=sample.family.name,
+            hidden=self.hidden,
+            llf=llf,
+            converged=converged,
+            history=run.history,
+            best_epoch=run.best_epoch,
+            notes=design.notes,
+            _n_dropped=design.n_dropped,
+            _estimates=loss.estimates(),
+            _index=design.index,
+            _held_out=held_out,
+            _output=output,
+            _mean=mean,
+            _effects=effects,
+            _encoder=self._encoder,
+        )
+
+    def __repr__(self) -> str:
+        return f"<NeuralHGLM {self.formula!r}, {len(self._sample):,} rows>"
+
+
+def _layers(hidden: Any, module: Any) -> tuple[int, ...] | None:
+    if module is None:
+        hidden = _DEFAULT_HIDDEN if hidden is None else hidden
+        sizes = hidden if isinstance(hidden, Iterable) and not isinstance(hidden, str) else [hidden]
+        return tuple(positive_whole(size, "Each size in `hidden`") for size in sizes)
+    if not isinstance(module, nn.Module):
+        raise ModelError(f"module must be an instance of torch.nn.Module, not {module!r:.60}.")
+    if hidden is not None:
+        raise ModelError("Give either `hidden` or `module`, not both.")
+    return None
+
+
+def _check_effect(sample: Sample, random_dist: Any) -> None:
+    if sample.grouping is None:
+        return
+    name, family = sample.grouping.name, sample.family
+    if isinstance(random_dist, Mapping):
+        if unknown := [key for key in random_dist if key != name]:
+            raise ModelError(f"random_dist names {unknown[0]!r}, but the group is {name!r}.")
+        random_dist = random_dist.get(name, "normal")
+    effect = get_effect(random_dist).name
+    if effect != _CONJUGATE[family.name, family.link.name]:
+        raise unsupported(f"{effect} effects with the {family.name} family")
