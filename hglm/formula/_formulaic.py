@@ -1,7 +1,7 @@
 """All that hglm takes from formulaic: transforms, contrasts and the coding of interactions.
 
-The columns themselves are written by `matrix.py`, straight into one array. formulaic's
-materialiser would copy a wide table several times, and drops or recodes rows on its own.
+`matrix.py` writes the columns themselves, because formulaic's materialiser drops rows and recodes
+unseen levels on its own, and keeps its state in objects that only pickle can store.
 """
 
 from __future__ import annotations

@@ -75,7 +75,7 @@ def _inverse_by_qr(values: Array, shift: Array) -> tuple[Array, Array, Array]:
     width = len(shift)
     triangle = np.empty((0, width))
     for chunk in _chunks(values, shift):
-        triangle = np.linalg.qr(np.vstack([triangle, chunk]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
     spreads = np.hypot.reduce(triangle, axis=0, initial=0.0)
     spreads[spreads == 0] = 1
     triangle /= spreads

@@ -90,7 +90,7 @@ def build_design(
     variances = by_group("random_dispersion", random_dispersion, gather(parsed.random))
     variances = {g: parse_terms(f, translator, "random_dispersion") for g, f in variances.items()}
     scale = None if dispersion is None else parse_terms(dispersion, translator, "dispersion")
-    scope = Scope(translator.borrowed)
+    scope = Scope(translator.borrowed, tuple(translator.borrowed))
     return _learn(parsed, table, scope, options, binary, missing, scale, variances, random_cov)
 
 

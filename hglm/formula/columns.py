@@ -55,6 +55,7 @@ def read_column(name: str, series: pd.Series) -> Column:
         plain = {"f": np.float64, "b": np.bool_}.get(dtype.kind, np.int64)
         if dtype.kind == "u" and dtype.itemsize == 8 and (series >= 2**63).any():
             plain = np.uint64
+        values: Array
         if isinstance(dtype, np.dtype):
             values, gaps = np.ascontiguousarray(series.to_numpy(), dtype=plain), None
         else:
@@ -106,7 +107,7 @@ def _read_objects(name: str, series: pd.Series) -> Column:
 def _read_text(name: str, texts: list[str], mixed: bool) -> tuple[pd.Index, Array, str | None]:
     """Blanks are gaps. So are NA and its like, where they alone keep numbers from being numbers."""
     stripped = [label.strip() for label in texts]
-    markers = np.array([label.lower() in text.MARKERS for label in stripped])
+    markers = np.array([label in text.MARKERS for label in stripped])
     if mixed or markers.any():
         rest = [label for label, marker in zip(texts, markers, strict=True) if not marker]
         if rest and all(map(text.is_number, rest)):

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from hglm._typing import Array
 from hglm.design import Design, Grouping, NewRows
 from hglm.errors import DataError
+from hglm.formula.clock import Clock
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
-from hglm.formula.groups import GroupCoder, where_given
-from hglm.formula.layout import Layout
-from hglm.formula.matrix import MatrixCoder
+from hglm.formula.groups import GroupCoder, Series, where_given
+from hglm.formula.layout import Block, Layout
+from hglm.formula.levels import Labeller
+from hglm.formula.matrix import Factor, MatrixCoder, Product
 from hglm.formula.response import ResponseCoder, optional_numbers
 from hglm.formula.rows import Rows, variables, without_gaps
 from hglm.formula.sample import Extras, beside, complete_rows, informative_rows, read_option
+from hglm.formula.state import pack, unpack
 from hglm.formula.table import Table
 
 
@@ -183,14 +190,57 @@ class Encoder:
         arrays : dict of ndarray
             Arrays that hold no Python objects.
         """
-        from hglm.formula.state import encoder_to_state  # it lists this class
-
-        return encoder_to_state(self)
+        arrays: dict[str, Array] = {}
+        kept, modules = {}, {}
+        for name, value in self.scope.context.items():
+            if isinstance(value, ModuleType):
+                modules[name] = value.__name__
+            else:
+                with suppress(DataError):  # functions stay with the caller
+                    kept[name] = pack(value, arrays)
+        encoder = pack(replace(self, scope=replace(self.scope, context={})), arrays)
+        return {"encoder": encoder, "constants": kept, "modules": modules}, arrays
 
     def _predictors(self, extras: Extras, effects: bool) -> list[Expression]:
         slopes = [e for group in self.groups for e in group.columns.expressions]
         keys = [e for group in self.groups for e in group.keys] if effects else []
         return [*self.fixed.expressions, *slopes, *keys, *extras.shifts]
+
+
+# Saved models hold the names of these classes and of their fields.
+_RECORDS = {
+    record.__name__: record
+    for record in (
+        *(Encoder, Scope, Expression, Extras, ResponseCoder, Layout, Block),
+        *(MatrixCoder, Product, Factor, GroupCoder, Labeller, Series, Clock),
+    )
+}
+
+
+def encoder_from_state(
+    state: Mapping[str, Any], arrays: Mapping[str, Array], context: Mapping[str, Any] | None = None
+) -> Encoder:
+    """Rebuild an encoder. No formula runs until it is used.
+
+    Parameters
+    ----------
+    state, arrays : dict
+        From `Encoder.to_state`.
+    context : mapping, optional
+        The caller's own functions that the formulas use. Constants keep their fitted values.
+
+    Returns
+    -------
+    Encoder
+    """
+    encoder: Encoder = unpack(state["encoder"], arrays, _RECORDS)
+    scope = encoder.scope
+    scope.context |= {name: context[name] for name in scope.borrowed if context and name in context}
+    for name, module in state["modules"].items():
+        if module.partition(".")[0] in ("math", "numpy", "pandas", "scipy"):
+            scope.context[name] = import_module(module)
+    scope.context |= {name: unpack(data, arrays, {}) for name, data in state["constants"].items()}
+    return encoder
 
 
 def _renewed(option: str, fitted: Expression | None, given: Any, table: Table) -> Expression | None:

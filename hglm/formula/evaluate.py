@@ -30,6 +30,7 @@ class Scope:
     """What expressions need beside the rows."""
 
     context: dict[str, Any] = field(default_factory=dict)  # the caller's functions and constants
+    borrowed: tuple[str, ...] = ()  # their names, which outlast what cannot be stored
     memory: dict[str, dict[int, Any]] = field(default_factory=dict)  # by expression and call
     whole_table: list[str] = field(default_factory=list)  # expressions that mix rows
 

@@ -94,6 +94,8 @@ class Translator:
                         f"{text!r} has no meaning in {spell(tokens)!r}. Name columns on their own."
                     )
                 text = _OPERATORS.get(text, text)
+            elif text in ("T", "F") and text not in self.table and tokens[i - 1].text == "=":
+                text = str(text == "T")  # anywhere else it is more likely a lost column
             elif token.kind == "name" and ahead[:1] == ["="]:
                 text = text.replace(".", "_")
             elif token.kind == "name" and not (text[0] == "." and text not in self.table):

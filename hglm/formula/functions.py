@@ -129,6 +129,6 @@ FUNCTIONS: dict[str, Any] = {
     "relevel": _relevel,
 }
 MODULES = {"np": np, "pd": pd, "contr": _formulaic.CONTRAST_REGISTRY}
-CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "pi": np.pi, "Inf": np.inf}
+CONSTANTS: dict[str, Any] = {"TRUE": True, "FALSE": False, "pi": np.pi, "Inf": np.inf}
 CONSTANTS |= {**_formulaic.CONTRASTS, "int": int, "float": float, "str": str, "bool": bool}
 NUMERIC = {name.replace(".", "_") for name in _ON_NUMBERS} | {"power", "square", "std", "clip"}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,10 @@ from scipy.linalg import block_diag
 
 from hglm import limits
 from hglm._typing import Array
+from hglm.covariance import resolve
 from hglm.design import Grouping, NewGrouping
 from hglm.errors import DataError, FormulaError, LimitError, ModelError
+from hglm.families.structures import AR1, Structure
 from hglm.formula.basis import find_span
 from hglm.formula.clock import Clock, learn_clock
 from hglm.formula.expressions import Expression
@@ -28,9 +30,6 @@ from hglm.formula.matrix import (
 )
 from hglm.formula.parse import RandomTerm, Term
 from hglm.formula.rows import Rows, variables, without_gaps
-
-if TYPE_CHECKING:
-    from hglm.families.structures import Structure
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class GroupCoder:
         """The grouping of a part of the table, with the levels that occur in that part."""
         if self.linked:
             raise ModelError(
-                f"random_cov ties the levels of {self.name!r} together, so its rows cannot be split."
+                f"random_cov ties the levels of {self.name!r} together, so they cannot be split."
             )
         codes, levels = self.labeller.label(rows) if len(rows) else _no_levels(self.labels)
         structure = None
@@ -73,7 +72,7 @@ class GroupCoder:
             codes, levels, series = _in_time(
                 self.series.time, self.series.clock, self.labeller, rows
             )
-            structure = _ar1(series)
+            structure = AR1(series.series, series.steps)
         columns = self.columns.matrix(self.columns.values(rows))
         grouping = Grouping(self.name, codes, levels, columns, self.blocks, structure)
         if self.dispersion is None:
@@ -134,7 +133,7 @@ def by_group(option: str, given: Any, groups: Mapping[str, Any]) -> dict[str, An
         raise ModelError(f"{option} takes a dict by group, such as {{{example!r}: ...}}.")
     if unknown := [key for key in given if key not in groups]:
         raise ModelError(
-            f"{option} names {show(unknown)}, but the model's groups are {show(groups, 20) or 'none'}."
+            f"{option} names {show(unknown)}, but the groups are {show(groups, 20) or 'none'}."
         )
     return dict(given)
 
@@ -149,7 +148,8 @@ def learn_grouping(
     """Fix the levels and columns of one grouping."""
     labeller, time = Labeller.learn(terms[0].group, rows), terms[0].time
     codes, levels = labeller.label(rows)
-    labels, series, structure = levels, None, None
+    labels, series = levels, None
+    structure: Structure | None = None
     if time is not None:
         if covariance is not None:
             raise ModelError(f"{terms[0].text} has its own covariance: leave it out of random_cov.")
@@ -159,7 +159,7 @@ def learn_grouping(
             raise DataError(f"{terms[0].text} needs a series with more than one time.")
         if clock.unit != "number":
             rows.notes.append(f"One step of {terms[0].text} is {clock}.")
-        structure = _ar1(series)
+        structure = AR1(series.series, series.steps)
     elif len(levels) < 2:
         raise DataError(
             f"The group {name!r} has one level, {show(levels)}, in the rows used. A variance needs "
@@ -232,17 +232,9 @@ def _in_time(
     return codes, levels, Series(time, clock, series, steps[moments])
 
 
-def _ar1(series: Series) -> Structure:
-    from hglm.families.structures import AR1
-
-    return AR1(series.series, series.steps)
-
-
 def _under_covariance(
     name: str, codes: Array, labels: pd.Index, covariance: Any
 ) -> tuple[Array, pd.Index, Structure]:
-    from hglm.covariance import resolve
-
     levels, structure = resolve(covariance, name)
     places = match(levels, labels)
     if (places < 0).any():

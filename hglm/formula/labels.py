@@ -138,7 +138,13 @@ def lookalike(known: pd.Index, labels: pd.Index) -> str:
 
 
 def check_labels(levels: pd.Index, name: str) -> None:
-    """Warn of text labels that look like slips."""
+    """Warn of labels that look like slips."""
+    if levels.dtype.kind == "f" and np.abs(levels).max() >= 2**53:
+        warn(
+            f"{name!r} has labels too long to be exact as floats, so some may have merged. Read "
+            "the column as text.",
+            DataWarning,
+        )
     if levels.inferred_type != "string":
         return
     labels = levels.tolist()

@@ -117,7 +117,7 @@ def split_matrix(matrix: Any, what: str, width: int = 1) -> tuple[list[Any], lis
         return [], []
     labels = _formulaic.matrix_labels(matrix)
     matrix = getattr(matrix, "__wrapped__", matrix)
-    shape = getattr(matrix, "shape", ())
+    shape: tuple[int, ...] = getattr(matrix, "shape", ())
     if len(shape) == 2 and (
         shape[1] > limits.DESIGN_COLUMNS or shape[0] * shape[1] > limits.DESIGN_CELLS
     ):

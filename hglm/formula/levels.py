@@ -1,4 +1,4 @@
-"""The levels of a grouping: one column's labels, combinations such as "A:a", or series and times."""
+"""The levels of a group: one column's labels, or combinations such as `A:a`."""
 
 from __future__ import annotations
 

@@ -32,7 +32,7 @@ class Factor:
 
     def columns(self, rows: Rows) -> list[Array]:
         """Its columns on some rows."""
-        if self.coding is None:
+        if self.levels is None or self.coding is None:
             columns = rows.columns(self.expression)
             return columns[len(columns) - len(self.names) :]  # a reduced spline lacks its first
         codes, labels = rows.labels(self.expression)

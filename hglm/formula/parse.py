@@ -50,7 +50,7 @@ class _Sum:
 
 
 def parse_formula(text: str, translator: Translator, reserved: Iterable[str] = ()) -> Formula:
-    """Parse `response ~ terms`. A `.` is every column that has no other role and is not reserved."""
+    """Parse `response ~ terms`. A `.` is every column with no other role, bar the reserved."""
     sides = _sides(text)
     if len(sides) != 2 or not all(sides):
         raise FormulaError(

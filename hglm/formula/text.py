@@ -12,7 +12,8 @@ from hglm.errors import DataError, DataWarning, warn
 from hglm.formula.labels import TOTAL, show
 
 SHORT_LIST = 8  # so many labels that look like numbers can be a factor without C()
-MARKERS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
+# "none" is left out: among doses it is a zero.
+MARKERS = {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"}
 
 _PLAIN = re.compile(r"\s*[-+−]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)\s*", re.I | re.A)
 _CODE = re.compile(r"0\d+|\d{16,}")  # as a number it would lose its zeros or its last digits
