@@ -1,1 +1,31 @@
 """Hierarchical generalised linear models by the h-likelihood."""
+
+from importlib import import_module
+from typing import Any
+
+from hglm import datasets, errors
+from hglm._version import __version__
+from hglm.covariance import CAR, SAR, Covariance, Precision
+from hglm.model import HGLM, hglm
+from hglm.pedigree import pedigree_precision
+from hglm.results import HGLMResults
+
+__all__ = [
+    "CAR",
+    "HGLM",
+    "SAR",
+    "Covariance",
+    "HGLMResults",
+    "Precision",
+    "__version__",
+    "datasets",
+    "errors",
+    "hglm",
+    "pedigree_precision",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("confidence", "neural"):  # slow to import, so loaded on first use
+        return import_module(f"hglm.{name}")
+    raise AttributeError(f"module 'hglm' has no attribute {name!r}")

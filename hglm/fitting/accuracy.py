@@ -1,0 +1,224 @@
+"""How far the ELA's rule is from the truth, and how large a rule is enough.
+
+The error of a quadrature rule is its difference from the next larger one. The error of sampling is
+the spread of independent replicates. An error in the score moves the estimates by I⁻¹ times itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.likelihood.problem import Problem, Recipe, Shape
+from hglm.likelihood.rules import REPLICATES, node_ladder, product_rule
+
+Stage = Literal["inner", "outer"]
+
+QUADRATURE_AIM, SAMPLING_AIM = 0.01, 0.03  # standard errors
+_DRAWS = tuple(2**power for power in range(5, 18))
+_CHEAP = 3e7  # evaluations of a row's density in one pass: take more accuracy while it is cheap
+_AFFORDABLE = 4e8
+_ALWAYS_AFFORDABLE = 2_000  # points for each row
+
+
+@dataclass(frozen=True)
+class Integration:
+    """How the random effects were integrated out.
+
+    Attributes
+    ----------
+    rule : str
+        What was done, in words.
+    size : int
+        The number of points at which each row's density was evaluated; 0 for a closed form.
+    error : float
+        The estimated error of the log-likelihood; NaN where there is no estimate.
+    parameter_error : float
+        The largest estimated error of any estimate, in units of its standard error.
+    ess : float or None
+        Under sampling, the least effective sample size of any independent block.
+    """
+
+    rule: str
+    size: int
+    error: float
+    parameter_error: float
+    ess: float | None = None
+
+
+@dataclass(frozen=True)
+class Error:
+    """The error of one stage of a rule."""
+
+    loglike: float
+    shift: float  # standard errors
+    correction: float = 0.0  # what the larger rule adds to ℓ
+
+
+def first_recipe(problem: Problem, recipe: Recipe) -> Recipe:
+    """Fill in the smallest rule."""
+    shape = problem.shape(recipe)
+    recipe = replace(recipe, **{stage: _ladder(shape, stage)[0] for stage in _stages(shape)})  # type: ignore[arg-type]
+    while shape.is_sampled and recipe.outer < 256 and 2 * _cost(shape, recipe) < _CHEAP:
+        recipe = replace(recipe, outer=2 * recipe.outer)
+    return recipe
+
+
+class Gauge:
+    """Measures the errors of rules at one θ."""
+
+    def __init__(
+        self, problem: Problem, theta: Array, information: Array, report: Callable[[float], None]
+    ) -> None:
+        self._problem, self._theta, self._report = problem, theta, report
+        self._seen: dict[Recipe, tuple[float, Array]] = {}
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
+        covariance = (axes / np.maximum(np.abs(curvatures), 0.01)) @ axes.T
+        p, scales = problem.parameters.n_coefficients, np.eye(len(theta))
+        scales[:p, :p] = problem.parameters.basis
+        errors = np.sqrt(np.einsum("ij,jk,ik->i", scales, covariance, scales))
+        self._to_shifts = scales @ covariance / errors[:, None]
+
+    def know(self, recipe: Recipe, value: float, score: Array) -> None:
+        self._seen[recipe] = value, score
+
+    def enough(self, recipe: Recipe, *, patience: float) -> tuple[Recipe, dict[Stage, Error]]:
+        """Enlarge each stage until its error is small, unless it is within `patience` of that."""
+        shape = self._problem.shape(recipe)
+        errors: dict[Stage, Error] = {}
+        for stage in _stages(shape):
+            allowance = patience
+            while True:
+                errors[stage] = self._error(shape, recipe, stage)
+                excess = _excess(shape, recipe, stage, errors[stage])
+                larger = _enlarge(shape, recipe, stage, excess)
+                if excess <= allowance or larger is None or self._is_hopeless(shape, recipe, stage):
+                    break
+                recipe, allowance = larger, 1.0
+        return recipe, errors
+
+    def _error(self, shape: Shape, recipe: Recipe, stage: Stage) -> Error:
+        if stage == "outer" and shape.is_sampled:
+            parts = [self._at(replace(recipe, replicate=r)) for r in range(REPLICATES)]
+            values = np.array([value for value, _ in parts])
+            shifts = self._to_shifts @ np.column_stack([score for _, score in parts])
+            spreads = np.vstack([values, shifts]).std(axis=1, ddof=1) / np.sqrt(REPLICATES)
+            return Error(float(spreads[0]), float(spreads[1:].max()))
+        if shape.is_sampled:  # a few draws show the inner rule's error as well as many
+            recipe = replace(recipe, outer=min(recipe.outer, 128), replicate=0)
+        ladder = _ladder(shape, stage)
+        larger = ladder[ladder.index(getattr(recipe, stage)) + 1]
+        value, score = self._at(recipe)
+        better, better_score = self._at(replace(recipe, **{stage: larger}))  # type: ignore[arg-type]
+        shift = np.abs(self._to_shifts @ (better_score - score)).max()
+        return Error(abs(better - value), float(shift), better - value)
+
+    def _is_hopeless(self, shape: Shape, recipe: Recipe, stage: Stage) -> bool:
+        """Say whether the weights have collapsed, so that more draws would not help."""
+        if stage == "inner" or not shape.is_sampled or recipe.outer < 128:
+            return False
+        if self._error(shape, recipe, stage).loglike < 0.3:
+            return False
+        return has_collapsed(self._problem.likelihood(recipe).effective_size(self._theta))
+
+    def _at(self, recipe: Recipe) -> tuple[float, Array]:
+        if recipe not in self._seen:
+            value, score = self._problem.likelihood(recipe).evaluate(self._theta[:, None])
+            self.know(recipe, float(value[0]), score[:, 0])
+            self._report(float(value[0]))
+        return self._seen[recipe]
+
+
+def has_collapsed(effective_size: float | None) -> bool:
+    """Say whether too few draws carry weight for the sum, or its error, to mean anything."""
+    return effective_size is not None and not effective_size >= 5
+
+
+def describe(
+    problem: Problem, recipe: Recipe, errors: dict[Stage, Error], theta: Array
+) -> Integration:
+    """Put a rule and its errors into words."""
+    shape, words = problem.shape(recipe), []
+    for stage in _stages(shape):
+        size, dimension = getattr(recipe, stage), getattr(shape, stage)
+        if stage == "outer" and shape.is_sampled:
+            words.append(f"{size} Sobol draws")
+        else:
+            name = product_rule(size, 1, getattr(shape, f"{stage}_is_heavy")).name
+            words.append(f"{'x'.join([str(size)] * dimension)} adaptive {name} nodes")
+    return Integration(
+        " within ".join(words),
+        _cost(shape, recipe) // shape.n_rows,
+        sum(error.loglike for error in errors.values()),
+        sum(error.shift for error in errors.values()),
+        problem.likelihood(recipe).effective_size(theta) if shape.is_sampled else None,
+    )
+
+
+def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
+    """Choose how to compute ℓ at one θ as well as is affordable, and estimate the error."""
+    if problem.has_closed_form:
+        return Recipe("exact"), 0.0
+    recipe = first_recipe(problem, Recipe("ela"))
+    shape, error = problem.shape(recipe), 0.0
+
+    def value(recipe: Recipe) -> float:
+        return float(problem.likelihood(recipe).evaluate(theta[:, None], score=False)[0][0])
+
+    for stage in _stages(shape):
+        changes, current = [np.inf, np.inf], value(recipe)
+        # Two small changes in a row, since two rules can agree by chance.
+        aim = 0.003 if shape.is_sampled else 1e-8
+        aim *= 0.1 if stage == "inner" and shape.is_sampled else 1
+        while max(changes[-2:]) > aim and (larger := _enlarge(shape, recipe, stage, 1)):
+            if shape.outer and _cost(shape, larger) > 4 * _CHEAP and len(changes) > 2:
+                break
+            better = value(larger)
+            recipe, current, changes = larger, better, [*changes, abs(better - current)]
+        error += changes[-1]
+    return recipe, error
+
+
+def _stages(shape: Shape) -> list[Stage]:
+    stages: list[Stage] = ["inner", "outer"]
+    return [stage for stage in stages if getattr(shape, stage)]
+
+
+def _ladder(shape: Shape, stage: Stage) -> tuple[int, ...]:
+    if stage == "outer" and shape.is_sampled:
+        return _DRAWS
+    return node_ladder(getattr(shape, f"{stage}_is_heavy"))
+
+
+def _cost(shape: Shape, recipe: Recipe) -> int:
+    outer = recipe.outer if shape.is_sampled else recipe.outer**shape.outer
+    return int(shape.n_rows * recipe.inner**shape.inner * outer)
+
+
+def _excess(shape: Shape, recipe: Recipe, stage: Stage, error: Error) -> float:
+    """Say how many times too large an error is."""
+    is_cheap = _cost(shape, recipe) < _CHEAP
+    if stage == "outer" and shape.is_sampled:
+        shift, loglike = (0.004, 0.008) if is_cheap else (0.6 * SAMPLING_AIM, np.inf)
+    elif shape.is_sampled:
+        shift, loglike = 0.3 * QUADRATURE_AIM, np.inf
+    else:  # errors of ℓ add up over the levels
+        shift = 0.15 * QUADRATURE_AIM if shape.n_rows < 20_000 else 0.5 * QUADRATURE_AIM
+        loglike = max(5e-4, 5e-7 * shape.n_rows)
+    excess = max(error.shift / shift, error.loglike / loglike)
+    return excess if np.isfinite(excess) else np.inf
+
+
+def _enlarge(shape: Shape, recipe: Recipe, stage: Stage, excess: float) -> Recipe | None:
+    """Give the next rule to try, if one is affordable. The last rung serves only to check."""
+    ladder = _ladder(shape, stage)[:-1]
+    rungs = 2 if stage == "outer" and shape.is_sampled and excess > 2.5 else 1
+    limit = max(_AFFORDABLE, _ALWAYS_AFFORDABLE * shape.n_rows * (not shape.is_sampled))
+    options = [size for size in ladder if size > getattr(recipe, stage)][:rungs]
+    recipes = [replace(recipe, **{stage: size}) for size in options]  # type: ignore[arg-type]
+    recipes = [r for r in recipes if _cost(shape, r) <= limit and r.inner**shape.inner < 2e5]
+    return recipes[-1] if recipes else None

@@ -1,0 +1,149 @@
+"""Run a fit from start to finish."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.fitting.accuracy import (
+    QUADRATURE_AIM,
+    SAMPLING_AIM,
+    Gauge,
+    Integration,
+    describe,
+    first_recipe,
+    has_collapsed,
+)
+from hglm.fitting.diagnose import diagnose
+from hglm.fitting.findings import Finding
+from hglm.fitting.solve import Solver
+from hglm.likelihood.problem import Problem, Recipe
+from hglm.likelihood.rules import MOST_SOBOL_DIMENSIONS
+from hglm.optimize import MOST_ITERATIONS, Optimum
+from hglm.progress import Progress
+
+_CLOSED_FORM = Integration("closed form", 0, 0.0, 0.0)
+_LAPLACE = Integration("Laplace approximation", 1, np.nan, np.nan)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a fit found, as plain values. With its problem, it gives every result."""
+
+    theta: Array  # working values
+    loglike: float  # the restricted one under REML
+    information: Array  # in the working values; its inverse is their covariance
+    recipe: Recipe  # `problem.likelihood(recipe)` is the likelihood that was maximised
+    reml: bool
+    integration: Integration
+    converged: bool
+    iterations: int
+    findings: tuple[Finding, ...]
+
+
+def estimate(
+    problem: Problem,
+    recipe: Recipe,
+    *,
+    reml: bool = False,
+    start: Array | None = None,
+    maxiter: int = MOST_ITERATIONS,
+    progress: bool = False,
+) -> Estimate:
+    """Fit by the recipe's method, choosing the rule's size if the recipe leaves it open."""
+    with Progress("Fitting", enabled=progress) as bar, np.errstate(all="ignore"):
+        solver = Solver(
+            problem.parameters,
+            problem.is_linear,
+            reml,
+            maxiter,
+            lambda value: bar.advance(f"log-likelihood {value:.3f}"),
+        )
+        start = problem.start if start is None else start
+        if recipe.method == "ela":
+            result = _by_ela(problem, recipe, solver, start)
+        else:
+            optimum = solver.solve(problem.likelihood(recipe), start)
+            result = _record(
+                problem,
+                optimum,
+                recipe,
+                solver,
+                _CLOSED_FORM if recipe.method == "exact" else _LAPLACE,
+            )
+        problem.settle(result.theta)
+    return result
+
+
+def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Estimate:
+    shape, laplace = problem.shape(recipe), replace(recipe, method="laplace")
+    if shape.outer > MOST_SOBOL_DIMENSIONS:
+        return _fall_back(problem, laplace, solver, start, shape.outer)
+    recipe = first_recipe(problem, recipe)
+    optimum = near = solver.approach(problem.likelihood(laplace if shape.outer else recipe), start)
+    solved: Recipe | None = None
+    iterations = near.iterations
+    while True:
+        gauge = Gauge(problem, optimum.theta, optimum.information, solver.report)
+        if solved and not solver.reml:
+            gauge.know(solved, optimum.value, optimum.score)
+        recipe, errors = gauge.enough(recipe, patience=1.5 if solved else 1)
+        if recipe == solved:
+            break
+        likelihood = problem.likelihood(recipe)
+        is_doubtful = shape.is_sampled and not errors["outer"].loglike < 0.3
+        if is_doubtful and has_collapsed(likelihood.effective_size(optimum.theta)):
+            return _fall_back(problem, laplace, solver, near.theta, shape.outer)
+        optimum, solved = solver.solve(likelihood, optimum.theta, optimum.information), recipe
+        iterations += optimum.iterations
+
+    integration = describe(problem, recipe, errors, optimum.theta)
+    if has_collapsed(integration.ess):
+        return _fall_back(problem, laplace, solver, near.theta, shape.outer)
+    value = optimum.value + sum(np.nan_to_num(error.correction) for error in errors.values())
+    optimum, findings = replace(optimum, value=value, iterations=iterations), []
+    aim = SAMPLING_AIM if shape.is_sampled else QUADRATURE_AIM
+    if not integration.parameter_error <= aim:
+        text = (
+            f"The largest affordable rule ({integration.rule}) leaves an estimated error of "
+            f"{integration.parameter_error:.2g} standard errors in the estimates, against an aim "
+            f"of {aim}, and of {integration.error:.2g} in the log-likelihood."
+        )
+        findings.append(Finding("approximation", text))
+    return _record(problem, optimum, recipe, solver, integration, *findings)
+
+
+def _fall_back(
+    problem: Problem, laplace: Recipe, solver: Solver, start: Array, dimension: int
+) -> Estimate:
+    optimum = solver.solve(problem.likelihood(laplace), start)
+    text = (
+        f"A block of {dimension:,} dependent effects is too large to sample, so this is the "
+        "Laplace approximation and not the true maximum likelihood. Its variances can be biased "
+        'where each effect has little data. Pass method="laplace" to accept this.'
+    )
+    return _record(problem, optimum, laplace, solver, _LAPLACE, Finding("approximation", text))
+
+
+def _record(
+    problem: Problem,
+    optimum: Optimum,
+    recipe: Recipe,
+    solver: Solver,
+    integration: Integration,
+    *extra: Finding,
+) -> Estimate:
+    findings = (*diagnose(problem, optimum), *extra)
+    return Estimate(
+        optimum.theta,
+        float(optimum.value),
+        optimum.information,
+        recipe,
+        solver.reml,
+        integration,
+        optimum.converged and not any(finding.kind == "separation" for finding in findings),
+        optimum.iterations,
+        findings,
+    )

@@ -1,0 +1,81 @@
+"""Maximise one likelihood, by ML or REML, and give the whole θ and its information."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from hglm._typing import Array
+from hglm.likelihood.gaussian import GaussianLikelihood, GaussianProfile
+from hglm.likelihood.parameters import Parameters
+from hglm.likelihood.protocol import Likelihood
+from hglm.likelihood.restricted import RestrictedLikelihood
+from hglm.optimize import Objective, Optimum, maximise
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The options of one fit that every maximisation in it shares."""
+
+    parameters: Parameters
+    is_linear: bool
+    reml: bool
+    maxiter: int
+    report: Callable[[float], None]
+
+    def approach(self, likelihood: Likelihood, start: Array, guide: Array | None = None) -> Optimum:
+        """Come within about a standard error of the maximum likelihood."""
+        return maximise(
+            likelihood, start, guide, rough=0.5, maxiter=self.maxiter, report=self.report
+        )
+
+    def solve(self, likelihood: Likelihood, start: Array, guide: Array | None = None) -> Optimum:
+        p = self.parameters.n_coefficients
+        if isinstance(likelihood, GaussianLikelihood):
+            profile = GaussianProfile(likelihood, reml=self.reml)
+            optimum = self._maximise(profile, start[p:], None)
+            theta, coefficients = profile.complete(optimum.theta)
+            return replace(
+                optimum, theta=theta, information=block_diag(coefficients, optimum.information)
+            )
+        if not self.reml:
+            optimum = self._maximise(likelihood, start, guide)
+            coefficients, mixed = optimum.information[:p, :p], optimum.information[p:, :p]
+            if not self.is_linear:
+                return optimum
+            profiled = optimum.information[p:, p:] - _explained(coefficients, mixed)
+            return replace(optimum, information=block_diag(coefficients, profiled))
+
+        start = self.approach(likelihood, start, guide).theta
+        restricted = RestrictedLikelihood(likelihood, start, self.parameters.log_volume)
+        optimum = self._maximise(restricted, start[p:], None)
+        theta, _, _, curvature = restricted.at(optimum.theta[:, None])
+        coefficients = curvature.information[0]
+        mixed = curvature.mixed[0] * (not self.is_linear)
+        # ℓ gives the rows of β; the corner makes REML's curvature the Schur complement.
+        corner = optimum.information + _explained(coefficients, mixed)
+        information = np.block([[coefficients, mixed.T], [mixed, corner]])
+        return replace(optimum, theta=theta[:, 0], information=information)
+
+    def _maximise(self, objective: Objective, start: Array, guide: Array | None) -> Optimum:
+        """Maximise over the last values of θ, and make a variance that is all but zero exactly so."""
+        optimum = maximise(objective, start, guide, maxiter=self.maxiter, report=self.report)
+        may_vanish = self.parameters.may_vanish[self.parameters.size - len(start) :]
+        sizes = np.abs(optimum.theta) * np.sqrt(1 + np.abs(np.diag(optimum.information)))
+        vanishing = may_vanish & (sizes < 0.01)
+        if not vanishing.any():
+            return optimum
+        theta = np.where(vanishing, 0, optimum.theta)
+        value = float(objective.evaluate(theta[:, None], score=False)[0][0])
+        if not value > optimum.value - 1e-7 - 1e-3 * objective.slack:
+            return optimum
+        return replace(optimum, theta=theta, value=value)
+
+
+def _explained(coefficients: Array, mixed: Array) -> Array:
+    if not np.isfinite(coefficients).all():
+        return np.full((len(mixed), len(mixed)), np.nan)
+    return np.asarray(mixed @ np.linalg.pinv(coefficients, rcond=1e-15, hermitian=True) @ mixed.T)

@@ -1,0 +1,96 @@
+"""Errors from the inverse h-information.
+
+Its blocks are Cov θ̂ = I⁻¹, where I is the information of ℓ, and
+Cov(v̂ − v) = I_vv⁻¹ + (dṽ/dθ) I⁻¹ (dṽ/dθ)′. No matrix over all of v is ever formed.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.fitting import Estimate
+from hglm.inference.targets import Targets
+from hglm.likelihood.mode import Point
+from hglm.likelihood.problem import Problem
+
+_FLAT = 1e-7  # curvature in working units, below which a direction carries no information
+_STEP = 1e-5
+
+
+class Wald:
+    """The normal approximation around a fit."""
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        self.problem, self.estimate = problem, estimate
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Cov θ̂ in the working values. A flat direction counts as fixed."""
+        information = self.estimate.information
+        if not np.isfinite(information).all():
+            return np.full_like(information, np.nan)
+        curvatures, axes = np.linalg.eigh(information)
+        is_curved = np.abs(curvatures) > _FLAT
+        return np.asarray(
+            (axes[:, is_curved] / np.abs(curvatures[is_curved])) @ axes[:, is_curved].T
+        )
+
+    @cached_property
+    def is_regular(self) -> Array:
+        """Which natural values have a Wald error that means something."""
+        mask = np.ones(len(self.estimate.theta), bool)
+        mask[[place for finding in self.estimate.findings for place in finding.parameters]] = False
+        return mask
+
+    @cached_property
+    def natural_covariance(self) -> Array:
+        """Cov θ̂ in the natural values, with NaN where a value is not regular."""
+        jacobian = self.problem.parameters.jacobian(self.estimate.theta)
+        covariance = jacobian @ self.covariance @ jacobian.T
+        return np.where(np.outer(self.is_regular, self.is_regular), covariance, np.nan)
+
+    @cached_property
+    def mode(self) -> Point:
+        """ℓe at (θ̂, ẑ)."""
+        return self.problem.search.find(self.estimate.theta[:, None]).point
+
+    def estimates(self, targets: Targets) -> Array:
+        return targets.terms(self.mode.joint).at(self.mode.z)[:, 0]
+
+    def sensitivity(self, targets: Targets) -> Array:
+        """Differentiate the targets' estimates in the working θ, as (n, size)."""
+        terms, unit = targets.terms(self.mode.joint), self.problem.parameters.unit
+        coefficients = unit * targets.columns
+        for nodes, weights in zip(terms.nodes, terms.weights, strict=True):
+            coefficients += weights * self._mode_slopes[nodes]
+        ends = [targets.terms(point.joint).at(point.z) for point in self._neighbours]
+        slopes = [
+            (ahead - behind) / (2 * _STEP)
+            for ahead, behind in zip(ends[::2], ends[1::2], strict=True)
+        ]
+        return np.hstack([coefficients, *slopes])
+
+    def variances(self, targets: Targets) -> Array:
+        """Give the variance of each target's estimate less its true value."""
+        terms, slopes = targets.terms(self.mode.joint), self.sensitivity(targets)
+        given_theta = terms.variance(self.mode.factor) + terms.unseen_variance
+        return np.asarray(given_theta[:, 0] + ((slopes @ self.covariance) * slopes).sum(axis=1))
+
+    @cached_property
+    def _mode_slopes(self) -> Array:
+        """dz̃/dβ = −H⁻¹Λ′Z′WX, in the working coefficients."""
+        joint, extended = self.mode.joint, self.problem.extended
+        collected = joint.random.collect(self.mode.rows[2] * extended.columns)
+        loaded = joint.random.load(joint.loadings, collected[:, :, None], transposed=True)
+        return extended.parameters.unit * self.mode.factor.solve(loaded)[:, :, 0]
+
+    @cached_property
+    def _neighbours(self) -> list[Point]:
+        """The modes a small step to either side of each dispersion."""
+        theta, search = self.estimate.theta, self.problem.search
+        search.find(theta[:, None])
+        steps = _STEP * np.eye(len(theta))[self.problem.parameters.n_coefficients :]
+        return [search.find((theta + s * step)[:, None]).point for step in steps for s in (1, -1)]

@@ -1,0 +1,225 @@
+"""Quadrature over the leading grouping's effects, level by level.
+
+Levels of like size are packed into rectangles, padded with rows of zero weight, so that a sum over
+a level's rows is a sum along an axis. Work proceeds in tiles of (nodes, rows, levels, batch) that
+fit the cache, so memory does not grow with the rule.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.families import Rows
+from hglm.likelihood.extended import Extended, Joint
+from hglm.likelihood.priors import IndependentPrior
+from hglm.likelihood.rules import Rule, log_normal_density
+from hglm.likelihood.stacks import product
+from hglm.parallel import map_threads
+
+_TILE = 60_000  # numbers
+_LARGEST_TILE = 2_000_000  # a single level past this takes its nodes in turns
+_FREE_PADDING = 400  # rows: cheaper to compute than another rectangle is to set up
+
+
+@dataclass(frozen=True)
+class _Rectangle:
+    levels: Array  # (G,)
+    rows: Array  # (m, G); padding repeats a real row
+    targets: Array  # (m, G); padding points one past the last row
+    prepared: Rows  # each (m, G, 1)
+    columns: list[Array | None]  # each (m, G, 1), or None for ones
+
+
+@dataclass(frozen=True)
+class LevelIntegrals:
+    """Each level's integral over e, and means under its integrand. Moments are against (1, e)."""
+
+    log_integral: Array  # (L, M)
+    slope: Array  # (rows + 1, M) of each row's slope in η
+    log_scale: Array  # (rows + 1, M) of each row's slope in log φ
+    data_moments: Array  # (k, 1 + k, L, M) of Z′slope
+    prior_moments: Array  # (k, 1 + k, L, M) of the prior's gradient
+    shape: Array  # (k, L, M) of the prior's slope in σ
+
+
+class LevelQuadrature:
+    """Integrates f(y | z) f(z) over each level of the leading grouping."""
+
+    def __init__(self, extended: Extended) -> None:
+        assert extended.random.leading is not None
+        self.index = extended.random.leading
+        self.factor = extended.random.factors[self.index]
+        self._observations = extended.observations
+        codes = self.factor.levels.codes
+        self._order = np.argsort(codes, kind="stable")
+        self._sizes = np.bincount(codes)
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        self._rectangles = [self._pack(*span) for span in _size_classes(self._sizes)]
+
+    def integrate(
+        self, joint: Joint, eta: Array, affine: Array, rule: Rule, score: bool
+    ) -> LevelIntegrals:
+        """Integrate over e, where z = affine·(1, e) and `eta` is the predictor at e = 0."""
+        (n_rows, batch), k, n_levels = eta.shape, self.factor.width, self.factor.n_levels
+        result = LevelIntegrals(
+            np.empty((n_levels, batch)),
+            *(np.empty((n_rows + 1, batch)) for _ in range(2)),
+            *(np.empty((k, 1 + k, n_levels, batch)) for _ in range(2)),
+            np.zeros((k, n_levels, batch)),
+        )
+        nodes = np.vstack([np.ones(len(rule.log_weights)), rule.points]).T.copy()
+        log_weights = (rule.log_weights - log_normal_density(rule.points).sum(axis=0))[
+            :, None, None
+        ]
+        loading = joint.loadings[self.index]
+
+        def integrate_tile(where: tuple[_Rectangle, slice, slice]) -> None:
+            tile = _Tile(*where)
+            own, own_affine = tile.by_level(loading), tile.by_level(affine)
+            rows = _TileRows(tile, joint, eta, product(own, own_affine[:, 1:]), nodes, score)
+            prior = IndependentPrior(self.factor.effects, own)
+            z = (nodes @ own_affine.reshape(k, 1 + k, -1)).reshape(k, -1, *own_affine.shape[2:])
+            densities = prior.log_density(z, int(score))
+
+            weights = rows.log_densities()
+            weights += densities[0].sum(axis=0)
+            weights += log_weights
+            top = weights.max(axis=0)
+            weights -= top
+            total = np.exp(weights, out=weights).sum(axis=0)
+            place = (tile.levels, tile.batch)
+            result.log_integral[place] = top + np.log(total)
+            if not score:
+                return
+            weights /= total
+            slope, log_scale = rows.moments(weights)
+            result.slope[tile.targets, tile.batch] = slope[0]
+            if log_scale is not None:
+                result.log_scale[tile.targets, tile.batch] = log_scale
+            for a, column in enumerate(tile.columns):
+                weighted = slope if column is None else slope * column
+                result.data_moments[a, :][:, *place] = weighted.sum(axis=1)
+                result.prior_moments[a, :][:, *place] = _moments(nodes, densities[1][a] * weights)
+            if prior.has_shape:
+                result.shape[:, *place] = (prior.shape_score(z) * weights).sum(axis=1)
+
+        map_threads(integrate_tile, list(self._tiles(len(nodes), batch)))
+        return result
+
+    def _tiles(self, n_nodes: int, batch: int) -> Iterator[tuple[_Rectangle, slice, slice]]:
+        for rectangle in self._rectangles:
+            height, count = rectangle.rows.shape
+            room = max(1, _TILE // (height * n_nodes))
+            # NumPy is quick along a long last axis: the batch if it is long, else the levels.
+            depth = min(batch, room if batch >= 32 or count < 32 else max(1, room // count))
+            width = -(-count // -(-count // max(1, room // depth)))
+            for start in range(0, count, width):
+                for first in range(0, batch, depth):
+                    yield rectangle, slice(start, start + width), slice(first, first + depth)
+
+    def _pack(self, smallest: int, height: int) -> _Rectangle:
+        observations = self._observations
+        levels = np.flatnonzero((self._sizes >= smallest) & (self._sizes <= height))
+        depth = np.arange(height)[:, None]
+        is_real = depth < self._sizes[levels]
+        rows = self._order[self._starts[levels] + depth * is_real]
+        counts = None
+        if observations.freq_weights is not None or smallest < height:
+            counts = observations.counts[rows] * is_real[:, :, None]
+        weights = None if observations.var_weights is None else observations.var_weights[rows]
+        return _Rectangle(
+            levels,
+            rows,
+            np.where(is_real, rows, observations.n_rows),
+            observations.family.prepare(observations.y[rows], weights, counts),
+            [
+                None if is_ones else column[rows, None]
+                for column, is_ones in zip(self.factor.columns, self.factor.is_ones, strict=True)
+            ],
+        )
+
+
+class _Tile:
+    """Some levels of a rectangle, for some of the batch."""
+
+    def __init__(self, rectangle: _Rectangle, levels: slice, batch: slice) -> None:
+        self.levels, self.batch = rectangle.levels[levels], batch
+        self.rows, self.targets = rectangle.rows[:, levels], rectangle.targets[:, levels]
+        self.prepared = tuple(x if x is None else x[:, levels] for x in rectangle.prepared)
+        self.columns = [x if x is None else x[:, levels] for x in rectangle.columns]
+
+    def by_level(self, values: Array) -> Array:
+        return self._select(values, self.levels)
+
+    def by_row(self, values: Array) -> Array:
+        return self._select(values, self.rows)
+
+    def _select(self, values: Array, index: Array) -> Array:
+        """Index the last two axes, but leave alone one that is there to broadcast."""
+        values = values if values.shape[-1] == 1 else values[..., self.batch]
+        return values if values.shape[-2] == 1 else values[..., index, :]
+
+
+class _TileRows:
+    """The response's log density in a tile, at every node."""
+
+    def __init__(
+        self, tile: _Tile, joint: Joint, eta: Array, spread: Array, nodes: Array, score: bool
+    ) -> None:
+        self._family, self._prepared, self._order = joint.family, tile.prepared, int(score)
+        self._scale = None if joint.scale is None else tile.by_row(joint.scale)
+        centre = tile.by_row(eta)
+        self._affine = np.zeros((nodes.shape[1], *centre.shape))  # η = (1, e)·affine
+        self._affine[0] = centre
+        for column, loadings in zip(tile.columns, spread, strict=True):
+            self._affine[1:] += loadings[:, None] if column is None else loadings[:, None] * column
+        turn = max(1, _LARGEST_TILE // centre.size)
+        self._nodes = nodes
+        self._turns = [slice(start, start + turn) for start in range(0, len(nodes), turn)]
+        self._kept = self._compute(self._turns[0]) if len(self._turns) == 1 else None
+
+    def log_densities(self) -> Array:
+        """Sum each level's rows: (nodes, levels, batch)."""
+        sums = [(self._kept or self._compute(turn))[1][0].sum(axis=1) for turn in self._turns]
+        return sums[0] if self._kept else np.concatenate(sums)
+
+    def moments(self, weights: Array) -> tuple[Array, Array | None]:
+        """Average each row's slope in η against (1, e), and its slope in log φ."""
+        slope, log_scale = np.zeros(1), np.zeros(1)
+        for turn in self._turns:
+            eta, (_, first) = self._kept or self._compute(turn)
+            first *= weights[turn, None]
+            slope = slope + _moments(self._nodes[turn], first)
+            if self._scale is not None:
+                (value,) = self._family.scale_derivatives(self._prepared, eta, self._scale, 0)
+                log_scale = log_scale + np.einsum("jmgb,jgb->mgb", value, weights[turn])
+        return slope, None if self._scale is None else log_scale
+
+    def _compute(self, turn: slice) -> tuple[Array, list[Array]]:
+        flat = self._nodes[turn] @ self._affine.reshape(len(self._affine), -1)
+        eta = flat.reshape(-1, *self._affine.shape[1:])
+        return eta, self._family.kernel(self._prepared, eta, self._scale, self._order)
+
+
+def _moments(nodes: Array, weighted: Array) -> Array:
+    flat: Array = nodes.T @ weighted.reshape(len(nodes), -1)
+    return flat.reshape(-1, *weighted.shape[1:])
+
+
+def _size_classes(sizes: Array) -> list[tuple[int, int]]:
+    """Split the sizes of levels into ranges, from the top, each of which needs little padding."""
+    distinct, counts = np.unique(sizes, return_counts=True)
+    classes: list[tuple[int, int]] = []
+    height = padding = real = 0
+    for size, count in zip(distinct[::-1].tolist(), counts[::-1].tolist(), strict=True):
+        padding, real = padding + (height - size) * count, real + size * count
+        if classes and padding <= max(_FREE_PADDING, real // 12):
+            classes[-1] = (size, height)
+        else:
+            height, padding, real = size, 0, size * count
+            classes.append((size, size))
+    return classes

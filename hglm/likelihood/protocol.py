@@ -1,0 +1,97 @@
+"""What every marginal likelihood offers, whatever its method."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.optimize import Objective
+from hglm.parallel import map_threads
+
+Result = TypeVar("Result")
+
+_BATCH_WORK = 150_000  # numbers in one batch: enough to hide Python, few enough for the cache
+_LEAST_BATCH = 8  # NumPy is slow along a shorter last axis than this
+
+
+def batch_size(work: int) -> int:
+    """How many members to put in one batch, when each takes this many numbers."""
+    size = _BATCH_WORK // max(work, 1)
+    return size if size >= _LEAST_BATCH else 1
+
+
+class Likelihood(Objective, ABC):
+    """ℓ(θ), its score and the information in the coefficients, for any batch of working θ.
+
+    A subclass works on one chunk of the batch at a time. `follow` tells it that the chunk is a
+    single step of a search, and so a good place to start the next from.
+    """
+
+    n_coefficients: int
+    work: int  # roughly how many numbers one θ takes
+    knows_exactly = False  # whether `coefficient_information` is −∂²ℓ/∂β² itself
+
+    @property
+    def batch_size(self) -> int:
+        return batch_size(self.work)
+
+    def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
+        """Give ℓ as (B,), −inf where θ is not valid, and its score as (size, B) or empty."""
+        follow = theta.shape[1] == 1
+        parts = self._in_chunks(lambda chunk: self._evaluate(chunk, score, follow), theta)
+        value = np.concatenate([value for value, _ in parts])
+        scores = np.concatenate([slope for _, slope in parts], axis=1) if score else theta[:0]
+        return np.where(
+            np.isfinite(value) & np.isfinite(scores).all(axis=0), value, -np.inf
+        ), scores
+
+    def coefficient_information(self, theta: Array) -> Array:
+        """Give the h-information's Schur complement for the coefficients, as (B, p, p)."""
+        return np.concatenate(self._in_chunks(self._coefficient_information, theta))
+
+    def known_information(self, theta: Array) -> Array:
+        return np.asarray(self.coefficient_information(theta[:, None])[0])
+
+    def effective_size(self, theta: Array) -> float | None:
+        """Give the least effective sample size of any block at one θ, if this method samples."""
+        return None
+
+    def _in_chunks(self, function: Callable[[Array], Result], theta: Array) -> list[Result]:
+        size = self.batch_size
+        chunks = [theta[:, start : start + size] for start in range(0, theta.shape[1], size)]
+        with np.errstate(all="ignore"):
+            return map_threads(function, chunks)
+
+    @abstractmethod
+    def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
+        """Give ℓ and, if asked, its score; any array will do in its place otherwise."""
+
+    @abstractmethod
+    def _coefficient_information(self, theta: Array) -> Array: ...
+
+
+class Reordered(Likelihood):
+    """A likelihood whose θ is `theta[order]`. The coefficients stay first."""
+
+    def __init__(self, likelihood: Likelihood, order: Array) -> None:
+        self._likelihood, self._order = likelihood, order
+        self.n_coefficients, self.work = likelihood.n_coefficients, likelihood.work
+        self.slack, self.knows_exactly = likelihood.slack, likelihood.knows_exactly
+
+    @property
+    def batch_size(self) -> int:
+        return self._likelihood.batch_size
+
+    def effective_size(self, theta: Array) -> float | None:
+        return self._likelihood.effective_size(theta[self._order])
+
+    def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
+        value, slope = self._likelihood._evaluate(theta[self._order], score, follow)
+        return value, slope[np.argsort(self._order)]
+
+    def _coefficient_information(self, theta: Array) -> Array:
+        return self._likelihood._coefficient_information(theta[self._order])

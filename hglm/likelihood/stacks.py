@@ -1,0 +1,64 @@
+"""Array helpers: sums by group, and stacks of small matrices held in the two leading axes."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from hglm._typing import Array
+
+
+class Groups:
+    """A partition of the first axis."""
+
+    def __init__(self, codes: Array, count: int) -> None:
+        self.codes, self.count = codes, count
+        size = len(codes)
+        self._indicator = sparse.csc_array(
+            (np.ones(size), codes, np.arange(size + 1)), shape=(count, size)
+        )
+
+    def sum(self, values: Array) -> Array:
+        return sparse_product(self._indicator, values)
+
+    def spread(self, values: Array) -> Array:
+        """Each member's copy of its group's value."""
+        return values.take(self.codes, axis=0)
+
+
+def sparse_product(matrix: sparse.sparray, values: Array) -> Array:
+    """Multiply the first axis of `values`, however many follow it."""
+    trailing = values.shape[1:]
+    flat: Array = matrix @ values.reshape(len(values), int(np.prod(trailing)))
+    return flat.reshape(len(flat), *trailing)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Multiply stacks of matrices, broadcasting the trailing axes."""
+    if left.shape[1] == 1:
+        return left * right
+    result: Array = np.einsum("ij...,jk...->ik...", left, right)
+    return result
+
+
+def transpose(stack: Array) -> Array:
+    """Transpose each matrix of a stack."""
+    return stack.swapaxes(0, 1)
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """Form left′right for each member of a batch: (n, a, B) and (n, b, B) give (B, a, b)."""
+    return np.matmul(
+        np.ascontiguousarray(left.transpose(2, 0, 1)).transpose(0, 2, 1),
+        np.ascontiguousarray(right.transpose(2, 0, 1)),
+    )
+
+
+def positive_cholesky(matrices: Array) -> Array:
+    """Factor a (B, p, p) stack; a member that is not positive definite gives NaN."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full_like(matrices, np.nan)
+        return np.concatenate([positive_cholesky(half) for half in np.array_split(matrices, 2)])

@@ -1,0 +1,442 @@
+"""The model: options and a design give a likelihood, and fitting it gives results."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hglm import limits
+from hglm._typing import Array
+from hglm.design import Design
+from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
+from hglm.families import Family, get_family
+from hglm.fitting import accurate_recipe, estimate
+from hglm.formula import Encoder, build_design, design_from_arrays
+from hglm.likelihood.h import HLikelihood
+from hglm.likelihood.problem import Problem
+from hglm.optimize import MOST_ITERATIONS
+from hglm.specification import check_design, column_effects, fit_recipe, whole_number
+
+if TYPE_CHECKING:
+    from hglm.results import HGLMResults
+
+
+class HGLM:
+    """A hierarchical generalised linear model.
+
+    Most users call `hglm.hglm` with a formula. This constructor takes arrays.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response. For the binomial family, two columns are successes and failures.
+    exog : array_like
+        The fixed effects' matrix, intercept included. DataFrames, and patsy or formulaic
+        matrices, keep their column names.
+    groups : array_like, DataFrame, dict or None
+        Each row's group; several columns give several groupings, and None gives a GLM.
+    exog_re : array_like, optional
+        The columns that vary by group. The default is an intercept.
+    family, link, random_dist, var_weights, freq_weights, offset, exposure, missing, random_cov
+        As for `hglm.hglm`.
+    dispersion, random_dispersion : optional
+        As for `hglm.hglm`, with matrices in place of formulas.
+
+    Attributes
+    ----------
+    family : Family
+        The response distribution, with its `name` and `link`.
+    formula : str or None
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        family: Any = "gaussian",
+        link: Any = None,
+        random_dist: Any = "normal",
+        var_weights: Any = None,
+        freq_weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+        dispersion: Any = None,
+        random_dispersion: Mapping[str, Any] | None = None,
+        random_cov: Mapping[str, Any] | None = None,
+    ) -> None:
+        family = _family(family, link, exposure)
+        design, encoder = design_from_arrays(
+            endog,
+            exog,
+            groups,
+            exog_re,
+            binary=family.name == "binomial",
+            var_weights=var_weights,
+            freq_weights=freq_weights,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+            dispersion=dispersion,
+            random_dispersion=random_dispersion,
+            random_cov=random_cov,
+        )
+        self._hold(design, encoder, family, random_dist, None)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        family: Any = "gaussian",
+        link: Any = None,
+        random_dist: Any = "normal",
+        var_weights: Any = None,
+        freq_weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+        dispersion: str | None = None,
+        random_dispersion: Mapping[str, str] | None = None,
+        random_cov: Mapping[str, Any] | None = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Describe a model by a formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            In lme4's syntax, such as ``"y ~ x + (1|id)"``. A formula is code: it must not come
+            from an untrusted source.
+        data : DataFrame, polars or Arrow table, Dask DataFrame, or dict
+            It is never changed.
+        family : str or statsmodels family
+            "gaussian", "binomial", "poisson", "negativebinomial", "gamma", "exponential" or
+            "inverse_gaussian".
+        link : str or statsmodels link, optional
+            The default is identity for gaussian, logit for binomial, and otherwise log.
+        random_dist : str or dict
+            "normal", "gamma", "beta" or "inverse_gamma", or a dict from group to one of them. It
+            applies to random intercepts; slopes are normal.
+        var_weights, freq_weights, offset, exposure : str or array_like, optional
+            As in statsmodels' GLM: a column's name, or a value for each row.
+        missing : {"drop", "raise"}
+            What to do with rows that have a gap. The summary counts the dropped ones.
+        dispersion : str, optional
+            A formula for log φ, such as ``"~ x"``.
+        random_dispersion : dict, optional
+            From group to a formula for log λ, in covariates that are constant in each level.
+        random_cov : dict, optional
+            From group to a labelled covariance DataFrame, `Covariance`, `Precision`, `CAR` or
+            `SAR`.
+        context : mapping, optional
+            Functions and constants that the formula uses. The default is the caller's variables.
+
+        Returns
+        -------
+        HGLM
+
+        Examples
+        --------
+        >>> import hglm
+        >>> data = hglm.datasets.load("sleepstudy")
+        >>> round(hglm.hglm("Reaction ~ Days + (Days|Subject)", data).fit().llf, 2)
+        -875.97
+        """
+        if context is None:
+            caller = sys._getframe(1)
+            context = ChainMap(caller.f_locals, caller.f_globals)
+        family = _family(family, link, exposure)
+        design, encoder = build_design(
+            formula,
+            data,
+            binary=family.name == "binomial",
+            var_weights=var_weights,
+            freq_weights=freq_weights,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+            dispersion=dispersion,
+            random_dispersion=random_dispersion,
+            random_cov=random_cov,
+            context=context,
+        )
+        return cls._from_design(design, encoder, family, random_dist, formula)
+
+    @classmethod
+    def _from_design(
+        cls,
+        design: Design,
+        encoder: Encoder,
+        family: Family,
+        random_dist: Any,
+        formula: str | None,
+        like: Problem | None = None,
+    ) -> Self:
+        """Build a model on ready arrays; `like` lends the matrices of the same covariates."""
+        model = cls.__new__(cls)
+        model._hold(design, encoder, family, random_dist, formula)
+        if like is not None:
+            model._problem = Problem(design, family, model._effects, like=like)
+        return model
+
+    def _hold(
+        self,
+        design: Design,
+        encoder: Encoder,
+        family: Family,
+        random_dist: Any,
+        formula: str | None,
+    ) -> None:
+        check_design(design, family)
+        self.family, self.formula = family, formula
+        self._design, self._encoder = design, encoder
+        self._effects = column_effects(design, random_dist)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_problem"}
+
+    def __repr__(self) -> str:
+        described = self.formula or self.endog_names
+        return f"<HGLM {described!r}: {self.family.name}, {self.family.link.name} link>"
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem(self._design, self.family, self._effects)
+
+    @property
+    def random_dist(self) -> dict[str, str]:
+        """The distribution of each group's intercept; slopes are always normal."""
+        return {
+            grouping.name: next((e.name for e in effects if not e.is_normal), "normal")
+            for grouping, effects in zip(self._design.groupings, self._effects, strict=True)
+        }
+
+    @property
+    def endog(self) -> Array:
+        """The response in the rows that are used; a proportion for the binomial family."""
+        return _read_only(self._design.response)
+
+    @property
+    def exog(self) -> Array:
+        """The fixed effects' matrix."""
+        return _read_only(self._design.fixed.values)
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._design.response_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients."""
+        return list(self._design.fixed.names)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of all of θ, in the order that `params` takes."""
+        return [label.name for label in self._problem.parameters.labels]
+
+    def fit(
+        self,
+        method: str = "auto",
+        reml: bool = False,
+        draws: int | None = None,
+        proposal: str | None = None,
+        seed: int = 0,
+        *,
+        collapse: bool = True,
+        start_params: Any = None,
+        maxiter: int = MOST_ITERATIONS,
+        progress: bool = True,
+    ) -> HGLMResults:
+        """Maximise the h-likelihood.
+
+        Parameters
+        ----------
+        method : {"auto", "exact", "ela", "laplace"}
+            "auto" uses a closed form where one exists and otherwise the ELA, whose rule grows
+            until its error is small beside the standard errors. Both give the true maximum
+            likelihood; "laplace" approximates it. `results.method` says what was used.
+        reml : bool
+            Whether to integrate the coefficients out when estimating the dispersions.
+        draws : int, optional
+            Use the plain Monte Carlo ELA with this many draws, in place of the adaptive rules.
+        proposal : {"normal", "conjugate"}, optional
+            What `draws` are drawn from. The default is normal.
+        seed : int
+            Fixes whatever is sampled.
+        collapse : bool
+            Whether a gamma effect for each row of a Poisson model is integrated out exactly, as a
+            negative binomial. With False it is treated like any other effect.
+        start_params : array_like, optional
+            Values to start from, laid out like `results.params`.
+        maxiter : int
+            The most Newton steps in one search.
+        progress : bool
+            Whether a slow fit shows a progress bar, on a terminal or in a notebook.
+
+        Returns
+        -------
+        HGLMResults
+        """
+        from hglm.results import HGLMResults
+
+        problem = self._problem.fresh()
+        found = estimate(
+            problem,
+            fit_recipe(problem, method, draws, proposal, seed, bool(collapse)),
+            reml=bool(reml),
+            start=None if start_params is None else self._working(start_params),
+            maxiter=whole_number("maxiter", maxiter, least=0),
+            progress=progress,
+        )
+        for finding in found.findings:
+            if finding.warning is not None:
+                warn(finding.text, finding.warning)
+        return HGLMResults(self, problem, found)
+
+    def loglike(self, params: Any) -> float:
+        """Give the marginal log-likelihood ℓ(θ), in closed form or by the ELA.
+
+        Parameters
+        ----------
+        params : array_like or Series
+            Laid out like `results.params`; see `param_names`.
+
+        Returns
+        -------
+        float
+        """
+        theta = self._working(params)
+        return self._h(theta).marginal(theta)
+
+    def modification(self, params: Any) -> float:
+        """Give the modification term a(θ) = ℓ(θ) − ℓe(θ, ṽ), which turns ℓe into h.
+
+        Parameters
+        ----------
+        params : array_like or Series
+            As for `loglike`.
+
+        Returns
+        -------
+        float
+        """
+        theta = self._working(params)
+        return self._h(theta).modification(theta)
+
+    def hloglike(self, params: Any, v: Any) -> float:
+        """Give the h-likelihood h(θ, v) = log f(y | v) + log f(v) + a(θ).
+
+        Parameters
+        ----------
+        params : array_like or Series
+            As for `loglike`.
+        v : dict or array_like
+            A dict like `results.random_effects`, or its tables flattened row by row and joined.
+
+        Returns
+        -------
+        float
+        """
+        theta = self._working(params)
+        return self._h(theta).value(theta, self._flat_effects(v))
+
+    def h_information(self, params: Any, v: Any) -> pd.DataFrame:
+        """Give the observed h-information −∇²h(θ, v).
+
+        Parameters
+        ----------
+        params, v
+            As for `hloglike`.
+
+        Returns
+        -------
+        DataFrame
+            Square, over θ and then the flattened v. At the estimates its inverse is the
+            covariance of (θ̂ − θ, v̂ − v).
+        """
+        theta, v = self._working(params), self._flat_effects(v)
+        if len(v) > limits.DENSE_BLOCK:
+            raise LimitError(
+                f"The h-information of {len(v):,} effects is too large to hold as a table. Use "
+                "results.cov_params(), results.ranef() or results.delta_method()."
+            )
+        names = self.param_names + [
+            f"{grouping.name}[{level}]" + (f":{column}" if column != "Intercept" else "")
+            for grouping in self._design.groupings
+            for level in grouping.levels
+            for column in grouping.columns.names
+        ]
+        return pd.DataFrame(self._h(theta).information(theta, v), index=names, columns=names)
+
+    def _h(self, theta: Array) -> HLikelihood:
+        problem = self._problem.fresh()
+        recipe, error = accurate_recipe(problem, theta)
+        if not error < 0.1:
+            size = "of unknown size" if np.isnan(error) else f"of about {error:.2g}"
+            warn(f"The integral over v has an error {size} on the log scale.", ApproximationWarning)
+        return HLikelihood(problem.likelihood(recipe), problem.search)
+
+    def _working(self, params: Any) -> Array:
+        names = self.param_names
+        if isinstance(params, Mapping | pd.Series) and set(params.keys()) == set(names):
+            params = [params[name] for name in names]
+        values = _numbers(params, len(names), f"params must hold one number for each of {names}")
+        return self._problem.parameters.working(values)
+
+    def _flat_effects(self, v: Any) -> Array:
+        groupings = self._design.groupings
+        sizes = {g.name: len(g.levels) * len(g.columns.names) for g in groupings}
+        if isinstance(v, Mapping) and set(v) == set(sizes):
+            v = np.concatenate([[], *(_in_order(v[g.name], g.levels) for g in groupings)])
+        elif len(groupings) == 1 and not isinstance(v, Mapping):
+            v = _in_order(v, groupings[0].levels)
+        return _numbers(v, sum(sizes.values()), f"v must hold this many numbers by group: {sizes}")
+
+
+hglm = HGLM.from_formula
+
+
+def _family(family: Any, link: Any, exposure: Any) -> Family:
+    found = get_family(family, link)
+    if exposure is not None and found.link.name != "log":
+        raise ModelError(
+            f"exposure needs the log link, but the link is {found.link.name}. Use offset to add "
+            "a known term to the linear predictor."
+        )
+    return found
+
+
+def _in_order(effects: Any, levels: pd.Index) -> Array:
+    is_labelled = isinstance(effects, pd.DataFrame | pd.Series) and len(effects) == len(levels)
+    if is_labelled and levels.isin(effects.index).all():
+        effects = effects.reindex(levels)
+    return np.ravel(effects)
+
+
+def _numbers(values: Any, size: int, demand: str) -> Array:
+    try:
+        numbers = np.array(values, float).ravel()
+    except (TypeError, ValueError):
+        raise ModelError(f"{demand}.") from None
+    if len(numbers) != size or not np.isfinite(numbers).all():
+        raise ModelError(f"{demand}; got {np.isfinite(numbers).sum()} finite values.")
+    return numbers
+
+
+def _read_only(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view
