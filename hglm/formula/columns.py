@@ -13,7 +13,7 @@ import pandas as pd
 from hglm._typing import Array
 from hglm.errors import DataError
 from hglm.formula import text
-from hglm.formula.labels import as_index, as_text, factorize, show
+from hglm.formula.labels import as_index, as_text, distinct_values, factorize, show
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -77,7 +77,7 @@ def _if_any(gaps: Array | None) -> Array | None:
 
 def _read_objects(name: str, series: pd.Series) -> Column:
     try:
-        codes, distinct = pd.factorize(series.array)
+        codes, distinct = distinct_values(series)
     except TypeError:
         raise DataError(f"{name!r} holds lists or arrays. Give each cell one value.") from None
     labels = np.asarray(distinct, dtype=object)
@@ -98,7 +98,7 @@ def _read_objects(name: str, series: pd.Series) -> Column:
         if kind == "date":
             levels = pd.DatetimeIndex(levels)
     if absent.all():
-        return Column(name, np.full(len(series), np.nan), np.ones(len(series), dtype=bool))
+        return Column(name, np.full(len(series), np.nan), _if_any(np.ones(len(series), dtype=bool)))
     gaps = np.append(absent, True)[codes]
     values = levels.to_numpy() if levels.dtype.kind in "fiub" else levels.array
     return Column(name, values.take(np.where(gaps, np.argmin(absent), codes)), _if_any(gaps), note)

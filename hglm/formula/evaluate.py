@@ -7,17 +7,19 @@ import pickle
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from importlib import import_module
+from itertools import pairwise
 from types import CodeType, ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from hglm.errors import FormulaError, HGLMError
+from hglm import limits
+from hglm.errors import FormulaError, HGLMError, LimitError
 from hglm.formula import _formulaic
 from hglm.formula.columns import as_numbers, is_time
 from hglm.formula.expressions import Expression
-from hglm.formula.functions import CONSTANTS, FUNCTIONS, MODULES, is_among, unlabelled
+from hglm.formula.functions import BASES, CONSTANTS, FUNCTIONS, MODULES, is_among, unlabelled
 from hglm.formula.labels import Labelled
 
 Value: TypeAlias = pd.Series | pd.DataFrame | Labelled
@@ -54,6 +56,9 @@ class Scope:
         def call(place: int, function: Any, /, *args: Any, **options: Any) -> Any:
             if _formulaic.is_stateful(function):
                 args = (_widened(unlabelled(args[0]), True), *args[1:])
+                if function in BASES:
+                    widths = [*args[1:2], options.get("df"), options.get("degree")]
+                    _check_width(expression, widths, size)
                 state = memory.setdefault(place, {})
                 return _formulaic.unwrap(function(*args, **options, _state=state))
             if place in memory:
@@ -121,6 +126,12 @@ def _can_pickle(value: Any) -> bool:
     return True
 
 
+def _check_width(expression: Expression, arguments: list[Any], size: int) -> None:
+    limit = min(limits.DESIGN_COLUMNS, limits.DESIGN_CELLS // size)
+    if any(type(argument) is int and argument > limit for argument in arguments):
+        raise LimitError(f"{expression.name} asks for more than the limit of {limit:,} columns.")
+
+
 def _is_summary(result: Any, size: int) -> bool:
     if isinstance(result, np.ndarray | pd.Series):
         return result.dtype.kind in "fiu" and result.shape[:1] != (size,)
@@ -131,11 +142,16 @@ def _as_value(result: Any, size: int) -> Value:
     values = unlabelled(result)
     if np.ndim(values) not in (1, 2) or len(values) != size:
         raise ValueError("it does not give one value for each row.")
-    if isinstance(result, Labelled):
-        return result
-    if np.ndim(result) == 2:
-        return result if isinstance(result, pd.DataFrame) else pd.DataFrame(result)
-    return pd.Series(result)
+    if np.ndim(values) == 2:
+        return (values if isinstance(values, pd.DataFrame) else pd.DataFrame(values)).astype(float)
+    values = pd.Series(values)
+    if values.dtype == object:
+        values = values.infer_objects()
+    if values.dtype.kind in "OVc" and not isinstance(values.dtype, pd.CategoricalDtype):
+        cells = values.unique()  # raises if a cell holds a list or a column
+        if not all(isinstance(c, str | tuple) or pd.api.types.is_scalar(c) for c in cells):
+            raise ValueError("it gives neither numbers nor labels.")
+    return result if isinstance(result, Labelled) else values
 
 
 def _widened(operand: Any, multiplied: bool) -> Any:
@@ -143,6 +159,13 @@ def _widened(operand: Any, multiplied: bool) -> Any:
     kind = getattr(getattr(operand, "dtype", None), "kind", "O")
     if kind == "b" or (multiplied and kind in "iu"):
         return operand.astype(float if multiplied else np.int64)
+    return operand
+
+
+def _defined(operand: Any) -> Any:
+    """A comparison would turn NaN into False."""
+    if isinstance(operand, pd.Series | np.ndarray) and np.any(pd.isna(operand)):
+        raise ValueError("it compares values that are undefined in some rows.")
     return operand
 
 
@@ -155,6 +178,7 @@ def _equal(left: Any, right: Any) -> Any:
 
 _HELPERS = {
     "_widened": _widened,
+    "_defined": _defined,
     "_And": lambda *tests: reduce(np.logical_and, tests),
     "_Or": lambda *tests: reduce(np.logical_or, tests),
     "_Not": np.logical_not,
@@ -202,7 +226,8 @@ class _Vectorise(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
         tests: list[ast.expr] = []
-        for left, op, right in zip([node.left, *node.comparators], node.ops, node.comparators):  # noqa: B905
+        sides = [_helper("_defined", side) for side in (node.left, *node.comparators)]
+        for (left, right), op in zip(pairwise(sides), node.ops, strict=True):
             name = f"_{type(op).__name__}"
             plain = ast.Compare(left, [op], [right])
             tests.append(_helper(name, left, right) if name in _HELPERS else plain)

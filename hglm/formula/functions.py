@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from hglm.formula import _formulaic
-from hglm.formula.labels import Labelled, as_index, match
+from hglm.formula.labels import Labelled, as_index, distinct_values, match
 
 
 def unlabelled(value: Any) -> Any:
@@ -21,16 +22,23 @@ def unlabelled(value: Any) -> Any:
 
 def is_among(values: Any, wanted: Any) -> pd.Series:
     """R's `%in%`, under which 1 and "1" are one label."""
-    codes, distinct = pd.factorize(pd.Series(unlabelled(values)).array)
+    codes, distinct = distinct_values(pd.Series(unlabelled(values)))
     wanted = as_index(list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]).unique()
     return pd.Series((match(wanted, as_index(np.asarray(distinct))) >= 0)[codes])
+
+
+def _labels(given: Any) -> tuple[Any, ...]:
+    labels = tuple(given)
+    if not all(isinstance(label, Hashable) for label in labels):
+        raise TypeError("a level must be a label in quotes, not a column.")
+    return labels
 
 
 def _categorical(
     data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
 ) -> Labelled:
     value = data if isinstance(data, Labelled) else Labelled(pd.Series(data))
-    levels = value.levels if levels is None else tuple(levels)
+    levels = value.levels if levels is None else _labels(levels)
     return replace(value, contrasts=contrasts, levels=levels, spans_intercept=spans_intercept)
 
 
@@ -39,13 +47,21 @@ def _factor(data: Any, levels: Any = None, ordered: bool = False) -> Labelled:
 
 
 def _relevel(data: Any, ref: Any) -> Labelled:
-    return replace(_categorical(data), reference=ref)
+    return replace(_categorical(data), reference=_labels([ref])[0])
 
 
 @_formulaic.stateful
 def _cut(x: Any, breaks: Any, *, _state: dict[str, Any], **options: Any) -> Labelled:
     values, _state["breaks"] = pd.cut(x, _state.get("breaks", breaks), retbins=True, **options)
     return Labelled(pd.Series(values))
+
+
+@_formulaic.stateful
+def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: dict[str, Any]) -> Any:
+    # Past the number of distinct values, the recurrence would scale rounding error up to a column.
+    if not (raw or _state) and degree >= (distinct := len(np.unique(x))):
+        raise ValueError(f"the degree must be below the number of distinct values, {distinct}.")
+    return _formulaic.STATEFUL["poly"](x, degree, raw, _state=_state)
 
 
 @_formulaic.stateful
@@ -113,6 +129,7 @@ _ON_NUMBERS: dict[str, Any] = {
     "ns": _natural_spline,
     "pmax": np.maximum,
     "pmin": np.minimum,
+    "poly": _poly,
 }
 FUNCTIONS: dict[str, Any] = {
     **_ON_NUMBERS,
@@ -132,3 +149,4 @@ MODULES = {"np": np, "pd": pd, "contr": _formulaic.CONTRAST_REGISTRY}
 CONSTANTS: dict[str, Any] = {"TRUE": True, "FALSE": False, "pi": np.pi, "Inf": np.inf}
 CONSTANTS |= {**_formulaic.CONTRASTS, "int": int, "float": float, "str": str, "bool": bool}
 NUMERIC = {name.replace(".", "_") for name in _ON_NUMBERS} | {"power", "square", "std", "clip"}
+BASES = [FUNCTIONS[name] for name in ("bs", "cc", "cr", "ns", "poly")]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,8 @@ class GroupCoder:
         grouping = Grouping(self.name, codes, levels, columns, self.blocks, structure)
         if self.dispersion is None:
             return grouping
-        return _with_dispersion(grouping, self.dispersion, self.dispersion.values(rows))
+        values = _by_level(grouping, self.dispersion.values(rows), self.dispersion.names)
+        return replace(grouping, dispersion=self.dispersion.matrix(values))
 
     def locate(self, rows: Rows, effects: bool) -> NewGrouping:
         """Where new rows fall. Without effects, each row is in a new level of its own."""
@@ -177,8 +179,12 @@ def learn_grouping(
         raise ModelError(
             f"random_dispersion models one variance, but {name!r} has {show(columns.names)}."
         )
-    variance, values = learn_matrix(dispersion, rows, f" for {name!r}", _one_row_each(grouping))
-    return replace(coder, dispersion=variance), _with_dispersion(grouping, variance, values)
+    variance, values = learn_matrix(
+        dispersion, rows, f" for {name!r}", partial(_by_level, grouping)
+    )
+    return replace(coder, dispersion=variance), replace(
+        grouping, dispersion=variance.matrix(values)
+    )
 
 
 def _learn_columns(
@@ -247,7 +253,8 @@ def _under_covariance(
     return places[codes], levels, structure
 
 
-def _one_row_each(grouping: Grouping) -> Array:
+def _by_level(grouping: Grouping, values: Array, names: Sequence[str]) -> Array:
+    """One row for each level, of columns that must be constant within it."""
     rows = np.full(len(grouping.levels), -1)
     rows[grouping.codes] = np.arange(len(grouping.codes))
     if (rows < 0).any():
@@ -255,17 +262,13 @@ def _one_row_each(grouping: Grouping) -> Array:
             f"random_dispersion needs covariates for every level of {grouping.name!r}, but "
             f"{show(grouping.levels[rows < 0])} have no rows."
         )
-    return rows
-
-
-def _with_dispersion(grouping: Grouping, coder: MatrixCoder, values: Array) -> Grouping:
-    by_level = np.asfortranarray(values[_one_row_each(grouping)])
+    by_level = np.asfortranarray(values[rows])
     slack = 1e-12 * np.abs(by_level).max(axis=0, initial=0)
     if (varies := np.abs(values - by_level[grouping.codes]) > slack).any():
         row, column = np.argwhere(varies)[0]
         raise DataError(
             f"random_dispersion takes covariates that are constant in each group, but "
-            f"{coder.names[column]!r} varies within {grouping.name} "
+            f"{names[column]!r} varies within {grouping.name} "
             f"{show([grouping.levels[grouping.codes[row]]])}. Use the group's mean, say."
         )
-    return replace(grouping, dispersion=coder.matrix(by_level))
+    return by_level

@@ -62,6 +62,13 @@ def as_index(labels: Any) -> pd.Index:
     return pd.Index(labels, tupleize_cols=False)
 
 
+def distinct_values(values: pd.Series) -> tuple[Array, Any]:
+    """Codes, with −1 for a gap, and an array of the values in order of appearance."""
+    plain = isinstance(values.dtype, np.dtype)
+    codes, distinct = pd.factorize(values.to_numpy() if plain else values.array)
+    return codes, distinct
+
+
 def factorize(value: pd.Series | Labelled, name: str) -> tuple[Array, pd.Index]:
     """Codes, and the levels that occur: in category order, else sorted."""
     if isinstance(value, Labelled):
@@ -71,8 +78,7 @@ def factorize(value: pd.Series | Labelled, name: str) -> tuple[Array, pd.Index]:
     if isinstance(value.dtype, pd.CategoricalDtype):
         codes, used = pd.factorize(value.array.codes, sort=True)
         return codes, value.array.categories[used]
-    values = value.to_numpy() if isinstance(value.dtype, np.dtype) else value.array
-    codes, distinct = pd.factorize(values)
+    codes, distinct = distinct_values(value)
     levels = as_index(distinct)
     if levels.is_monotonic_increasing:
         return codes, levels

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -168,16 +169,20 @@ def learn_products(terms: tuple[Term, ...], rows: Rows, limit: int) -> tuple[Pro
 
 
 def learn_matrix(
-    terms: tuple[Term, ...], rows: Rows, what: str = "", among: Array | None = None
+    terms: tuple[Term, ...],
+    rows: Rows,
+    what: str = "",
+    collapse: Callable[[Array, Sequence[str]], Array] | None = None,
 ) -> tuple[MatrixCoder, Array]:
-    """Code terms and drop their redundant columns. The basis is for the rows `among`, or all."""
+    """Code terms and drop their redundant columns. `collapse` makes one row of each group."""
     products = learn_products(terms, rows, limits.DESIGN_COLUMNS)
     values, names = write_columns(products, rows), column_names(products)
     if (repeated := pd.Index(names).duplicated()).any():
         raise FormulaError(
             f"Two columns{what} are both named {names[repeated.argmax()]!r}. Rename one."
         )
-    coder = MatrixCoder(products, *find_span(values if among is None else values[among]))
+    values = values if collapse is None else collapse(values, names)
+    coder = MatrixCoder(products, *find_span(values))
     if len(coder.kept) < len(names):
         _report(
             f"Redundant columns{what} were dropped: {show(np.delete(names, coder.kept), 20)}. "

@@ -84,6 +84,13 @@ def complete_rows(table: Table, used: Iterable[Expression], missing: str, scope:
             f"Values are missing: {count_gaps(table, names)}. The first such rows have index "
             f"{show(table.index[~rows.mask])}. Fill them in, or use missing='drop'."
         )
+    for name in names:
+        if f"{name}.1" in table and f"{name}.1" not in names:
+            warn(
+                f"The model uses {name!r}, and the table also has '{name}.1', which is how pandas "
+                "renames a repeated header. Check that the first is the one you mean.",
+                DataWarning,
+            )
     rows.notes += filter(None, (table.column(name).note for name in names))
     return rows
 

@@ -37,7 +37,11 @@ _FORMATS = (
         "Remove the per cent signs: pd.to_numeric(column.str.rstrip('% ')).",
     ),
     (
-        re.compile(r"[-+−(']?[$€£¥]?\s*-?\d[\d.,]*\s*([$€£¥)*-]|[^\W\d]{1,5}(/\w{1,3})?)?"),
+        re.compile(r"\([$€£¥]?[\d.,]+\)|[\d.,]+-"),
+        "These look like negative numbers: write them with a leading minus sign.",
+    ),
+    (
+        re.compile(r"[-+−']?[$€£¥]?\s*-?\d[\d.,]*\s*([$€£¥*]|[^\W\d]{1,5}(/\w{1,3})?)?"),
         "Remove the units or symbols, then convert with pd.to_numeric.",
     ),
 )
