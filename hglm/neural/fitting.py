@@ -60,7 +60,8 @@ def fit_network(
     chosen = _linear_columns(sample, inputs, training, between) if linear_part else np.arange(0)
     columns = np.column_stack([np.ones(len(inputs)), inputs[:, chosen]])
     learner = Learner(sample, training, module.to(settings.device), inputs, columns)
-    if between.max() > _BETWEEN:
+    sparse_levels = sample.grouping and len(sample) < 2 * len(sample.grouping.levels)
+    if sparse_levels or between.max() > _BETWEEN:
         warm_start(learner, settings, rng)
     run = train(learner, held_out, settings, rng)
     constant, *rest = learner.coefficients.tolist()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -72,15 +73,12 @@ class GaussianLoss(HLikelihoodLoss):
         buffers = {"weights": weights, "counts": self.per_level(weights)}
         for name, values in (buffers | {"gaps": gaps, "linked": linked}).items():
             self.register_buffer(name, values, persistent=False)
-        # ρ starts away from 0, where its slope vanishes unless some times are one step apart.
-        self._first_atanh_rho = (
-            math.atanh(0.3 ** (1 / gaps[linked].median())) if linked.any() else 0
-        )
         half = (self.y.var(correction=0) / 2).clamp(min=1e-100)
         self.unit = math.sqrt(2 * half)
         self.log_variance.data.copy_(half.log())
         self.log_scale = nn.Parameter((half * weights.mean()).log())
-        self.atanh_rho = nn.Parameter(self.y.new_tensor(self._first_atanh_rho))
+        # ρ starts away from 0, where its slope vanishes unless some times are one step apart.
+        self.atanh_rho = nn.Parameter(self.y.new_tensor(self._atanh_rho_for(0.3)))
 
     @property
     def scale(self) -> Tensor:
@@ -166,17 +164,41 @@ class GaussianLoss(HLikelihoodLoss):
 
         # Always start from the moments: a zero λ of an earlier epoch is then no trap.
         f_ratio = float(totals @ means / seen / (within / (n - seen))) if n > seen else 1.0
-        spread = Search(math.log(min(max(f_ratio, 2.0), 1e12)), VARIANCE_FLOOR, 32.0, seen / 2)
-        # The likelihood can have a peak at each sign of ρ, and hides both where λ = 0.
-        first, limit = self._first_atanh_rho, _MAX_ATANH_RHO
-        starts = (first, -first) if (self.gaps[self.linked] % 2 == 1).any() else (first,)
-        peaks = [self._climb(loglike, [spread, Search(s, -limit, limit, seen / 2)]) for s in starts]
-        point, value = max(peaks, key=lambda peak: peak[1])
+        point, value = self._highest_peak(loglike, math.log(min(max(f_ratio, 2.0), 1e12)), seen / 2)
         v, _, ratio, scale, _ = unpack(point)
         self._set_effects(v, ratio * scale)
         self.log_scale.data.copy_(scale.log())
         self.atanh_rho.data.copy_(point[1])
         return value
+
+    def _highest_peak(
+        self, loglike: Callable[[Tensor], Tensor], spread: float, information: float
+    ) -> tuple[Tensor, float]:
+        """Under AR(1), ℓ can have several peaks: climb from a coarse grid, for each sign of ρ."""
+        grids = [[(spread, 0.0)]]
+        if self.linked.any():
+            signs = (1, -1) if (self.gaps[self.linked] % 2 == 1).any() else (1,)
+            spreads, rhos = (
+                (0.1, spread, spread + 3),
+                list(map(self._atanh_rho_for, (0.3, 0.8, 0.98))),
+            )
+            grids = [[(s, sign * rho) for s in spreads for rho in rhos] for sign in signs]
+        peaks = []
+        for grid in grids:
+            first, second = max(grid, key=lambda point: loglike(self.y.new_tensor(point)).item())
+            search = [
+                Search(first, VARIANCE_FLOOR, 32.0, information),
+                Search(second, -_MAX_ATANH_RHO, _MAX_ATANH_RHO, information),
+            ]
+            peaks.append(self._climb(loglike, search))
+        return max(peaks, key=lambda peak: peak[1])
+
+    def _atanh_rho_for(self, correlation: float) -> float:
+        """The parameter that gives typical neighbours this correlation."""
+        if not self.linked.any():
+            return 0.0
+        rho = correlation ** (1 / self.gaps[self.linked].median())
+        return float(rho.atanh().clamp(max=_MAX_ATANH_RHO))
 
 
 def _spacing(times: Any, series: Any, n_levels: int) -> tuple[Tensor, Tensor]:

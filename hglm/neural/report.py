@@ -68,6 +68,8 @@ def _notes(results: NeuralResults) -> list[str]:
     if effects := results._effects:
         if effects.posterior.spread.min() > (1 - 1e-6) * results._estimates["variance"]:
             notes.append(f"The variance of {effects.name} is at its boundary, zero.")
+        if results.rho is not None and results.scale < 1e-3 * results._estimates["variance"]:
+            notes.append("`scale` is near zero: the effects have taken up the noise of the rows.")
         notes.append("Intervals from ranef() are conditional on the network and the variances.")
     return notes
 

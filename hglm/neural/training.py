@@ -67,9 +67,10 @@ def train(learner: Learner, held_out: Array, settings: Settings, rng: np.random.
 def warm_start(learner: Learner, settings: Settings, rng: np.random.Generator) -> None:
     """Let the module learn what differs between clusters, before the effects can take it.
 
-    Given fitted effects, a covariate that is constant in each level has almost no gradient.
-    So train without effects first. Left to run, that would learn each level's own effect by
-    heart, so keep the weights that leave the least variance among clusters that were held out.
+    Given fitted effects, a covariate that is constant in each level has almost no gradient, and
+    with one row a level that is every covariate. So train without effects first. Left to run,
+    that would learn each level's own effect by heart, so keep the weights that leave the least
+    variance in clusters that were held out.
     """
     sample, rows = learner.sample, learner.training
     clusters = np.unique(sample.clusters[rows])
@@ -79,13 +80,16 @@ def warm_start(learner: Learner, settings: Settings, rng: np.random.Generator) -
     fitted, judged = rows[~spared], rows[spared]
     plain, judge = sample.loss(fitted, effects=False), sample.loss(judged)
     plain.maximize(learner.checked_output(plain, fitted))
+    level_weight = float(sample.weights[judged].sum()) / len(np.unique(sample.codes[judged]))
 
     def variance_left() -> float:
+        """Of a level's mean. With one row a level, λ alone is poorly told from φ."""
         output = learner.output(judged)
         if not judge.is_finite(output):
             return math.inf
         judge.maximize(output)
-        return judge.variance.item()
+        found = judge.estimates()
+        return found["variance"] + found.get("scale", 0.0) / level_weight
 
     descent, best, stale = Descent(learner, settings, rng), learner.snapshot(), 0
     least = 0.9 * variance_left()  # a small gain on few clusters is likely to be chance
