@@ -23,13 +23,13 @@ _BETWEEN = 0.25  # the share of a covariate's variance between clusters that cal
 
 def fit_linear(
     sample: Sample, training: Array, held_out: Array, settings: Settings, rng: np.random.Generator
-) -> tuple[Mean, Run, bool]:
-    """Train by Adam, then finish by Newton's method. Also says whether that converged."""
+) -> tuple[Mean, Run, str]:
+    """Train by Adam, then finish by Newton's method. The text is why it did not converge, if so."""
     fixed = sample.design.fixed
     inputs = fixed.values @ fixed.basis
-    if len(held_out) and len(kept := find_span(fixed.values[training]).kept) < len(fixed.names):
+    if len(held_out) and (names := _undetermined(sample, training)):
         raise DataError(
-            f"The training rows do not determine {', '.join(np.delete(fixed.names, kept))}. "
+            f"The training rows do not determine {names}. "
             "A linear mean needs no rows held out: use validation=0."
         )
     module = perceptron(inputs.shape[1], (), rng).to(settings.device)
@@ -40,7 +40,10 @@ def fit_linear(
     start = learner.coefficients * torch.from_numpy(nearest_constant) + learner.unit * weights
     offset, columns = learner.offset[training], torch.from_numpy(inputs[training])
     found, converged = fit_columns(learner.loss, offset, columns, start, tolerance=1e-11)
-    return Mean(0.0, fixed.basis @ found.numpy(), None), run, converged
+    failure = _separation(sample, training, (offset + columns @ found).numpy())
+    if not converged and not failure:
+        failure = "Newton's method was still moving. Compare the estimates with hglm.hglm's."
+    return Mean(0.0, fixed.basis @ found.numpy(), None), run, failure
 
 
 def fit_network(
@@ -70,6 +73,24 @@ def fit_network(
     coefficients[scaler.columns[chosen]] = slopes
     network = Network(module.cpu().eval(), scaler, learner.unit)
     return Mean(constant - float(slopes @ scaler.location[chosen]), coefficients, network), run
+
+
+def _separation(sample: Sample, training: Array, output: Array) -> str:
+    """Says so if some coefficients rest only on rows whose fitted count has gone to zero."""
+    if not sample.counts or (live := output > np.log(1e-8)).all():
+        return ""
+    if not (names := _undetermined(sample, training[live])):
+        return ""
+    return (
+        f"There is no finite estimate of {names}: the counts that would give it are all zero. "
+        "Merge that category with another, or remove the term."
+    )
+
+
+def _undetermined(sample: Sample, rows: Array) -> str:
+    """The names of the columns that are redundant on these rows."""
+    fixed = sample.design.fixed
+    return ", ".join(np.delete(fixed.names, find_span(fixed.values[rows]).kept))
 
 
 def _linear_columns(sample: Sample, inputs: Array, training: Array, between: Array) -> Array:

@@ -27,6 +27,11 @@ from hglm.neural.training import Run
 _DEFAULT_HIDDEN = (64, 32)
 _CONJUGATE = {("gaussian", "identity"): "normal", ("poisson", "log"): "gamma"}
 _CORE_OPTIONS = {"freq_weights", "dispersion", "random_dispersion", "random_cov"}
+_NOT_STOPPED = {  # by whether rows were held out
+    True: "Not converged: the epochs ran out before the validation loss had stalled. Raise "
+    "`epochs`, and look at plot_history().",
+    False: "No rows were held out, so overfitting would go unseen and shrink the variances.",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -180,18 +185,14 @@ class NeuralHGLM:
         held_out = rng.permutation(len(sample)) < settings.n_validation
         parts = np.flatnonzero(~held_out), np.flatnonzero(held_out)
         if self.hidden == ():
-            mean, run, converged = fit_linear(sample, *parts, settings, rng)
+            mean, run, failure = fit_linear(sample, *parts, settings, rng)
         else:
             mean, run = self._fit_network(*parts, settings, rng)
-            converged = run.stopped_early
+            failure = "" if run.stopped_early else _NOT_STOPPED[bool(settings.n_validation)]
         # A user who sets the epochs, or holds nothing out, has chosen where a network stops.
-        if not converged and (self.hidden == () or (epochs is None and settings.n_validation)):
-            warn(
-                "The fit was still improving when it stopped. Raise `epochs`, and look at "
-                "results.plot_history().",
-                ConvergenceWarning,
-            )
-        return self._results(mean, run, held_out, converged)
+        if failure and (self.hidden == () or (epochs is None and settings.n_validation)):
+            warn(failure, ConvergenceWarning)
+        return self._results(mean, run, held_out, failure)
 
     def _fit_network(
         self, training: Array, held_out: Array, settings: Settings, rng: np.random.Generator
@@ -207,7 +208,7 @@ class NeuralHGLM:
         layers.double()  # so that a row's prediction does not depend on the rows beside it
         return mean, run
 
-    def _results(self, mean: Mean, run: Run, held_out: Array, converged: bool) -> NeuralResults:
+    def _results(self, mean: Mean, run: Run, held_out: Array, failure: str) -> NeuralResults:
         sample, design = self._sample, self._sample.design
         output, loss = (
             mean(design.fixed.values) + sample.offset,
@@ -225,10 +226,10 @@ class NeuralHGLM:
             family=sample.family.name,
             hidden=self.hidden,
             llf=llf,
-            converged=converged,
+            converged=not failure,
             history=run.history,
             best_epoch=run.best_epoch,
-            notes=design.notes,
+            notes=(*design.notes, failure) if failure else design.notes,
             _n_dropped=design.n_dropped,
             _estimates=loss.estimates(),
             _index=design.index,

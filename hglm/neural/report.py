@@ -59,10 +59,6 @@ def _notes(results: NeuralResults) -> list[str]:
             f"The mean was trained without the {held:,} rows held out. The effects, the "
             "variances and the log-likelihood use all rows."
         )
-    if network and not held:
-        notes.append("No rows were held out, so overfitting would go unseen and shrink `scale`.")
-    elif not results.converged:
-        notes.append("Not converged: the fit may have been improving when it stopped.")
     if network and results.best_epoch == 0:
         notes.append("No epoch predicted the held-out rows better than the start, which was kept.")
     if effects := results._effects:

@@ -47,7 +47,7 @@ class NeuralResults:
     best_epoch : int
         The epoch whose weights were kept. It is 0 if none did better than the start.
     notes : tuple of str
-        What was assumed in reading the table.
+        What was assumed in reading the table, and why the fit has not converged.
     """
 
     formula: str

@@ -115,7 +115,14 @@ class Sample:
         """The size of what `output` leaves for a network to explain, on the predictor's scale."""
         if self.counts:
             return 1.0
-        return float(np.sqrt(np.mean((self.design.response[rows] - output) ** 2)))
+        y = self.design.response[rows]
+        unit = float(np.sqrt(np.mean((y - output) ** 2)))
+        if unit <= 1e-14 * np.abs(y).max():
+            raise DataError(
+                f"{self.design.response_name!r} is constant in the training rows, or an exact "
+                "function of the covariates. Check that it is not among them."
+            )
+        return unit
 
     def between_shares(self, columns: Array) -> Array:
         """The share of each column's variance that lies between clusters, from about 0 to 1."""

@@ -127,6 +127,7 @@ def test_an_unsupported_model_is_told_what_is_supported(formula, options, cause,
         ("y ~ 0 + (1|g)", {}, "no mean"),
         ("y ~ x + (1|g:t)", {}, "one row"),
         ("I(0 * y) ~ x + (1|g)", {}, "same in every row"),
+        ("I(2 * x) ~ x + (1|g)", {}, "exact function"),
         ("I(0 * count) ~ x + (1|g)", COUNTS, "zero in every row"),
         ("years ~ x + (1|g)", COUNTS, "whole numbers"),
     ],
@@ -156,6 +157,14 @@ def test_a_bad_model_is_named(formula, options, message, data):
 def test_a_bad_setting_is_named(options, data):
     with pytest.raises((ModelError, DataError), match=next(iter(options))):
         NeuralHGLM.from_formula(FORMULA, data).fit(**options)
+
+
+def test_a_category_of_zero_counts_has_no_estimate_and_says_so(data):
+    table = data.assign(late=data.t > 5, count=data["count"] * (data.t <= 5))
+    with pytest.warns(ConvergenceWarning, match="no finite estimate of late"):
+        results = NeuralHGLM.from_formula("count ~ late + (1|g)", table, hidden=(), **COUNTS).fit(1)
+    assert not results.converged
+    assert "no finite estimate" in str(results.summary())
 
 
 def test_divergence_is_an_error_with_a_remedy(data):
