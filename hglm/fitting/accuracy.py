@@ -86,6 +86,11 @@ class Gauge:
     def know(self, recipe: Recipe, value: float, score: Array) -> None:
         self._seen[recipe] = value, score
 
+    def reading(self, recipe: Recipe) -> Array:
+        """Give a rule's ℓ, then how far its score would move each estimate, in standard errors."""
+        value, score = self._at(recipe)
+        return np.append(value, self._to_shifts @ score)
+
     def enough(self, recipe: Recipe, *, patience: float) -> tuple[Recipe, dict[Stage, Error]]:
         """Enlarge each stage until its error is small, unless it is within `patience` of that."""
         shape = self._problem.shape(recipe)

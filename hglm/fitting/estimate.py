@@ -18,6 +18,7 @@ from hglm.fitting.accuracy import (
 )
 from hglm.fitting.diagnose import diagnose
 from hglm.fitting.findings import Finding
+from hglm.fitting.monte_carlo import by_draws
 from hglm.fitting.solve import Solver
 from hglm.likelihood.problem import Problem, Recipe
 from hglm.likelihood.rules import MOST_SOBOL_DIMENSIONS
@@ -62,7 +63,10 @@ def estimate(
             lambda value: bar.advance(f"log-likelihood {value:.3f}"),
         )
         start = problem.start if start is None else start
-        if recipe.method == "ela":
+        if recipe.draws is not None:
+            optimum, integration, findings = by_draws(problem, recipe, solver, start)
+            result = _record(problem, optimum, recipe, solver, integration, *findings)
+        elif recipe.method == "ela":
             result = _by_ela(problem, recipe, solver, start)
         else:
             optimum = solver.solve(problem.likelihood(recipe), start)

@@ -20,6 +20,7 @@ from hglm.likelihood.gaussian import GaussianLikelihood
 from hglm.likelihood.laplace import LaplaceLikelihood
 from hglm.likelihood.levels import LevelQuadrature
 from hglm.likelihood.mode import ModeSearch
+from hglm.likelihood.monte_carlo import MonteCarloLikelihood
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.protocol import Likelihood, Reordered
 from hglm.likelihood.random_part import RandomPart
@@ -92,7 +93,7 @@ class Problem:
             self.parameters = Parameters(design, family, centre, unit)
             self.start = starting_theta(observations, random, self.parameters, baseline)
         offset = offset + columns @ centre[:, None]
-        self.extended = Extended(observations, columns, offset, random, self.parameters)
+        self.extended: Extended = Extended(observations, columns, offset, random, self.parameters)
         self._start_scale = baseline.scale
         self.search = ModeSearch(self.extended, self._start_scale)
 
@@ -144,6 +145,10 @@ class Problem:
             return Reordered(self._collapsed[0].likelihood(recipe), self._collapsed[1])
         if recipe.method == "laplace":
             return LaplaceLikelihood(self.search)
+        if recipe.draws is not None:
+            return MonteCarloLikelihood(
+                self.search, recipe.draws, recipe.proposal, recipe.seed, recipe.replicate
+            )
         shape, inner = self.shape(recipe), None
         if shape.inner:
             inner = self._levels, product_rule(recipe.inner, shape.inner, shape.inner_is_heavy)
@@ -183,7 +188,7 @@ class Problem:
 
     @cached_property
     def _collapsed(self) -> tuple[Problem, Array] | None:
-        """The negative binomial model that a gamma effect for each row gives, and its θ's places."""
+        """The negative binomial model that a gamma effect for each row gives, and its θ's order."""
         design, parameters = self.design, self.parameters
         is_plain = design.var_weights is None and design.freq_weights is None
         if (self.family.name, self.family.link.name) != ("poisson", "log") or not is_plain:

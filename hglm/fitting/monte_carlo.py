@@ -1,0 +1,77 @@
+"""Fit by the plain Monte Carlo ELA, and estimate how far its draws leave the answer from the truth.
+
+The error has two parts. The noise is the spread of independent replicates of ℓ_B and its score.
+The bias comes from taking the logarithm of a mean; it adds up over the blocks, and shows as the gap
+between those replicates and one with more draws.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.fitting.accuracy import SAMPLING_AIM, Gauge, Integration, has_collapsed
+from hglm.fitting.findings import Finding
+from hglm.fitting.solve import Solver
+from hglm.likelihood.problem import Problem, Recipe
+from hglm.optimize import Optimum
+
+_REPLICATES = 12
+_LARGER = 8  # times as many draws, for the bias
+_FEWEST_SHARED = 250  # replicates take a share of a large B, and their errors are scaled to it
+_EXACT = 1e-6  # an error of ℓ below this shows that the weights are constant
+
+
+def by_draws(
+    problem: Problem, recipe: Recipe, solver: Solver, start: Array
+) -> tuple[Optimum, Integration, list[Finding]]:
+    """Maximise ℓ_B for the recipe's draws, proposal and seed."""
+    assert recipe.draws is not None
+    likelihood = problem.likelihood(recipe)
+    near = solver.approach(problem.likelihood(replace(recipe, method="laplace")), start)
+    optimum = solver.solve(likelihood, near.theta, near.information)
+    optimum = replace(optimum, iterations=near.iterations + optimum.iterations)
+    integration = Integration(
+        f"{recipe.draws:,} {recipe.proposal} draw{'s' * (recipe.draws > 1)}",
+        recipe.draws,
+        *_errors(problem, recipe, solver, optimum),
+        likelihood.effective_size(optimum.theta),
+    )
+    return optimum, integration, _findings(integration)
+
+
+def _errors(
+    problem: Problem, recipe: Recipe, solver: Solver, optimum: Optimum
+) -> tuple[float, float]:
+    """Give the root mean square error of ℓ, and the largest of any estimate in standard errors."""
+    assert recipe.draws is not None
+    gauge = Gauge(problem, optimum.theta, optimum.information, solver.report)
+    draws = min(recipe.draws, max(_FEWEST_SHARED, recipe.draws // _LARGER))
+    share = draws / recipe.draws
+    replicates = np.array(
+        [gauge.reading(replace(recipe, draws=draws, replicate=r)) for r in range(_REPLICATES)]
+    )
+    better = gauge.reading(replace(recipe, draws=_LARGER * draws, replicate=_REPLICATES))
+    variance, gap = replicates.var(axis=0, ddof=1), replicates.mean(axis=0) - better
+    beyond_noise = np.maximum(gap**2 - variance * (1 / _REPLICATES + 1 / _LARGER), 0)
+    errors = np.sqrt(share * variance + beyond_noise * (share * _LARGER / (_LARGER - 1)) ** 2)
+    return float(errors[0]), float(errors[1:].max())
+
+
+def _findings(integration: Integration) -> list[Finding]:
+    is_collapsed = has_collapsed(integration.ess) and not integration.error < _EXACT
+    if integration.parameter_error <= SAMPLING_AIM and not is_collapsed:
+        return []
+    text = (
+        f"With {integration.rule}, the estimated Monte Carlo error is "
+        f"{integration.parameter_error:.2g} standard errors in the estimates, against an aim of "
+        f"{SAMPLING_AIM}, and {integration.error:.2g} in the log-likelihood. "
+    )
+    if is_collapsed:
+        text += (
+            f"The effective sample size is only {integration.ess:.2g}, so the true errors may be "
+            "larger, and the standard errors are in doubt. "
+        )
+    return [Finding("approximation", text + "Use more draws, or leave draws out.")]
