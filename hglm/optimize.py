@@ -144,7 +144,7 @@ def _directional_slopes(
 
 
 def _propose(information: Array, score: Array, radius: float) -> tuple[Array, float]:
-    """Give a Newton step that goes uphill and no further than `radius` on any axis, and its gain."""
+    """Give an uphill Newton step, no longer than `radius` on any axis, and its gain."""
     curvatures, axes = np.linalg.eigh(information)
     slopes = axes.T @ score
     sizes = np.maximum(np.abs(curvatures), _FLAT)
@@ -201,7 +201,7 @@ class _Search:
         length = float(np.linalg.norm(step))
         self.radius = max(self.radius, 2 * length) if fraction == 1 else max(length, 0.1)
         self.theta, self.value, self.score = self.theta + step, value, score
-        self._drift += abs(step @ self.information @ step) + 1e-300
+        self._drift += abs(float(step @ self.information @ step)) + 1e-300
         self._update(step, change, gain)
         return True
 

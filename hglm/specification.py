@@ -19,7 +19,7 @@ _PROPOSALS = ("normal", "conjugate")
 
 
 def column_effects(design: Design, random_dist: Any) -> list[tuple[Effect, ...]]:
-    """Give the distribution of each random column. Only a lone intercept can be other than normal."""
+    """Give each random column's distribution. Only a lone intercept can be other than normal."""
     names = [grouping.name for grouping in design.groupings]
     is_by_group = isinstance(random_dist, Mapping)
     chosen = random_dist if is_by_group else dict.fromkeys(names, get_effect(random_dist))

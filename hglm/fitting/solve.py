@@ -61,7 +61,7 @@ class Solver:
         return replace(optimum, theta=theta[:, 0], information=information)
 
     def _maximise(self, objective: Objective, start: Array, guide: Array | None) -> Optimum:
-        """Maximise over the last values of θ, and make a variance that is all but zero exactly so."""
+        """Maximise over the last values of θ; a variance that is all but zero becomes zero."""
         optimum = maximise(objective, start, guide, maxiter=self.maxiter, report=self.report)
         may_vanish = self.parameters.may_vanish[self.parameters.size - len(start) :]
         sizes = np.abs(optimum.theta) * np.sqrt(1 + np.abs(np.diag(optimum.information)))

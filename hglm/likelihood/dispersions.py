@@ -189,7 +189,7 @@ class VanishingScale(Scale):
     """One φ that may be zero, as a square: the negative binomial's, which is then Poisson."""
 
     def value(self, x: Array) -> Array:
-        return x**2 + _LEAST_SCALE
+        return np.asarray(x**2 + _LEAST_SCALE)
 
     def pullback(self, x: Array, slope: Array) -> Array:
         return np.asarray(super().pullback(x, slope) * 2 * x / self.value(x))

@@ -130,7 +130,7 @@ class ElaLikelihood(LaplaceLikelihood):
             if not score:
                 return terms, None
             collected, scale = random.collect(rows[1]), joint.scale_slopes(eta, 0)
-            slopes = joint.slopes(z, rows[1], collected, scale and scale[0])
+            slopes = joint.slopes(z, rows[1], collected, scale[0] if scale else None)
             gradient = joint.gradient(collected, prior[1])
             return terms, _Means(slopes, gradient, random.entries(blocks, batch))
 

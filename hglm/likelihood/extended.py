@@ -175,4 +175,4 @@ class Joint:
         gram = (columns.T @ weighted.reshape(n_rows, p * batch)).reshape(p, p, batch)
         linked = self.random.load(self.loadings, self.random.collect(weighted), transposed=True)
         whitened = factor.whiten(linked)
-        return np.asarray(unit**2 * (gram.transpose(2, 0, 1) - inner_products(whitened, whitened)))
+        return np.asarray(unit**2 * (gram.transpose(2, 0, 1) - inner_products(whitened)))

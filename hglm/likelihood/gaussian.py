@@ -51,7 +51,7 @@ class GaussianLikelihood(Likelihood):
         return np.asarray(self.parameters.unit**2 * _System(self, theta).schur()[:, :-1, :-1])
 
     def profile(self, dispersions: Array, *, reml: bool, score: bool) -> tuple[Array, Array, Array]:
-        """Maximise over the coefficients, or integrate them out: give θ, the value and the score."""
+        """Maximise or integrate the coefficients out: give θ, the value and the score."""
         theta = np.vstack([np.zeros((self.n_coefficients, dispersions.shape[1])), dispersions])
         parts = self._in_chunks(lambda chunk: self._profile(chunk, reml, score), theta)
         theta, value, slope = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
@@ -123,7 +123,7 @@ class _System:
         linked = self.likelihood.linked[:, :, None]
         linked = np.broadcast_to(linked, (*linked.shape[:2], len(self.scale)))
         whitened = self.factor.whiten(self.random.load(self.loadings, linked, transposed=True))
-        reduced = self.likelihood.gram - inner_products(whitened, whitened)
+        reduced = self.likelihood.gram - inner_products(whitened)
         return np.asarray(reduced / self.scale[:, None, None])
 
     def evaluate(self, combinations: Array, score: bool) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ class LaplaceLikelihood(Likelihood):
 def slopes_at(point: Point) -> Slopes:
     """Give the score of ℓe in θ with z held at the point."""
     scale = point.joint.scale_slopes(point.eta, 0)
-    return point.joint.slopes(point.z, point.rows[1], point.collected, scale and scale[0])
+    return point.joint.slopes(point.z, point.rows[1], point.collected, scale[0] if scale else None)
 
 
 def skewness_pull(point: Point, blocks: list[Array], diagonal: Array) -> tuple[Array, Array]:

@@ -67,8 +67,10 @@ class LevelQuadrature:
         (n_rows, batch), k, n_levels = eta.shape, self.factor.width, self.factor.n_levels
         result = LevelIntegrals(
             np.empty((n_levels, batch)),
-            *(np.empty((n_rows + 1, batch)) for _ in range(2)),
-            *(np.empty((k, 1 + k, n_levels, batch)) for _ in range(2)),
+            np.empty((n_rows + 1, batch)),
+            np.empty((n_rows + 1, batch)),
+            np.empty((k, 1 + k, n_levels, batch)),
+            np.empty((k, 1 + k, n_levels, batch)),
             np.zeros((k, n_levels, batch)),
         )
         nodes = np.vstack([np.ones(len(rule.log_weights)), rule.points]).T.copy()

@@ -89,8 +89,8 @@ class Parameters:
         return State(
             self.unit * theta[: self.n_coefficients],
             [part.value(theta[spans[part]]) for part in self.loadings],
-            [part and part.natural(theta[spans[part]])[0] for part in self.correlations],
-            self.scale and self.scale.value(theta[spans[self.scale]]),
+            [None if c is None else c.natural(theta[spans[c]])[0] for c in self.correlations],
+            None if self.scale is None else self.scale.value(theta[spans[self.scale]]),
         )
 
     def pullback(self, theta: Array, gradient: State) -> Array:

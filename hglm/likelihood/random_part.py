@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -35,7 +35,7 @@ class Factor:
         self.is_ones = [bool(np.all(column == 1)) for column in self.columns]
         self.span = slice(first_node, first_node + self.width * self.n_levels)
         self.nodes = np.arange(self.span.start, self.span.stop).reshape(self.width, -1)
-        self.neighbours = grouping.structure and Neighbours(grouping.structure)
+        self.neighbours = None if grouping.structure is None else Neighbours(grouping.structure)
 
     def view(self, nodes: Array) -> Array:
         """Select this grouping's part of a vector of nodes, as (width, levels, ...)."""
@@ -118,7 +118,7 @@ class RandomPart:
             _prior_links(factor) if factor.neighbours else (empty, empty) for factor in self.factors
         ]
         ends = np.cumsum([0, *(len(rows) for rows, _ in links)])
-        spans = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+        spans = [slice(start, stop) for start, stop in pairwise(ends)]
         self.pair_spans, self.prior_spans = spans[: len(self.pairs)], spans[len(self.pairs) :]
         self.rows = np.concatenate([empty, *(rows for rows, _ in links)])
         self.cols = np.concatenate([empty, *(cols for _, cols in links)])

@@ -46,12 +46,10 @@ def transpose(stack: Array) -> Array:
     return stack.swapaxes(0, 1)
 
 
-def inner_products(left: Array, right: Array) -> Array:
-    """Form left′right for each member of a batch: (n, a, B) and (n, b, B) give (B, a, b)."""
-    return np.matmul(
-        np.ascontiguousarray(left.transpose(2, 0, 1)).transpose(0, 2, 1),
-        np.ascontiguousarray(right.transpose(2, 0, 1)),
-    )
+def inner_products(columns: Array) -> Array:
+    """Form columns′columns for each member of a batch: (n, c, B) gives (B, c, c)."""
+    stack = np.ascontiguousarray(columns.transpose(2, 0, 1))
+    return np.asarray(stack.transpose(0, 2, 1) @ stack)
 
 
 def positive_cholesky(matrices: Array) -> Array:
