@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import Self
 
@@ -17,6 +18,10 @@ from hglm.likelihood.dispersions import LogLinearLoading
 from hglm.likelihood.extended import Joint
 from hglm.likelihood.problem import Problem
 from hglm.linalg import Cholesky
+
+_CHUNK = 2_000_000  # numbers in the largest array of one chunk of targets
+# What `_place` gives for rows that owe nothing to a fitted level
+_NOWHERE: tuple[Array, Array, Array] = np.zeros(0, np.intp), np.zeros(0), np.ones((1, 1))
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,7 @@ class Targets:
     columns: Array  # (n, p) in the orthogonal basis
     offset: Array  # (n, 1), with the centre of the coefficients
     groupings: dict[int, NewGrouping]  # by position in the design
+    is_fresh: bool = False  # whether the effects are drawn anew, with their levels' variances
 
     @classmethod
     def of_fitted_rows(cls, problem: Problem) -> Self:
@@ -81,21 +87,42 @@ class Targets:
         nothing = np.broadcast_to(0.0, (len(codes), problem.parameters.n_coefficients))
         return cls(nothing, np.zeros((len(codes), 1)), {index: own})
 
-    def terms(self, joint: Joint) -> Terms:
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+    def in_chunks(self, cost: int) -> Iterator[tuple[slice, Targets]]:
+        """Split the targets to bound memory, where each takes `cost` numbers."""
+        length = max(_CHUNK // max(cost, 1), 1)
+        for start in range(0, self.size, length):
+            rows = slice(start, start + length)
+            yield rows, self.subset(rows)
+
+    def subset(self, rows: slice | Array) -> Self:
+        groupings = {
+            index: replace(g, **{k: v[rows] for k, v in vars(g).items() if v is not None})
+            for index, g in self.groupings.items()
+        }
+        offset = np.broadcast_to(self.offset, (self.size, 1))[rows]
+        return replace(self, columns=self.columns[rows], offset=offset, groupings=groupings)
+
+    def terms(self, joint: Joint, *, with_unseen: bool = True) -> Terms:
+        """Write the targets in z. Point estimates can do without the unseen effects."""
         fixed = self.columns @ joint.state.coefficients + self.offset
         nodes, weights = [np.zeros((0, len(fixed)), np.intp)], [np.zeros((0, *fixed.shape))]
         unseen: list[tuple[Effect, Array]] = []
         for index, grouping in self.groupings.items():
             factor = joint.random.factors[index]
-            loading = _loading(joint, index, grouping)
-            columns = (grouping.columns @ factor.basis).T
-            loaded = (columns[:, None, :, None] * loading).sum(axis=0)  # (k, n, B)
-            levels, shares, rest = _place(joint, index, grouping)
+            levels, shares, rest = _NOWHERE if self.is_fresh else _place(joint, index, grouping)
+            if not with_unseen:
+                grouping = replace(grouping, codes=np.maximum(grouping.codes, 0))
+            loaded = _loaded(joint, index, grouping)
             for level, share in zip(levels, shares, strict=True):
                 nodes.append(factor.nodes[:, level])
                 weights.append(loaded * share)
-            if rest.any():
-                unseen += zip(factor.effects, loaded * np.sqrt(rest), strict=True)
+            if with_unseen and rest.any():
+                sigmas = loaded * np.sqrt(rest * _prior_variance(joint, index, grouping))
+                unseen += zip(factor.effects, sigmas, strict=True)
         return Terms(fixed, np.concatenate(nodes), np.concatenate(weights), unseen)
 
 
@@ -104,7 +131,7 @@ def _seen(codes: Array, columns: Array) -> NewGrouping:
 
 
 def _place(joint: Joint, index: int, grouping: NewGrouping) -> tuple[Array, Array, Array]:
-    """Write each row's z as shares of fitted levels' z, plus noise with the variance that is left."""
+    """Write each row's z as shares of fitted levels' z, and give the variance that is left."""
     neighbours, rho = joint.random.factors[index].neighbours, joint.state.rhos[index]
     structure = neighbours and neighbours.structure
     if isinstance(structure, AR1) and grouping.series is not None and grouping.times is not None:
@@ -112,6 +139,21 @@ def _place(joint: Joint, index: int, grouping: NewGrouping) -> tuple[Array, Arra
         return structure.bridge(rho, grouping.series, grouping.times)
     is_seen = (grouping.codes >= 0)[:, None] * 1.0
     return np.maximum(grouping.codes, 0)[None], is_seen[None], 1 - is_seen
+
+
+def _prior_variance(joint: Joint, index: int, grouping: NewGrouping) -> Array:
+    """Give Var z for each row, before any data. A new level gets the mean of the fitted ones."""
+    neighbours = joint.random.factors[index].neighbours
+    if neighbours is None or isinstance(neighbours.structure, AR1):
+        return np.ones((1, 1))
+    variances = neighbours.structure.factor(joint.state.rhos[index]).selected_inverse()[0]
+    return np.asarray(np.vstack([variances, variances.mean(axis=0)])[grouping.codes])
+
+
+def _loaded(joint: Joint, index: int, grouping: NewGrouping) -> Array:
+    """Give the weight of each of a level's z in each row, as (k, n, B)."""
+    columns = (grouping.columns @ joint.random.factors[index].basis).T
+    return np.asarray((columns[:, None, :, None] * _loading(joint, index, grouping)).sum(axis=0))
 
 
 def _loading(joint: Joint, index: int, grouping: NewGrouping) -> Array:

@@ -58,26 +58,33 @@ class Wald:
         return self.problem.search.find(self.estimate.theta[:, None]).point
 
     def estimates(self, targets: Targets) -> Array:
-        return targets.terms(self.mode.joint).at(self.mode.z)[:, 0]
+        return _values(targets, self.mode)[:, 0]
 
     def sensitivity(self, targets: Targets) -> Array:
         """Differentiate the targets' estimates in the working θ, as (n, size)."""
-        terms, unit = targets.terms(self.mode.joint), self.problem.parameters.unit
-        coefficients = unit * targets.columns
+        terms = targets.terms(self.mode.joint, with_unseen=False)
+        coefficients = self.problem.parameters.unit * targets.columns
         for nodes, weights in zip(terms.nodes, terms.weights, strict=True):
             coefficients += weights * self._mode_slopes[nodes]
-        ends = [targets.terms(point.joint).at(point.z) for point in self._neighbours]
+        ends = [_values(targets, point) for point in self._neighbours]
         slopes = [
             (ahead - behind) / (2 * _STEP)
             for ahead, behind in zip(ends[::2], ends[1::2], strict=True)
         ]
         return np.hstack([coefficients, *slopes])
 
-    def variances(self, targets: Targets) -> Array:
+    def variances(self, targets: Targets, *, with_unseen: bool = True) -> Array:
         """Give the variance of each target's estimate less its true value."""
-        terms, slopes = targets.terms(self.mode.joint), self.sensitivity(targets)
-        given_theta = terms.variance(self.mode.factor) + terms.unseen_variance
-        return np.asarray(given_theta[:, 0] + ((slopes @ self.covariance) * slopes).sum(axis=1))
+        variances = np.empty(targets.size)
+        for rows, chunk in targets.in_chunks(2 * len(self.estimate.theta)):
+            terms = chunk.terms(self.mode.joint, with_unseen=with_unseen)
+            given_theta = terms.variance(self.mode.factor) + terms.unseen_variance
+            variances[rows] = given_theta[:, 0] + self.propagate(self.sensitivity(chunk))
+        return np.asarray(np.maximum(variances, 0))
+
+    def propagate(self, slopes: Array) -> Array:
+        """Give the variance that θ̂ passes on to quantities with these (n, size) slopes."""
+        return np.asarray(((slopes @ self.covariance) * slopes).sum(axis=1))
 
     @cached_property
     def _mode_slopes(self) -> Array:
@@ -85,7 +92,7 @@ class Wald:
         joint, extended = self.mode.joint, self.problem.extended
         collected = joint.random.collect(self.mode.rows[2] * extended.columns)
         loaded = joint.random.load(joint.loadings, collected[:, :, None], transposed=True)
-        return extended.parameters.unit * self.mode.factor.solve(loaded)[:, :, 0]
+        return np.asarray(extended.parameters.unit * self.mode.factor.solve(loaded)[:, :, 0])
 
     @cached_property
     def _neighbours(self) -> list[Point]:
@@ -94,3 +101,7 @@ class Wald:
         search.find(theta[:, None])
         steps = _STEP * np.eye(len(theta))[self.problem.parameters.n_coefficients :]
         return [search.find((theta + s * step)[:, None]).point for step in steps for s in (1, -1)]
+
+
+def _values(targets: Targets, point: Point) -> Array:
+    return targets.terms(point.joint, with_unseen=False).at(point.z)

@@ -1,0 +1,141 @@
+"""Wald limits, each formed on a scale that keeps it in range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from hglm._typing import Array
+from hglm.inference.future import response_quantile
+from hglm.inference.spread import Spread
+from hglm.inference.targets import Targets
+from hglm.inference.wald import Wald
+from hglm.likelihood.dispersions import LogLinear, Parameter
+
+# Past this half-width on the log scale, the upper limit of a variance stops following the
+# logarithm, under which it would run to infinity as the estimate nears zero.
+_WIDEST_LOG = 3.0
+
+
+@dataclass(frozen=True)
+class WaldIntervals:
+    """The intervals of the normal approximation."""
+
+    wald: Wald
+
+    def parameters(self, alpha: float) -> tuple[Array, Array]:
+        wald, z = self.wald, -special.ndtri(alpha / 2)
+        parameters, theta = wald.problem.parameters, wald.estimate.theta
+        natural, kinds = parameters.natural(theta), np.array([p.kind for p in parameters.labels])
+        margin = z * np.sqrt(np.maximum(wald.propagate(parameters.jacobian(theta)), 0))
+        lower, upper = natural - margin, natural + margin
+
+        is_variance = np.isin(kinds, ("variance", "scale"))
+        is_zero = is_variance & (natural == 0)
+        with np.errstate(all="ignore"):
+            log_margin = margin / natural
+            anchor = np.maximum(natural, margin / _WIDEST_LOG)
+            lower = np.where(is_variance, natural * np.exp(-log_margin), lower)
+            upper = np.where(is_variance, anchor * np.exp(margin / anchor), upper)
+        lower[is_zero], upper[is_zero] = 0.0, z**2 * self._root_variances()[is_zero]
+
+        for place, first, second in covariance_places(parameters.labels):
+            most = np.sqrt(upper[first] * upper[second])
+            is_free = is_zero[first] or is_zero[second]
+            limits = (
+                (-most, most) if is_free else np.clip([lower[place], upper[place]], -most, most)
+            )
+            lower[place], upper[place] = limits
+        for part in filter(None, parameters.correlations):
+            span = parameters.spans[part]
+            error = np.sqrt(wald.covariance[span, span][0])
+            lower[span], upper[span] = (part.natural(theta[span] + s * z * error) for s in (-1, 1))
+
+        # A log scale or ρ that has run to its edge has no curvature left to measure a width by.
+        is_unknown = ~wald.is_regular & ~parameters.may_vanish
+        for finding in wald.estimate.findings:
+            is_unknown[list(finding.parameters)] |= finding.kind != "boundary"
+        lower[is_unknown], upper[is_unknown] = np.nan, np.nan
+        return lower, upper
+
+    def correlations(self, alpha: float) -> tuple[Array, Array, Array]:
+        """Give the error and Fisher's limits of the correlation that each covariance implies."""
+        wald, parameters = self.wald, self.wald.problem.parameters
+        natural, places = (
+            parameters.natural(wald.estimate.theta),
+            covariance_places(parameters.labels),
+        )
+        values = correlations_of(natural, parameters.labels)
+        with np.errstate(all="ignore"):
+            deviations = np.sqrt(natural[places[:, 1]] * natural[places[:, 2]])
+            slopes = np.column_stack(
+                [1 / deviations, -0.5 * values[:, None] / natural[places[:, 1:]]]
+            )
+            covariance = wald.natural_covariance[places[:, :, None], places[:, None]]
+            errors = np.sqrt(np.einsum("na,nab,nb->n", slopes, covariance, slopes))
+            errors[~(np.abs(values) < 1 - 1e-9)] = np.nan
+            margin = -special.ndtri(alpha / 2) * errors / (1 - values**2)
+            centre = np.arctanh(values)
+            return errors, np.tanh(centre - margin), np.tanh(centre + margin)
+
+    def targets(self, targets: Targets, alpha: float) -> tuple[Array, Array, Array]:
+        predictor = self._spread(targets)
+        limits = predictor.quantile(alpha / 2), predictor.quantile(1 - alpha / 2)
+        return np.sqrt(predictor.variance), *limits
+
+    def observations(
+        self, targets: Targets, var_weights: Array | None, dispersion: Array | None, alpha: float
+    ) -> tuple[Array, Array]:
+        problem, theta = self.wald.problem, self.wald.estimate.theta[:, None]
+        predictor = self._spread(targets)
+        model, scale = problem.parameters.scale, np.ones(targets.size)
+        if isinstance(model, LogLinear):
+            assert dispersion is not None
+            scale = model.value_for(theta[problem.parameters.spans[model]], dispersion)[:, 0]
+        elif model is not None:
+            scale *= model.value(theta[problem.parameters.spans[model]])[0]
+        weights = np.ones(targets.size) if var_weights is None else var_weights
+        lower, upper = (
+            response_quantile(problem.family, predictor, scale, weights, p)
+            for p in (alpha / 2, 1 - alpha / 2)
+        )
+        return lower, upper
+
+    def _spread(self, targets: Targets) -> Spread:
+        """Take the estimate's error as normal, and an unseen effect as it really is."""
+        terms = targets.terms(self.wald.mode.joint)
+        variances = self.wald.variances(targets, with_unseen=False)[:, None]
+        return Spread.of(terms.at(self.wald.mode.z), terms.unseen, variances)
+
+    def _root_variances(self) -> Array:
+        """Give the error variance of the square root of each variance that is zero.
+
+        A variance is a quadratic form in θ, so this is its mean where θ has the Wald covariance.
+        """
+        parameters, theta = self.wald.problem.parameters, self.wald.estimate.theta
+        free = np.flatnonzero(parameters.may_vanish)
+        values, axes = np.linalg.eigh(np.nan_to_num(self.wald.covariance[np.ix_(free, free)]))
+        steps = np.zeros((len(theta), len(free)))
+        steps[free] = axes * np.sqrt(np.maximum(values, 0))
+        total = parameters.natural(theta[:, None] + steps).sum(axis=1) if len(free) else 0 * theta
+        return np.where(total > 0, total, np.nan)
+
+
+def covariance_places(labels: list[Parameter]) -> Array:
+    """Give the place in θ of each covariance and of its two variances, as (n, 3)."""
+    variances = {(p.group, *p.columns): i for i, p in enumerate(labels) if p.kind == "variance"}
+    places = [
+        (place, *(variances[label.group, column] for column in label.columns))
+        for place, label in enumerate(labels)
+        if label.kind == "covariance"
+    ]
+    return np.array(places, np.intp).reshape(-1, 3)
+
+
+def correlations_of(natural: Array, labels: list[Parameter]) -> Array:
+    """Turn each covariance into a correlation, which is NaN where a variance is zero."""
+    covariance, first, second = natural[covariance_places(labels).T]
+    with np.errstate(all="ignore"):
+        return np.asarray(np.clip(covariance / np.sqrt(first) / np.sqrt(second), -1, 1))

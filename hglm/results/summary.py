@@ -1,0 +1,211 @@
+"""What the summary says: the model, its estimates, and the notes that a reader needs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.iolib.summary import Summary
+
+from hglm._typing import Array
+from hglm.design import Grouping
+from hglm.inference.wald_intervals import WaldIntervals, correlations_of, covariance_places
+from hglm.results.intervals import METHODS, Limits
+from hglm.results.markup import number, p_value, statistic
+from hglm.results.options import check_alpha, check_choice
+from hglm.results.summary_tables import Facts, Numbers, Report
+
+_FEW_GROUPS = 30
+_METHODS = {"exact": "exact", "ela": "ELA", "laplace": "Laplace approximation"}
+_STRUCTURES = {"ar1": "AR(1)", "car": "CAR", "sar": "SAR", "known": "known covariance"}
+_INTERVALS = {
+    "wald": "Wald",
+    "h": "h-confidence (C1)",
+    "c1": "h-confidence (C1)",
+    "c2": "h-confidence (C2)",
+    "c3": "h-confidence (C3)",
+    "bootstrap": "parametric bootstrap",
+    "profile": "profile likelihood",
+}
+_LAMBDA = {
+    "gamma": "the variance of u = exp(v), whose mean is 1",
+    "inverse_gamma": "lambda, where 1/u is gamma with shape 1 + 1/lambda and rate 1/lambda",
+    "beta": "lambda, where u = expit(v) is beta with both shapes 1/(2 lambda)",
+}
+
+
+class Summarising(Limits):
+    """The summary of a fit."""
+
+    def summary(
+        self, alpha: float = 0.05, method: str = "wald", ddf: str | None = None, **options: Any
+    ) -> Summary:
+        """Summarise the fit, for a terminal, a notebook or a report.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+        method : {"wald", "h", "c1", "c2", "c3", "bootstrap", "profile"}
+            How the intervals are made. Standard errors and tests are always Wald's.
+        ddf : {"satterthwaite"}, optional
+            Refer the coefficients of a linear mixed model to t distributions with these degrees
+            of freedom.
+        **options
+            `draws`, `seed`, `n_jobs` and `progress`, for the methods that sample.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints within 80 columns, and has `as_html`, `as_latex` and `as_csv`.
+        """
+        alpha, method = check_alpha(alpha), check_choice("method", method, METHODS)
+        p, df = len(self.fe_params), None
+        if ddf is not None:
+            df = self._degrees_of_freedom(np.eye(p), ddf)  # type: ignore[attr-defined]
+        values = np.column_stack([self.params, self.bse, self.conf_int(alpha, method, **options)])
+        if df is not None and method == "wald":
+            margin = -special.stdtrit(df, alpha / 2) * values[:p, 1]
+            values[:p, 2:] = values[:p, :1] + np.outer(margin, [-1, 1])
+
+        levels = [f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.10g}]"]
+        tables: list[Any] = [Facts("Hierarchical generalised linear model", self._facts(method))]
+        if p:
+            tables.append(
+                _coefficients("Coefficients", self.model.exog_names, values[:p], levels, df)
+            )
+        if rows := self._components(values, self._correlations(alpha, method, options)):
+            has_deviations = any(row[-1] for row in rows)
+            headings = ["estimate", "std err", *levels, "std dev"][: 4 + has_deviations]
+            rows = [row[: len(headings) + 1] for row in rows]
+            title = "Variance components" if self._design.groupings else "Dispersion"
+            tables.append(Numbers(title, headings, rows))
+        models: dict[str | None, list[int]] = {}
+        for place, label in enumerate(self._labels):
+            if label.kind in ("log_variance", "log_scale"):
+                models.setdefault(label.group, []).append(place)
+        for group, places in models.items():
+            modelled = "scale" if group is None else f"variance of {group}"
+            names = [self._labels[place].columns[0] for place in places]
+            title = f"Dispersion model: log {modelled}"
+            tables.append(_coefficients(title, names, values[places], levels, None))
+        return Report(tables, self._notes(method, ddf, options))
+
+    def _facts(self, method: str) -> list[list[str]]:
+        design, family = self._design, self.model.family
+        formula = self.model.formula
+        rows = [["Formula:", " ".join(formula.split())]] if formula else []
+        if formula is None or design.success is not None:
+            success = "" if design.success is None else f" (success is {design.success})"
+            rows.append(["Response:", design.response_name + success])
+        rows.append(["Family:", f"{family.name}, {family.link.name} link"])
+        distributions = self.model.random_dist
+        for place, grouping in enumerate(design.groupings):
+            text = _describe_grouping(grouping, distributions[grouping.name])
+            rows.append(["" if place else "Groups:", text])
+        criterion = "REML" if self.reml else "maximum likelihood"
+        rows.append(["Method:", f"{criterion}, {_METHODS[self.method]}"])
+        if self.method == "ela":
+            rows.append(["Integration:", self._describe_integration()])
+        rows.append(["Intervals:", _INTERVALS[method]])
+        if design.freq_weights is not None:
+            rows.append(["Observations:", f"{self.nobs:,.10g}, by the frequency weights"])
+        llf = "Restricted log-lik.:" if self.reml else "Log-likelihood:"
+        return [
+            *rows,
+            ["Rows used:", str(len(design.response)), llf, statistic(self.llf, 4)],
+            ["Rows dropped:", str(design.n_dropped), "AIC:", statistic(self.aic, 4)],
+            ["Converged:", "yes" if self.converged else "NO", "BIC:", statistic(self.bic, 4)],
+        ]
+
+    def _describe_integration(self) -> str:
+        integration = self.integration
+        parts = [integration.rule]
+        if integration.ess is not None:
+            parts.append(f"effective sample size {integration.ess:.0f}")
+        errors = [
+            f"{error:.1g} {what}"
+            for error, what in (
+                (integration.error, "in the log-likelihood"),
+                (integration.parameter_error, "std err in the estimates"),
+            )
+            if not np.isnan(error)
+        ]
+        parts.append(f"estimated error {' and '.join(errors)}" if errors else "error not estimated")
+        return "; ".join(parts)
+
+    def _correlations(self, alpha: float, method: str, options: dict[str, Any]) -> Array:
+        """Give each correlation, its error and its limits, as (n, 4)."""
+        errors, lower, upper = WaldIntervals(self._wald).correlations(alpha)
+        if method != "wald":
+            lower = upper = np.full_like(errors, np.nan)
+        return np.column_stack([correlations_of(self._natural, self._labels), errors, lower, upper])
+
+    def _components(self, values: Array, correlations: Array) -> list[list[str]]:
+        correlation_at = dict(zip(covariance_places(self._labels)[:, 0], correlations, strict=True))
+        is_gaussian, rows = self.model.family.name == "gaussian", []
+        for place, label in enumerate(self._labels):
+            row = [label.name, *_cells(values[place]), ""]
+            if label.kind == "variance" or (label.kind == "scale" and is_gaussian):
+                rows.append([*row[:-1], number(np.sqrt(values[place, 0]))])
+            elif label.kind in ("scale", "rho"):
+                rows.append(row)
+            elif label.kind == "covariance":
+                correlation = correlation_at[place]
+                if np.isnan(correlation[2]):  # then the covariance's limits are all there is
+                    rows.append(row)
+                if not np.isnan(correlation[0]):
+                    rows.append(["corr" + label.name.removeprefix("cov"), *_cells(correlation), ""])
+        return rows
+
+    def _notes(self, method: str, ddf: str | None, options: dict[str, Any]) -> list[str]:
+        design = self._design
+        notes = [finding.text for finding in self._estimate.findings]
+        if design.n_dropped:
+            rows = "1 row was" if design.n_dropped == 1 else f"{design.n_dropped:,} rows were"
+            notes.append(f"{rows} dropped for missing values.")
+        notes += design.notes
+        notes += [
+            f"The effects of {group} are {name.replace('_', ' ')}: var is {_LAMBDA[name]}."
+            for group, name in self.model.random_dist.items()
+            if name in _LAMBDA
+        ]
+        if ddf is not None:
+            notes.append("The degrees of freedom are Satterthwaite's.")
+        if method != "wald":
+            notes.append("Standard errors and tests are Wald's, whatever the intervals.")
+        elif any(len(grouping.levels) < _FEW_GROUPS for grouping in design.groupings):
+            notes.append(
+                f'With under {_FEW_GROUPS} groups Wald intervals can be too narrow: use method="h".'
+            )
+        return notes
+
+
+def _describe_grouping(grouping: Grouping, distribution: str) -> str:
+    text = f"{grouping.name}: {len(grouping.levels)} levels, {distribution} effects"
+    if grouping.structure is not None:
+        text += f", {_STRUCTURES[grouping.structure.name]}"
+    return text
+
+
+def _cells(values: Array) -> list[str]:
+    """Write an estimate, its error and its limits."""
+    estimate, error, lower, upper = values
+    return [number(estimate, error), number(error), number(lower, error), number(upper, error)]
+
+
+def _coefficients(
+    title: str, names: list[str], values: Array, levels: list[str], df: Array | None
+) -> Numbers:
+    with np.errstate(all="ignore"):
+        scores = values[:, 0] / values[:, 1]
+    tails = special.ndtr(-abs(scores)) if df is None else special.stdtr(df, -abs(scores))
+    rows = []
+    for place, name in enumerate(names):
+        estimate, error, lower, upper = _cells(values[place])
+        test = [statistic(scores[place], 3), p_value(2 * tails[place])]
+        freedom = [] if df is None else [statistic(df[place], 1)]
+        rows.append([name, estimate, error, *freedom, *test, lower, upper])
+    tests = ["z", "P>|z|"] if df is None else ["df", "t", "P>|t|"]
+    return Numbers(title, ["coef", "std err", *tests, *levels], rows)
