@@ -67,16 +67,24 @@ def refit(problem: Problem, estimate: Estimate, y: Array) -> tuple[Problem, Esti
 
     The new problem shares the old one's working θ and nodes, so the same `Targets` serve both.
     """
-    design = with_response(problem.design, y)
-    parameters = problem.parameters
-    new = Problem(
+    return refit_design(problem, estimate, with_response(problem.design, y))
+
+
+def refit_design(problem: Problem, estimate: Estimate, design: Design) -> tuple[Problem, Estimate]:
+    """Fit the same model to other rows or another response, starting from `estimate`."""
+    new = problem_like(problem, design)
+    return new, fit(new, estimate.recipe, reml=estimate.reml, start=restart(new, estimate.theta))
+
+
+def problem_like(problem: Problem, design: Design) -> Problem:
+    """Set up the same model on another design, in the same working θ."""
+    return Problem(
         design,
         problem.family,
         problem.effects,
-        frame=(parameters.centre, parameters.unit),
+        frame=(problem.parameters.centre, problem.parameters.unit),
         like=problem if design.fixed is problem.design.fixed else None,
     )
-    return new, fit(new, estimate.recipe, reml=estimate.reml, start=restart(new, estimate.theta))
 
 
 def restart(problem: Problem, theta: Array) -> Array:

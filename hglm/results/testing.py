@@ -1,0 +1,234 @@
+"""Wald tests of linear hypotheses, with normal or Satterthwaite reference distributions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from hglm._typing import Array
+from hglm.errors import ApproximationWarning, ModelError, warn
+from hglm.inference.satterthwaite import Satterthwaite
+from hglm.results.constraints import Constraints, read_constraints
+from hglm.results.estimates import Estimates
+from hglm.results.options import check_choice
+
+
+class Testing(Estimates):
+    """Tests of linear hypotheses about the parameters."""
+
+    def t_test(self, r_matrix: Any, *, ddf: str | None = None) -> ContrastResults:
+        """Test linear constraints one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like, tuple, dict or DataFrame
+            Constraints in the names of `params`, such as ``"x1 = x2, x3 = 1"``; a matrix R with a
+            column for each coefficient or each element of `params`; a pair (R, q) for Rθ = q; a
+            dict from name to value; or a table whose columns are names.
+        ddf : {None, "satterthwaite"}
+            None refers the statistic to the normal distribution. "satterthwaite" refers it to t,
+            for the coefficients of a linear mixed model.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With `effect`, `sd`, `tvalue`, `pvalue`, `df_denom`, `conf_int()` and `summary_frame()`.
+
+        Examples
+        --------
+        >>> import hglm
+        >>> data = hglm.datasets.load("sleepstudy")
+        >>> results = hglm.hglm("Reaction ~ Days + (Days|Subject)", data).fit(reml=True)
+        >>> round(float(results.t_test("Days = 5", ddf="satterthwaite").pvalue), 4)
+        0.0025
+        """
+        constraints = self._testable(r_matrix, ddf)
+        effect = constraints.matrix @ self._natural
+        error = np.linalg.norm(self._error_root(constraints.matrix), axis=1)
+        statistic = (effect - constraints.values) / error
+        if ddf is None:
+            result = ContrastResults(
+                effect=effect, sd=error, statistic=statistic, distribution="norm"
+            )
+            result.df_denom = np.inf
+        else:
+            freedom = self._degrees_of_freedom(constraints.matrix[:, : len(self.fe_params)], ddf)
+            result = ContrastResults(effect=effect, sd=error, t=statistic, df_denom=freedom)
+            result.df_denom = freedom.squeeze()[()]
+        result.c_names = constraints.names
+        return result
+
+    def wald_test(
+        self, r_matrix: Any, *, ddf: str | None = None, use_f: bool = False, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear constraints together. Constraints that others imply are not counted.
+
+        Parameters
+        ----------
+        r_matrix
+            As for `t_test`.
+        ddf : {None, "satterthwaite"}
+            None gives a chi-squared test, and "satterthwaite" an F test, as lmerTest forms it.
+        use_f : bool
+            Whether to report F without `ddf`. Its denominator then has infinite degrees of freedom.
+        scalar : bool
+            With False the statistic is a 1 × 1 array, as in older statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With `statistic` and `pvalue`. As in statsmodels, a chi-squared test keeps its degrees
+            of freedom in `df_denom`, and an F test in `df_num` and `df_denom`.
+        """
+        constraints = self._testable(r_matrix, ddf)
+        chi2, rank = self._chi_squared(constraints)
+        statistic = chi2 if scalar else np.array([[chi2]])
+        if ddf is not None:
+            freedom = self._satterthwaite.joint(constraints.matrix[:, : len(self.fe_params)], rank)
+            return ContrastResults(F=statistic / rank, df_num=rank, df_denom=freedom)
+        if not use_f:
+            return ContrastResults(
+                statistic=statistic, distribution="chi2", df_denom=rank, dist_args=(rank,)
+            )
+        result = ContrastResults(F=statistic / rank, df_num=rank, df_denom=np.inf)
+        result.pvalue = special.chdtrc(rank, chi2)  # SciPy's F has no infinite limit
+        return result
+
+    def f_test(self, r_matrix: Any, *, ddf: str | None = None) -> ContrastResults:
+        """Test linear constraints together: `wald_test` with ``use_f=True``.
+
+        Parameters
+        ----------
+        r_matrix, ddf
+            As for `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, ddf=ddf, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+        *,
+        ddf: str | None = None,
+    ) -> WaldTestResults:
+        """Test that all the coefficients of a term are zero, for each fixed term.
+
+        Beside an interaction, a main effect is tested where the other variable is at zero or at
+        its reference level. Centre it, or code it as ``C(f, Sum)``, for a type III test.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms with one column.
+        extra_constraints : list of (name, constraint), optional
+            More rows, with constraints as for `t_test`.
+        combine_terms : list of str, optional
+            For each string, a row that tests all the terms whose names contain it.
+        scalar : bool
+            Accepted as statsmodels accepts it; the table always holds numbers.
+        ddf : {None, "satterthwaite"}
+            As for `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its `table` has NaN for a term that has no Wald error.
+        """
+        self._check_ddf(ddf)
+        terms, identity = self.model._encoder.terms, np.eye(len(self._labels))
+        tests = [(name, identity[own]) for name, own in terms.items() if len(own) > skip_single]
+        for word in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            if not (places := [j for name, own in terms.items() if word in name for j in own]):
+                raise ModelError(f"No term contains {word!r}; the terms are {list(terms)}.")
+            tests.append((word, identity[places]))
+        tests += extra_constraints or ()
+
+        rows = []
+        for _, hypothesis in tests:
+            matrix = self._constraints(hypothesis).matrix
+            if matrix[:, ~self._wald.is_regular].any():
+                rows.append([np.nan, np.nan, len(matrix), np.nan])
+                continue
+            test = self.wald_test(hypothesis, ddf=ddf)
+            rows.append([test.statistic, float(test.pvalue), test.dist_args[0], test.df_denom])
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
+        table = pd.DataFrame(rows, index=[name for name, _ in tests], columns=columns)
+        if ddf is None:
+            return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+        return WaldTestResults(None, "F", None, table=table)
+
+    def _degrees_of_freedom(self, contrasts: Array, ddf: str | None) -> Array:
+        """Give the degrees of freedom of each contrast of the coefficients: inf without `ddf`."""
+        self._check_ddf(ddf)
+        if ddf is None:
+            return np.full(len(contrasts), np.inf)
+        return self._satterthwaite.each(contrasts)
+
+    @cached_property
+    def _satterthwaite(self) -> Satterthwaite:
+        return Satterthwaite(self._wald)
+
+    def _check_ddf(self, ddf: str | None) -> None:
+        if ddf is None:
+            return
+        check_choice("ddf", ddf, ("satterthwaite",))
+        if not self._problem.is_linear:
+            raise ModelError(
+                "Satterthwaite's degrees of freedom exist only for a linear mixed model (gaussian, "
+                'identity link, normal effects). With few groups, use conf_int(method="h").'
+            )
+
+    def _constraints(self, hypothesis: Any) -> Constraints:
+        return read_constraints(hypothesis, list(self.params.index), len(self.fe_params))
+
+    def _testable(self, hypothesis: Any, ddf: str | None) -> Constraints:
+        """Read a hypothesis, and refuse one that a Wald test cannot judge."""
+        self._check_ddf(ddf)
+        constraints = self._constraints(hypothesis)
+        is_used = constraints.matrix != 0
+        if not np.isfinite(self._wald.covariance).all():
+            raise ModelError("The fit has no standard errors, because it did not converge.")
+        for finding in self._estimate.findings:
+            if used := [self._labels[j].name for j in finding.parameters if is_used[:, j].any()]:
+                raise ModelError(
+                    f"A Wald test of {', '.join(used)} has no meaning. {finding.text} Compare the "
+                    "fits with and without it by hglm.anova."
+                )
+        if ddf is not None and is_used[:, len(self.fe_params) :].any():
+            raise ModelError("Satterthwaite's degrees of freedom are for coefficients only.")
+        is_variance = [label.kind in ("variance", "scale") for label in self._labels]
+        is_alone = (is_used.sum(axis=1) == 1) & is_used[:, is_variance].any(axis=1)
+        if (is_alone & (constraints.values == 0)).any():
+            text = "A Wald test that a variance is zero is unreliable. Use hglm.anova."
+            warn(text, ApproximationWarning)
+        return constraints
+
+    def _error_root(self, matrix: Array) -> Array:
+        """Give A with Cov(Rθ̂) = AA′, which keeps the digits that forming the product would lose."""
+        variances, axes = np.linalg.eigh(self._wald.covariance)
+        jacobian = self._problem.parameters.jacobian(self._estimate.theta)
+        return np.asarray(matrix @ jacobian @ (axes * np.sqrt(np.abs(variances))))
+
+    def _chi_squared(self, constraints: Constraints) -> tuple[float, int]:
+        """Give Wald's statistic and the number of independent constraints."""
+        root = self._error_root(constraints.matrix)
+        errors = np.linalg.norm(root, axis=1)
+        axes, sizes, _ = np.linalg.svd(root / errors[:, None], full_matrices=False)
+        rank = int((sizes > 1e-11).sum())
+        axes, values = axes[:, :rank], constraints.values / errors
+        if np.abs(values - axes @ (axes.T @ values)).max() > 1e-8 * np.abs(values).max():
+            raise ModelError(f"The constraints {constraints.names} contradict one another.")
+        gaps = constraints.matrix @ self._natural / errors - values
+        return float(((axes.T @ gaps / sizes[:rank]) ** 2).sum()), rank
