@@ -48,13 +48,13 @@ def average_mean(link: Link, predictor: Spread) -> Array:
 
 
 def marginal_values(problem: Problem, targets: Targets, theta: Array, link: Link) -> Array:
-    """Average g⁻¹ of each fresh target over v, for a batch of θ, as (n, B)."""
+    """Average g⁻¹ of each target over v, for a batch of θ, as (n, B)."""
     values = np.empty((targets.size, theta.shape[1]))
     batch = max(1_000_000 // max(problem.extended.work, targets.size), 1)
     with np.errstate(all="ignore"):
         for start in range(0, theta.shape[1], batch):
             members = slice(start, start + batch)
-            terms = targets.terms(Joint(problem.extended, theta[:, members]))
+            terms = targets.marginal_terms(Joint(problem.extended, theta[:, members]))
             means = average_mean(link, Spread.of(terms.fixed, terms.unseen))
             values[:, members] = means.reshape(terms.fixed.shape)
     return values

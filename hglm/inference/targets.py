@@ -125,6 +125,10 @@ class Targets:
                 unseen += zip(factor.effects, sigmas, strict=True)
         return Terms(fixed, np.concatenate(nodes), np.concatenate(weights), unseen)
 
+    def marginal_terms(self, joint: Joint) -> Terms:
+        """Write the targets as if no effect had been seen, each with its own distribution."""
+        return replace(self, is_fresh=True).terms(joint)
+
 
 def _seen(codes: Array, columns: Array) -> NewGrouping:
     return NewGrouping(codes, np.full(len(codes), -1), columns)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from hglm.results.checking import Checking
+from hglm.results.description import Description
 from hglm.results.prediction import Prediction
 from hglm.results.summary import Summarising
 
