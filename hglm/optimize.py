@@ -18,6 +18,7 @@ from hglm._typing import Array
 MOST_ITERATIONS = 200
 _CONVERGED = 1e-5  # twice the gain that is left: the estimates are within 0.003 standard errors
 _FLAT = 1e-9  # curvature, in working units
+_RUNAWAY = 1e3  # working units; no finite maximum lies this far out
 _SADDLE = 1e-4  # upward curvature that is more than rounding
 
 
@@ -26,7 +27,9 @@ class Objective(ABC):
 
     slack = 0.0  # how far the value may fall along a step that the score says is uphill
     difference_step = 1e-3  # in standard errors
+    n_coefficients = 0  # the first values of θ, whose information is known, if only roughly
     knows_exactly = True  # whether `known_information` is exact
+    coarse: Objective | None = None  # a cheaper likelihood with all but the same curvature
 
     @property
     def batch_size(self) -> int:
@@ -38,8 +41,12 @@ class Objective(ABC):
         """Give the values (B,), −inf where θ is not valid, and the scores (size, B)."""
 
     def known_information(self, theta: Array) -> Array:
-        """Give a leading block of the information that costs little, if only roughly."""
+        """Give the coefficients' block of the information, where it costs little."""
         return np.zeros((0, 0))
+
+    def guess_information(self, theta: Array) -> Array | None:
+        """Guess the whole information, just after `evaluate`, if that beats measuring it."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -74,10 +81,14 @@ def maximise(
         message, iteration = f"it stopped at the limit of {maxiter} iterations", 0
         while iteration < maxiter and np.isfinite(search.value):
             step, gain = _propose(search.information, search.score, search.radius)
-            if gain >= tolerance and search.advance(step, gain):
+            if np.abs(search.theta).max(initial=0) > _RUNAWAY:
+                message = "an estimate grows without bound"
+                break
+            is_near = gain < tolerance or (not search.is_measured and search.is_slight(step, gain))
+            if not is_near and search.advance(step, gain):
                 iteration += 1
                 report(search.value)
-            elif search.is_measured or (rough and gain < tolerance):
+            elif search.is_measured or (rough and is_near):
                 message = "no step improves the likelihood, though its gradient is not zero"
                 break
             else:
@@ -131,6 +142,9 @@ def _directional_slopes(
     count, step = directions.shape[1], objective.difference_step
     if count == 0:
         return directions
+    if objective.coarse is not None:
+        objective = objective.coarse
+        score = objective.evaluate(theta[:, None])[1][:, 0]
     if objective.batch_size < 2 * count:
         step /= 10
         values, ahead = objective.evaluate(theta[:, None] + step * directions)
@@ -162,15 +176,36 @@ class _Search:
         self.is_cheap = objective.batch_size >= 2 * len(start)
         self.information = np.eye(len(start)) if information is None else information
         self._has_guide = information is not None
-        self._drift = np.inf  # squared standard errors moved since the last exact measurement
+        self._measured_at: Array | None = None  # the θ of the last exact measurement
         self._is_valid = False  # whether that measurement was finite
         self._gains: list[float] = []
         if information is None and np.isfinite(self.value):
-            self.measure(exact=False)
+            guess = None if self.is_cheap else objective.guess_information(start)
+            if guess is not None and np.isfinite(guess).all():
+                self.information, self._has_guide = guess, True
+            else:
+                self.measure(exact=False)
 
     @property
     def is_measured(self) -> bool:
-        return self._drift <= (0 if self.is_cheap else _CONVERGED)
+        """Whether the information was measured here, or near enough to be the same."""
+        if self._measured_at is None:
+            return False
+        moved = self.theta - self._measured_at
+        return not moved.any() or self.is_slight(
+            moved / 2, abs(moved @ self.information @ moved) / 4
+        )
+
+    def is_slight(self, step: Array, gain: float) -> bool:
+        """Say whether a step changes the information by too little to pay for measuring again."""
+        if self.is_cheap:
+            return False
+        # The information varies on the scale of θ itself, however small its standard errors are.
+        scales = np.clip(np.abs(self.theta), 0.02, 1)
+        scales[: self.objective.n_coefficients] = 1
+        return gain < 0.1 * _CONVERGED or (
+            gain < 0.05 and bool(np.all(np.abs(step) < 4e-4 * scales))
+        )
 
     def measure(self, *, exact: bool) -> None:
         guide = self.information if self._has_guide else None
@@ -179,7 +214,7 @@ class _Search:
         if self._is_valid:
             self.information = measured
         if guide is not None and (exact or self.objective.knows_exactly):
-            self._drift = 0.0
+            self._measured_at = self.theta
         self._has_guide, self._gains = True, []
 
     def advance(self, step: Array, gain: float) -> bool:
@@ -201,7 +236,6 @@ class _Search:
         length = float(np.linalg.norm(step))
         self.radius = max(self.radius, 2 * length) if fraction == 1 else max(length, 0.1)
         self.theta, self.value, self.score = self.theta + step, value, score
-        self._drift += abs(float(step @ self.information @ step)) + 1e-300
         self._update(step, change, gain)
         return True
 
@@ -215,7 +249,7 @@ class _Search:
         gain = slopes @ lengths
         if not (self._is_valid and gain < _CONVERGED and np.all(curvatures > -100 * _SADDLE)):
             return False
-        if gain > 1e-12:
+        if gain > (1e-12 if self.is_cheap else 1e-8):
             theta = self.theta + axes @ np.where(curvatures > _SADDLE, lengths, 0)
             value, score = self._at(theta)
             if value > self.value - _CONVERGED - self.objective.slack:

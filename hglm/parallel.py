@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -31,24 +31,57 @@ def thread_count() -> int:
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Apply `function` to each item. The order of results never depends on the threads."""
     threads = min(thread_count(), len(items))
-    if threads < 2 or getattr(_local, "is_worker", False):
+    if threads < 2 or getattr(_local, "is_serial", False):
         return [function(item) for item in items]
     errors = np.geterr()
 
     def work(item: Item) -> Result:
-        _local.is_worker = True
+        _local.is_serial = True
         with np.errstate(**errors):
             return function(item)
 
-    with serial_blas(), ThreadPoolExecutor(threads) as pool:
+    with _one_blas_thread, ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, items))
 
 
 @contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep BLAS to one thread, so that its idle threads do not spin against ours."""
-    with _controller().limit(limits=1, user_api="blas"):
-        yield
+def share_cores(*, with_blas: bool) -> Iterator[None]:
+    """Give the cores to BLAS, for work on large dense matrices, or else to `map_threads`.
+
+    Never to both: idle BLAS threads spin, and would slow ours.
+    """
+    # Freeing one large block makes glibc keep, rather than map afresh, the smaller ones after it.
+    np.empty(4_000_000)
+    was_serial = getattr(_local, "is_serial", False)
+    _local.is_serial = was_serial or with_blas
+    try:
+        with nullcontext() if with_blas else _one_blas_thread:
+            yield
+    finally:
+        _local.is_serial = was_serial
+
+
+class _OneBlasThread:
+    """Holds BLAS to one thread until the last of any overlapping users has left."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
 
 
 @cache

@@ -19,7 +19,7 @@ from hglm.likelihood.rules import REPLICATES, node_ladder, product_rule
 Stage = Literal["inner", "outer"]
 
 QUADRATURE_AIM, SAMPLING_AIM = 0.01, 0.03  # standard errors
-_DRAWS = tuple(2**power for power in range(5, 18))
+_DRAWS = tuple(2**power for power in range(4, 18))
 _CHEAP = 3e7  # evaluations of a row's density in one pass: take more accuracy while it is cheap
 _AFFORDABLE = 4e8
 _ALWAYS_AFFORDABLE = 2_000  # points for each row
@@ -63,7 +63,7 @@ def first_recipe(problem: Problem, recipe: Recipe) -> Recipe:
     """Fill in the smallest rule."""
     shape = problem.shape(recipe)
     recipe = replace(recipe, **{stage: _ladder(shape, stage)[0] for stage in _stages(shape)})  # type: ignore[arg-type]
-    while shape.is_sampled and recipe.outer < 256 and 2 * _cost(shape, recipe) < _CHEAP:
+    while shape.is_sampled and recipe.outer < 256 and 8 * shape.cost(recipe) < _CHEAP:
         recipe = replace(recipe, outer=2 * recipe.outer)
     return recipe
 
@@ -82,9 +82,6 @@ class Gauge:
         scales[:p, :p] = problem.parameters.basis
         errors = np.sqrt(np.einsum("ij,jk,ik->i", scales, covariance, scales))
         self._to_shifts = scales @ covariance / errors[:, None]
-
-    def know(self, recipe: Recipe, value: float, score: Array) -> None:
-        self._seen[recipe] = value, score
 
     def reading(self, recipe: Recipe) -> Array:
         """Give a rule's ℓ, then how far its score would move each estimate, in standard errors."""
@@ -108,11 +105,14 @@ class Gauge:
 
     def _error(self, shape: Shape, recipe: Recipe, stage: Stage) -> Error:
         if stage == "outer" and shape.is_sampled:
-            parts = [self._at(replace(recipe, replicate=r)) for r in range(REPLICATES)]
-            values = np.array([value for value, _ in parts])
-            shifts = self._to_shifts @ np.column_stack([score for _, score in parts])
-            spreads = np.vstack([values, shifts]).std(axis=1, ddof=1) / np.sqrt(REPLICATES)
-            return Error(float(spreads[0]), float(spreads[1:].max()))
+            parts = np.array(
+                [self.reading(replace(recipe, replicate=r)) for r in range(REPLICATES)]
+            )
+            variance = parts.var(axis=0, ddof=1) / REPLICATES
+            # A ratio of sums has a bias that falls as 1/draws, and that adds up over the blocks.
+            bias = (parts.mean(axis=0) - self.reading(recipe)) / (REPLICATES - 1)
+            errors = np.sqrt(variance + bias**2)
+            return Error(float(errors[0]), float(errors[1:].max()))
         if shape.is_sampled:  # a few draws show the inner rule's error as well as many
             recipe = replace(recipe, outer=min(recipe.outer, 128), replicate=0)
         ladder = _ladder(shape, stage)
@@ -133,7 +133,7 @@ class Gauge:
     def _at(self, recipe: Recipe) -> tuple[float, Array]:
         if recipe not in self._seen:
             value, score = self._problem.likelihood(recipe).evaluate(self._theta[:, None])
-            self.know(recipe, float(value[0]), score[:, 0])
+            self._seen[recipe] = float(value[0]), score[:, 0]
             self._report(float(value[0]))
         return self._seen[recipe]
 
@@ -157,7 +157,7 @@ def describe(
             words.append(f"{'x'.join([str(size)] * dimension)} adaptive {name} nodes")
     return Integration(
         " within ".join(words),
-        _cost(shape, recipe) // shape.n_rows,
+        shape.cost(recipe) // shape.n_rows,
         sum(error.loglike for error in errors.values()),
         sum(error.shift for error in errors.values()),
         problem.likelihood(recipe).effective_size(theta) if shape.is_sampled else None,
@@ -180,7 +180,7 @@ def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
         aim = 0.003 if shape.is_sampled else 1e-8
         aim *= 0.1 if stage == "inner" and shape.is_sampled else 1
         while max(changes[-2:]) > aim and (larger := _enlarge(shape, recipe, stage, 1)):
-            if shape.outer and _cost(shape, larger) > 4 * _CHEAP and len(changes) > 2:
+            if shape.outer and shape.cost(larger) > 4 * _CHEAP and len(changes) > 2:
                 break
             better = value(larger)
             recipe, current, changes = larger, better, [*changes, abs(better - current)]
@@ -199,16 +199,16 @@ def _ladder(shape: Shape, stage: Stage) -> tuple[int, ...]:
     return node_ladder(getattr(shape, f"{stage}_is_heavy"))
 
 
-def _cost(shape: Shape, recipe: Recipe) -> int:
-    outer = recipe.outer if shape.is_sampled else recipe.outer**shape.outer
-    return int(shape.n_rows * recipe.inner**shape.inner * outer)
-
-
 def _excess(shape: Shape, recipe: Recipe, stage: Stage, error: Error) -> float:
     """Say how many times too large an error is."""
-    is_cheap = _cost(shape, recipe) < _CHEAP
+    is_cheap = shape.cost(recipe) < _CHEAP
     if stage == "outer" and shape.is_sampled:
-        shift, loglike = (0.004, 0.008) if is_cheap else (0.6 * SAMPLING_AIM, np.inf)
+        shift, loglike = 0.6 * SAMPLING_AIM, np.inf
+        if is_cheap:
+            shift, loglike = (
+                max(0.004, min(shift, 2e-7 * shape.n_rows)),
+                max(0.008, 2e-6 * shape.n_rows),
+            )
     elif shape.is_sampled:
         shift, loglike = 0.3 * QUADRATURE_AIM, np.inf
     else:  # errors of ℓ add up over the levels
@@ -222,8 +222,10 @@ def _enlarge(shape: Shape, recipe: Recipe, stage: Stage, excess: float) -> Recip
     """Give the next rule to try, if one is affordable. The last rung serves only to check."""
     ladder = _ladder(shape, stage)[:-1]
     rungs = 2 if stage == "outer" and shape.is_sampled and excess > 2.5 else 1
-    limit = max(_AFFORDABLE, _ALWAYS_AFFORDABLE * shape.n_rows * (not shape.is_sampled))
+    limit = max(_AFFORDABLE, _ALWAYS_AFFORDABLE * shape.n_rows)
+    if shape.is_sampled:  # a draw costs about as much as several inner nodes
+        limit = _AFFORDABLE / (1 if shape.inner else 8)
     options = [size for size in ladder if size > getattr(recipe, stage)][:rungs]
     recipes = [replace(recipe, **{stage: size}) for size in options]  # type: ignore[arg-type]
-    recipes = [r for r in recipes if _cost(shape, r) <= limit and r.inner**shape.inner < 2e5]
+    recipes = [r for r in recipes if shape.cost(r) <= limit and r.inner**shape.inner < 2e5]
     return recipes[-1] if recipes else None

@@ -1,19 +1,191 @@
-"""Look at where a search ended, and say what is wrong or special about it."""
+"""Look at where a search ended, and say what is wrong or special about it.
+
+Whatever the data cannot determine shows as a direction in which the information all but vanishes.
+Which parameters move along that direction says what kind of trouble it is.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hglm._typing import Array
 from hglm.fitting.findings import Finding
+from hglm.likelihood.dispersions import Loading
+from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.problem import Problem
 from hglm.optimize import Optimum
+
+_FLAT = 1e-4  # a standard error of 100 in working units
+_RUNAWAY_DEVIATION = 60  # of an effect on the scale of a logit or a logarithm
+_NAMED = 6  # parameters in one message
 
 
 def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
     """List the findings of a fit."""
-    findings = []
-    natural = problem.parameters.natural(optimum.theta)
-    for place, label in enumerate(problem.parameters.labels):
-        if label.kind == "variance" and natural[place] == 0:
-            findings.append(Finding("boundary", f"{label.name} is zero.", (place,)))
-    if not optimum.converged:
-        findings.append(Finding("convergence", f"The fit did not converge: {optimum.message}."))
+    parameters, findings = problem.parameters, []
+    if np.isfinite(optimum.value) and np.isfinite(optimum.information).all():
+        findings += _zero_variances(parameters, optimum.theta)
+        findings += _separation(problem, optimum)
+        if not any(finding.kind == "separation" for finding in findings):
+            findings += _confounded_variances(problem, optimum)
+            explained = {place for finding in findings for place in finding.parameters}
+            findings += _flat_dispersions(parameters, optimum, explained)
+    if not optimum.converged and not any(finding.warning for finding in findings):
+        findings.append(_no_convergence(problem, optimum))
     return findings
+
+
+def _zero_variances(parameters: Parameters, theta: Array) -> Iterator[Finding]:
+    labels, natural = parameters.labels, parameters.natural(theta)
+    for loading, correlation in zip(parameters.loadings, parameters.correlations, strict=True):
+        if not isinstance(loading, Loading):
+            continue
+        span = parameters.spans[loading]
+        places = np.arange(span.start, span.stop)
+        is_zero = natural[places[: loading.width]] == 0
+        if is_zero.any():
+            lost = [*places[is_zero[loading.rows] | is_zero[loading.cols]]]
+            if correlation is not None and is_zero.all():
+                lost.append(parameters.spans[correlation].start)
+            text = (
+                f"The estimate of {_names(parameters, places[: loading.width][is_zero])} is zero: "
+                "the groups differ no more than chance would make them. This is a valid maximum "
+                "on the boundary, where a Wald error has no meaning."
+            )
+            yield Finding("boundary", text, tuple(map(int, lost)))
+        if np.sum(theta[places[: loading.width]] == 0) > is_zero.sum():
+            text = (
+                f"The covariance matrix of {labels[span.start].group!r} is singular, as with a "
+                "correlation of 1 or -1. This is a valid maximum on the boundary, and Wald errors "
+                "hold it there. The data may not support so many random terms."
+            )
+            yield Finding("boundary", text)
+    if labels and labels[-1].kind == "scale" and natural[-1] == 0:
+        text = "The estimate of the scale is zero, so the fit is that of the poisson family."
+        yield Finding("boundary", text, (len(labels) - 1,))
+
+
+def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
+    parameters, p = problem.parameters, problem.parameters.n_coefficients
+    if not problem.family.discrete:
+        return
+    extreme = "all 0 or all 1" if problem.family.name == "binomial" else "all 0"
+    deviations = np.abs(optimum.theta) * parameters.may_vanish
+    if (runaway := np.flatnonzero(deviations > _RUNAWAY_DEVIATION)).size:
+        text = (
+            f"Separation by the groups: {_names(parameters, runaway)} grows without bound, because "
+            f"the responses within a level are {extreme}, or are fully ordered by the covariates. "
+            "The estimates and their errors mean nothing. Model one row for each level instead."
+        )
+        yield Finding("separation", text, tuple(range(parameters.size)))
+        return
+    curvatures, axes = np.linalg.eigh(optimum.information[:p, :p])
+    if (is_flat := np.abs(curvatures) < _FLAT).any():
+        # Measure each coefficient's move by what it does to η, whatever its covariate's units.
+        sizes = np.linalg.norm(np.linalg.inv(parameters.basis), axis=0)
+        moves = sizes * np.linalg.norm(parameters.basis @ axes[:, is_flat], axis=1)
+        places = np.flatnonzero(moves > 1e-3 * moves.max())
+        text = (
+            f"Separation: the covariates pick out rows whose responses are {extreme}, so the "
+            f"estimates of {_names(parameters, places)} are infinite, and the values shown are "
+            "only where the search stopped. Merge or drop the levels or the covariates concerned."
+        )
+        yield Finding("separation", text, tuple(map(int, places)))
+
+
+def _confounded_variances(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
+    """Find variances that give the same covariance of the rows, from the design itself."""
+    parameters, p = problem.parameters, problem.parameters.n_coefficients
+    is_plain = all(
+        label.kind in ("variance", "covariance", "scale") for label in parameters.labels[p:]
+    )
+    if not (is_plain and problem.has_plain_effects and parameters.loadings):
+        return
+    gram = problem.evidence if problem.is_linear else problem.evidence[:-1, :-1]
+    sizes = np.sqrt(np.diag(gram))
+    if not np.all(np.isfinite(sizes) & (sizes > 0)):
+        return
+    curvatures, axes = np.linalg.eigh(gram / np.outer(sizes, sizes))
+    is_flat = curvatures < 1e-11
+    # Very uneven weights can make the design look singular when the likelihood is not flat.
+    is_weak = np.linalg.eigvalsh(optimum.information[p:, p:])[0] < 10
+    if not (is_flat.any() and (is_weak or not optimum.theta[parameters.may_vanish].all())):
+        return
+    moved = p + np.flatnonzero(np.linalg.norm(axes[:, is_flat], axis=1) > 1e-4)
+    groups = {parameters.labels[place].group for place in moved}
+    places = [i for i in range(p, p + len(gram)) if parameters.labels[i].group in groups]
+    yield _unidentified(parameters, places)
+
+
+def _flat_dispersions(
+    parameters: Parameters, optimum: Optimum, explained: set[int]
+) -> Iterator[Finding]:
+    labels, p = parameters.labels, parameters.n_coefficients
+    curvatures, axes = np.linalg.eigh(optimum.information[p:, p:])
+    jacobian = parameters.jacobian(optimum.theta)[p:, p:]
+    # A singular Λ can turn without changing ΛΛ′; such a direction moves no natural value.
+    rows = np.linalg.norm(jacobian, axis=1, keepdims=True)
+    moves = (jacobian / np.where(rows > 0, rows, 1)) @ axes[:, np.abs(curvatures) < _FLAT]
+    places = [p + i for i in np.flatnonzero(np.linalg.norm(moves, axis=1) > 0.05)]
+    places = [int(place) for place in places if place not in explained]
+    kinds = {labels[place].kind for place in places}
+    if not places or not optimum.converged:
+        return
+    if kinds == {"scale"}:
+        text = (
+            "The estimate of the scale is zero: the random effects take up all the variation. "
+            "This is a maximum on the boundary, where a Wald error has no meaning."
+        )
+    elif kinds == {"rho"} and np.abs(optimum.theta[places]).min() > 3:
+        text = (
+            f"The estimate of {_names(parameters, places)} is at the edge of its range, where a "
+            "Wald error has no meaning."
+        )
+    elif kinds <= {"log_variance", "log_scale", "rho", "scale"} and kinds != {"rho"}:
+        text = (
+            f"A variance is zero for some of the data, so the estimates of "
+            f"{_names(parameters, places)} are on a boundary. The values shown are only where the "
+            "search stopped; the coefficients of the mean are not affected."
+        )
+    else:
+        yield _unidentified(parameters, places)
+        return
+    yield Finding("boundary", text, tuple(places))
+
+
+def _unidentified(parameters: Parameters, places: Sequence[int]) -> Finding:
+    text = (
+        f"The data cannot determine {_names(parameters, places)}: other values fit equally well. "
+        "Drop a random term that repeats another term, or a slope on a covariate that is constant "
+        "within its groups."
+    )
+    return Finding("unidentified", text, tuple(places))
+
+
+def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
+    parameters, link = problem.parameters, problem.family.link
+    advice = "Try fewer random terms, a larger maxiter, or other start_params."
+    low, high = link.domain(*problem.family.mean_range)
+    if np.isfinite(low) or np.isfinite(high):
+        advice = (
+            f"The {link.name} link allows means that are out of range, and the maximum may be at "
+            "that edge. Try the family's default link."
+        )
+    elif parameters.scale is not None and problem.family.has_scale:
+        scale, start = (parameters.unpack(t[:, None]).scale for t in (optimum.theta, problem.start))
+        if scale is not None and start is not None and np.min(scale / start) < 1e-7:
+            advice = (
+                "The scale is heading for zero, as when the response is constant within each "
+                "group. Model one row for each group instead."
+            )
+    text = f"The fit did not converge: {optimum.message}. Do not use these estimates. {advice}"
+    return Finding("convergence", text)
+
+
+def _names(parameters: Parameters, places: Sequence[int] | Array) -> str:
+    names = [parameters.labels[place].name for place in places]
+    if len(names) > _NAMED:
+        return f"{', '.join(names[:_NAMED])} and {len(names) - _NAMED} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

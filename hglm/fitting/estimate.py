@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hglm._typing import Array
+from hglm.errors import ConvergenceWarning
 from hglm.fitting.accuracy import (
     QUADRATURE_AIM,
     SAMPLING_AIM,
@@ -21,11 +22,14 @@ from hglm.fitting.findings import Finding
 from hglm.fitting.monte_carlo import by_draws
 from hglm.fitting.solve import Solver
 from hglm.likelihood.problem import Problem, Recipe
+from hglm.likelihood.protocol import Likelihood
 from hglm.likelihood.rules import MOST_SOBOL_DIMENSIONS
 from hglm.optimize import MOST_ITERATIONS, Optimum
+from hglm.parallel import share_cores
 from hglm.progress import Progress
 
 _CLOSED_FORM = Integration("closed form", 0, 0.0, 0.0)
+_SAME_ERROR = 0.01  # a move in the working θ that leaves the error of a rule as it was
 _LAPLACE = Integration("Laplace approximation", 1, np.nan, np.nan)
 
 
@@ -54,7 +58,11 @@ def estimate(
     progress: bool = False,
 ) -> Estimate:
     """Fit by the recipe's method, choosing the rule's size if the recipe leaves it open."""
-    with Progress("Fitting", enabled=progress) as bar, np.errstate(all="ignore"):
+    with (
+        Progress("Fitting", enabled=progress) as bar,
+        np.errstate(all="ignore"),
+        share_cores(with_blas=problem.is_dense),
+    ):
         solver = Solver(
             problem.parameters,
             problem.is_linear,
@@ -70,13 +78,8 @@ def estimate(
             result = _by_ela(problem, recipe, solver, start)
         else:
             optimum = solver.solve(problem.likelihood(recipe), start)
-            result = _record(
-                problem,
-                optimum,
-                recipe,
-                solver,
-                _CLOSED_FORM if recipe.method == "exact" else _LAPLACE,
-            )
+            integration = _CLOSED_FORM if recipe.method == "exact" else _LAPLACE
+            result = _record(problem, optimum, recipe, solver, integration)
         problem.settle(result.theta)
     return result
 
@@ -87,21 +90,24 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
         return _fall_back(problem, laplace, solver, start, shape.outer)
     recipe = first_recipe(problem, recipe)
     optimum = near = solver.approach(problem.likelihood(laplace if shape.outer else recipe), start)
-    solved: Recipe | None = None
     iterations = near.iterations
+    if isinstance(coarse := problem.likelihood(recipe).coarse, Likelihood) and shape.inner:
+        optimum = solver.approach(coarse, near.theta, near.information, patience=3)
+
+    solved: Recipe | None = None
     while True:
-        gauge = Gauge(problem, optimum.theta, optimum.information, solver.report)
-        if solved and not solver.reml:
-            gauge.know(solved, optimum.value, optimum.score)
+        gauged_at = optimum.theta
+        gauge = Gauge(problem, gauged_at, optimum.information, solver.report)
         recipe, errors = gauge.enough(recipe, patience=1.5 if solved else 1)
         if recipe == solved:
             break
         likelihood = problem.likelihood(recipe)
-        is_doubtful = shape.is_sampled and not errors["outer"].loglike < 0.3
-        if is_doubtful and has_collapsed(likelihood.effective_size(optimum.theta)):
+        if shape.is_sampled and has_collapsed(likelihood.effective_size(gauged_at)):
             return _fall_back(problem, laplace, solver, near.theta, shape.outer)
-        optimum, solved = solver.solve(likelihood, optimum.theta, optimum.information), recipe
+        optimum, solved = solver.solve(likelihood, gauged_at, optimum.information), recipe
         iterations += optimum.iterations
+        if np.abs(optimum.theta - gauged_at).max() < _SAME_ERROR or not optimum.converged:
+            break
 
     integration = describe(problem, recipe, errors, optimum.theta)
     if has_collapsed(integration.ess):
@@ -140,6 +146,9 @@ def _record(
     *extra: Finding,
 ) -> Estimate:
     findings = (*diagnose(problem, optimum), *extra)
+    if recipe.method != "exact" and problem.shape(recipe).is_collapsed:
+        text = "The gamma effect of each row was integrated out exactly, as a negative binomial."
+        findings = (*findings, Finding("method", text))
     return Estimate(
         optimum.theta,
         float(optimum.value),
@@ -147,7 +156,7 @@ def _record(
         recipe,
         solver.reml,
         integration,
-        optimum.converged and not any(finding.kind == "separation" for finding in findings),
+        not any(finding.warning is ConvergenceWarning for finding in findings),
         optimum.iterations,
         findings,
     )

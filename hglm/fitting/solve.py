@@ -13,7 +13,7 @@ from hglm.likelihood.gaussian import GaussianLikelihood, GaussianProfile
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.protocol import Likelihood
 from hglm.likelihood.restricted import RestrictedLikelihood
-from hglm.optimize import Objective, Optimum, maximise
+from hglm.optimize import MOST_ITERATIONS, Objective, Optimum, maximise
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,16 @@ class Solver:
     maxiter: int
     report: Callable[[float], None]
 
-    def approach(self, likelihood: Likelihood, start: Array, guide: Array | None = None) -> Optimum:
-        """Come within about a standard error of the maximum likelihood."""
-        return maximise(
-            likelihood, start, guide, rough=0.5, maxiter=self.maxiter, report=self.report
-        )
+    def approach(
+        self,
+        likelihood: Likelihood,
+        start: Array,
+        guide: Array | None = None,
+        patience: int = MOST_ITERATIONS,
+    ) -> Optimum:
+        """Come within about a standard error of the maximum likelihood, in `patience` steps."""
+        maxiter = min(self.maxiter, patience)
+        return maximise(likelihood, start, guide, rough=0.5, maxiter=maxiter, report=self.report)
 
     def solve(self, likelihood: Likelihood, start: Array, guide: Array | None = None) -> Optimum:
         p = self.parameters.n_coefficients

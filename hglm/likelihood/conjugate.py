@@ -53,9 +53,7 @@ class GammaPosterior:
 def gamma_posterior(joint: Joint, index: int, predictor: Array) -> GammaPosterior:
     """Give the distribution of one grouping's effects, given the rest of the linear predictor."""
     observations, levels = joint.extended.observations, joint.random.factors[index].levels
-    weights, sigma = observations.counts, joint.loadings[index][0, 0]
-    if observations.var_weights is not None:
-        weights = weights * observations.var_weights
+    weights, sigma = observations.weights, joint.loadings[index][0, 0]
     if joint.family.name == "poisson":
         shapes, rates = weights * observations.y, weights * np.exp(predictor)
         return GammaPosterior(1, sigma, shapes, levels.sum(shapes), levels.sum(rates))

@@ -42,6 +42,12 @@ class Loading:
         self.rows, self.cols = np.array(entries).T
         self.width, self._unit, self._group = len(names), unit, group
         self._basis = grouping.columns.basis
+        # The symmetric matrices whose combinations are the possible covariances.
+        self.patterns = np.zeros((len(entries), self.width, self.width))
+        places = np.arange(len(entries))
+        self.patterns[places, self.rows, self.cols] = self.patterns[
+            places, self.cols, self.rows
+        ] = 1
         self.labels = [
             Parameter(f"var({names[a]}|{group})", "variance", group, (names[a],))
             if a == b
@@ -59,8 +65,8 @@ class Loading:
     def pullback(self, x: Array, slope: Array) -> Array:
         return np.asarray(self._unit * slope[self.rows, self.cols].sum(axis=1))
 
-    def start(self, deviations: Array) -> Array:
-        return np.where(self.rows == self.cols, deviations[self.rows] / self._unit, 0.0)
+    def start(self, root: Array) -> Array:
+        return np.asarray(root[self.rows, self.cols] / self._unit)
 
     def natural(self, x: Array) -> Array:
         root = np.tensordot(self._basis, self.value(x)[:, :, 0], 1)
@@ -120,7 +126,7 @@ class LogLinearLoading:
     def __init__(self, grouping: Grouping, matrix: Matrix) -> None:
         self._variance = LogLinear(matrix, grouping.name)
         self._column_scale = float(grouping.columns.basis[0, 0])
-        self.labels = self._variance.labels
+        self.labels, self.patterns = self._variance.labels, np.ones((1, 1, 1))
         self.natural, self.working = self._variance.natural, self._variance.working
 
     def value(self, x: Array) -> Array:
@@ -132,8 +138,8 @@ class LogLinearLoading:
     def pullback(self, x: Array, slope: Array) -> Array:
         return self._variance.pullback(x, (0.5 * slope * self.value(x))[0, 0])
 
-    def start(self, deviations: Array) -> Array:
-        return self._variance.start((deviations[0] * self._column_scale) ** 2)
+    def start(self, root: Array) -> Array:
+        return self._variance.start((root[0, 0] * self._column_scale) ** 2)
 
 
 class Correlation:

@@ -26,7 +26,7 @@ from hglm.likelihood.rules import BlockPoints, Rule
 from hglm.likelihood.stacks import product, transpose
 from hglm.parallel import map_threads
 
-_WAVE = 16  # chunks of outer points whose results are held at once
+_WAVE = 8  # chunks of outer points whose results are held at once
 
 
 @dataclass
@@ -70,6 +70,7 @@ class ElaLikelihood(LaplaceLikelihood):
         super().__init__(search)
         self._inner, self._outer = inner, outer
         self._n_inner = 0 if inner is None else inner[0].factor.span.stop
+        self._weighed: tuple[Array, float] | None = None  # the last θ and its effective size
         self._chunk = batch_size(self.work // 4)
         # The score differs from the value's slope by about the rule's error.
         self.slack = 0.02 if outer is None else 0.5
@@ -85,9 +86,11 @@ class ElaLikelihood(LaplaceLikelihood):
 
     def effective_size(self, theta: Array) -> float:
         """Give the least effective sample size of any block's outer points."""
-        with np.errstate(all="ignore"):
-            total = self._sum_outer(self.search.find(theta[:, None]).point, score=False)
-            return float(np.exp(2 * total.log_total - total.log_squares).min())
+        if self._weighed is None or not np.array_equal(self._weighed[0], theta):
+            self._weighed = None
+            with np.errstate(all="ignore"):
+                self._evaluate(theta[:, None], score=False, follow=True)
+        return np.nan if self._weighed is None else self._weighed[1]
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
         mode = self.search.find(theta, follow=follow)
@@ -99,6 +102,11 @@ class ElaLikelihood(LaplaceLikelihood):
         else:
             total = self._sum_outer(point, score)
             terms, means = total.log_total, total.means
+            if follow:
+                self._weighed = (
+                    theta[:, 0].copy(),
+                    float(np.exp(2 * terms - total.log_squares).min()),
+                )
         value = terms.sum(axis=0) + point.joint.constant - 0.5 * point.factor.logdet
         value = np.where(mode.found, value, -np.inf)
         if means is None:

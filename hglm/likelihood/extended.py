@@ -36,6 +36,11 @@ class Observations:
         """How many observations each row stands for."""
         return np.ones_like(self.y) if self.freq_weights is None else self.freq_weights
 
+    @property
+    def weights(self) -> Array:
+        """The product of the two kinds of weight."""
+        return self.counts if self.var_weights is None else self.counts * self.var_weights
+
     def working_weights(self, eta: Array, scale: Array | None) -> Array:
         """Give the expected curvature of each row's log density in η."""
         return np.asarray(self.counts * self.family.working_weights(eta, scale, self.var_weights))

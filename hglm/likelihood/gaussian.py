@@ -6,9 +6,12 @@ With Λ relative to √φ, H = Λ′Z′WZΛ + Q and any column r of the data [X
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from hglm._typing import Array
+from hglm.likelihood.dispersions import Loading
 from hglm.likelihood.extended import Extended
 from hglm.likelihood.parameters import State
 from hglm.likelihood.priors import LOG_2PI
@@ -28,8 +31,11 @@ class GaussianLikelihood(Likelihood):
         self.n_coefficients = p = columns.shape[1]
         self.work = int(self.random.pattern.cost + (self.random.n_nodes + p) * (1 + p // 4))
 
-        counts, precisions = observations.counts, observations.var_weights
-        weights = counts if precisions is None else counts * precisions
+        counts, precisions, weights = (
+            observations.counts,
+            observations.var_weights,
+            observations.weights,
+        )
         self.n_observations = float(counts.sum())
         log_weights = 0.0 if precisions is None else float((counts * np.log(precisions)).sum())
         self.constant = 0.5 * (log_weights - self.n_observations * LOG_2PI)
@@ -39,7 +45,9 @@ class GaussianLikelihood(Likelihood):
         weighted_columns, weighted_y = columns if unweighted else weights * columns, weights * y
         mixed = columns.T @ weighted_y
         self.gram = np.block([[columns.T @ weighted_columns, mixed], [mixed.T, y.T @ weighted_y]])
-        self.linked = np.hstack([self.random.collect(x) for x in (weighted_columns, weighted_y)])
+        self.linked = np.array(
+            [self.random.collect(x) for x in (*weighted_columns.T, weighted_y[:, 0])]
+        ).T
         self.cross = self.random.cross(weights)
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
@@ -48,32 +56,14 @@ class GaussianLikelihood(Likelihood):
         return system.evaluate(residual[:, None], score)
 
     def _coefficient_information(self, theta: Array) -> Array:
-        return np.asarray(self.parameters.unit**2 * _System(self, theta).schur()[:, :-1, :-1])
+        return _System(self, theta).coefficient_information
 
     def profile(self, dispersions: Array, *, reml: bool, score: bool) -> tuple[Array, Array, Array]:
         """Maximise or integrate the coefficients out: give θ, the value and the score."""
         theta = np.vstack([np.zeros((self.n_coefficients, dispersions.shape[1])), dispersions])
-        parts = self._in_chunks(lambda chunk: self._profile(chunk, reml, score), theta)
+        parts = self._in_chunks(lambda chunk: _System(self, chunk).profile(reml, score), theta)
         theta, value, slope = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
-        return theta, np.where(np.isfinite(value), value, -np.inf), slope[self.n_coefficients :]
-
-    def _profile(self, theta: Array, reml: bool, score: bool) -> tuple[Array, Array, Array]:
-        system, p, unit = _System(self, theta), self.n_coefficients, self.parameters.unit
-        schur = system.schur()
-        root = positive_cholesky(schur[:, :p, :p])
-        spread = np.linalg.inv(root).transpose(0, 2, 1)  # spread·spread′ = (X′V⁻¹X)⁻¹
-        coefficients = (spread @ (spread.transpose(0, 2, 1) @ schur[:, :p, p:]))[:, :, 0].T
-
-        # −½ log |X′V⁻¹X| has the slope of the quadratic forms of the columns X·spread.
-        combinations = np.zeros((p + 1, 1 + reml * p, theta.shape[1]))
-        combinations[:p, 0], combinations[p, 0] = -coefficients, 1
-        if reml:
-            combinations[:p, 1:] = spread.transpose(1, 2, 0)
-        value, slope = system.evaluate(combinations, score)
-        if reml:
-            log_root = np.log(unit * np.einsum("bii->bi", root)).sum(axis=1)
-            value = value + 0.5 * p * (1 + LOG_2PI) - log_root + self.parameters.log_volume
-        return np.vstack([coefficients / unit, theta[p:]]), value, slope
+        return theta, value, slope[self.n_coefficients :]
 
 
 class GaussianProfile(Objective):
@@ -81,18 +71,32 @@ class GaussianProfile(Objective):
 
     def __init__(self, likelihood: GaussianLikelihood, *, reml: bool) -> None:
         self.likelihood, self._reml = likelihood, reml
+        self._last: _System | None = None
 
     @property
     def batch_size(self) -> int:
         return self.likelihood.batch_size
 
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
-        return self.likelihood.profile(theta, reml=self._reml, score=score)[1:]
+        if theta.shape[1] > 1:
+            return self.likelihood.profile(theta, reml=self._reml, score=score)[1:]
+        _, value, slope = self._system(theta[:, 0]).profile(self._reml, score)
+        return value, slope[self.likelihood.n_coefficients :]
+
+    def guess_information(self, theta: Array) -> Array | None:
+        return self._system(theta).levelwise_information()
 
     def complete(self, dispersions: Array) -> tuple[Array, Array]:
         """Give the whole θ that goes with these dispersions, and the information in β."""
-        theta = self.likelihood.profile(dispersions[:, None], reml=False, score=False)[0]
-        return theta[:, 0], self.likelihood.coefficient_information(theta)[0]
+        system = self._system(dispersions)
+        return system.profile(reml=False, score=False)[0][:, 0], system.coefficient_information[0]
+
+    def _system(self, dispersions: Array) -> _System:
+        theta = np.append(np.zeros(self.likelihood.n_coefficients), dispersions)[:, None]
+        if self._last is None or not np.array_equal(self._last.theta, theta):
+            self._last = None  # free its factor before the next is made
+            self._last = _System(self.likelihood, theta)
+        return self._last
 
 
 class _System:
@@ -118,13 +122,78 @@ class _System:
         entries = self.random.curvature(likelihood.cross, self.loadings, self.priors, own)
         self.factor = self.random.pattern.factor(*entries)
 
-    def schur(self) -> Array:
-        """Give [X, y]′V⁻¹[X, y] as (B, p + 1, p + 1)."""
-        linked = self.likelihood.linked[:, :, None]
-        linked = np.broadcast_to(linked, (*linked.shape[:2], len(self.scale)))
-        whitened = self.factor.whiten(self.random.load(self.loadings, linked, transposed=True))
-        reduced = self.likelihood.gram - inner_products(whitened)
-        return np.asarray(reduced / self.scale[:, None, None])
+    @cached_property
+    def _schur(self) -> Array:
+        """[X, y]′V⁻¹[X, y] as (B, p + 1, p + 1)."""
+        linked, batch = self.likelihood.linked, len(self.scale)
+
+        def whiten(columns: Array) -> Array:
+            return self.factor.whiten(self.random.load(self.loadings, columns, transposed=True))
+
+        if batch == 1 and len(linked) > 1000 * linked.shape[1]:  # long columns go faster singly
+            whitened = np.array([whiten(column[:, None])[:, 0] for column in linked.T])
+            explained = (whitened @ whitened.T)[None]
+        else:
+            explained = inner_products(
+                whiten(np.broadcast_to(linked[:, :, None], (*linked.shape, batch)))
+            )
+        return np.asarray((self.likelihood.gram - explained) / self.scale[:, None, None])
+
+    @property
+    def coefficient_information(self) -> Array:
+        return np.asarray(self.likelihood.parameters.unit**2 * self._schur[:, :-1, :-1])
+
+    def profile(self, reml: bool, score: bool) -> tuple[Array, Array, Array]:
+        """Give θ at the best coefficients, the profile or restricted likelihood, and its score."""
+        parameters, schur = self.likelihood.parameters, self._schur
+        p, unit = parameters.n_coefficients, parameters.unit
+        root = positive_cholesky(schur[:, :p, :p])
+        spread = np.linalg.inv(root).transpose(0, 2, 1)  # spread·spread′ = (X′V⁻¹X)⁻¹
+        coefficients = (spread @ (spread.transpose(0, 2, 1) @ schur[:, :p, p:]))[:, :, 0].T
+
+        # −½ log |X′V⁻¹X| has the slope of the quadratic forms of the columns X·spread.
+        combinations = np.zeros((p + 1, 1 + reml * p, len(self.scale)))
+        combinations[:p, 0], combinations[p, 0] = -coefficients, 1
+        if reml:
+            combinations[:p, 1:] = spread.transpose(1, 2, 0)
+        value, slope = self.evaluate(combinations, score)
+        if reml:
+            log_root = np.log(unit * np.einsum("bii->bi", root)).sum(axis=1)
+            value = value + 0.5 * p * (1 + LOG_2PI) - log_root + parameters.log_volume
+        theta = np.vstack([coefficients / unit, self.theta[p:]])
+        return theta, np.where(np.isfinite(value), value, -np.inf), slope
+
+    def levelwise_information(self) -> Array | None:
+        """Approximate the dispersions' Fisher information at one θ, taking each level by itself.
+
+        A level's Λ′Z′V⁻¹ZΛ is R = I − H⁻¹. A change Λ·E in Λ has the information ½ tr(RSRS), with
+        S = E + E′; scaling all of V has ½N, and that gives the row of log φ.
+        """
+        parameters, random = self.likelihood.parameters, self.random
+        information = np.zeros((parameters.size, parameters.size))
+        information[-1, -1] = 0.5 * self.likelihood.n_observations
+        blocks = random.blocks(self.factor.selected_inverse())
+        for factor, model, loading, block in zip(
+            random.factors, parameters.loadings, self.state.loadings, blocks, strict=False
+        ):
+            root = loading[:, :, 0, 0]
+            if factor.neighbours or not isinstance(model, Loading) or not np.diag(root).all():
+                return None
+            span, k = parameters.spans[model], factor.width
+            changes = np.linalg.solve(
+                root, model.value(np.eye(len(model.labels)))[:, :, 0].transpose(2, 0, 1)
+            )
+            changes = np.concatenate([changes + changes.transpose(0, 2, 1), np.eye(k)[None]])
+            shares = (np.eye(k)[:, :, None] - block[..., 0]).reshape(k * k, -1)
+            squares = (shares @ shares.T).reshape(k, k, k, k)
+            pairs = 0.5 * np.tensordot(
+                np.tensordot(changes, squares, ([1, 2], [1, 2])), changes, ([1, 2], [1, 2])
+            )
+            traces = 0.5 * np.tensordot(changes, shares.sum(axis=1).reshape(k, k))
+            information[span, span] = pairs[:-1, :-1]
+            information[span, -1] = information[-1, span] = traces[:-1] - pairs[:-1, -1]
+            information[-1, -1] += pairs[-1, -1] - 2 * traces[-1]
+        return information[parameters.n_coefficients :, parameters.n_coefficients :]
 
     def evaluate(self, combinations: Array, score: bool) -> tuple[Array, Array]:
         """Give −½ log |2πV| − ½ Σ r′V⁻¹r over the columns r of [X, y]·combinations, and its score.

@@ -58,6 +58,9 @@ class LevelQuadrature:
         self._order = np.argsort(codes, kind="stable")
         self._sizes = np.bincount(codes)
         self._starts = np.cumsum(self._sizes) - self._sizes
+        family = self._observations.family
+        is_poisson = (family.name, family.link.name) == ("poisson", "log")
+        self._is_pooled = is_poisson and self.factor.is_ones == [True]
         self._rectangles = [self._pack(*span) for span in _size_classes(self._sizes)]
 
     def integrate(
@@ -77,12 +80,12 @@ class LevelQuadrature:
         log_weights = (rule.log_weights - log_normal_density(rule.points).sum(axis=0))[
             :, None, None
         ]
-        loading = joint.loadings[self.index]
+        loading, kind = joint.loadings[self.index], _PooledRows if self._is_pooled else _TileRows
 
         def integrate_tile(where: tuple[_Rectangle, slice, slice]) -> None:
             tile = _Tile(*where)
             own, own_affine = tile.by_level(loading), tile.by_level(affine)
-            rows = _TileRows(tile, joint, eta, product(own, own_affine[:, 1:]), nodes, score)
+            rows = kind(tile, joint, eta, product(own, own_affine[:, 1:]), nodes, score)
             prior = IndependentPrior(self.factor.effects, own)
             z = (nodes @ own_affine.reshape(k, 1 + k, -1)).reshape(k, -1, *own_affine.shape[2:])
             densities = prior.log_density(z, int(score))
@@ -115,7 +118,7 @@ class LevelQuadrature:
     def _tiles(self, n_nodes: int, batch: int) -> Iterator[tuple[_Rectangle, slice, slice]]:
         for rectangle in self._rectangles:
             height, count = rectangle.rows.shape
-            room = max(1, _TILE // (height * n_nodes))
+            room = max(1, _TILE // (height + n_nodes if self._is_pooled else height * n_nodes))
             # NumPy is quick along a long last axis: the batch if it is long, else the levels.
             depth = min(batch, room if batch >= 32 or count < 32 else max(1, room // count))
             width = -(-count // -(-count // max(1, room // depth)))
@@ -205,6 +208,25 @@ class _TileRows:
         flat = self._nodes[turn] @ self._affine.reshape(len(self._affine), -1)
         eta = flat.reshape(-1, *self._affine.shape[1:])
         return eta, self._family.kernel(self._prepared, eta, self._scale, self._order)
+
+
+class _PooledRows:
+    """As `_TileRows`, for a Poisson intercept: exp(η + d) = exp(η)·exp(d), so sums are enough."""
+
+    def __init__(
+        self, tile: _Tile, joint: Joint, eta: Array, spread: Array, nodes: Array, score: bool
+    ) -> None:
+        self._rows = joint.family.kernel(tile.prepared, tile.by_row(eta), None, 2)
+        self._nodes, self._shift = nodes, nodes[:, 1, None, None] * spread[0, 0]
+        self._growth = np.expm1(np.minimum(self._shift, 250))
+
+    def log_densities(self) -> Array:
+        value, slope, bend = (part.sum(axis=0) for part in self._rows)
+        return np.asarray(value + slope * self._shift + bend * (self._growth - self._shift))
+
+    def moments(self, weights: Array) -> tuple[Array, Array | None]:
+        plain, grown = (_moments(self._nodes, w) for w in (weights, weights * self._growth))
+        return plain[:, None] * self._rows[1] + grown[:, None] * self._rows[2], None
 
 
 def _moments(nodes: Array, weighted: Array) -> Array:

@@ -119,7 +119,7 @@ class ModeSearch:
         collected = joint.random.collect(anchor.pull - anchor.weights * joint.fixed)
         z = joint.factor(anchor.cross, curvature).solve(joint.gradient(collected, slope))
         point = Point(joint, z)
-        if np.isfinite(point.block_values).all():
+        if np.isfinite(point.value).all():
             return point
         valid = joint.random.node_blocks.spread(np.isfinite(point.block_values))
         return Point(joint, np.where(valid, z, 0))
@@ -147,7 +147,7 @@ def _climb(point: Point) -> Mode:
         step = point.newton_step()
         size = np.sqrt(np.abs(step * point.gradient).max(axis=0))
         found |= (size < _TOLERANCE) | ((size < _STALLED) & (size > 0.9 * previous))
-        hopeless = ~np.isfinite(size + point.block_values.sum(axis=0))
+        hopeless = ~np.isfinite(size + point.value)
         if (found | hopeless).all():
             return Mode(point, ~hopeless & point.factor.positive)
         step[:, found | hopeless] = 0

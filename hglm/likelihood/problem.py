@@ -26,11 +26,12 @@ from hglm.likelihood.protocol import Likelihood, Reordered
 from hglm.likelihood.random_part import RandomPart
 from hglm.likelihood.rules import BlockPoints, ProductPoints, SobolPoints, product_rule
 from hglm.likelihood.stacks import Groups
-from hglm.likelihood.start import fit_baseline, starting_theta
+from hglm.likelihood.start import fit_baseline, score_moments, starting_theta
 
 Method = Literal["exact", "ela", "laplace"]
 
 _MOST_QUADRATURE_DIMENSIONS = 3
+_DEAR = 2e6  # a cost past which a share of the draws serves for the curvature
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class Shape:
     def is_sampled(self) -> bool:
         return self.outer > 1 and self.inner + self.outer > _MOST_QUADRATURE_DIMENSIONS
 
+    def cost(self, recipe: Recipe) -> int:
+        """Count the evaluations of a row's density in one pass."""
+        outer = recipe.outer if self.is_sampled else recipe.outer**self.outer
+        return int(self.n_rows * recipe.inner**self.inner * outer)
+
 
 class Problem:
     """One model on one table.
@@ -91,22 +97,28 @@ class Problem:
             baseline = fit_baseline(observations, columns, offset)
             centre, unit = frame or (baseline.centre, baseline.unit)
             self.parameters = Parameters(design, family, centre, unit)
-            self.start = starting_theta(observations, random, self.parameters, baseline)
+            moments = score_moments(observations, random, self.parameters, baseline)
+            self.start = starting_theta(family, random, self.parameters, baseline, moments)
+        # Singular where the data cannot tell the variances apart. It adds over independent tables.
+        self.evidence = moments.gram
         offset = offset + columns @ centre[:, None]
         self.extended: Extended = Extended(observations, columns, offset, random, self.parameters)
         self._start_scale = baseline.scale
         self.search = ModeSearch(self.extended, self._start_scale)
+        self._likelihoods: dict[Recipe, Likelihood] = {}
 
     def fresh(self) -> Self:
         """Copy the problem without the history of its searches, so that each fit is the same."""
         problem = copy.copy(self)
         problem.search = ModeSearch(self.extended, self._start_scale)
+        problem._likelihoods = {}
         vars(problem).pop("_collapsed", None)
         return problem
 
     def settle(self, theta: Array) -> None:
         """Start every later search for a mode from this θ."""
         self.search.settle(theta)
+        self._likelihoods = {}
         if collapsed := vars(self).get("_collapsed"):
             collapsed[0].settle(theta[collapsed[1]])
 
@@ -117,6 +129,12 @@ class Problem:
         return is_normal and (self.family.name, self.family.link.name) == ("gaussian", "identity")
 
     @property
+    def has_plain_effects(self) -> bool:
+        """Whether every effect is normal, with independent levels."""
+        is_normal = all(effect.is_normal for effects in self.effects for effect in effects)
+        return is_normal and all(grouping.structure is None for grouping in self.design.groupings)
+
+    @property
     def is_conjugate(self) -> bool:
         names = [effect.name for effects in self.effects for effect in effects]
         return self.family.link.name == "log" and names == [CONJUGATE_EFFECTS.get(self.family.name)]
@@ -124,6 +142,12 @@ class Problem:
     @property
     def has_closed_form(self) -> bool:
         return self.is_linear or self.is_conjugate or not self.design.groupings
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether most of the work is in factoring one large dense block."""
+        random = self.extended.random
+        return bool(random.pattern.cost > 1e6 + 10 * (random.n_nodes + len(random.rows)))
 
     def shape(self, recipe: Recipe) -> Shape:
         if recipe.collapse and self._collapsed:
@@ -139,6 +163,11 @@ class Problem:
         )
 
     def likelihood(self, recipe: Recipe) -> Likelihood:
+        if recipe not in self._likelihoods:
+            self._likelihoods[recipe] = self._build(recipe)
+        return self._likelihoods[recipe]
+
+    def _build(self, recipe: Recipe) -> Likelihood:
         if recipe.method == "exact" or not self.design.groupings:
             return self._closed_form()
         if recipe.collapse and self._collapsed:
@@ -157,7 +186,10 @@ class Problem:
             outer = SobolPoints(self._outer_blocks, recipe.outer, recipe.seed, recipe.replicate)
         elif shape.outer:
             outer = ProductPoints(self._outer_blocks, recipe.outer, shape.outer_is_heavy)
-        return ElaLikelihood(self.search, inner, outer)
+        likelihood = ElaLikelihood(self.search, inner, outer)
+        if shape.is_sampled and recipe.replicate is None and shape.cost(recipe) > _DEAR:
+            likelihood.coarse = self.likelihood(replace(recipe, replicate=0))
+        return likelihood
 
     def _closed_form(self) -> Likelihood:
         if self.is_linear and self.design.dispersion is None:

@@ -31,9 +31,9 @@ class Likelihood(Objective, ABC):
     single step of a search, and so a good place to start the next from.
     """
 
-    n_coefficients: int
     work: int  # roughly how many numbers one θ takes
     knows_exactly = False  # whether `coefficient_information` is −∂²ℓ/∂β² itself
+    _last: tuple[Array, Array, Array] | None = None  # a search often asks for one θ twice
 
     @property
     def batch_size(self) -> int:
@@ -41,13 +41,16 @@ class Likelihood(Objective, ABC):
 
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
         """Give ℓ as (B,), −inf where θ is not valid, and its score as (size, B) or empty."""
-        follow = theta.shape[1] == 1
+        follow, last = theta.shape[1] == 1, self._last
+        if last is not None and np.array_equal(last[0], theta):
+            return last[1].copy(), last[2].copy() if score else theta[:0]
         parts = self._in_chunks(lambda chunk: self._evaluate(chunk, score, follow), theta)
         value = np.concatenate([value for value, _ in parts])
         scores = np.concatenate([slope for _, slope in parts], axis=1) if score else theta[:0]
-        return np.where(
-            np.isfinite(value) & np.isfinite(scores).all(axis=0), value, -np.inf
-        ), scores
+        value = np.where(np.isfinite(value) & np.isfinite(scores).all(axis=0), value, -np.inf)
+        if follow and score:
+            self._last = theta.copy(), value.copy(), scores.copy()
+        return value, scores
 
     def coefficient_information(self, theta: Array) -> Array:
         """Give the h-information's Schur complement for the coefficients, as (B, p, p)."""
@@ -81,6 +84,8 @@ class Reordered(Likelihood):
         self._likelihood, self._order = likelihood, order
         self.n_coefficients, self.work = likelihood.n_coefficients, likelihood.work
         self.slack, self.knows_exactly = likelihood.slack, likelihood.knows_exactly
+        if isinstance(likelihood.coarse, Likelihood):
+            self.coarse = Reordered(likelihood.coarse, order)
 
     @property
     def batch_size(self) -> int:

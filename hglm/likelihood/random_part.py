@@ -18,7 +18,7 @@ from hglm._typing import Array
 from hglm.design import Grouping
 from hglm.families import Effect
 from hglm.likelihood.priors import CorrelatedPrior, IndependentPrior, Neighbours, Prior
-from hglm.likelihood.stacks import Groups, product, sparse_product, transpose
+from hglm.likelihood.stacks import Groups, index_type, product, sparse_product, transpose
 from hglm.linalg import Pattern
 
 Entries = tuple[Array, Array]  # the diagonal (nodes, B) and the rest of the pattern (entries, B)
@@ -267,10 +267,11 @@ def _prior_links(factor: Factor) -> tuple[Array, Array]:
 
 def _design_matrix(factors: Sequence[Factor], n_rows: int, n_nodes: int) -> sparse.csr_array:
     width = sum(factor.width for factor in factors)
-    values, nodes = np.empty((n_rows, width)), np.empty((n_rows, width), np.intp)
+    index = index_type(max(n_rows * width, n_nodes))
+    values, nodes = np.empty((n_rows, width)), np.empty((n_rows, width), index)
     columns = [(factor, a) for factor in factors for a in range(factor.width)]
     for position, (factor, a) in enumerate(columns):
         values[:, position] = factor.columns[a]
         nodes[:, position] = factor.levels.codes + factor.nodes[a, 0]
-    starts = width * np.arange(n_rows + 1)
+    starts = width * np.arange(n_rows + 1, dtype=index)
     return sparse.csr_array((values.ravel(), nodes.ravel(), starts), shape=(n_rows, n_nodes))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import sparse
 
@@ -14,9 +16,9 @@ class Groups:
     def __init__(self, codes: Array, count: int) -> None:
         self.codes, self.count = codes, count
         size = len(codes)
-        self._indicator = sparse.csc_array(
-            (np.ones(size), codes, np.arange(size + 1)), shape=(count, size)
-        )
+        index = index_type(max(size, count))
+        entries = np.ones(size), codes.astype(index), np.arange(size + 1, dtype=index)
+        self._indicator = sparse.csc_array(entries, shape=(count, size))
 
     def sum(self, values: Array) -> Array:
         return sparse_product(self._indicator, values)
@@ -26,10 +28,15 @@ class Groups:
         return values.take(self.codes, axis=0)
 
 
+def index_type(largest: int) -> type[np.int32 | np.int64]:
+    """Choose the narrower type for sparse indices where it is wide enough."""
+    return np.int32 if largest < 2**31 - 1 else np.int64
+
+
 def sparse_product(matrix: sparse.sparray, values: Array) -> Array:
     """Multiply the first axis of `values`, however many follow it."""
     trailing = values.shape[1:]
-    flat: Array = matrix @ values.reshape(len(values), int(np.prod(trailing)))
+    flat: Array = matrix @ values.reshape(len(values), math.prod(trailing))
     return flat.reshape(len(flat), *trailing)
 
 
@@ -37,6 +44,8 @@ def product(left: Array, right: Array) -> Array:
     """Multiply stacks of matrices, broadcasting the trailing axes."""
     if left.shape[1] == 1:
         return left * right
+    if left.size == left.shape[0] * left.shape[1] and right[0, 0].size > 1000:
+        return np.tensordot(left.reshape(left.shape[:2]), right, 1)  # one matrix for the stack
     result: Array = np.einsum("ij...,jk...->ik...", left, right)
     return result
 

@@ -8,12 +8,14 @@ import numpy as np
 
 from hglm._typing import Array
 from hglm.errors import DataError
+from hglm.families import Family
 from hglm.likelihood.extended import Observations
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.random_part import RandomPart
 
 _POWER_LINKS = ("identity", "inverse", "inverse_squared", "sqrt")  # η has the response's units
 _START_DISPERSION = 0.2  # of a negative binomial
+_SCORING_STEPS = 15
 
 
 @dataclass(frozen=True)
@@ -21,111 +23,170 @@ class Baseline:
     """A rough fit with no random effects."""
 
     centre: Array  # its coefficients
+    constant: Array  # the coefficients that come nearest to adding one to η
     unit: float  # a typical size of the variation in η
     scale: Array | None  # (1, 1)
     slope: Array  # of each row's log density in η
     weights: Array
 
 
+@dataclass(frozen=True)
+class Moments:
+    """Moment equations for the entries of each grouping's covariance, and lastly the residual.
+
+    With Vᵢ the slope of the working covariance in entry i, and s the baseline's score in η,
+    `gram` is tr(WVᵢWVⱼ) and `target` is s′Vᵢs.
+    """
+
+    gram: Array
+    target: Array
+
+
 def fit_baseline(observations: Observations, columns: Array, offset: Array) -> Baseline:
     """Take a few steps of Fisher scoring."""
-    family, y = observations.family, observations.y
+    family, y, constant = observations.family, observations.y, columns.mean(axis=0)
     scale = None
     if family.has_scale:
         scale = np.full((1, 1), _START_DISPERSION if family.scale_may_vanish else 1.0)
+    if (family.name, family.link.name) == ("gaussian", "identity"):
+        weights = observations.weights
+        centre = _least_squares(columns, weights, weights * (y - offset))
+        residuals = y - offset - columns @ centre
+    else:
+        centre, slope, weights = _score(observations, columns, offset, constant, scale)
+        residuals = np.nan_to_num(slope / weights, posinf=0, neginf=0)
 
-    def scoring_step(eta: Array) -> Array:
-        weights = observations.working_weights(eta, scale)
-        pull = family.kernel(observations.rows, eta, scale, 1)[1] + weights * (eta - offset)
-        is_even = weights.min() == weights.max()  # the columns are orthogonal
-        gram = len(y) * weights[0] * np.eye(p) if is_even else columns.T @ (weights * columns)
-        return _solve(gram, columns.T @ pull)
-
-    def value(coefficients: Array) -> float:
-        eta = columns @ coefficients + offset
-        return float(family.kernel(observations.rows, eta, scale, 0)[0].sum())
-
-    p, data_mean = columns.shape[1], family.start(y, observations.var_weights)
-    centre = scoring_step(family.link.link(data_mean))
-    if not (family.name == "gaussian" and family.link.name == "identity"):
-        level = family.link.link(np.full(1, data_mean.mean()))
-        flat = (columns * (level - offset)).mean(axis=0)[:, None]
-        best, centre = max((value(flat), flat), (value(centre), centre), key=lambda pair: pair[0])
-        for _ in range(2):
-            trial = scoring_step(columns @ centre + offset)
-            if (reached := value(trial)) > best:
-                best, centre = reached, trial
-
-    eta = columns @ centre + offset
-    mean, derivative = family.link.derivatives(eta, 1)
     unit = 1.0
     if family.link.name in _POWER_LINKS:
-        unit = float(np.sqrt(np.mean(((y - mean) / derivative) ** 2)))
+        unit = float(np.sqrt(np.vdot(residuals, residuals) / len(y)))
         unit = unit if 0 < unit < np.inf else 1.0
     if scale is not None and not family.scale_may_vanish:
-        if np.abs(y - mean).max() <= 1e-13 * np.abs(y).max():
+        size = np.abs(family.link.link(np.array([y.min(), y.max()])))
+        if not np.abs(residuals).max() > 1e-13 * size[np.isfinite(size)].max(initial=unit):
             raise DataError(
                 "The response is constant, or an exact function of the covariates, so there is no "
                 "variation to model. Check that the response is not among the covariates."
             )
-        pearson = observations.working_weights(eta, scale) * ((y - mean) / derivative) ** 2
-        scale = np.full((1, 1), pearson.sum() / observations.counts.sum())
-    slope = family.kernel(observations.rows, eta, scale, 1)[1]
-    return Baseline(centre[:, 0], unit, scale, slope, observations.working_weights(eta, scale))
+        scale = np.full((1, 1), np.vdot(weights * residuals, residuals) / observations.counts.sum())
+        weights = weights / scale
+    return Baseline(centre[:, 0], constant, unit, scale, weights * residuals, weights)
+
+
+def _score(
+    observations: Observations, columns: Array, offset: Array, constant: Array, scale: Array | None
+) -> tuple[Array, Array, Array]:
+    """Give a GLM's coefficients, and each row's slope and expected curvature there."""
+    family = observations.family
+
+    def at(eta: Array) -> tuple[float, Array]:
+        value, slope = family.kernel(observations.rows, eta, scale, 1)
+        return float(value.sum()), slope
+
+    data_mean = family.start(observations.y, observations.var_weights)
+    level = family.link.link(np.full(1, data_mean.mean())) - offset.mean()
+    centre = constant[:, None] * level
+    eta = columns @ centre + offset
+    best, slope = at(eta)
+    weights = observations.working_weights(eta, scale)
+    for _ in range(_SCORING_STEPS):
+        step = _least_squares(columns, weights, slope)
+        if not np.isfinite(best):  # the link rules the flat start out, so aim at the data
+            aim = family.link.link(data_mean) - eta
+            step = _least_squares(columns, np.ones_like(aim), aim)
+        elif family.link.name not in _POWER_LINKS:
+            step /= max(1, np.abs(step).max(initial=0) / 2)
+        for _ in range(10):
+            trial = columns @ (centre + step) + offset
+            value, new_slope = at(trial)
+            if value >= best:
+                break
+            step /= 3
+        else:
+            break
+        change = np.abs(step).max(initial=0) / np.sqrt(
+            np.mean(eta**2) if family.link.name in _POWER_LINKS else 1
+        )
+        centre, eta, best, slope = centre + step, trial, value, new_slope
+        weights = observations.working_weights(eta, scale)
+        if change < 0.1:
+            break
+    return centre, slope, weights
+
+
+def _least_squares(columns: Array, weights: Array, pull: Array) -> Array:
+    """Solve X′WX·b = X′pull."""
+    if weights.min() == weights.max():  # the columns are orthogonal
+        return np.asarray(columns.T @ pull / weights.sum())
+    return _solve(columns.T @ (weights * columns), columns.T @ pull)
+
+
+def score_moments(
+    observations: Observations, random: RandomPart, parameters: Parameters, baseline: Baseline
+) -> Moments:
+    """Form the moment equations, as if the levels of every grouping were independent."""
+    patterns = [loading.patterns for loading in parameters.loadings]
+    ends = np.cumsum([0, *map(len, patterns)])
+    gram, target = np.zeros((ends[-1] + 1,) * 2), np.zeros(ends[-1] + 1)
+    collected = random.collect(baseline.slope)[:, 0]
+    for pair, block in zip(random.pairs, random.cross(baseline.weights), strict=True):
+        left, right = (slice(ends[index], ends[index + 1]) for index in pair.indices)
+        own, other = (patterns[index] for index in pair.indices)
+        flat = block.reshape(-1, block.shape[2])
+        squares = (flat @ flat.T).reshape(block.shape[:2] * 2)
+        gram[left, right] = np.tensordot(
+            np.tensordot(own, squares, ([1, 2], [0, 2])), other, ([1, 2], [1, 2])
+        )
+        gram[right, left] = gram[left, right].T
+        if pair.is_square:
+            sums = pair.left.view(collected)
+            gram[left, -1] = gram[-1, left] = np.tensordot(own, block.sum(axis=(2, 3)))
+            target[left] = np.tensordot(own, sums @ sums.T)
+    gram[-1, -1] = target[-1] = observations.counts.sum()
+    return Moments(gram, target)
 
 
 def starting_theta(
-    observations: Observations, random: RandomPart, parameters: Parameters, baseline: Baseline
+    family: Family, random: RandomPart, parameters: Parameters, baseline: Baseline, moments: Moments
 ) -> Array:
     """Give the working θ to start from."""
-    family, theta = observations.family, np.zeros(parameters.size)
-    theta[: parameters.n_coefficients] = (baseline.centre - parameters.centre) / parameters.unit
-    has_free_scale = family.has_scale and not family.scale_may_vanish
-    variances, residual_share = _match_moments(observations, random, baseline, has_free_scale)
-    if family.link.name == "log":
-        variances = np.log1p(variances)
-    elif family.name == "binomial":
-        variances = variances * (1 + 0.8 * variances)  # a GLM sees the effects flattened
-    deviations = np.clip(np.sqrt(variances), 0.05 * baseline.unit, 2 * baseline.unit)
+    theta, unit = np.zeros(parameters.size), baseline.unit
+    gram, target, residual_share = moments.gram, moments.target, 1.0
+    if family.has_scale and not family.scale_may_vanish:
+        entries = _solve(gram, target)
+        residual_share = float(np.clip(entries[-1], 0.01, 1))
+    else:
+        entries = _solve(gram[:-1, :-1], target[:-1] - gram[:-1, -1])
 
+    normal_variance = 0.0
     for factor, loading, correlation in zip(
         random.factors, parameters.loadings, parameters.correlations, strict=True
     ):
-        own, deviations = deviations[: factor.width], deviations[factor.width :]
-        limits = np.sqrt([effect.limit_variance for effect in factor.effects])
-        theta[parameters.spans[loading]] = loading.start(own / limits)
+        own, entries = np.split(entries, [len(loading.patterns)])
+        variances, axes = np.linalg.eigh(np.tensordot(own, loading.patterns, 1))
+        variances = np.maximum(variances, 0)
+        if family.link.name == "log" and factor.effects[0].is_normal:
+            variances = np.log1p(variances)
+        elif family.name == "binomial":
+            variances *= 1 + 0.9 * variances  # a GLM sees the effects flattened
+        variances = np.clip(variances, (0.05 * unit) ** 2, (2 * unit) ** 2)
+        limits = np.sqrt([[effect.limit_variance] for effect in factor.effects])
+        root = np.linalg.cholesky((axes * variances) @ axes.T) / limits
+        theta[parameters.spans[loading]] = loading.start(root)
+        normal_variance += variances.sum() * factor.effects[0].is_normal
         if correlation is not None:
             theta[parameters.spans[correlation]] = correlation.start()
     if parameters.scale is not None and baseline.scale is not None:
         scale = residual_share * float(baseline.scale[0, 0])
         theta[parameters.spans[parameters.scale]] = parameters.scale.start(scale)
+
+    # The GLM estimates the mean over the effects; undo what that does to the coefficients.
+    coefficients = baseline.centre
+    if family.link.name == "logit":
+        coefficients = coefficients * np.sqrt(1 + 0.346 * normal_variance)
+    elif family.link.name == "log":
+        coefficients = coefficients - 0.5 * normal_variance * baseline.constant
+    theta[: parameters.n_coefficients] = (coefficients - parameters.centre) / parameters.unit
     return theta
-
-
-def _match_moments(
-    observations: Observations, random: RandomPart, baseline: Baseline, has_free_scale: bool
-) -> tuple[Array, float]:
-    """Equate sums of squares of the score to their means, as if every column were independent.
-
-    For columns i and j of Z, E ‖Zᵢ′s‖² = Σⱼ λⱼ ‖Zᵢ′WZⱼ‖² + share·tr Zᵢ′WZᵢ.
-    """
-    firsts = np.cumsum([0, *(factor.width for factor in random.factors)])
-    size, collected = int(firsts[-1]), random.collect(baseline.slope)
-    if size == 0:
-        return np.zeros(0), 1.0
-    matrix, target = np.zeros((size + 1, size + 1)), np.zeros(size + 1)
-    for pair, block in zip(random.pairs, random.cross(baseline.weights), strict=True):
-        left, right = (slice(firsts[index], firsts[index + 1]) for index in pair.indices)
-        matrix[left, right] = np.einsum("abcn,abcn->ab", block, block)
-        matrix[right, left] = matrix[left, right].T
-        if pair.is_square:
-            matrix[left, -1] = matrix[-1, left] = np.einsum("aacn->a", block)
-            target[left] = (pair.left.view(collected) ** 2).sum(axis=(1, 2))
-    matrix[-1, -1] = target[-1] = observations.counts.sum()
-    if not has_free_scale:
-        return np.maximum(_solve(matrix[:-1, :-1], target[:-1] - matrix[:-1, -1]), 0), 1.0
-    solution = _solve(matrix, target)
-    return np.maximum(solution[:-1], 0), float(np.clip(solution[-1], 0.01, 1))
 
 
 def _solve(gram: Array, target: Array) -> Array:
