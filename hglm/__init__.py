@@ -9,7 +9,7 @@ from hglm.anova import anova
 from hglm.covariance import CAR, SAR, Covariance, Precision
 from hglm.model import HGLM, hglm
 from hglm.pedigree import pedigree_precision
-from hglm.results import HGLMResults
+from hglm.results import HGLMResults, load
 
 __all__ = [
     "CAR",
@@ -23,6 +23,7 @@ __all__ = [
     "datasets",
     "errors",
     "hglm",
+    "load",
     "pedigree_precision",
 ]
 

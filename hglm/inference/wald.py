@@ -29,14 +29,19 @@ class Wald:
     @cached_property
     def covariance(self) -> Array:
         """Cov θ̂ in the working values. A flat direction counts as fixed."""
+        return self.root @ self.root.T
+
+    @cached_property
+    def root(self) -> Array:
+        """The principal axes of `covariance`, each one standard error long."""
         information = self.estimate.information
         if not np.isfinite(information).all():
             return np.full_like(information, np.nan)
         curvatures, axes = np.linalg.eigh(information)
+        if any(finding.kind == "separation" for finding in self.estimate.findings):
+            curvatures = np.maximum(np.abs(curvatures), 2 * _FLAT)  # here flat means unknown
         is_curved = np.abs(curvatures) > _FLAT
-        return np.asarray(
-            (axes[:, is_curved] / np.abs(curvatures[is_curved])) @ axes[:, is_curved].T
-        )
+        return np.asarray(axes[:, is_curved] / np.sqrt(np.abs(curvatures[is_curved])))
 
     @cached_property
     def is_regular(self) -> Array:

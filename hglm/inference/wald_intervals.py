@@ -48,16 +48,17 @@ class WaldIntervals:
                 (-most, most) if is_free else np.clip([lower[place], upper[place]], -most, most)
             )
             lower[place], upper[place] = limits
-        for part in filter(None, parameters.correlations):
-            span = parameters.spans[part]
-            error = np.sqrt(wald.covariance[span, span][0])
-            lower[span], upper[span] = (part.natural(theta[span] + s * z * error) for s in (-1, 1))
 
-        # A log scale or ρ that has run to its edge has no curvature left to measure a width by.
-        is_unknown = ~wald.is_regular & ~parameters.may_vanish
+        # On its boundary, a value that is worked on a log scale has no curvature to give a width.
+        is_lost = ~wald.is_regular & ~parameters.may_vanish
+        lower[is_lost], upper[is_lost] = np.where(is_variance, 0, np.nan)[is_lost], np.nan
+        for part in filter(None, parameters.correlations):
+            place = parameters.spans[part].start
+            error = np.inf if is_lost[place] else np.sqrt(wald.covariance[place, place])
+            lower[place], upper[place] = part.natural(theta[place] + np.array([-z, z]) * error)
         for finding in wald.estimate.findings:
-            is_unknown[list(finding.parameters)] |= finding.kind != "boundary"
-        lower[is_unknown], upper[is_unknown] = np.nan, np.nan
+            if finding.kind != "boundary":
+                lower[list(finding.parameters)] = upper[list(finding.parameters)] = np.nan
         return lower, upper
 
     def correlations(self, alpha: float) -> tuple[Array, Array, Array]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +30,27 @@ class Estimates:
         self._design, self._problem, self._estimate = model._design, problem, estimate
         self._labels = problem.parameters.labels
         self._wald = Wald(problem, estimate)
+        # statsmodels' summary_col looks for the names of `params` here.
+        vars(model).setdefault("data", SimpleNamespace(param_names=list(self.params.index)))
+
+    def __repr__(self) -> str:
+        model, method = self.model, self.method + ", REML" * self.reml
+        return (
+            f"<{type(self).__name__} {model.formula or model.endog_names!r}: {model.family.name}, "
+            f"{method}, {self.nobs} observations, llf {self.llf:.3f}"
+            f"{'' if self.converged else ', NOT converged'}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the problem and whatever is cached: they are large, and can be rebuilt."""
+        own = {n: v for n, v in vars(self).items() if n[0] != "_" and not hasattr(type(self), n)}
+        frame = self._problem.parameters.centre, self._problem.parameters.unit
+        return {"attributes": own, "frame": frame, "estimate": self._estimate}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state["attributes"])
+        problem = settled_problem(self.model, state["frame"], state["estimate"])
+        Estimates.__init__(self, self.model, problem, state["estimate"])
 
     @property
     def params(self) -> pd.Series:
@@ -159,3 +181,10 @@ class Estimates:
         if group not in names:
             raise ModelError(f"There is no group {group!r}; the model's groups are {names}.")
         return names.index(group)
+
+
+def settled_problem(model: HGLM, frame: tuple[Array, float], estimate: Estimate) -> Problem:
+    """Rebuild the problem that an estimate belongs to, as the fit left it."""
+    problem = Problem(model._design, model.family, model._effects, frame=frame)
+    problem.settle(estimate.theta)
+    return problem

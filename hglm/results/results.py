@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from hglm.results.checking import Checking
+from hglm.results.delta import Delta
 from hglm.results.description import Description
 from hglm.results.prediction import Prediction
+from hglm.results.storage import Storage
 from hglm.results.summary import Summarising
 
 
@@ -13,5 +15,7 @@ class HGLMResults(
     Checking,
     Summarising,
     Prediction,
+    Delta,
+    Storage,
 ):
     """The results of `HGLM.fit`: estimates, intervals, predictions, tests and reports."""
