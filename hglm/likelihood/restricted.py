@@ -117,6 +117,8 @@ class RestrictedLikelihood(Objective):
         with np.errstate(all="ignore"):
             if self._likelihood.knows_exactly:
                 guide = self._likelihood.coefficient_information(theta)
+            else:  # `bend` needs I_ββ at this very θ: one from nearby spoils REML's curvature
+                guide = coefficient_curvature(self._likelihood, theta, score, guide).information
             return theta, value, score, coefficient_curvature(self._likelihood, theta, score, guide)
 
 
