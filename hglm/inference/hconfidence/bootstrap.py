@@ -1,0 +1,81 @@
+"""The parametric bootstrap: θ̂ of responses drawn from the fitted model, with new effects."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.errors import ApproximationWarning, HGLMError, ModelError, warn
+from hglm.fitting import Estimate
+from hglm.inference.hconfidence.sample import Sample
+from hglm.inference.simulate import observation_rows, refit, simulate_response
+from hglm.likelihood.problem import Problem
+from hglm.progress import Progress
+
+REPLICATES = 1000
+_TASK = 10  # replicates that share one copy of the problem
+_TOLERATED = 0.01  # a share of failures that cannot move a 95% limit by much
+
+
+def bootstrap(
+    problem: Problem, estimate: Estimate, draws: int | None, seed: int, n_jobs: int, progress: bool
+) -> Sample:
+    """Refit `draws` responses. Each has its own stream, so `n_jobs` cannot change the result."""
+    from joblib import Parallel, delayed
+
+    observation_rows(problem.design)  # refuses weights that cannot be simulated
+    draws = draws or REPLICATES
+    seeds = np.random.SeedSequence(seed).spawn(draws)
+    # The caches that a problem gathers are large, and of no use to a refit.
+    light = problem.fresh()
+    tasks = [
+        delayed(_replicates)(light, estimate, seeds[start : start + _TASK])
+        for start in range(0, draws, _TASK)
+    ]
+    outcomes: list[Array | str] = []
+    with Progress("Bootstrap", enabled=progress, total=draws) as bar:
+        for part in _run(Parallel, tasks, n_jobs):
+            outcomes += part
+            bar.advance(steps=len(part))
+
+    thetas = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    failures, notes = Counter(x for x in outcomes if isinstance(x, str)), []
+    if failures:
+        reasons = "; ".join(f"{count} {reason}" for reason, count in failures.most_common(3))
+        notes.append(f"{failures.total()} of {draws} bootstrap replicates were dropped: {reasons}.")
+        if 2 * len(thetas) < draws:
+            raise ModelError(f'{notes[0]} The rest say too little; use method="h".')
+        if failures.total() > _TOLERATED * draws:
+            warn(f"{notes[0]} The intervals may be too narrow.", ApproximationWarning)
+    weights = np.full(len(thetas), 1 / len(thetas))
+    return Sample(np.column_stack(thetas), weights, notes=tuple(notes))
+
+
+def _run(parallel: type, tasks: list[object], n_jobs: int) -> list[list[Array | str]]:
+    """Yield results as they come, if the backend that the user has chosen can."""
+    try:
+        runner = parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        runner = parallel(n_jobs=n_jobs)
+    return runner(tasks)  # type: ignore[no-any-return]
+
+
+def _replicates(
+    problem: Problem, estimate: Estimate, seeds: list[np.random.SeedSequence]
+) -> list[Array | str]:
+    """Give each replicate's θ̂ in the problem's working values, or the reason why it has none."""
+    outcomes: list[Array | str] = []
+    for seed in seeds:
+        try:
+            y, _ = simulate_response(problem, estimate.theta, np.random.default_rng(seed))
+            _, fitted = refit(problem, estimate, y)
+        except HGLMError:
+            outcomes.append("gave a response that the model cannot fit")
+            continue
+        if any(finding.kind == "separation" for finding in fitted.findings):
+            outcomes.append("were separated")
+        else:
+            outcomes.append(fitted.theta if fitted.converged else "did not converge")
+    return outcomes

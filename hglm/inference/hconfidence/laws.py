@@ -1,0 +1,188 @@
+"""One-dimensional distributions in bulk: one for each of n targets at each of B values of θ.
+
+A law that is not normal is held as a table of normal scores, Φ⁻¹(F), at fixed knots. That function
+is nearly a straight line, so a few knots give the distribution function to three or four digits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from hglm._typing import Array
+
+_CORE, _REACH, _COUNT = 1.5, 3.0, 21
+_TURNS = np.linspace(-_REACH, _REACH, _COUNT)
+KNOTS: Array = _CORE * np.sinh(_TURNS)  # close together near the mode, and far into the tails
+_GAPS = np.diff(KNOTS)
+_NEGLIGIBLE = -60.0  # log density
+
+
+@dataclass(frozen=True)
+class Table:
+    """Normal scores, (knots, n, B), at origin + unit·KNOTS."""
+
+    origin: Array
+    unit: Array
+    scores: Array
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """Slopes of parabolas through three knots, limited so that the cubics keep rising."""
+        gaps = _GAPS.astype(np.float32)[:, None, None]
+        secants = np.diff(self.scores, axis=0) / gaps
+        left, right = secants[:-1], secants[1:]
+        inner = left + (right - left) * (gaps[:-1] / (gaps[:-1] + gaps[1:]))
+        np.minimum(inner, 3 * np.minimum(left, right), out=inner)
+        return np.concatenate([secants[:1], inner, secants[-1:]])
+
+    def score(self, x: Array, rows: Array) -> tuple[Array, Array]:
+        """Interpolate the scores of some targets at x, and give their slopes too."""
+        unit, (_, n, batch) = self.unit[rows], self.scores.shape
+        e = (x - self.origin[rows]) / unit
+        inside = np.clip(e, KNOTS[0], KNOTS[-1])
+        turn = (np.arcsinh(inside / _CORE) + _REACH) / (_TURNS[1] - _TURNS[0])
+        knot = np.clip(turn.astype(np.intp), 0, _COUNT - 2)
+        place = (knot * n + rows[:, None]) * batch + np.arange(batch)
+        low, high = self.scores.take(place), self.scores.take(place + n * batch)
+        first, last = self._slopes.take(place), self._slopes.take(place + n * batch)
+        gap, step = _GAPS[knot], inside - KNOTS[knot]
+        t, secant = step / gap, (high - low) / gap
+        square, cube = 3 * secant - 2 * first - last, first + last - 2 * secant
+        slope = first + t * (2 * square + 3 * t * cube)
+        value = low + step * (first + t * (square + t * cube))
+        return value + (e - inside) * np.maximum(slope, 0.02), slope / unit
+
+
+@dataclass(frozen=True)
+class Laws:
+    """Distributions with these means and standard deviations, (n, B); normal without a table."""
+
+    mean: Array
+    sd: Array
+    table: Table | None = None
+
+    @classmethod
+    def from_log_density(cls, log_density: Array) -> Laws:
+        """Integrate log densities that are known, up to a constant, at the knots."""
+        log_density = np.fmax(log_density - np.fmax.reduce(log_density), _NEGLIGIBLE)
+        density, gaps = np.exp(log_density), _GAPS[:, None, None]
+        rises = np.diff(log_density, axis=0)
+        secants = rises / gaps
+        # Between knots: the integral of the chord's exponential, raised for the bulge above it.
+        bends = np.diff(secants, axis=0) / (gaps[:-1] + gaps[1:])
+        bends = np.concatenate([2 * bends[:1], bends[:-1] + bends[1:], 2 * bends[-1:]])
+        bulge = np.clip(-bends * gaps**2 / (12 + 0.2 * rises**2), -0.3, 0.3)
+        is_flat = np.abs(rises) < 1e-6
+        chords = np.where(is_flat, density[1:], np.diff(density, axis=0) / (rises + is_flat))
+        masses = gaps * chords * (1 + bulge * (1 + 0.6 * bulge))
+        before = density[:1] / np.maximum(secants[:1], 0.05)
+        after = density[-1:] / np.maximum(-secants[-1:], 0.05)
+        below = np.cumsum(np.concatenate([before, masses]), axis=0)
+        above = np.cumsum(np.concatenate([after, masses[::-1]]), axis=0)[::-1]
+        tails = special.ndtri(np.minimum(below, above) / (below + above))
+        scores = np.copysign(tails, below - above).astype(np.float32)
+
+        moments = np.tensordot(np.cosh(_TURNS) * KNOTS ** np.arange(3)[:, None], density, 1)
+        mean = moments[1] / moments[0]
+        sd = np.sqrt(np.maximum(moments[2] / moments[0] - mean**2, 1e-4))
+        return cls(mean, sd, Table(np.zeros_like(mean), np.ones_like(mean), scores))
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[Laws]) -> Laws:
+        """Join laws of the same targets at different θ."""
+        mean, sd = np.hstack([part.mean for part in parts]), np.hstack([part.sd for part in parts])
+        if all(part.table is None for part in parts):
+            return cls(mean, sd)
+        tables = [part.table or part._standard_table() for part in parts]
+        origin, unit = np.hstack([t.origin for t in tables]), np.hstack([t.unit for t in tables])
+        return cls(
+            mean, sd, Table(origin, unit, np.concatenate([t.scores for t in tables], axis=2))
+        )
+
+    def take(self, rows: Array) -> Laws:
+        table = self.table
+        table = table and Table(table.origin[rows], table.unit[rows], table.scores[:, rows])
+        return Laws(self.mean[rows], self.sd[rows], table)
+
+    def at_draws(self, draws: Array) -> Laws:
+        table = self.table
+        if table is not None:
+            table = Table(table.origin[:, draws], table.unit[:, draws], table.scores[:, :, draws])
+        return Laws(self.mean[:, draws], self.sd[:, draws], table)
+
+    def cleared(self, draws: Array) -> Laws:
+        """Put harmless values in place of those at some θ, which are to get no weight."""
+        if not draws.any():
+            return self
+        table = self.table
+        if table is not None:
+            origin, unit = np.where(draws, 0, table.origin), np.where(draws, 1, table.unit)
+            table = Table(origin, unit, np.where(draws, 0, table.scores))
+        return Laws(np.where(draws, 0, self.mean), np.where(draws, 0, self.sd), table)
+
+    def affine(self, shift: Array | float, factor: Array) -> Laws:
+        """Give the laws of shift + factor·X."""
+        table = self.table
+        if table is not None:
+            scores = table.scores
+            if (factor < 0).any():
+                scores = np.where(factor < 0, -scores[::-1], scores)
+            table = Table(shift + factor * table.origin, _positive(factor * table.unit), scores)
+        return Laws(shift + factor * self.mean, np.abs(factor) * self.sd, table)
+
+    def plus(self, other: Laws) -> Laws:
+        """Give the laws of sums of independent variables.
+
+        Each one's departure from the normal is weighted as its third cumulant is. That is exact
+        in the first three moments to first order, and exact outright where one of them is fixed.
+        """
+        mean, sd = self.mean + other.mean, np.hypot(self.sd, other.sd)
+        skewed = [laws for laws in (self, other) if laws.table is not None and laws.sd.any()]
+        if not skewed:
+            return Laws(mean, sd)
+        scores = straight = KNOTS.astype(np.float32)[:, None, None]
+        for laws in skewed:
+            share = ((laws.sd / _positive(sd)) ** 3).astype(np.float32)
+            scores = scores + share * (laws._standard_table().scores - straight)
+        return Laws(mean, sd, Table(mean, _positive(sd), scores))
+
+    def score(self, x: Array, rows: Array) -> tuple[Array, Array]:
+        """Give Φ⁻¹(F(x)) and its slope, for some of the targets."""
+        if self.table is not None:
+            return self.table.score(x, rows)
+        sd = _positive(self.sd[rows])
+        return (x - self.mean[rows]) / sd, 1 / sd
+
+    def at_scores(self, scores: Array) -> Array:
+        """Invert `score`, which turns standard normal draws into draws from the laws."""
+        if (table := self.table) is None:
+            return np.asarray(self.mean + self.sd * scores)
+        knot = np.clip((table.scores < scores).sum(axis=0) - 1, 0, _COUNT - 2)
+        low, high = (np.take_along_axis(table.scores, knot[None] + i, axis=0)[0] for i in (0, 1))
+        secant = np.maximum((high - low) / _GAPS[knot], 0.02) / table.unit
+        x = table.origin + table.unit * KNOTS[knot] + (scores - low) / secant
+        for _ in range(2):
+            reached, slope = table.score(x, np.arange(len(x)))
+            x += (scores - reached) / np.maximum(slope, 0.5 * secant)
+        return np.where(self.sd > 0, x, self.mean)
+
+    def _standard_table(self) -> Table:
+        """Tabulate around the mean, in standard deviations."""
+        scores = np.empty((_COUNT, *self.mean.shape), np.float32)
+        rows, sd = np.arange(len(self.mean)), _positive(self.sd)
+        for place, knot in enumerate(KNOTS):
+            scores[place] = knot
+            if self.table is not None:
+                own = self.table.score(self.mean + sd * knot, rows)[0]
+                np.copyto(scores[place], own, where=self.sd > 0, casting="same_kind")
+        return Table(self.mean, sd, scores)
+
+
+def _positive(scale: Array) -> Array:
+    """Keep a point mass from dividing by zero."""
+    return np.asarray(np.maximum(np.abs(scale), 1e-100))

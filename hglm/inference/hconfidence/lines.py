@@ -1,0 +1,207 @@
+"""The distribution of a linear function of z given y and θ, where z | y is not normal.
+
+As a target moves e standard deviations from its mode, the normal approximation moves every effect
+along a line. The true density on that line is the normal one times what a quadratic leaves out of
+each *site*: a row's log density, or the log prior of an effect that is not normal.
+
+With one grouping of independent levels only the target's own level matters. Its other effects are
+integrated by quadrature, and the result is exact. Otherwise the sites of the target's own level are
+integrated over the other effects by Laplace's method, and distant sites only shift the mean.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from hglm._typing import Array
+from hglm.families import Effect
+from hglm.inference.hconfidence.laws import KNOTS, Laws
+from hglm.inference.targets import Targets, Terms
+from hglm.likelihood.laplace import skewness_pull
+from hglm.likelihood.mode import Point
+from hglm.likelihood.problem import Problem
+from hglm.likelihood.rules import log_normal_density, product_rule
+from hglm.likelihood.stacks import Groups
+
+_ACROSS = {1: 5, 2: 4}  # nodes in each direction across the line, by the number of directions
+_MANY_ROWS = 200  # a level with more may count as normal when a great many targets lie in it
+_PAIRS = 500_000  # of a target and a row, times the batch, in one pass
+
+
+@dataclass(frozen=True)
+class _Sites:
+    """Pairs of a target and a site. Arrays are (pairs, B)."""
+
+    owners: Groups  # each pair's target
+    log_density: Callable[[Array, int], list[Array]]  # and derivatives, at a move from the mode
+    at_mode: list[Array]
+    moves: Array  # (directions, pairs, B) for a unit step in each direction
+    variance: Array  # under the normal approximation
+
+
+class Lines:
+    """Finds conditional distributions in one problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        random = problem.extended.random
+        self._fitted, self._rows_of = Targets.of_fitted_rows(problem), random.matrix.T.tocsr()
+        self._sizes = np.diff(self._rows_of.indptr)
+        width = sum(factor.width for factor in random.factors)
+        self.is_exact = len(random.factors) == 1 and random.leading is not None and width <= 3
+        across = (width - 1) * self.is_exact
+        self._points, self._log_weights = np.zeros((0, 1)), np.zeros(1)
+        if across:
+            rule = product_rule(_ACROSS[across], across, False)
+            self._points = rule.points
+            self._log_weights = rule.log_weights - log_normal_density(rule.points).sum(axis=0)
+        per_row = width * len(self._log_weights) * (1 if self.is_exact else 3)
+        self.work = 4 * per_row * problem.extended.observations.n_rows + 50 * random.n_nodes
+
+    def laws(self, point: Point, terms: Terms) -> Laws:
+        """Give the laws of the targets' seen parts."""
+        if len(terms.nodes) == 1:  # targets on one node share its law
+            nodes, places = np.unique(terms.nodes[0], return_inverse=True)
+            ones = np.ones((1, len(nodes), point.z.shape[1]))
+            shared = self._laws(point, Terms(0 * ones[0], nodes[None], ones, []))
+            return shared.take(places).affine(terms.fixed, terms.weights[0])
+        return self._laws(point, terms)
+
+    def _laws(self, point: Point, terms: Terms) -> Laws:
+        deviation = np.sqrt(np.maximum(terms.variance(point.factor), 0))
+        unit = terms.weights / np.where(deviation > 0, deviation, np.inf)
+        sizes = np.where(unit.any(axis=2), self._sizes[terms.nodes], np.inf)
+        homes = np.take_along_axis(terms.nodes, sizes.argmin(axis=0)[None], axis=0)[0]
+        counts = self._sizes[homes] * unit.any(axis=(0, 2))
+        if counts.sum() > _MANY_ROWS * max(len(homes), 1000, self._fitted.size // 20):
+            counts[counts > _MANY_ROWS] = 0
+
+        rows = self._fitted.terms(point.joint)
+        leverage = shift = np.zeros_like(deviation)
+        if not self.is_exact:
+            inverse = point.factor.selected_inverse()
+            pull, leverage = skewness_pull(point, point.joint.random.blocks(inverse), inverse[0])
+            shift = (unit * point.factor.solve(pull)[terms.nodes]).sum(axis=0)
+        log_density = np.empty((len(KNOTS), *deviation.shape))
+        passes = np.cumsum(counts) * deviation.shape[1] // _PAIRS
+        for part in np.split(np.arange(len(homes)), np.flatnonzero(np.diff(passes)) + 1):
+            nodes = terms.nodes[:, part]
+            directions = self._directions(point, nodes, unit[:, part])
+            owners = np.repeat(np.arange(len(part)), counts[part])
+            first = self._rows_of.indptr[homes[part]] - np.cumsum(counts[part]) + counts[part]
+            own_rows = self._rows_of.indices[first[owners] + np.arange(len(owners))]
+            sites = _sites(point, nodes, directions, owners, own_rows, rows, leverage)
+            log_density[:, part] = self._along(sites, shift[part])
+        return Laws.from_log_density(log_density).affine(terms.at(point.z), deviation)
+
+    def _directions(self, point: Point, nodes: Array, unit: Array) -> Array:
+        """Complete each target to uncorrelated functions of its level, each of variance one."""
+        if not len(self._points):
+            return unit[None]
+        width = len(nodes)
+        covariance = np.array([[point.factor.inverse_entries(a, b) for a in nodes] for b in nodes])
+        # The reflection that takes the first axis to the target takes the others across it.
+        mirror = unit.copy()
+        mirror[0] += np.copysign(np.linalg.norm(unit, axis=0), unit[0]) + ~unit.any(axis=0)
+        mirror /= np.linalg.norm(mirror, axis=0)
+        directions = [unit]
+        for axis in range(1, width):
+            new = np.eye(width)[axis, :, None, None] - 2 * mirror[axis] * mirror
+            for old in directions:
+                new = new - old * np.einsum("anb,acnb,cnb->nb", new, covariance, old)
+            directions.append(new / np.sqrt(np.einsum("anb,acnb,cnb->nb", new, covariance, new)))
+        return np.stack(directions)
+
+    def _along(self, every: list[_Sites], shift: Array) -> Array:
+        """Give the log density at the knots. `shift` is the first-order move of each mean."""
+        size = 1 + len(self._points)
+        slope = np.zeros((size, *shift.shape))
+        curvature = np.eye(size)[:, :, None, None] + np.zeros_like(shift)
+        for sites in every:
+            total, moves = sites.owners.sum, sites.moves
+            slope -= [total(sites.at_mode[1] * a) for a in moves]
+            curvature += [[total(sites.at_mode[2] * a * b) for a in moves] for b in moves]
+            if not self.is_exact:
+                shift = shift - 0.5 * total(sites.at_mode[3] * sites.variance * moves[0])
+        slope[0] += np.clip(shift, -1.5, 1.5)
+        residuals = [np.maximum(sites.variance - sites.moves[0] ** 2, 0) for sites in every]
+
+        values = np.empty((len(KNOTS), len(self._log_weights), *shift.shape))
+        for knot, node in np.ndindex(values.shape[:2]):
+            e = np.append(KNOTS[knot], self._points[:, node])
+            value = _combine(e, slope - 0.5 * _combine(e, curvature)) + self._log_weights[node]
+            for sites, residual in zip(every, residuals, strict=True):
+                parts = sites.log_density(_combine(e, sites.moves), 0 if self.is_exact else 2)
+                if not self.is_exact:
+                    stiffening = np.maximum(residual * (sites.at_mode[2] - parts[2]), -0.9)
+                    parts[0] -= 0.5 * np.log1p(stiffening)
+                value += sites.owners.sum(parts[0])
+            values[knot, node] = value
+        return np.asarray(values[:, 0] if size == 1 else special.logsumexp(values, axis=1))
+
+
+def _combine(shares: Array, arrays: Array) -> Array:
+    total: Array = shares[0] * arrays[0]
+    for share, array in zip(shares[1:], arrays[1:], strict=True):
+        total += share * array
+    return total
+
+
+def _sites(
+    point: Point,
+    nodes: Array,
+    directions: Array,
+    owners: Array,
+    own_rows: Array,
+    rows: Terms,
+    leverage: Array,
+) -> list[_Sites]:
+    """List each target's own rows, and the effects in those rows that are not normal."""
+    joint, n_targets = point.joint, nodes.shape[1]
+    row_nodes = rows.nodes[:, own_rows]
+    moves = np.zeros((len(row_nodes), len(directions), len(owners), point.z.shape[1]))
+    for own, weights in zip(nodes, directions.swapaxes(0, 1), strict=True):
+        used = weights.any(axis=(0, 2))[owners]
+        for move, other in zip(moves, row_nodes, strict=True):
+            covariance = point.factor.inverse_entries(np.where(used, own[owners], other), other)
+            move += weights[:, owners] * covariance
+
+    prepared = tuple(x if x is None else x[own_rows] for x in joint.extended.observations.rows)
+    eta, scale = point.eta[own_rows], joint.scale
+    scale = scale if scale is None or len(scale) == 1 else scale[own_rows]
+    sites = [
+        _Sites(
+            Groups(owners, n_targets),
+            lambda move, order: joint.family.kernel(prepared, eta + move, scale, order),
+            [part[own_rows] for part in point.rows],
+            (rows.weights[:, None, own_rows] * moves).sum(axis=0),
+            leverage[own_rows] if leverage.any() else np.zeros(1),
+        )
+    ]
+    columns = [
+        (factor, effect, loading[a, a])
+        for factor, loading in zip(joint.random.factors, joint.loadings, strict=True)
+        for a, effect in enumerate(factor.effects)
+    ]
+    for (factor, effect, sigma), other, move in zip(columns, row_nodes, moves, strict=True):
+        if not effect.is_normal:
+            first = np.unique(owners * len(point.z) + other, return_index=True)[1]
+            own = other[first]
+            sigma = sigma if len(sigma) == 1 else sigma[factor.levels.codes[own_rows[first]]]
+            sites.append(
+                _Sites(
+                    Groups(owners[first], n_targets),
+                    _prior_site(effect, point.z[own], sigma),
+                    [part[own] for part in point.prior],
+                    move[:, first],
+                    point.factor.selected_inverse()[0][own],
+                )
+            )
+    return sites
+
+
+def _prior_site(effect: Effect, z: Array, sigma: Array) -> Callable[[Array, int], list[Array]]:
+    return lambda move, order: effect.log_density(z + move, sigma, order)

@@ -1,0 +1,261 @@
+"""Importance sampling of θ = (β, ψ): first the dispersions ψ, then the coefficients β given them.
+
+With few groups the spread of β depends on ψ, and ψ has long tails, so no normal proposal for the
+whole of θ works. Nothing here knows the model: a `Density` is all that it needs.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.errors import ModelError
+from hglm.inference.hconfidence.sample import Normal, Sample, effective_size, normalise
+from hglm.inference.hconfidence.warp import Warp, normal_points
+
+DRAWS = 4096
+_LEAST_DRAWS = 1024  # fewer than this cannot place a 95% limit
+_MOST_ROUNDS = 8
+_NARROW = 0.12  # a scale of ψ below which its distribution is close to normal
+_SMOOTH = 0.04  # error of a log density, in each dimension, that a stand-in may have
+_TAIL_SHIFT = 0.06  # φ(1.96): what a tilt of one standard deviation does to a 2.5% tail
+
+
+class Density(ABC):
+    """An unnormalised density of (β, ψ) on all of space, for batches along the last axis."""
+
+    n_coefficients: int
+    affordable: int  # how many evaluations of `log_density` take about a second
+    is_normal = False  # whether β given ψ is exactly normal, so that `conditional` is exact
+
+    @abstractmethod
+    def conditional(self, psi: Array) -> tuple[Array, Array, Array]:
+        """Approximate β given ψ by a normal distribution, and so integrate it out.
+
+        Give the centres (p, B), the roots of the covariances (B, p, p), and the log density of ψ:
+        `log_density` at the centre plus log |root|, or −inf where there is none.
+        """
+
+    @abstractmethod
+    def log_density(self, beta: Array, psi: Array) -> Array:
+        """Give the log density, or −inf."""
+
+
+@dataclass(frozen=True)
+class _Pilot:
+    """A proposal for ψ, and `Density.conditional` at the valid ones among some of its points."""
+
+    warp: Warp
+    standard: Array
+    psi: Array
+    centres: Array
+    roots: Array
+    log_marginals: Array
+    log_weights: Array
+    efficiency: float
+
+    def normal_at(self, psi: Array) -> Normal:
+        """Borrow the nearest point's distribution of β, moved along the trend of the centres."""
+        own, other = ((x - self.warp.centre) / self.warp.scale for x in (self.psi, psi))
+        which = np.argmin((own**2).sum(axis=0) - 2 * other.T @ own, axis=1)
+        features = np.vstack([np.ones(own.shape[1]), own])
+        trend = _regress(features, self.centres, normalise(self.log_weights))[:, 1:]
+        gap = np.clip(other - own[:, which], -2, 2)
+        return Normal(self.centres[:, which] + trend @ gap, self.roots, which)
+
+
+def draw(density: Density, start: Array, draws: int | None, rng: np.random.Generator) -> Sample:
+    """Sample (β, ψ). `start`, (d, any), holds rough draws of ψ, as from a Wald approximation.
+
+    Given `draws`, the density is evaluated at every one. Otherwise a dear density is evaluated at
+    few points and smoothed, provided that it proves smooth.
+    """
+    with np.errstate(all="ignore"):
+        affordable = density.affordable if draws is None else draws
+        pilot = _adapt(density, Warp.fit(start, np.zeros(start.shape[1])), affordable, rng)
+        if draws is None and affordable < DRAWS and (sample := _smooth(density, pilot, rng)):
+            return sample
+        size = draws or power_of_two(affordable, _LEAST_DRAWS, DRAWS)
+        # A lost share of the draws is made up for, as far as that is affordable.
+        if draws is None and pilot.efficiency < 0.5:
+            size = power_of_two(affordable, size, 4 * DRAWS)
+        if density.is_normal:
+            return _draw_dispersions(density, pilot.warp, size, rng)
+        return _draw_all(density, pilot, size, rng)
+
+
+def correct(sample: Sample, log_ratio: Callable[[Array], Array], size: int, p: int) -> Sample:
+    """Reweight by a smooth log ratio of densities that is affordable at only `size` draws."""
+    chosen = np.flatnonzero(sample.weights > 1e-3 / len(sample.weights))[:size]
+    ratios = log_ratio(sample.theta[:, chosen])
+    chosen, ratios = chosen[np.isfinite(ratios)], ratios[np.isfinite(ratios)]
+    centred = sample.theta - (sample.theta @ sample.weights)[:, None]
+    scores = 4 * np.tanh(centred / (4 * np.sqrt(centred**2 @ sample.weights)[:, None]))
+    features = _polynomial(scores[p:], len(chosen))
+    if sample.normal is None:
+        crossed = (scores[:p, None] * scores[None, p:]).reshape(-1, scores.shape[1])
+        for extra in (scores[:p], scores[:p] ** 2, crossed):
+            if 3 * (len(features) + len(extra)) <= len(chosen):
+                features = np.vstack([features, extra])
+    fitted, error = _fit(features[:, chosen], ratios, sample.weights[chosen])
+    with np.errstate(divide="ignore"):
+        weights = normalise(np.log(sample.weights) + fitted @ features)
+    misfit = np.hypot(sample.misfit, _TAIL_SHIFT * error / np.sqrt(len(scores)))
+    return replace(sample, weights=weights, misfit=float(misfit))
+
+
+def power_of_two(wanted: float, least: int, most: int) -> int:
+    """Round down to a power of two, within limits."""
+    return max(least, min(most, 1 << max(int(wanted).bit_length() - 1, 0)))
+
+
+def is_narrow(psi: Array, weights: Array) -> bool:
+    """Say whether the dispersions are so well known that a few points can stand for them."""
+    centred = psi - (psi @ weights)[:, None]
+    return bool(np.all(centred**2 @ weights < _NARROW**2))
+
+
+def _adapt(density: Density, warp: Warp, affordable: int, rng: np.random.Generator) -> _Pilot:
+    """Refit the proposal to its own weighted points until it stops improving."""
+    d = len(warp.centre)
+    least = 8 * d + d * d if np.all(warp.scale < _NARROW) else 32 * d + d * d
+    size = power_of_two(affordable / 16, power_of_two(2 * least, 1, 1024), 128 * d) if d else 1
+    best = latest = _explore(density, warp, size, rng)
+    for _ in range(_MOST_ROUNDS):
+        if best.efficiency > 0.8:
+            break
+        latest = _explore(density, Warp.fit(latest.psi, latest.log_weights), size, rng)
+        has_settled = best.efficiency > 0.3 and latest.efficiency < 1.2 * best.efficiency
+        best = max(best, latest, key=lambda pilot: pilot.efficiency)
+        if has_settled:
+            break
+    return best
+
+
+def _explore(density: Density, warp: Warp, size: int, rng: np.random.Generator) -> _Pilot:
+    standard = normal_points(len(warp.centre), size, rng)
+    psi, log_proposal = warp(standard)
+    centres, roots, log_marginals = density.conditional(psi)
+    valid = np.isfinite(log_marginals)
+    _require_some(valid)
+    log_weights = (log_marginals - log_proposal)[valid]
+    efficiency = effective_size(normalise(log_weights)) / size
+    points = (x[:, valid] for x in (standard, psi, centres))
+    return _Pilot(warp, *points, roots[valid], log_marginals[valid], log_weights, efficiency)  # type: ignore[call-arg]
+
+
+def _draw_dispersions(density: Density, warp: Warp, size: int, rng: np.random.Generator) -> Sample:
+    d = len(warp.centre)
+    standard = normal_points(d + density.n_coefficients, size, rng)
+    psi, log_proposal = warp(standard[:d])
+    centres, roots, log_marginals = density.conditional(psi)
+    normal = Normal(centres, roots, np.arange(size))
+    return _keep(normal.colour(standard[d:]), psi, log_marginals - log_proposal, normal)
+
+
+def _draw_all(density: Density, pilot: _Pilot, size: int, rng: np.random.Generator) -> Sample:
+    d, p = len(pilot.psi), density.n_coefficients
+    outer, inner = pilot.warp, Warp.standard(p)
+    log_volumes = np.linalg.slogdet(pilot.roots)[1]
+    samples = []
+    for _ in range(3):
+        standard = normal_points(d + p, size, rng)
+        (psi, log_outer), (residuals, log_inner) = outer(standard[:d]), inner(standard[d:])
+        normal = pilot.normal_at(psi)
+        beta = normal.colour(residuals)
+        log_proposal = log_outer + log_inner - log_volumes[normal.which]
+        log_weights = density.log_density(beta, psi) - log_proposal
+        samples.append(_keep(beta, psi, log_weights, None))
+        if samples[-1].ess > size * min(0.4, 0.6 * pilot.efficiency):
+            break
+        outer, inner = Warp.fit(psi, log_weights), Warp.fit(residuals, log_weights)
+    return max(samples, key=lambda sample: sample.ess)
+
+
+def _smooth(density: Density, pilot: _Pilot, rng: np.random.Generator) -> Sample | None:
+    """Spread the pilot's log weights over many points by regression, if the fit is good."""
+    (d, size), p = pilot.psi.shape, density.n_coefficients
+    weights, error = normalise(pilot.log_weights), 0.0
+    if not density.is_normal and p:
+        error = _departure_from_normal(density, pilot, rng) / np.sqrt(p)
+    # A dear density is smoothed even roughly; the error says how roughly.
+    allowed = _SMOOTH * (1 if density.affordable >= _LEAST_DRAWS // 4 else 3)
+    standard = normal_points(d + p, 4 * DRAWS, rng)
+    psi, log_proposal = pilot.warp(standard[:d])
+    log_weights = np.zeros(psi.shape[1])
+    if d:
+        # Either the log density is nearly a polynomial in ψ, or the log weight is in the points.
+        scaled = [(x - pilot.warp.centre) / pilot.warp.scale for x in (pilot.psi, psi)]
+        bounded = [4 * np.tanh(x / 4) for x in (pilot.standard, standard[:d])]
+        fits = []
+        for (own, other), known, offset in (
+            (scaled, pilot.log_marginals, log_proposal),
+            (bounded, pilot.log_weights, 0.0),
+        ):
+            fitted, misfit = _fit(_polynomial(own, size), known, weights)
+            guess = fitted @ _polynomial(other, size) - offset
+            fits.append((misfit, np.minimum(guess, pilot.log_weights.max() + 0.5)))
+        misfit, log_weights = min(fits, key=lambda fit: fit[0])
+        error = np.hypot(error, misfit / np.sqrt(d))
+    if not error < allowed:
+        return None
+    normal = pilot.normal_at(psi)
+    note = f"The likelihood was evaluated at {size} values of the dispersions and smoothed"
+    note += "." if density.is_normal else ", and the coefficients are normal given them."
+    sample = _keep(normal.colour(standard[d:]), psi, log_weights, normal)
+    return replace(sample, misfit=float(_TAIL_SHIFT * error), notes=(note,))
+
+
+def _departure_from_normal(density: Density, pilot: _Pilot, rng: np.random.Generator) -> float:
+    """Give the spread of the log ratio of β's density to its normal approximation."""
+    which = np.resize(np.argsort(-pilot.log_weights)[:4], 16)
+    standard = normal_points(density.n_coefficients, len(which), rng)
+    beta = Normal(pilot.centres[:, which], pilot.roots, which).colour(standard)
+    peaks = pilot.log_marginals[which] - np.linalg.slogdet(pilot.roots[which])[1]
+    ratios = density.log_density(beta, pilot.psi[:, which]) - peaks + 0.5 * (standard**2).sum(0)
+    return float(np.sqrt(np.mean(ratios**2)))
+
+
+def _keep(beta: Array, psi: Array, log_weights: Array, normal: Normal | None) -> Sample:
+    """Make a sample of the draws that carry any weight."""
+    weights = normalise(log_weights)
+    _require_some(weights > 0)
+    return Sample(np.vstack([beta, psi]), weights, normal).take(np.flatnonzero(weights > 1e-12))
+
+
+def _require_some(valid: Array) -> None:
+    if not valid.any():
+        raise ModelError(
+            "The likelihood cannot be evaluated anywhere near the estimates, so there is no "
+            'confidence distribution. Check that the fit converged, or use method="wald".'
+        )
+
+
+def _polynomial(x: Array, n_points: int) -> Array:
+    """Give as many monomials of the rows of x as this many points can support."""
+    rows, d = [np.ones((1, x.shape[1])), x], range(len(x))
+    quadratic = [[x[a] * x[b] for a, b in combinations_with_replacement(d, 2)], x**3, x**4]
+    mixed = [x[a] ** 2 * x[b] for a in d for b in d if a != b]
+    for extra in (*quadratic, mixed):
+        if len(extra) and 2 * (sum(map(len, rows)) + len(extra)) > n_points:
+            break
+        rows.append(np.reshape(extra, (-1, x.shape[1])))
+    return np.vstack(rows)
+
+
+def _regress(features: Array, values: Array, weights: Array) -> Array:
+    root = np.sqrt(weights)
+    return np.linalg.lstsq((features * root).T, (values * root).T, rcond=None)[0].T
+
+
+def _fit(features: Array, values: Array, weights: Array) -> tuple[Array, float]:
+    """Regress, and estimate the root mean square error at a new point."""
+    weights = weights / weights.sum()
+    fitted = _regress(features, values, weights)
+    freedom = max(1 - len(features) / len(values), 1e-9)
+    return fitted, float(np.sqrt((values - fitted @ features) ** 2 @ weights) / freedom)

@@ -1,0 +1,93 @@
+"""A cheap map from standard normal points to a skewed, correlated, heavy-tailed proposal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from hglm._typing import Array
+from hglm.inference.hconfidence.sample import effective_size, normalise, weighted_quantiles
+
+_ANCHOR = 1.6  # the normal score of the outer quantiles that the map matches
+_SOBOL_DIMENSIONS = 1_000  # later coordinates gain nothing from an even spread
+
+
+def normal_points(dimension: int, size: int, rng: np.random.Generator) -> Array:
+    """Give evenly spread standard normal points, as (dimension, size)."""
+    from scipy.stats import qmc
+
+    even = min(dimension, _SOBOL_DIMENSIONS)
+    rest = rng.standard_normal((dimension - even, size))
+    if not even:
+        return rest
+    uniform = qmc.Sobol(even, seed=rng).random_base2((size - 1).bit_length())[:size]
+    return np.vstack([special.ndtri(uniform.T + 2.0**-31), rest])
+
+
+@dataclass(frozen=True)
+class Warp:
+    """x = centre + scale·(t + skew·(√(1 + t²) − 1)), where t = root·sinh(κe)/κ.
+
+    The sinh makes the tails heavier than exponential, which keeps importance weights bounded.
+    """
+
+    centre: Array  # (d, 1), as are the next two
+    scale: Array
+    skew: Array
+    root: Array  # (d, d), of a correlation matrix
+    stretch: float  # κ
+
+    @classmethod
+    def standard(cls, dimension: int) -> Self:
+        """Give a proposal for a nearly standard normal target."""
+        zeros = np.zeros((dimension, 1))
+        return cls(zeros, zeros + 1, zeros, np.eye(dimension), 0.7 * _stretch(dimension))
+
+    @classmethod
+    def fit(cls, points: Array, log_weights: Array) -> Self:
+        """Match three quantiles of each coordinate, and the correlation of the normal scores."""
+        dimension, weights = len(points), _tempered(log_weights, 6 + 3 * len(points))
+        if not dimension:
+            return cls.standard(0)
+        levels = special.ndtr(np.array([-_ANCHOR, 0, _ANCHOR]))
+        low, centre, high = weighted_quantiles(points, weights, levels).T[:, :, None]
+        stretch = _stretch(dimension)
+        reach = np.sinh(stretch * _ANCHOR) / stretch
+        # A few lucky points must not make the next proposal narrow.
+        scale = np.maximum(high - low, 1e-12) / (2 * reach) * (1.04 + 2 / effective_size(weights))
+        skew = np.clip((0.5 * (high + low) - centre) / scale / (np.hypot(1, reach) - 1), -0.8, 0.8)
+
+        order = np.argsort(points, axis=1)
+        ranks = np.empty_like(points)
+        np.put_along_axis(ranks, order, np.cumsum(weights[order], axis=1), axis=1)
+        scores = special.ndtri(np.clip(ranks - 0.5 * weights, 1e-9, 1 - 1e-9))
+        covariance = (scores * weights) @ scores.T + 1e-6 * np.eye(dimension)
+        covariance += 0.5 / effective_size(weights) * np.diag(np.diag(covariance))
+        root = np.linalg.cholesky(covariance) / np.sqrt(np.diag(covariance))[:, None]
+        return cls(centre, scale, skew, root, stretch)
+
+    def __call__(self, standard: Array) -> tuple[Array, Array]:
+        """Map standard points, and give the log density of the result up to a constant."""
+        t = self.root @ (np.sinh(self.stretch * standard) / self.stretch)
+        bend = np.hypot(1, t)
+        log_slopes = np.log(np.cosh(self.stretch * standard) * (1 + self.skew * t / bend))
+        points = self.centre + self.scale * (t + self.skew * (bend - 1))
+        return points, -(0.5 * standard**2 + log_slopes).sum(axis=0)
+
+
+def _stretch(dimension: int) -> float:
+    """Choose κ. Each coordinate's stretch costs some efficiency, so many can afford less."""
+    return float(0.45 / max(dimension, 1) ** 0.25)
+
+
+def _tempered(log_weights: Array, least: float) -> Array:
+    """Flatten the weights until enough points count for a fit."""
+    least = min(least, 0.5 * np.isfinite(log_weights).sum())
+    for power in 0.7 ** np.arange(60):
+        weights = normalise(power * log_weights)
+        if effective_size(weights) >= least:
+            break
+    return weights

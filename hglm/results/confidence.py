@@ -1,0 +1,105 @@
+"""The h-confidence of a fit, and the intervals that sample θ."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from hglm import limits
+from hglm._typing import Array
+from hglm.errors import LimitError, ModelError
+from hglm.inference.hconfidence import Distribution
+from hglm.inference.hconfidence.sampler import DRAWS
+from hglm.results.estimates import Estimates
+from hglm.results.joint import HConfidence
+from hglm.results.options import check_choice
+
+_METHODS = ("h", "c1", "c2", "c3", "bootstrap", "plugin")
+_LEAST_DRAWS = 2
+
+
+class Confidence(Estimates):
+    """The joint confidence distribution of θ and v."""
+
+    def h_confidence(
+        self,
+        method: str = "h",
+        draws: int | None = None,
+        seed: int = 0,
+        *,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> HConfidence:
+        """Give the joint confidence distribution of the parameters and the random effects.
+
+        It is c(θ) f(v | y, θ), and is computed once for each method, `draws` and `seed`.
+
+        Parameters
+        ----------
+        method : {"h", "c1", "c2", "c3", "bootstrap", "plugin"}
+            What c(θ) is. "h" and "c1": the likelihood times Jeffreys' prior. "c2": the normalised
+            likelihood. "c3": the normal approximation. "bootstrap": the estimates from responses
+            simulated by the fit. "plugin": all at the estimate.
+        draws : int, optional
+            How many values of θ to draw; the likelihood is then evaluated at every one. By default
+            a few thousand, or 1,000 bootstrap replicates, and a large model's likelihood is
+            evaluated at fewer points and smoothed.
+        seed : int
+            One seed gives one answer.
+        n_jobs : int
+            The bootstrap's processes, as in joblib; -1 uses every core. It never changes a result.
+        progress : bool
+            Whether a slow bootstrap shows a progress bar.
+
+        Returns
+        -------
+        HConfidence
+
+        Raises
+        ------
+        ModelError
+            If the distribution is improper, as with too few groups or with separation.
+        """
+        method = check_choice("method", method, _METHODS)
+        key = "c1" if method == "h" else method, _check_draws(draws), _check_whole("seed", seed, 0)
+        if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral | None) or n_jobs == 0:
+            raise ModelError(
+                f"n_jobs must be a number of processes, or -1 for all; got {n_jobs!r}."
+            )
+        if key not in self._confidences:
+            if len(self._labels) * (key[1] or 0) > 10 * limits.DRAWS:
+                raise LimitError(f"{draws:,} draws of every parameter are too many. Ask for fewer.")
+            distribution = Distribution(self._wald, *key, n_jobs, progress)
+            self._confidences[key] = HConfidence(distribution, key[2])
+        return self._confidences[key]
+
+    def _confidence(self, method: str, **options: Any) -> Distribution:
+        return self.h_confidence(method, **options)._distribution
+
+    def _theta_sample(self, method: str, **options: Any) -> tuple[Array, Array]:
+        """Give weighted draws of the working θ."""
+        sample = self._confidence(method, **options).sample
+        if options.get("draws") is None:
+            sample = sample.take(np.arange(min(len(sample.weights), DRAWS)))
+        return sample.theta, sample.weights
+
+    @cached_property
+    def _confidences(self) -> dict[tuple[str, int | None, int], HConfidence]:
+        return {}
+
+
+def _check_draws(draws: Any) -> int | None:
+    if draws is None:
+        return None
+    if _check_whole("draws", draws, _LEAST_DRAWS) > limits.DRAWS:
+        raise LimitError(f"draws={draws:,} is past the limit of {limits.DRAWS:,}. Ask for fewer.")
+    return int(draws)
+
+
+def _check_whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)

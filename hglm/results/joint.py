@@ -1,0 +1,254 @@
+"""The joint confidence distribution of the parameters and the effects, with the user's labels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hglm import limits
+from hglm._typing import Array
+from hglm.confidence.distributions import ConfidenceDistribution
+from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
+from hglm.inference.hconfidence import Distribution
+from hglm.inference.hconfidence.laws import Laws
+from hglm.inference.hconfidence.mixture import Mixture
+from hglm.inference.targets import Targets
+from hglm.results.options import check_alpha
+
+Function: TypeAlias = Callable[[pd.Series, Mapping[str, pd.DataFrame]], Any]
+Unknown: TypeAlias = str | tuple[Any, ...] | Function
+
+_FUNCTION_DRAWS = 4096  # of θ
+_FUNCTION_BUDGET = 5e8  # `Conditional.work`, over all the draws of the effects
+
+
+class HConfidence:
+    """The h-confidence c(θ) f(v | y, θ), from `HGLMResults.h_confidence`.
+
+    An unknown is named in one of three ways:
+
+    - a parameter, by its name in ``results.params``;
+    - an effect v, by ``(group, level)`` or ``(group, level, term)``;
+    - a function ``f(params, effects)`` that returns a number, where the arguments are like
+      ``results.params`` and ``results.random_effects``.
+
+    Attributes
+    ----------
+    method : str
+        "c1" (which "h" stands for), "c2", "c3", "bootstrap" or "plugin".
+    ess : float
+        The effective sample size of the draws of θ.
+    mc_error : float
+        The largest standard error, over the parameters, of the 0.025 beyond a 95% limit. It
+        includes the misfit of any smoothing.
+    notes : tuple of str
+        What was approximated or dropped.
+    """
+
+    def __init__(self, distribution: Distribution, seed: int) -> None:
+        self._distribution, self._seed = distribution, seed
+        self._groupings = distribution.problem.design.groupings
+        self._names = pd.Index([label.name for label in distribution.problem.parameters.labels])
+        self.method, self.ess = distribution.method, distribution.sample.ess
+        self.mc_error, self.notes = distribution.mc_error, distribution.sample.notes
+        if self._groupings:
+            self.notes += (f"v given y and θ: {distribution.conditional.description}.",)
+        self._mixtures: dict[Any, Mixture] = {}
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give every parameter's equal-tailed limits, as `HGLMResults.conf_int` does."""
+        limits = self._distribution.parameters(check_alpha(alpha))
+        return pd.DataFrame(np.column_stack(limits), index=self._names)
+
+    def marginal(self, what: Unknown) -> ConfidenceDistribution:
+        """Give one unknown's distribution, with the methods of a frozen SciPy distribution.
+
+        Parameters
+        ----------
+        what : str, tuple or callable
+            A parameter's name, ``(group, level)``, ``(group, level, term)`` or a function.
+
+        Returns
+        -------
+        ConfidenceDistribution
+        """
+        from hglm.results.marginals import Marginal  # scipy.stats is slow to import
+
+        if callable(what):
+            name = getattr(what, "__name__", "function")
+            return ConfidenceDistribution(name, Marginal(self._of_function(what)))
+        if isinstance(what, tuple) and len(what) in (2, 3):
+            return ConfidenceDistribution(str(what), Marginal(self._of_effect(*what)))
+        if not isinstance(what, str) or what not in self._names:
+            raise ModelError(
+                f"{what!r} names no unknown. Give one of {list(self._names)}, a tuple (group, "
+                "level) or (group, level, term), or a function f(params, effects)."
+            )
+        place = self._names.get_loc(what)
+        kind = self._distribution.problem.parameters.labels[place].kind
+        mixture = self._distribution.parameter_mixture(np.array([place]))
+        low = 0.0 if kind in ("variance", "scale") else -np.inf
+        return ConfidenceDistribution(what, Marginal(mixture, low))
+
+    def interval(self, what: Unknown, alpha: float = 0.05) -> tuple[float, float]:
+        """Give one unknown's equal-tailed limits at level 1 − alpha."""
+        lower, upper = self.marginal(what).interval(1 - check_alpha(alpha))
+        return float(lower), float(upper)
+
+    def cdf(self, what: Unknown, x: ArrayLike) -> Any:
+        """Give the confidence that one unknown is at most `x`."""
+        return self.marginal(what).cdf(x)
+
+    def pdf(self, what: Unknown, x: ArrayLike) -> Any:
+        """Give one unknown's confidence density at `x`."""
+        return self.marginal(what).pdf(x)
+
+    def draws(self, size: int = 1000, *, seed: int | None = None) -> pd.DataFrame:
+        """Draw the parameters and the effects jointly, with equal weights.
+
+        Parameters
+        ----------
+        size : int
+        seed : int, optional
+            The default is the seed of this distribution.
+
+        Returns
+        -------
+        DataFrame
+            One row for each draw. The columns are the names of `params`, then one for each effect
+            v, such as ``subject[25]`` or, where a group has several terms, ``Subject[308]:Days``.
+        """
+        if isinstance(size, bool) or not isinstance(size, Integral) or size < 1:
+            raise ModelError(f"size must be a positive whole number; got {size!r}.")
+        distribution = self._distribution
+        if size * (len(self._names) + self._n_effects) > 20 * limits.DRAWS:
+            raise LimitError(f"{size:,} draws of every unknown are too many. Ask for fewer.")
+        rng = np.random.default_rng([self._seed if seed is None else seed, 1])
+        chosen = distribution.resample(size, rng)
+        effects = [v.reshape(-1, size) for v in distribution.draw_effects(chosen, rng)]
+        names = [
+            f"{g.name}[{level}]" + f":{term}" * (len(g.columns.names) > 1)
+            for g in self._groupings
+            for level in g.levels
+            for term in g.columns.names
+        ]
+        values = np.vstack([distribution.natural[:, chosen], *effects])
+        return pd.DataFrame(values.T, columns=[*self._names, *names])
+
+    def __repr__(self) -> str:
+        size = len(self._distribution.sample.weights)
+        head = (
+            f"h-confidence by {self.method}: {size:,} draws, effective size {self.ess:,.0f}, "
+            f"Monte Carlo error {self.mc_error:.2g}"
+        )
+        return "\n  ".join([head, *self.notes])
+
+    @property
+    def _n_effects(self) -> int:
+        return self._distribution.problem.extended.random.n_nodes
+
+    def _of_effect(self, group: Any, level: Any, term: Any = None) -> Mixture:
+        groups = [grouping.name for grouping in self._groupings]
+        if group not in groups:
+            raise ModelError(f"There is no group {group!r}; the model's groups are {groups}.")
+        index = groups.index(group)
+        levels, terms = self._groupings[index].levels, self._groupings[index].columns.names
+        if level not in levels or not isinstance(levels.get_loc(level), Integral):
+            raise ModelError(
+                f"{group!r} has no level {level!r}; its levels begin {list(levels[:3])}. For a new "
+                "level, use results.get_prediction."
+            )
+        if term not in terms and (term is not None or len(terms) > 1):
+            raise ModelError(f"Name one of {list(terms)} in ({group!r}, {level!r}, term).")
+        place = levels.get_loc(level) * len(terms) + (0 if term is None else terms.index(term))
+        if (index, place) not in self._mixtures:
+            targets = Targets.of_effects(self._distribution.problem, index)
+            ((_, mixture),) = self._distribution.conditional.mixtures(
+                targets.subset(np.array([place]))
+            )
+            self._mixtures = {(index, place): mixture}
+        return self._mixtures[index, place]
+
+    def _of_function(self, function: Function) -> Mixture:
+        """Evaluate at the weighted draws; effects are drawn only if the function looks at them."""
+        distribution = self._distribution
+        draws = np.arange(min(len(distribution.sample.weights), _FUNCTION_DRAWS))
+        try:
+            values = [self._call(function, draw, _Untouched()) for draw in draws]
+        except _Touched:
+            draws, effects = self._joint_draws
+            values = [
+                self._call(function, draw, _Effects(self, effects, place))
+                for place, draw in enumerate(draws)
+            ]
+        weights, row = distribution.sample.weights[draws], np.array([values])
+        if not np.isfinite(row).all():
+            raise ModelError(
+                f"The function is not finite at {np.count_nonzero(~np.isfinite(row))} of "
+                f"{row.size} draws. Define it for every value that the unknowns can take."
+            )
+        return Mixture(Laws(row, np.zeros_like(row)), weights / weights.sum())
+
+    def _call(self, function: Function, draw: int, effects: Mapping[str, pd.DataFrame]) -> float:
+        params = pd.Series(self._distribution.natural[:, draw], index=self._names, copy=True)
+        value = np.asarray(function(params, effects), dtype=float)
+        if value.size != 1:
+            raise ModelError(
+                f"The function must return one number, not {value.size}. For several, use draws()."
+            )
+        return float(value.item())
+
+    @cached_property
+    def _joint_draws(self) -> tuple[Array, list[Array]]:
+        distribution = self._distribution
+        affordable = min(_FUNCTION_BUDGET / distribution.conditional.work, 2e7 / self._n_effects)
+        size = int(np.clip(affordable, 256, _FUNCTION_DRAWS))
+        if size < 1000:
+            warn(
+                f"In a model this large, a function of the effects gets only {size} draws, so the "
+                f"2.5% beyond a 95% limit may be off by {15.6 / np.sqrt(size):.1f} points. For a "
+                "single effect or a group's mean, ranef and get_prediction are far more precise.",
+                ApproximationWarning,
+            )
+        draws = np.arange(size) % len(distribution.sample.weights)
+        return draws, distribution.draw_effects(draws, np.random.default_rng([self._seed, 2]))
+
+
+class _Touched(BaseException):
+    """A function looked at the effects. It is not an `Exception`, so the function cannot catch it."""
+
+
+class _Untouched(Mapping[str, pd.DataFrame]):
+    def __getitem__(self, group: str) -> pd.DataFrame:
+        raise _Touched
+
+    def __iter__(self) -> Iterator[str]:
+        raise _Touched
+
+    def __len__(self) -> int:
+        raise _Touched
+
+
+class _Effects(Mapping[str, pd.DataFrame]):
+    """One draw of the effects. A group's table is built only if it is asked for."""
+
+    def __init__(self, owner: HConfidence, values: list[Array], place: int) -> None:
+        self._parts = {g.name: (g, v) for g, v in zip(owner._groupings, values, strict=True)}
+        self._place = place
+
+    def __getitem__(self, group: str) -> pd.DataFrame:
+        grouping, values = self._parts[group]
+        columns = list(grouping.columns.names)
+        return pd.DataFrame(values[:, :, self._place], grouping.levels, columns, copy=True)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
