@@ -75,7 +75,7 @@ class Linearised:
         parameters, theta = self._wald.problem.parameters, self._wald.estimate.theta
         changes = np.zeros((len(self.value), len(theta)))
         for place, axis in enumerate(self._wald.root.T):
-            share = _STEP / max(np.linalg.norm(axis), 1)
+            share = _STEP / max(float(np.linalg.norm(axis)), 1.0)
             ahead, behind = (
                 self._function(parameters.natural(theta + step), self._v + self._v_slopes @ step)
                 for step in (share * axis, -share * axis)
@@ -103,7 +103,7 @@ class Linearised:
         rows, cols, values = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((values, (rows, cols)), (len(self.value), len(self._v)))
 
-    def _moved(self, places: Array, steps: Array) -> Array:
+    def _moved(self, places: Array | np.intp, steps: Array) -> Array:
         v = self._v.copy()
         v[places] += steps
         return self._function(self._natural, v)

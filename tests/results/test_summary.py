@@ -1,0 +1,138 @@
+import csv
+import io
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.summary2 import summary_col
+
+import hglm
+from hglm.errors import ConvergenceWarning, ModelError
+from hglm.results.markup import width
+from tests.results.analysis_models import DATA, LINEAR, X, cbpp, counts, linear, sleepstudy
+
+AWKWARD = ["=cmd()", "+1", "-x", "@a", "x<b>50%&", "λ_a^2~|{$}#\\", "a\nb", "a b", "[x]", 'q"q,r']
+
+
+def numbers(summary, label):
+    (row,) = [row for row in csv.reader(io.StringIO(summary.as_csv())) if row[:1] == [label]]
+    return [float(cell) for cell in row[1:] if cell and cell != "<0.001"]
+
+
+def flowing(summary):
+    return " ".join(str(summary).split())
+
+
+def awkward_summary():
+    columns = pd.DataFrame(np.random.default_rng(0).normal(size=(len(DATA), 10)), columns=AWKWARD)
+    groups = pd.DataFrame({"=<g>": DATA.g.to_numpy()})
+    return hglm.HGLM(pd.Series(DATA.y.to_numpy(), name="@y"), columns, groups).fit().summary()
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_every_estimate_is_shown_within_80_columns(name):
+    results = linear(name)
+    summary = results.summary()
+    assert isinstance(summary, Summary)
+    assert max(map(len, str(summary).splitlines())) <= 80
+    assert "nan" not in str(summary)
+    shown = np.array(re.findall(r"-?\d[\d.]*(?:e[-+]\d+)?", str(summary)), float)
+    for value in [*results.params.filter(regex="^(?!cov)"), results.llf, results.aic, results.bic]:
+        assert np.abs(shown - value).min() < 6e-5
+
+
+def test_sleepstudy_against_lme4():
+    summary = sleepstudy().summary(ddf="satterthwaite")
+    half = 2.109816 * 1.5458  # t on 17 degrees of freedom
+    want = [10.4673, 1.5458, 17, 6.771, 10.4673 - half, 10.4673 + half]
+    np.testing.assert_allclose(numbers(summary, "Days"), want, rtol=1e-4)
+    assert numbers(summary, "var(Intercept|Subject)")[-1] == pytest.approx(24.74, abs=0.005)
+    assert "REML" in str(summary) and "-871.8141" in str(summary)
+
+
+def test_a_correlation_has_fishers_interval():
+    def correlation(params):
+        return params.iloc[4] / np.sqrt(params.iloc[2] * params.iloc[3])
+
+    plain = sleepstudy().delta_method(correlation)
+    limits = sleepstudy().delta_method(lambda p: np.arctanh(correlation(p))).conf_int(0.1)
+    got = numbers(sleepstudy().summary(0.1), "corr(Intercept,Days|Subject)")
+    np.testing.assert_allclose(got, [plain.estimate, plain.se, *np.tanh(limits)], atol=1e-4)
+
+
+def test_what_a_reader_must_know():
+    data = DATA.assign(y=np.where(DATA.y > 3, "sick", "well"), x=DATA.x.mask(DATA.t == 0))
+    text = flowing(hglm.hglm("y ~ x + (1|g)", data, family="binomial").fit().summary())
+    for part in ("success is well", f"Rows dropped: {data.x.isna().sum()}", "g: 12 levels"):
+        assert part in text
+    assert "estimated error" in text and 'method="h"' in text
+    assert "is zero" in flowing(linear("boundary").summary())
+    assert "log variance of g" in str(linear("random dispersion").summary())
+    assert 'method="h"' not in str(linear("fixed only").summary())
+    assert 'method="h"' not in str(cbpp().summary(method="profile"))
+    with pytest.warns(ConvergenceWarning):
+        stopped = cbpp().model.fit("laplace", maxiter=0)
+    assert "Converged: NO" in flowing(stopped.summary()) and "NOT converged" in repr(stopped)
+
+
+@pytest.mark.parametrize(("unit", "shift"), [(1e-9, 0), (1e60, 0), (-1, -1e7)])
+def test_numbers_of_any_size_keep_their_figures(unit, shift):
+    results = hglm.hglm("y ~ x + (x|g)", DATA.assign(y=DATA.y * unit + shift)).fit(reml=True)
+    summary = results.summary(ddf="satterthwaite")
+    assert max(map(len, str(summary).splitlines())) <= 80
+    for name, error in results.bse.filter(regex="^(?!cov)").items():
+        estimate, shown_error = numbers(summary, name)[:2]
+        assert abs(estimate - results.params[name]) < 0.01 * error
+        assert shown_error == pytest.approx(error, rel=0.01, abs=0)
+
+
+def test_long_names_are_never_cut():
+    names = ["患者" * 30 + end for end in "ab"] + ["x" * 60 + end + "x" * 60 for end in "ab"]
+    columns = pd.DataFrame(np.random.default_rng(0).normal(size=(len(DATA), 4)), columns=names)
+    text = str(hglm.HGLM(DATA.y.to_numpy(), columns, DATA.g.to_numpy(), X).fit().summary())
+    assert max(map(width, text.splitlines())) <= 80
+    assert all(name in text.replace("\n", "") for name in names)
+
+
+def test_a_model_with_no_coefficient():
+    summary = hglm.hglm("y ~ 0 + (1|g)", DATA).fit().summary()
+    assert [table.title for table in summary.tables[1:]] == ["Variance components"]
+
+
+def test_labels_stay_text_in_html():
+    page = ElementTree.fromstring(f"<div>{awkward_summary()._repr_html_()}</div>")
+    assert {node.tag for node in page.iter()} == {"div", "table", "caption", "tr", "th", "td", "p"}
+    assert {name.replace("\n", "\\n") for name in AWKWARD} <= {th.text for th in page.iter("th")}
+
+
+def test_labels_stay_text_in_latex():
+    latex = awkward_summary().as_latex()
+    assert latex.isascii() and not set(latex) & set('|<>~^"')
+    assert not re.search(r"(?<!\\)[%#_]|^\[", latex, re.MULTILINE)
+    assert r"$\lambda$\_a\textasciicircum{}2" in latex
+    assert len(re.findall(r"(?<!\\){", latex)) == len(re.findall(r"(?<!\\)}", latex))
+
+
+def test_labels_stay_text_in_csv():
+    rows = list(csv.reader(io.StringIO(awkward_summary().as_csv())))
+    assert {"'=cmd()", "'+1", "'-x", "'@a", 'q"q,r'} <= {row[0] for row in rows if row}
+    risky = [cell for row in rows for cell in row if cell.startswith(tuple("=+-@"))]
+    assert risky and all(float(cell) < 0 for cell in risky)
+
+
+def test_summary_col_takes_results():
+    fits = [linear("fixed only"), linear("slopes"), linear("boundary"), counts()]
+    table = summary_col(fits, stars=True, info_dict={"N": lambda r: r.nobs}).tables[0]
+    assert table.loc["Intercept"].iloc[1] == f"{fits[1].params['Intercept']:.4f}***"
+    assert table.loc["var(x|g)"].iloc[0] == ""
+    assert "scale" in summary_col(fits).as_latex()
+
+
+def test_bad_options():
+    with pytest.raises(ModelError, match="linear mixed model"):
+        cbpp().summary(ddf="satterthwaite")
+    with pytest.raises(ModelError, match="alpha"):
+        cbpp().summary(95)
