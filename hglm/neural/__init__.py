@@ -2,11 +2,10 @@
 
 try:
     import torch  # noqa: F401
-except ModuleNotFoundError as error:
-    if error.name != "torch":
-        raise
+except ImportError as error:
     raise ModuleNotFoundError(
-        'hglm.neural needs PyTorch. Install it with: pip install "hglm[neural]"', name="torch"
+        f'hglm.neural needs PyTorch ({error}). Install it with: pip install "hglm[neural]"',
+        name="torch",
     ) from error
 
 from hglm.neural.gaussian import GaussianLoss

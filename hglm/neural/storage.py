@@ -62,7 +62,12 @@ def save(results: NeuralResults, path: str | os.PathLike[str]) -> None:
     write_archive(path, _KIND, _FORMAT, header, arrays)
 
 
-def load(path: str | os.PathLike[str], *, module: nn.Module | None = None) -> NeuralResults:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    module: nn.Module | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> NeuralResults:
     """Read what `NeuralResults.save` wrote.
 
     Parameters
@@ -72,14 +77,18 @@ def load(path: str | os.PathLike[str], *, module: nn.Module | None = None) -> Ne
     module : torch.nn.Module, optional
         For a fit with your own module, whose code is not in the file: one of the same
         architecture. The saved weights go into a copy of it.
+    context : mapping, optional
+        Your own functions that the formula calls, which are not saved. The default is the
+        caller's variables.
 
     Returns
     -------
     NeuralResults
     """
     _, header, arrays = read_archive(path, _KIND, _FORMAT)
-    caller = sys._getframe(1)  # where the user's own functions in the formula are found
-    context = ChainMap(dict(caller.f_locals), caller.f_globals)
+    if context is None:
+        caller = sys._getframe(1)
+        context = ChainMap(dict(caller.f_locals), caller.f_globals)
 
     def part(name: str) -> dict[str, Array]:
         prefix = f"{name}/"

@@ -179,7 +179,19 @@ def test_a_coefficient_that_only_held_out_rows_inform_is_refused(data):
 
 
 def test_without_torch_the_import_says_what_to_install():
-    code = "import sys; sys.modules['torch'] = None; import hglm; print('core'); import hglm.neural"
+    code = """
+import sys
+
+class NoTorch:
+    def find_spec(self, name, *_):
+        if name == "torch":
+            raise ModuleNotFoundError("No module named 'torch'", name=name)
+
+sys.meta_path.insert(0, NoTorch())
+import hglm
+print("core")
+import hglm.neural
+"""
     ran = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert ran.stdout == "core\n"
     assert 'pip install "hglm[neural]"' in ran.stderr.splitlines()[-1]

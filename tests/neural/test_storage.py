@@ -51,6 +51,8 @@ def test_the_users_module_and_functions_are_supplied_again(simulate, tmp_path):
     results = NeuralHGLM.from_formula("y ~ cube(x) + (1|g)", data, module=module()).fit(epochs=2)
     results.save(path)
     assert_same(results, load(path, module=module()), data)
+    other = load(path, module=module(), context={"cube": lambda x: -cube(x)})
+    np.testing.assert_allclose(other.predict(data.assign(x=-data.x)), results.predict())
     with pytest.raises(ModelError, match="module="):
         load(path)
     with pytest.raises(ModelError, match="architecture"):
