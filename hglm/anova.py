@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from hglm.design import Design
 from hglm.errors import ApproximationWarning, ConvergenceWarning, ModelError, warn
@@ -119,14 +119,14 @@ def _test(
 def _reference(statistic: float, df: int, place: Restriction) -> tuple[float, str]:
     """Give the p-value and name its distribution."""
     if not place.boundaries:
-        return float(stats.chi2.sf(statistic, df)), f"chi2({df})"
-    below = stats.chi2.sf(statistic, df - 1) if df > 1 else float(statistic == 0)
+        return float(special.chdtrc(df, statistic)), f"chi2({df})"
+    below = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
     words = f"0.5 chi2({df - 1}) + 0.5 chi2({df})"
     if place.has_lost_parameter:
         words += ", approximate"
     elif place.boundaries > 1:
         words += ", upper bound"
-    return float(0.5 * (below + stats.chi2.sf(statistic, df))), words
+    return float(0.5 * (below + special.chdtrc(df, statistic))), words
 
 
 def _on_same_rows(small: Design, large: Design) -> Design:

@@ -31,9 +31,9 @@ def fixed_variance(joint: Joint) -> float:
 
 def effect_variances(problem: Problem, joint: Joint) -> Array:
     """Give the mean over the rows of Var(z′v), for each grouping."""
-    rows = Targets.of_fitted_rows(problem)
+    rows = replace(Targets.of_fitted_rows(problem), is_fresh=True)
     alone = [replace(rows, groupings={index: own}) for index, own in rows.groupings.items()]
-    return np.array([_mean(joint, own.marginal_terms(joint).unseen_variance) for own in alone])
+    return np.array([_mean(joint, own.terms(joint).unseen_variance) for own in alone])
 
 
 def residual_variance(joint: Joint) -> float:

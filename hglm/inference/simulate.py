@@ -17,9 +17,16 @@ from hglm.families.family import is_whole
 from hglm.fitting import Estimate
 from hglm.fitting import estimate as fit
 from hglm.likelihood.extended import Joint
+from hglm.likelihood.h import user_effects
 from hglm.likelihood.problem import Problem
+from hglm.specification import whole_number
 
 _LEAST_START = 0.05  # a working standard deviation; at zero its score vanishes whatever the data
+
+
+def stream(seed: int, purpose: str) -> np.random.Generator:
+    """Start random numbers that cannot repeat those behind the user's own simulated data."""
+    return np.random.default_rng([whole_number("seed", seed, least=0), *purpose.encode()])
 
 
 def simulate_response(
@@ -60,6 +67,13 @@ def draw_effects(joint: Joint, rng: np.random.Generator) -> Array:
                 sigma = np.where(np.abs(sigma) < 1e-100, 1e-100, sigma)
                 own[column] = effect.draw(rng, sigma**2, factor.n_levels) / sigma
     return z
+
+
+def simulate_modes(problem: Problem, theta: Array, rng: np.random.Generator) -> list[Array]:
+    """Draw a response, and give the v̂ that θ predicts from it: (levels, columns) by grouping."""
+    y, _ = simulate_response(problem, theta, rng)
+    mode = problem_like(problem, with_response(problem.design, y)).search.find(theta[:, None]).point
+    return [v[:, :, 0] for v in user_effects(mode.joint, mode.z)]
 
 
 def refit(problem: Problem, estimate: Estimate, y: Array) -> tuple[Problem, Estimate]:

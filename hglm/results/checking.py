@@ -1,4 +1,4 @@
-"""Residuals, simulation, refitting, overdispersion and influence."""
+"""Residuals, simulation, refitting and overdispersion."""
 
 from __future__ import annotations
 
@@ -10,24 +10,21 @@ from scipy import special
 
 from hglm import limits
 from hglm._typing import Array
-from hglm.errors import ConvergenceWarning, DataError, LimitError, ModelError, warn
-from hglm.inference.deletion import deletion_refits
-from hglm.inference.leverage import deletion_steps
+from hglm.errors import DataError, LimitError, ModelError
 from hglm.inference.overdispersion import OverdispersionTest, overdispersion_test
-from hglm.inference.simulate import observation_rows, simulate_response, with_response
-from hglm.results.estimates import Estimates
+from hglm.inference.simulate import observation_rows, simulate_response, stream, with_response
+from hglm.results.influence import Influence
 from hglm.results.options import check_choice
 from hglm.specification import whole_number
 
 if TYPE_CHECKING:
     from hglm.results import HGLMResults
 
-_MOST_REFITS = 50  # levels
 _LEAST_TAIL = 2.0**-53  # the gap below 1 in double precision
 _SIMULATIONS = "simulation"  # the name of the columns that `simulate` gives
 
 
-class Checking(Estimates):
+class Checking(Influence):
     """Checks of the model against the data."""
 
     @property
@@ -72,7 +69,7 @@ class Checking(Estimates):
         family, design = self.model.family, self._design
         given = design.response, self.fittedvalues.to_numpy(), self._scales, design.var_weights
         below, above = family.cdf_below(*given), family.cdf(*given)
-        probability = below + _generator(seed, "resid").random(len(below)) * (above - below)
+        probability = below + stream(seed, "resid").random(len(below)) * (above - below)
         normal = special.ndtri(np.clip(probability, _LEAST_TAIL, 1 - _LEAST_TAIL))
         return pd.Series(normal, index=design.index)
 
@@ -102,7 +99,7 @@ class Checking(Estimates):
                 f"{nsim:,} responses of {len(rows):,} rows are past the limit of "
                 f"{limits.DESIGN_CELLS:,} values. Draw fewer at a time, with different seeds."
             )
-        rng, draws = _generator(seed, "simulate"), np.empty((nsim, len(rows)))
+        rng, draws = stream(seed, "simulate"), np.empty((nsim, len(rows)))
         z = self._wald.mode.z[:, 0] if effects == "same" else None
         for draw in draws:
             draw[:], _ = simulate_response(self._problem, self._estimate.theta, rng, z)
@@ -180,73 +177,8 @@ class Checking(Estimates):
                     f"{grouping.name!r} has an effect for each row, which already models "
                     "overdispersion. Compare the fits with and without it by hglm.anova."
                 )
-        nsim, rng = whole_number("nsim", nsim, least=1), _generator(seed, "overdispersion")
+        nsim, rng = whole_number("nsim", nsim, least=1), stream(seed, "overdispersion")
         return overdispersion_test(self._problem, self._estimate, nsim, rng, progress)
-
-    def influence(
-        self, group: str | None = None, method: str = "auto", *, progress: bool = True
-    ) -> pd.DataFrame:
-        """Measure how far the coefficients move when each level's rows are left out.
-
-        Parameters
-        ----------
-        group : str, optional
-            The default is every group in turn.
-        method : {"auto", "refit", "one-step"}
-            "refit" fits the model again without each level. "one-step" takes one Newton step with
-            the variances held. "auto" refits for a group of at most 50 levels.
-        progress : bool
-            Whether slow refits show a progress bar.
-
-        Returns
-        -------
-        DataFrame
-            A row for each level: `group`, `level`, `nobs`, `cooks_d`, then `dfb_<name>` for each
-            coefficient, and the `method` that was used. With d = β̂ − β̂₍₋ₗ₎, Cook's distance is
-            d′Cov(β̂)⁻¹d / p and DFBETAS is d over the standard errors, both from the full fit.
-        """
-        method = check_choice("method", method, ("auto", "refit", "one-step"))
-        if not self._design.groupings or self.fe_params.empty:
-            raise ModelError(
-                "influence measures how each level of a group moves the coefficients, so it needs "
-                "a random term and a fixed one."
-            )
-        if self.bse_fe.isna().any():
-            raise ModelError(
-                f"{list(self.bse_fe.index[self.bse_fe.isna()])} have no standard errors to measure "
-                "influence by. The summary's notes say why."
-            )
-        indices = (
-            range(len(self._design.groupings)) if group is None else [self._group_index(group)]
-        )
-        return pd.concat([self._influence(i, method, progress) for i in indices], ignore_index=True)
-
-    def _influence(self, index: int, method: str, progress: bool) -> pd.DataFrame:
-        grouping, parameters = self._design.groupings[index], self._problem.parameters
-        if method == "auto":
-            method = "refit" if len(np.unique(grouping.codes)) <= _MOST_REFITS else "one-step"
-        if method == "refit":
-            changes = deletion_refits(self._problem, self._estimate, index, progress)
-        else:
-            changes = deletion_steps(self._wald, index)
-        if len(lost := grouping.levels[np.isnan(changes).any(axis=1)]):
-            warn(
-                f"The coefficients cannot be estimated without the levels {lost[:10].tolist()} of "
-                f"{grouping.name!r}, so their influence is NaN: the fit depends on each of them.",
-                ConvergenceWarning,
-            )
-        p = parameters.n_coefficients
-        precision = np.linalg.pinv(self._wald.covariance[:p, :p], hermitian=True)
-        scaled = parameters.unit * changes @ parameters.basis.T / self.bse_fe.to_numpy()
-        columns = {
-            "group": grouping.name,
-            "level": grouping.levels.to_flat_index(),
-            "nobs": np.bincount(grouping.codes, self._design.freq_weights, len(grouping.levels)),
-            "cooks_d": ((changes @ precision) * changes).sum(axis=1) / p,
-            **{f"dfb_{name}": d for name, d in zip(self.fe_params.index, scaled.T, strict=True)},
-            "method": method,
-        }
-        return pd.DataFrame(columns)
 
     @property
     def _scales(self) -> Array | None:
@@ -279,8 +211,3 @@ class Checking(Estimates):
             "The index of the new response does not match the rows of the fit. Give it the "
             "table's index, or pass an array in the order of results.fittedvalues."
         )
-
-
-def _generator(seed: int, purpose: str) -> np.random.Generator:
-    """Start a stream that cannot repeat the one behind the user's own simulated data."""
-    return np.random.default_rng([whole_number("seed", seed, least=0), *purpose.encode()])

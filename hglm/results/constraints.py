@@ -98,6 +98,9 @@ def _unknown(name: str, names: Sequence[str]) -> ModelError:
 def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
     rows = []
     for equation in filter(str.strip, _with_placeholders(text, names).split(",")):
+        first = equation.partition("=")[0]
+        if first.count("(") > first.count(")"):  # "(a = b), (c = d)"
+            equation = equation.strip().removeprefix("(").removesuffix(")")
         try:
             trees = [ast.parse(side.strip(), mode="eval") for side in re.split("==?", equation)]
             sides = [_linear(tree.body, len(names)) for tree in trees]
@@ -143,7 +146,7 @@ def _linear(node: ast.expr, size: int) -> Array:
             return np.asarray((-1 if isinstance(sign, ast.USub) else 1) * _linear(operand, size))
         case ast.BinOp():
             left, right = _linear(node.left, size), _linear(node.right, size)
-            match node.op, left[:-1].any(), right[:-1].any():
+            match node.op, bool(left[:-1].any()), bool(right[:-1].any()):
                 case ast.Add(), _, _:
                     return np.asarray(left + right)
                 case ast.Sub(), _, _:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
-from hglm.errors import ModelError
+from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.inference import components
 from hglm.inference.leverage import Smoother, dispersion_freedom
 from hglm.inference.nesting import coordinates
+from hglm.likelihood.mode import Point
 from hglm.results.intervals import Limits
 from hglm.results.testing import Testing
 
@@ -48,7 +49,7 @@ class Description(Limits, Testing):
         """
         if not self._design.groupings:
             raise ModelError("An intraclass correlation needs a random term, such as (1|group).")
-        joint = self._wald.mode.joint
+        joint = self._trusted_mode().joint
         effects = components.effect_variances(self._problem, joint)
         share = effects.sum() if group is None else effects[self._group_index(group)]
         return float(share / (effects.sum() + components.residual_variance(joint)))
@@ -64,7 +65,7 @@ class Description(Limits, Testing):
             `marginal`, the share of the variance that the fixed terms explain, and `conditional`,
             the share that the fixed and random terms explain together.
         """
-        joint = self._wald.mode.joint
+        joint = self._trusted_mode().joint
         fixed = components.fixed_variance(joint)
         explained = fixed + components.effect_variances(self._problem, joint).sum()
         total = explained + components.residual_variance(joint)
@@ -86,7 +87,7 @@ class Description(Limits, Testing):
         -------
         float
         """
-        mode = self._wald.mode
+        mode = self._trusted_mode()
         freedom = Smoother(mode).trace() + sum(p.kind.endswith("scale") for p in self._labels)
         if corrected:
             freedom += dispersion_freedom(self._wald)
@@ -171,7 +172,7 @@ class Description(Limits, Testing):
         freedom[:p] = self._degrees_of_freedom(np.eye(p), ddf)
         limits = self.conf_int(alpha, method, **options).to_numpy(copy=True)
         if ddf is not None and method.lower() == "wald":
-            margin = stats.t.isf(alpha / 2, freedom[:p]) * self.bse_fe.to_numpy()
+            margin = -special.stdtrit(freedom[:p], alpha / 2) * self.bse_fe.to_numpy()
             limits[:p] = self.fe_params.to_numpy()[:, None] + np.outer(margin, [-1, 1])
         statistic = self.tvalues.where([label.kind in _SIGNED for label in self._labels])
         columns = {
@@ -181,8 +182,15 @@ class Description(Limits, Testing):
             "se": self.bse,
             "statistic": statistic,
             "df": np.where(statistic.isna(), np.nan, freedom),
-            "pvalue": 2 * stats.t.sf(statistic.abs(), freedom),
+            "pvalue": 2 * special.stdtr(freedom, -statistic.abs()),
             "lower": limits[:, 0],
             "upper": limits[:, 1],
         }
         return pd.DataFrame(columns).drop(columns=["df"] if ddf is None else [])
+
+    def _trusted_mode(self) -> Point:
+        """Give the mode. A lone number carries no notes, so repeat what undermines it."""
+        for finding in self._estimate.findings:
+            if finding.kind in ("separation", "unidentified", "convergence"):
+                warn(f"This figure may mean nothing. {finding.text}", ConvergenceWarning)
+        return self._wald.mode

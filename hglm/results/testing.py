@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from hglm._typing import Array
 from hglm.errors import ApproximationWarning, ModelError, warn
@@ -17,6 +16,9 @@ from hglm.inference.satterthwaite import Satterthwaite
 from hglm.results.constraints import Constraints, read_constraints
 from hglm.results.estimates import Estimates
 from hglm.results.options import check_choice
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
 class Testing(Estimates):
@@ -48,9 +50,11 @@ class Testing(Estimates):
         >>> round(float(results.t_test("Days = 5", ddf="satterthwaite").pvalue), 4)
         0.0025
         """
+        from statsmodels.stats.contrast import ContrastResults  # slow to import
+
         constraints = self._testable(r_matrix, ddf)
         effect = constraints.matrix @ self._natural
-        error = np.linalg.norm(self._error_root(constraints.matrix), axis=1)
+        error = np.linalg.norm(constraints.matrix @ self._error_root, axis=1)
         statistic = (effect - constraints.values) / error
         if ddf is None:
             result = ContrastResults(
@@ -86,6 +90,8 @@ class Testing(Estimates):
             With `statistic` and `pvalue`. As in statsmodels, a chi-squared test keeps its degrees
             of freedom in `df_denom`, and an F test in `df_num` and `df_denom`.
         """
+        from statsmodels.stats.contrast import ContrastResults  # slow to import
+
         constraints = self._testable(r_matrix, ddf)
         chi2, rank = self._chi_squared(constraints)
         statistic = chi2 if scalar else np.array([[chi2]])
@@ -146,6 +152,8 @@ class Testing(Estimates):
         statsmodels.stats.contrast.WaldTestResults
             Its `table` has NaN for a term that has no Wald error.
         """
+        from statsmodels.stats.contrast import WaldTestResults  # slow to import
+
         self._check_ddf(ddf)
         terms, identity = self.model._encoder.terms, np.eye(len(self._labels))
         tests = [(name, identity[own]) for name, own in terms.items() if len(own) > skip_single]
@@ -215,15 +223,16 @@ class Testing(Estimates):
             warn(text, ApproximationWarning)
         return constraints
 
-    def _error_root(self, matrix: Array) -> Array:
-        """Give A with Cov(Rθ̂) = AA′, which keeps the digits that forming the product would lose."""
+    @cached_property
+    def _error_root(self) -> Array:
+        """Give A with Cov θ̂ = AA′, which keeps the digits that forming the product would lose."""
         variances, axes = np.linalg.eigh(self._wald.covariance)
         jacobian = self._problem.parameters.jacobian(self._estimate.theta)
-        return np.asarray(matrix @ jacobian @ (axes * np.sqrt(np.abs(variances))))
+        return np.asarray(jacobian @ (axes * np.sqrt(np.abs(variances))))
 
     def _chi_squared(self, constraints: Constraints) -> tuple[float, int]:
         """Give Wald's statistic and the number of independent constraints."""
-        root = self._error_root(constraints.matrix)
+        root = constraints.matrix @ self._error_root
         errors = np.linalg.norm(root, axis=1)
         axes, sizes, _ = np.linalg.svd(root / errors[:, None], full_matrices=False)
         rank = int((sizes > 1e-11).sum())

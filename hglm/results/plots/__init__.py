@@ -1,0 +1,14 @@
+"""Plots of a fit. Each takes `ax` and returns the figure."""
+
+from hglm.results.plots.fit import FitPlots
+from hglm.results.plots.intervals import IntervalPlots
+
+__all__ = ["Plots"]
+
+
+class Plots(FitPlots, IntervalPlots):
+    """Plots, by matplotlib.
+
+    Without `ax`, each makes a figure with all its panels. With one `Axes` it draws the first
+    panel there, and with several it fills them in order.
+    """

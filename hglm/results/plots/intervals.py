@@ -1,0 +1,173 @@
+"""Plots of confidence distributions and of predictions with their bands."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hglm.errors import DataError, ModelError
+from hglm.results.confidence import Confidence
+from hglm.results.options import check_alpha, check_choice
+from hglm.results.plots import drawing
+from hglm.results.prediction import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CONFIDENCE_PLOTS = ("curve", "density")
+
+
+class IntervalPlots(Prediction, Confidence):
+    """Plots that show uncertainty."""
+
+    def plot_confidence(
+        self,
+        what: Any = None,
+        kind: str = "curve",
+        method: str | Sequence[str] = "h",
+        alpha: float = 0.05,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Figure:
+        """Draw confidence curves or densities.
+
+        A curve is |1 − 2C(x)|, where C is the confidence distribution. It crosses the height
+        1 − alpha at the limits of that interval.
+
+        Parameters
+        ----------
+        what : optional
+            Whatever ``h_confidence().marginal`` takes, or a list of such for several panels. The
+            default is all of `params`.
+        kind : {"curve", "density", "both"}
+        method : str or list of str
+            As for `h_confidence`. Several are drawn together.
+        alpha : float
+            One less the level that is marked.
+        ax : Axes or sequence of Axes, optional
+            Where to draw. One `Axes` gets the first panel.
+        **options
+            Passed to `h_confidence`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        alpha, kind = check_alpha(alpha), check_choice("kind", kind, (*_CONFIDENCE_PLOTS, "both"))
+        what = self.params.index if what is None else what
+        targets = list(what) if isinstance(what, list | pd.Index) else [what]
+        methods = [method] if isinstance(method, str) else list(method)
+        if not targets or not methods:
+            raise ModelError("Name at least one parameter and one method to draw.")
+        joints = [self.h_confidence(own, **options) for own in methods]
+        laws = [(_name(own), [joint.marginal(own) for joint in joints]) for own in targets]
+        wanted = list(product(laws, _CONFIDENCE_PLOTS if kind == "both" else [kind]))
+        figure, axes = drawing.panels(ax, len(wanted), height=3.0)
+        for one, ((name, marginals), own) in zip(axes, wanted, strict=False):
+            lines = drawing.confidence(one, marginals, alpha, as_density=own == "density")
+            drawing.name_axes(one, name, "Confidence level" if own == "curve" else "Density")
+            if len(methods) > 1 and one is axes[0]:
+                drawing.legend(one, lines, methods)
+        return figure
+
+    def plot_prediction(
+        self,
+        data: Any,
+        x: Any = None,
+        by: Any = None,
+        alpha: float = 0.05,
+        obs: bool = False,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Figure:
+        """Draw the predictions for some rows against one of their columns, with a band.
+
+        They are joined by a line where `x` is a number or a date along which they trace a curve,
+        and are otherwise points with bars.
+
+        Parameters
+        ----------
+        data : table or array
+            The rows to predict, as for `predict`.
+        x : str or array_like, optional
+            The horizontal axis. The default is the only column, apart from `by`, that varies.
+        by : str or array_like, optional
+            Draws a line for each value. Past ten, the lines are plain and have no bands.
+        alpha : float
+            One less the level.
+        obs : bool
+            Whether to add a paler band for a future response.
+        ax : Axes, optional
+            Where to draw.
+        **options
+            Passed to `get_prediction`, such as ``marginal=True`` or ``method="h"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table = self.get_prediction(data, **options).summary_frame(alpha, obs=obs)
+        values = table.drop(columns="mean_se").to_numpy()
+        x = self._varying(data, by) if x is None else x
+        across, lines = _column(data, x, len(values)), _column(data, by, len(values))
+        kept = ~np.isnan(values[:, 0]) & across.notna().to_numpy() & lines.notna().to_numpy()
+        if not kept.any():
+            raise DataError("There is nothing to draw: no row of the table is complete.")
+        figure, (one,) = drawing.panels(ax, 1, height=3.8)
+        has_bands = drawing.predictions(one, across[kept], lines[kept], values[kept])
+        is_linear = options.get("which", "mean").lower() in ("linear", "link")
+        what = "Linear predictor" if is_linear else self.model.endog_names
+        title = (
+            f"Prediction, with {drawing.percent(alpha)} intervals" if has_bands else "Prediction"
+        )
+        drawing.name_axes(one, str(across.name or ""), what, title)
+        return figure
+
+    def _varying(self, data: Any, by: Any) -> str:
+        encoder = self.model._encoder
+        taken = [name for part in encoder.outcome.parts for name in part.variables]
+        taken += [by] if isinstance(by, str) else []
+        others = [
+            name for name in _columns(data) if name in encoder.variables and name not in taken
+        ]
+        varying = [name for name in others if pd.Series(data[name]).nunique() > 1]
+        if len(varying) != 1:
+            raise DataError(
+                f"Name the column for the horizontal axis with x=; those that vary are {varying}."
+            )
+        return str(varying[0])
+
+
+def _columns(data: Any) -> list[Any]:
+    return list(
+        data
+        if isinstance(data, dict)
+        else getattr(data, "column_names", None) or getattr(data, "columns", ())
+    )
+
+
+def _column(data: Any, given: Any, length: int) -> pd.Series:
+    """Read a column by its name, or take the values that were given. None is a constant."""
+    if given is None:
+        return pd.Series(np.zeros(length))
+    if isinstance(given, str) and given not in _columns(data):
+        raise DataError(f"The table has no column {given!r}; it has {_columns(data)[:20]}.")
+    values, name = (
+        (data[given], given) if isinstance(given, str) else (given, getattr(given, "name", None))
+    )
+    values = values.array if isinstance(values, pd.Series) else np.asarray(values)
+    if values.shape not in ((), (length,)):
+        raise DataError(f"x and by need a value for each of {length} rows; got {values.shape}.")
+    return pd.Series(values if values.shape else values.repeat(length), name=name)
+
+
+def _name(what: Any) -> str:
+    if isinstance(what, tuple):
+        return f"{what[0]}[{what[1]}]" + "".join(f": {part}" for part in what[2:])
+    return str(getattr(what, "__name__", what)).replace("<lambda>", "Value")

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import hglm
+from hglm.errors import ModelError
+from tests.results.analysis_models import DATA, X, by_frequency, counts, linear
+
+
+def test_without_effects_the_statistic_is_pearson_s():
+    glm = sm.GLM(DATA["count"], X, sm.families.Poisson()).fit()
+    test = counts("count ~ x").test_overdispersion(nsim=39)
+    assert test.statistic == pytest.approx(glm.pearson_chi2 / glm.df_resid, rel=1e-4)
+    assert test.expected == pytest.approx(1, abs=0.08)
+    assert (test.pvalue, test.nsim) == (1 / 40, 39)
+
+
+def test_it_finds_the_overdispersion_of_the_epilepsy_counts():
+    data = hglm.datasets.load("epilepsy")
+    results = hglm.hglm(
+        "y ~ lbase + (1|subject)", data, family="poisson", random_dist="gamma"
+    ).fit()
+    assert results.test_overdispersion(nsim=19).pvalue == 0.05
+
+
+def test_it_holds_its_level():
+    results = counts(random_dist="gamma")
+    draws = results.simulate(60)
+    p = [results.refit(y).test_overdispersion(nsim=3, seed=i).pvalue for i, y in draws.items()]
+    assert np.mean(p) == pytest.approx(0.625, abs=0.1)  # uniform on 1/4, ..., 1
+
+
+def test_it_stops_once_the_answer_is_clear():
+    test = counts().test_overdispersion()
+    assert test.nsim < 199
+    assert test.pvalue == 20 / test.nsim
+
+
+def test_frequencies_count_as_rows():
+    weighted, repeated = (
+        f.test_overdispersion(9) for f in by_frequency("count ~ x + (1|g)", "poisson")
+    )
+    assert vars(weighted) == pytest.approx(vars(repeated), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("fit", "message"),
+    [
+        (lambda: linear("intercept"), "its own scale"),
+        (lambda: counts("I(y > 3) ~ x", "binomial"), "0 and 1"),
+        (lambda: counts("count ~ x + (1|g:t)"), "each row"),
+    ],
+)
+def test_refusals(fit, message):
+    with pytest.raises(ModelError, match=message):
+        fit().test_overdispersion()

@@ -1,0 +1,164 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import hglm
+from hglm.errors import DataError, ModelError
+from tests.results.analysis_models import DATA, counts, linear, sleepstudy
+
+pyplot.switch_backend("agg")
+DAYS = pd.DataFrame({"Days": [4.0, 0, 9, np.nan, 2]})
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def dots(ax):
+    return next(line for line in ax.lines if line.get_marker() == "o").get_xydata()
+
+
+def edges(collection, x):
+    vertices = collection.get_paths()[0].vertices
+    heights = [vertices[vertices[:, 0] == at, 1] for at in x]
+    return np.array([[own.min(), own.max()] for own in heights])
+
+
+def one_way(effects, size, rng):
+    g = np.repeat(np.arange(len(effects)), size)
+    return hglm.hglm("y ~ (1|g)", {"y": effects[g] + rng.normal(size=len(g)), "g": g}).fit()
+
+
+def test_the_caterpillar_shows_the_table_in_order(ax):
+    results = counts(random_dist="gamma")
+    assert results.plot_ranef(scale="u", method="wald", ax=ax) is ax.figure
+    table = results.ranef(scale="u", method="wald").sort_values("estimate")
+    assert_allclose(dots(ax)[:, 0], table.estimate)
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], table[["lower", "upper"]])
+    assert [text.get_text() for text in ax.get_yticklabels()] == list(table.level.astype(str))
+    assert ax.lines[-1].get_xdata()[0] == 1
+
+
+def test_panels(ax):
+    results = sleepstudy()
+    titles = [one.get_title() for one in results.plot_ranef(method="wald").axes]
+    assert titles == ["Intercept | Subject", "Days | Subject"]
+    results.plot_ranef(term="Days", method="wald", ax=ax)
+    assert ax.get_title() == "Days | Subject"
+    axes = Figure().subplots(1, 2)
+    assert results.plot_residuals(ax=axes).axes == list(axes)
+    assert all(one.has_data() for one in axes)
+
+
+def test_many_levels_have_no_labels(ax):
+    rng = np.random.default_rng(0)
+    one_way(rng.normal(size=600), 3, rng).plot_ranef(method="wald", ax=ax)
+    assert (len(dots(ax)), len(ax.get_yticks()), ax.get_ylabel()) == (600, 0, "600 levels")
+
+
+def test_residuals_of_a_true_model_follow_the_guide_despite_shrinkage():
+    rng = np.random.default_rng(0)
+    results = one_way(rng.normal(size=600), 3, rng)
+    against_fitted, quantiles, spread = results.plot_residuals().axes
+    assert_allclose(dots(against_fitted).T, [results.fittedvalues, results.resid_quantile()])
+    assert stats.linregress(*dots(quantiles).T).slope == pytest.approx(1, abs=0.01)
+    assert spread.lines[-1].get_ydata()[0] == pytest.approx(dots(spread)[:, 1].mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("is_normal", [True, False])
+def test_the_effects_leave_the_band_only_if_their_distribution_is_wrong(ax, is_normal):
+    rng = np.random.default_rng(1)
+    effects = rng.normal(size=200) if is_normal else 3 * rng.exponential(size=200)
+    one_way(effects, 2, rng).plot_effect_distribution(ax=ax)
+    shown = dots(ax)[np.isin(dots(ax)[:, 0], ax.collections[0].get_paths()[0].vertices[:, 0])]
+    lower, upper = edges(ax.collections[0], shown[:, 0]).T
+    outside = np.mean((shown[:, 1] < lower) | (shown[:, 1] > upper))
+    assert outside < 0.05 if is_normal else outside > 0.3
+
+
+def test_a_variance_of_zero_is_named(ax):
+    linear("boundary").plot_effect_distribution(nsim=2, ax=ax)
+    assert "the variance is 0" in ax.get_title()
+
+
+def test_the_confidence_curve_and_density_of_a_normal_mean_are_student_s():
+    results = linear("fixed only", reml=True)
+    curve, density = results.plot_confidence("x", "both", alpha=0.1).axes
+    law = stats.t(len(DATA) - 2, results.params["x"], results.bse["x"])
+    x, y = curve.lines[0].get_data()
+    assert_allclose(y, np.abs(1 - 2 * law.cdf(x)), atol=0.01)
+    assert_allclose(dots(curve)[:, 0], law.interval(0.9), atol=0.01)
+    x, y = density.lines[0].get_data()
+    assert_allclose(y, law.pdf(x), atol=0.03 * y.max())
+
+
+def test_confidence_of_every_parameter_by_several_methods():
+    results = linear("intercept")
+    axes = results.plot_confidence(method=["h", "c2"]).axes
+    assert [one.get_xlabel() for one in axes] == list(results.params.index)
+    assert [text.get_text() for text in axes[0].get_legend().get_texts()] == ["h", "c2"]
+
+
+def test_a_prediction_and_its_bands(ax):
+    sleepstudy().plot_prediction(DAYS, alpha=0.2, obs=True, marginal=True, ax=ax)
+    rows = DAYS.dropna().sort_values("Days")
+    table = sleepstudy().get_prediction(rows, marginal=True).summary_frame(0.2)
+    assert_allclose(ax.lines[0].get_data(), [rows.Days, table["mean"]])
+    for band, kind in zip(ax.collections, ("mean_ci", "obs_ci"), strict=True):
+        assert_allclose(edges(band, rows.Days), table.filter(like=kind))
+
+
+def test_only_curves_are_joined():
+    results = linear("slopes")
+    assert results.plot_prediction(DATA, "x").axes[0].lines[0].get_linestyle() == "None"
+    few = results.plot_prediction(DATA[DATA.g < 3], by="g").axes[0]
+    assert [line.get_linestyle() for line in few.lines] == ["-"] * 3
+    many = results.plot_prediction(DATA, "x", "g").axes[0]
+    assert np.isnan(many.lines[0].get_ydata()).sum() == 11
+
+
+def test_labels_are_text():
+    data = DATA.assign(g=DATA.g.map("_$\\oops{}$".format), **{"$\\x$": DATA.x})
+    results = hglm.hglm("y ~ `$\\x$` + (1|g)", data).fit()
+    rows = data[data.g.isin(data.g.unique()[:2])]
+    by_level = results.plot_prediction(rows, by="g")
+    for figure in (by_level, results.plot_prediction(rows, "g"), results.plot_ranef(method="wald")):
+        figure.canvas.draw()  # raises on bad mathematics
+    assert by_level.axes[0].get_legend().get_texts()[0].get_text() == "_$\\oops0$"
+
+
+def test_a_missing_matplotlib_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    with pytest.raises(ImportError, match=r"hglm\[plots\]"):
+        sleepstudy().plot_residuals()
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: linear("fixed only").plot_ranef(), ModelError, "no random term"),
+        (lambda: sleepstudy().plot_effect_distribution(term="x"), ModelError, "no random term 'x'"),
+        (lambda: sleepstudy().plot_residuals("cook"), ModelError, "kind must"),
+        (lambda: sleepstudy().plot_residuals(ax=Figure()), ModelError, "ax must"),
+        (lambda: linear("slopes").plot_prediction(DATA), DataError, "x="),
+        (lambda: linear("slopes").plot_prediction(DATA, "age"), DataError, "no column 'age'"),
+        (lambda: linear("slopes").plot_prediction(DATA, [1, 2]), DataError, "87 rows"),
+    ],
+)
+def test_refusals(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
+    assert not pyplot.get_fignums()
