@@ -55,6 +55,8 @@ def check_design(design: Design, family: Family) -> None:
     if design.dispersion is not None and not family.has_scale:
         remedy = 'use family="negativebinomial"' if family.name == "poisson" else "leave it out"
         raise ModelError(f"The {family.name} family has no scale for `dispersion`; {remedy}.")
+    if not (design.fixed.names or design.groupings or family.has_scale):
+        raise ModelError("The model has nothing to estimate. Give it an intercept or another term.")
     n_rows = len(design.response)
     count = n_rows if design.freq_weights is None else design.freq_weights.sum()
     if family.has_scale and count <= len(design.fixed.names):

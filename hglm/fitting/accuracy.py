@@ -22,6 +22,7 @@ QUADRATURE_AIM, SAMPLING_AIM = 0.01, 0.03  # standard errors
 _DRAWS = tuple(2**power for power in range(4, 18))
 _CHEAP = 3e7  # evaluations of a row's density in one pass: take more accuracy while it is cheap
 _AFFORDABLE = 4e8
+_MOST_NODES = 40_000  # for each row, over all dimensions of quadrature
 _ALWAYS_AFFORDABLE = 2_000  # points for each row
 
 
@@ -102,6 +103,23 @@ class Gauge:
                     break
                 recipe, allowance = larger, 1.0
         return recipe, errors
+
+    def sharpen(self, recipe: Recipe, errors: dict[Stage, Error]) -> dict[Stage, Error]:
+        """Take ℓ from still larger rules: over many levels it needs more nodes than θ̂ does."""
+        shape = self._problem.shape(recipe)
+        if shape.outer:
+            return errors
+        error, ladder = errors["inner"], _ladder(shape, "inner")
+        plain, aim = self._at(recipe)[0], 0.002
+        for size in ladder[ladder.index(recipe.inner) + 3 :: 2]:
+            larger = replace(recipe, inner=size)
+            if not (error.loglike > aim and _is_affordable(shape, larger)):
+                break
+            likelihood = self._problem.likelihood(larger)
+            correction = float(likelihood.evaluate(self._theta[:, None], score=False)[0][0]) - plain
+            # A jump of two rungs leaves far less error than the change that it makes.
+            error, aim = Error(abs(correction - error.correction), error.shift, correction), 0.03
+        return {"inner": error}
 
     def _error(self, shape: Shape, recipe: Recipe, stage: Stage) -> Error:
         if stage == "outer" and shape.is_sampled:
@@ -199,9 +217,14 @@ def _ladder(shape: Shape, stage: Stage) -> tuple[int, ...]:
     return node_ladder(getattr(shape, f"{stage}_is_heavy"))
 
 
+def _effort(shape: Shape, recipe: Recipe) -> int:
+    """Give the cost, where a draw with no inner rule counts as much as one with a small rule."""
+    return shape.cost(recipe) * (8 if shape.is_sampled and not shape.inner else 1)
+
+
 def _excess(shape: Shape, recipe: Recipe, stage: Stage, error: Error) -> float:
     """Say how many times too large an error is."""
-    is_cheap = shape.cost(recipe) < _CHEAP
+    is_cheap = _effort(shape, recipe) < _CHEAP
     if stage == "outer" and shape.is_sampled:
         shift, loglike = 0.6 * SAMPLING_AIM, np.inf
         if is_cheap:
@@ -222,10 +245,12 @@ def _enlarge(shape: Shape, recipe: Recipe, stage: Stage, excess: float) -> Recip
     """Give the next rule to try, if one is affordable. The last rung serves only to check."""
     ladder = _ladder(shape, stage)[:-1]
     rungs = 2 if stage == "outer" and shape.is_sampled and excess > 2.5 else 1
-    limit = max(_AFFORDABLE, _ALWAYS_AFFORDABLE * shape.n_rows)
-    if shape.is_sampled:  # a draw costs about as much as several inner nodes
-        limit = _AFFORDABLE / (1 if shape.inner else 8)
     options = [size for size in ladder if size > getattr(recipe, stage)][:rungs]
     recipes = [replace(recipe, **{stage: size}) for size in options]  # type: ignore[arg-type]
-    recipes = [r for r in recipes if shape.cost(r) <= limit and r.inner**shape.inner < 2e5]
-    return recipes[-1] if recipes else None
+    return next((r for r in reversed(recipes) if _is_affordable(shape, r)), None)
+
+
+def _is_affordable(shape: Shape, recipe: Recipe) -> bool:
+    limit = max(_AFFORDABLE, 0 if shape.is_sampled else _ALWAYS_AFFORDABLE * shape.n_rows)
+    nodes = recipe.inner**shape.inner * (1 if shape.is_sampled else recipe.outer**shape.outer)
+    return bool(_effort(shape, recipe) <= limit and nodes <= _MOST_NODES)

@@ -18,7 +18,7 @@ from hglm.likelihood.problem import Problem
 from hglm.optimize import Optimum
 
 _FLAT = 1e-4  # a standard error of 100 in working units
-_RUNAWAY_DEVIATION = 60  # of an effect on the scale of a logit or a logarithm
+_LARGE_DEVIATION, _RUNAWAY_DEVIATION = 8, 60  # of an effect on the scale of a logit or a logarithm
 _NAMED = 6  # parameters in one message
 
 
@@ -26,9 +26,9 @@ def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
     """List the findings of a fit."""
     parameters, findings = problem.parameters, []
     if np.isfinite(optimum.value) and np.isfinite(optimum.information).all():
-        findings += _zero_variances(parameters, optimum.theta)
-        findings += _separation(problem, optimum)
-        if not any(finding.kind == "separation" for finding in findings):
+        findings += list(_endless_tails(problem, optimum.theta)) or _separation(problem, optimum)
+        if not findings:
+            findings += _zero_variances(parameters, optimum.theta)
             findings += _confounded_variances(problem, optimum)
             explained = {place for finding in findings for place in finding.parameters}
             findings += _flat_dispersions(parameters, optimum, explained)
@@ -67,13 +67,35 @@ def _zero_variances(parameters: Parameters, theta: Array) -> Iterator[Finding]:
         yield Finding("boundary", text, (len(labels) - 1,))
 
 
+def _endless_tails(problem: Problem, theta: Array) -> Iterator[Finding]:
+    """Find an inverse-gamma λ on its way to ∞, where the intercept follows it along a ridge."""
+    parameters = problem.parameters
+    natural = parameters.natural(theta)
+    places = [
+        parameters.spans[loading].start + column
+        for loading, effects in zip(parameters.loadings, problem.effects, strict=True)
+        for column, effect in enumerate(effects)
+        if isinstance(loading, Loading) and effect.name == "inverse_gamma"
+    ]
+    if runaway := [place for place in places if natural[place] > _RUNAWAY_DEVIATION**2]:
+        text = (
+            f"{_names(parameters, runaway)} grows without bound: the groups differ more than any "
+            "inverse_gamma effect with a finite mean allows. The estimates and their errors mean "
+            'nothing. Use random_dist="normal".'
+        )
+        yield Finding("separation", text, tuple(range(parameters.size)))
+
+
 def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     parameters, p = problem.parameters, problem.parameters.n_coefficients
     if not problem.family.discrete:
         return
     extreme = "all 0 or all 1" if problem.family.name == "binomial" else "all 0"
     deviations = np.abs(optimum.theta) * parameters.may_vanish
-    if (runaway := np.flatnonzero(deviations > _RUNAWAY_DEVIATION)).size:
+    curvatures, axes = np.linalg.eigh(optimum.information)
+    errors = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(curvatures), 1e-12)))
+    is_adrift = (deviations > _LARGE_DEVIATION) & (errors > 1.5 * deviations)
+    if (runaway := np.flatnonzero(is_adrift | (deviations > _RUNAWAY_DEVIATION))).size:
         text = (
             f"Separation by the groups: {_names(parameters, runaway)} grows without bound, because "
             f"the responses within a level are {extreme}, or are fully ordered by the covariates. "
@@ -123,7 +145,9 @@ def _flat_dispersions(
     parameters: Parameters, optimum: Optimum, explained: set[int]
 ) -> Iterator[Finding]:
     labels, p = parameters.labels, parameters.n_coefficients
-    curvatures, axes = np.linalg.eigh(optimum.information[p:, p:])
+    # A logarithm on its way to −∞ is flat enough when its standard error is past 10.
+    scales = np.where(parameters.may_vanish[p:], 1, 0.1)
+    curvatures, axes = np.linalg.eigh(optimum.information[p:, p:] * np.outer(scales, scales))
     jacobian = parameters.jacobian(optimum.theta)[p:, p:]
     # A singular Λ can turn without changing ΛΛ′; such a direction moves no natural value.
     rows = np.linalg.norm(jacobian, axis=1, keepdims=True)

@@ -20,6 +20,7 @@ from hglm.fitting.accuracy import (
 from hglm.fitting.diagnose import diagnose
 from hglm.fitting.findings import Finding
 from hglm.fitting.monte_carlo import by_draws
+from hglm.fitting.restarts import other_starts
 from hglm.fitting.solve import Solver
 from hglm.likelihood.problem import Problem, Recipe
 from hglm.likelihood.protocol import Likelihood
@@ -70,18 +71,40 @@ def estimate(
             maxiter,
             lambda value: bar.advance(f"log-likelihood {value:.3f}"),
         )
-        start = problem.start if start is None else start
-        if recipe.draws is not None:
-            optimum, integration, findings = by_draws(problem, recipe, solver, start)
-            result = _record(problem, optimum, recipe, solver, integration, *findings)
-        elif recipe.method == "ela":
-            result = _by_ela(problem, recipe, solver, start)
-        else:
-            optimum = solver.solve(problem.likelihood(recipe), start)
-            integration = _CLOSED_FORM if recipe.method == "exact" else _LAPLACE
-            result = _record(problem, optimum, recipe, solver, integration)
+        result = _from(problem, recipe, solver, problem.start if start is None else start)
+        if start is None and maxiter > 0:
+            result = _highest_peak(problem, recipe, solver, result)
         problem.settle(result.theta)
     return result
+
+
+def _from(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Estimate:
+    if recipe.draws is not None:
+        optimum, integration, findings = by_draws(problem, recipe, solver, start)
+        return _record(problem, optimum, recipe, solver, integration, *findings)
+    if recipe.method == "ela":
+        return _by_ela(problem, recipe, solver, start)
+    optimum = solver.solve(problem.likelihood(recipe), start)
+    integration = _CLOSED_FORM if recipe.method == "exact" else _LAPLACE
+    return _record(problem, optimum, recipe, solver, integration)
+
+
+def _highest_peak(problem: Problem, recipe: Recipe, solver: Solver, best: Estimate) -> Estimate:
+    """Scout from other starts with a cheap rule, and fit again from any that ends higher."""
+    starts = list(other_starts(problem, best.theta, best.information))
+    if not starts or any(finding.kind == "separation" for finding in best.findings):
+        return best
+    cheap = best.recipe
+    if cheap.method == "ela" and (cheap.draws or problem.shape(cheap).is_sampled):
+        cheap = first_recipe(problem, replace(cheap, draws=None, proposal=None))
+    scout = problem.likelihood(cheap)
+    ends = [solver.scout(scout, start) for start in starts]
+    value, theta = max(ends, key=lambda end: end[0])
+    if not value > solver.scout(scout, best.theta)[0] + 0.003:
+        return best
+    other = _from(problem, recipe, solver, theta)
+    is_comparable = other.recipe.method == best.recipe.method
+    return other if is_comparable and other.loglike > best.loglike else best
 
 
 def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Estimate:
@@ -109,6 +132,7 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
         if np.abs(optimum.theta - gauged_at).max() < _SAME_ERROR or not optimum.converged:
             break
 
+    errors = gauge.sharpen(recipe, errors)
     integration = describe(problem, recipe, errors, optimum.theta)
     if has_collapsed(integration.ess):
         return _fall_back(problem, laplace, solver, near.theta, shape.outer)

@@ -37,6 +37,16 @@ class Solver:
         maxiter = min(self.maxiter, patience)
         return maximise(likelihood, start, guide, rough=0.5, maxiter=maxiter, report=self.report)
 
+    def scout(self, likelihood: Likelihood, start: Array) -> tuple[float, Array]:
+        """Give the height and the place of the peak above `start`, roughly and quickly."""
+        maxiter, p = min(self.maxiter, 30), self.parameters.n_coefficients
+        if isinstance(likelihood, GaussianLikelihood):
+            profile = GaussianProfile(likelihood, reml=self.reml)
+            optimum = maximise(profile, start[p:], rough=1e-4, maxiter=maxiter)
+            return optimum.value, np.append(start[:p], optimum.theta)
+        optimum = maximise(likelihood, start, rough=1e-3, maxiter=maxiter, report=self.report)
+        return optimum.value, optimum.theta
+
     def solve(self, likelihood: Likelihood, start: Array, guide: Array | None = None) -> Optimum:
         p = self.parameters.n_coefficients
         if isinstance(likelihood, GaussianLikelihood):

@@ -13,7 +13,6 @@ import numpy as np
 from hglm._typing import Array
 from hglm.families.special import stirling_remainder, stirling_remainder_slope
 from hglm.likelihood.extended import Extended, Joint
-from hglm.likelihood.laplace import slopes_at
 from hglm.likelihood.mode import Point
 from hglm.likelihood.priors import LOG_2PI
 from hglm.likelihood.protocol import Likelihood
@@ -83,12 +82,20 @@ class ConjugateLikelihood(Likelihood):
         value = point.value + modification.sum(axis=0)
         if not score:
             return value, theta
-        slopes, remainder = slopes_at(point), stirling_remainder_slope(shape)
+        # With huge counts the rounding of ṽ shows in the rows' slopes; a Newton step removes it.
+        joint, remainder = point.joint, stirling_remainder_slope(shape)
+        slope = point.rows[1] + point.rows[2] * joint.random.spread(
+            joint.effects(point.newton_step())
+        )
+        scale = joint.scale_slopes(point.eta, 0)
+        slopes = joint.slopes(
+            point.z, slope, joint.random.collect(slope), scale[0] if scale else None
+        )
         slopes.shape -= posterior.sigma * (total / (1 + lam * total) + 2 * remainder / lam**2)
         if slopes.log_scale is not None:
-            in_total = point.joint.random.factors[0].levels.spread(remainder - 0.5 / shape)
+            in_total = joint.random.factors[0].levels.spread(remainder - 0.5 / shape)
             slopes.log_scale = slopes.log_scale - posterior.row_shapes * in_total
-        return value, point.joint.score(slopes)
+        return value, joint.score(slopes)
 
     def _coefficient_information(self, theta: Array) -> Array:
         point, _ = self._mode(theta)
