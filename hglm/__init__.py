@@ -5,7 +5,7 @@ from typing import Any
 
 from hglm import datasets, errors
 from hglm._version import __version__
-from hglm.anova import anova
+from hglm.comparison import anova
 from hglm.covariance import CAR, SAR, Covariance, Precision
 from hglm.model import HGLM, hglm
 from hglm.pedigree import pedigree_precision

@@ -100,7 +100,7 @@ def _test(
 
     statistic = 2 * (large.llf - small.llf)
     noise = 6 * np.nansum([small.integration.error, large.integration.error])
-    if statistic < -1e-3 - noise and small.method == large.method:
+    if statistic < -1e-3 - noise:
         warn(
             f"{other!r} has a lower likelihood than {name!r}, which it contains, so it is not at "
             "its maximum. Fit it again with start_params.",
