@@ -13,6 +13,7 @@ import numpy as np
 from hglm._typing import Array
 from hglm.fitting import Estimate
 from hglm.inference.targets import Targets
+from hglm.likelihood.extended import Joint
 from hglm.likelihood.mode import Point
 from hglm.likelihood.problem import Problem
 
@@ -63,7 +64,7 @@ class Wald:
         return self.problem.search.find(self.estimate.theta[:, None]).point
 
     def estimates(self, targets: Targets) -> Array:
-        return _values(targets, self.mode)[:, 0]
+        return _values(targets, self.mode.joint, self.mode.z)[:, 0]
 
     def sensitivity(self, targets: Targets) -> Array:
         """Differentiate the targets' estimates in the working θ, as (n, size)."""
@@ -71,7 +72,7 @@ class Wald:
         coefficients = self.problem.parameters.unit * targets.columns
         for nodes, weights in zip(terms.nodes, terms.weights, strict=True):
             coefficients += weights * self._mode_slopes[nodes]
-        ends = [_values(targets, point) for point in self._neighbours]
+        ends = [_values(targets, joint, z) for joint, z in self._neighbours]
         slopes = [
             (ahead - behind) / (2 * _STEP)
             for ahead, behind in zip(ends[::2], ends[1::2], strict=True)
@@ -100,13 +101,14 @@ class Wald:
         return np.asarray(extended.parameters.unit * self.mode.factor.solve(loaded)[:, :, 0])
 
     @cached_property
-    def _neighbours(self) -> list[Point]:
-        """The modes a small step to either side of each dispersion."""
+    def _neighbours(self) -> list[tuple[Joint, Array]]:
+        """The modes a small step to either side of each dispersion, without their rows' arrays."""
         theta, search = self.estimate.theta, self.problem.search
         search.find(theta[:, None])
         steps = _STEP * np.eye(len(theta))[self.problem.parameters.n_coefficients :]
-        return [search.find((theta + s * step)[:, None]).point for step in steps for s in (1, -1)]
+        points = (search.find((theta + s * step)[:, None]).point for step in steps for s in (1, -1))
+        return [(point.joint, point.z) for point in points]
 
 
-def _values(targets: Targets, point: Point) -> Array:
-    return targets.terms(point.joint, with_unseen=False).at(point.z)
+def _values(targets: Targets, joint: Joint, z: Array) -> Array:
+    return targets.terms(joint, with_unseen=False).at(z)

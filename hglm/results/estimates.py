@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,13 @@ class Estimates:
         vars(self).update(state["attributes"])
         problem = settled_problem(self.model, state["frame"], state["estimate"])
         Estimates.__init__(self, self.model, problem, state["estimate"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # The encoder never changes, and a copy of it would lose the formula's local functions.
+        memo.setdefault(id(self.model._encoder), self.model._encoder)
+        clone = memo[id(self)] = type(self).__new__(type(self))
+        clone.__setstate__(deepcopy(self.__getstate__(), memo))
+        return clone
 
     @property
     def params(self) -> pd.Series:

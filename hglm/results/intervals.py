@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hglm.errors import ModelError
+from hglm.inference.profile import ProfileIntervals
 from hglm.inference.protocol import Intervals
 from hglm.inference.targets import Targets
 from hglm.inference.wald_intervals import WaldIntervals
-from hglm.results.estimates import Estimates
+from hglm.results.confidence import Confidence
 from hglm.results.options import check_alpha, check_choice
 
 METHODS = ("wald", "h", "c1", "c2", "c3", "bootstrap", "profile", "plugin")
@@ -20,7 +21,7 @@ _OPTIONS = ("draws", "seed", "n_jobs", "progress")
 _COLUMNS = ["group", "level", "term", "estimate", "se", "lower", "upper"]
 
 
-class Limits(Estimates):
+class Limits(Confidence):
     """Intervals for θ and v."""
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> pd.DataFrame:
@@ -100,13 +101,10 @@ class Limits(Estimates):
             return WaldIntervals(self._wald)
         if method == "profile":
             return self._profile
-        intervals: Intervals = self._confidence(method, **options)  # type: ignore[attr-defined]
-        return intervals
+        return self._confidence(method, **options)
 
     @cached_property
     def _profile(self) -> Intervals:
-        from hglm.inference.profile import ProfileIntervals
-
         return ProfileIntervals(self._wald)
 
     def _effects_table(

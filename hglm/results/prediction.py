@@ -120,7 +120,7 @@ class Prediction(Limits):
         if isinstance(intervals, WaldIntervals):
             errors = marginal_errors(self._wald, cases.targets, link)
             return PredictionResults(values, source, source.normal(values, errors))
-        theta, weights = self._theta_sample(method, **options)  # type: ignore[attr-defined]
+        theta, weights = self._theta_sample(method, **options)
         return PredictionResults(values, source, source.sampled(self._problem, theta, weights))
 
     def _output_link(self, which: str) -> Link:

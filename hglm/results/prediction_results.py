@@ -16,6 +16,7 @@ from hglm.design import NewRows
 from hglm.errors import DataError, DataWarning, warn
 from hglm.families import Family, Link
 from hglm.families.family import is_whole
+from hglm.inference.hconfidence.sample import weighted_quantiles
 from hglm.inference.marginal import marginal_values
 from hglm.inference.protocol import Intervals
 from hglm.inference.targets import Targets
@@ -125,14 +126,10 @@ class Source:
         band = np.empty((3, self.cases.targets.size))
         for rows, chunk in self.cases.targets.in_chunks(len(weights)):
             values = marginal_values(problem, chunk, theta, self.link)
-            order = np.argsort(values, axis=1)
-            below = np.cumsum(weights[order], axis=1)
-            for side, p in enumerate((alpha / 2, 1 - alpha / 2), start=1):
-                rank = (below < p).sum(axis=1, keepdims=True).clip(max=len(weights) - 1)
-                draw = np.take_along_axis(order, rank, axis=1)
-                band[side, rows] = np.take_along_axis(values, draw, axis=1)[:, 0]
             with np.errstate(all="ignore"):
                 band[0, rows] = np.sqrt((values - (values @ weights)[:, None]) ** 2 @ weights)
+                limits = weighted_quantiles(values, weights, np.array([alpha / 2, 1 - alpha / 2]))
+            band[1:, rows] = np.where(np.isnan(limits), np.inf, limits).T  # where there is no mean
         return band
 
     def _through_link(self, eta: Array, errors: Array, lower: Array, upper: Array) -> Array:

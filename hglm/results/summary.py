@@ -11,12 +11,15 @@ from statsmodels.iolib.summary import Summary
 from hglm._typing import Array
 from hglm.design import Grouping
 from hglm.inference.wald_intervals import WaldIntervals, correlations_of, covariance_places
+from hglm.likelihood.dispersions import Parameter
 from hglm.results.intervals import METHODS, Limits
 from hglm.results.markup import number, p_value, statistic
 from hglm.results.options import check_alpha, check_choice
 from hglm.results.summary_tables import Facts, Numbers, Report
+from hglm.results.testing import Testing
 
 _FEW_GROUPS = 30
+_UNSAMPLED = ("wald", "profile")
 _METHODS = {"exact": "exact", "ela": "ELA", "laplace": "Laplace approximation"}
 _STRUCTURES = {"ar1": "AR(1)", "car": "CAR", "sar": "SAR", "known": "known covariance"}
 _INTERVALS = {
@@ -29,13 +32,13 @@ _INTERVALS = {
     "profile": "profile likelihood",
 }
 _LAMBDA = {
-    "gamma": "the variance of u = exp(v), whose mean is 1",
-    "inverse_gamma": "lambda, where 1/u is gamma with shape 1 + 1/lambda and rate 1/lambda",
-    "beta": "lambda, where u = expit(v) is beta with both shapes 1/(2 lambda)",
+    "gamma": "that of the gamma effect u = exp(v), whose mean is 1",
+    "inverse_gamma": "the lambda of u = exp(v): 1/u is gamma(1 + 1/lambda, rate 1/lambda)",
+    "beta": "the lambda of u = expit(v), which is beta with both shapes 1/(2 lambda)",
 }
 
 
-class Summarising(Limits):
+class Summarising(Limits, Testing):
     """The summary of a fit."""
 
     def summary(
@@ -63,14 +66,16 @@ class Summarising(Limits):
         alpha, method = check_alpha(alpha), check_choice("method", method, METHODS)
         p, df = len(self.fe_params), None
         if ddf is not None:
-            df = self._degrees_of_freedom(np.eye(p), ddf)  # type: ignore[attr-defined]
+            df = self._degrees_of_freedom(np.eye(p), ddf)
         values = np.column_stack([self.params, self.bse, self.conf_int(alpha, method, **options)])
         if df is not None and method == "wald":
             margin = -special.stdtrit(df, alpha / 2) * values[:p, 1]
             values[:p, 2:] = values[:p, :1] + np.outer(margin, [-1, 1])
 
         levels = [f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.10g}]"]
-        tables: list[Any] = [Facts("Hierarchical generalised linear model", self._facts(method))]
+        tables: list[Any] = [
+            Facts("Hierarchical generalised linear model", self._facts(method, options))
+        ]
         if p:
             tables.append(
                 _coefficients("Coefficients", self.model.exog_names, values[:p], levels, df)
@@ -92,7 +97,7 @@ class Summarising(Limits):
             tables.append(_coefficients(title, names, values[places], levels, None))
         return Report(tables, self._notes(method, ddf, options))
 
-    def _facts(self, method: str) -> list[list[str]]:
+    def _facts(self, method: str, options: dict[str, Any]) -> list[list[str]]:
         design, family = self._design, self.model.family
         formula = self.model.formula
         rows = [["Formula:", " ".join(formula.split())]] if formula else []
@@ -108,7 +113,7 @@ class Summarising(Limits):
         rows.append(["Method:", f"{criterion}, {_METHODS[self.method]}"])
         if self.method == "ela":
             rows.append(["Integration:", self._describe_integration()])
-        rows.append(["Intervals:", _INTERVALS[method]])
+        rows.append(["Intervals:", self._describe_intervals(method, options)])
         if design.freq_weights is not None:
             rows.append(["Observations:", f"{self.nobs:,.10g}, by the frequency weights"])
         llf = "Restricted log-lik.:" if self.reml else "Log-likelihood:"
@@ -135,21 +140,37 @@ class Summarising(Limits):
         parts.append(f"estimated error {' and '.join(errors)}" if errors else "error not estimated")
         return "; ".join(parts)
 
+    def _describe_intervals(self, method: str, options: dict[str, Any]) -> str:
+        if method in _UNSAMPLED:
+            return _INTERVALS[method]
+        distribution = self._confidence(method, **options)
+        return (
+            f"{_INTERVALS[method]}; {len(distribution.sample.weights)} draws, effective sample "
+            f"size {distribution.sample.ess:.0f}; Monte Carlo error {distribution.mc_error:.1g} "
+            "in a tail of 0.025"
+        )
+
     def _correlations(self, alpha: float, method: str, options: dict[str, Any]) -> Array:
         """Give each correlation, its error and its limits, as (n, 4)."""
         errors, lower, upper = WaldIntervals(self._wald).correlations(alpha)
-        if method != "wald":
+        if method == "profile":
             lower = upper = np.full_like(errors, np.nan)
+        elif method != "wald" and len(errors):
+            distribution = self._confidence(method, **options)
+            draws = np.nan_to_num(correlations_of(distribution.natural, self._labels))
+            lower, upper = distribution.limits_of(draws, alpha).T
         return np.column_stack([correlations_of(self._natural, self._labels), errors, lower, upper])
 
     def _components(self, values: Array, correlations: Array) -> list[list[str]]:
         correlation_at = dict(zip(covariance_places(self._labels)[:, 0], correlations, strict=True))
-        is_gaussian, rows = self.model.family.name == "gaussian", []
+        rows = []
         for place, label in enumerate(self._labels):
             row = [label.name, *_cells(values[place]), ""]
-            if label.kind == "variance" or (label.kind == "scale" and is_gaussian):
-                rows.append([*row[:-1], number(np.sqrt(values[place, 0]))])
-            elif label.kind in ("scale", "rho"):
+            if self._is_variance(label):
+                deviation = np.sqrt(values[place, 0])
+                error = values[place, 1] / (2 * deviation) if deviation else np.nan
+                rows.append([*row[:-1], number(deviation, error)])
+            elif label.kind in ("variance", "scale", "rho"):
                 rows.append(row)
             elif label.kind == "covariance":
                 correlation = correlation_at[place]
@@ -159,6 +180,14 @@ class Summarising(Limits):
                     rows.append(["corr" + label.name.removeprefix("cov"), *_cells(correlation), ""])
         return rows
 
+    def _is_variance(self, label: Parameter) -> bool:
+        """Say whether a parameter's square root is the standard deviation of something."""
+        if label.kind == "scale":
+            return self.model.family.name == "gaussian"
+        distribution = self.model.random_dist.get(label.group or "")
+        is_shape = distribution in ("beta", "inverse_gamma") and label.columns == ("Intercept",)
+        return label.kind == "variance" and not is_shape
+
     def _notes(self, method: str, ddf: str | None, options: dict[str, Any]) -> list[str]:
         design = self._design
         notes = [finding.text for finding in self._estimate.findings]
@@ -167,12 +196,14 @@ class Summarising(Limits):
             notes.append(f"{rows} dropped for missing values.")
         notes += design.notes
         notes += [
-            f"The effects of {group} are {name.replace('_', ' ')}: var is {_LAMBDA[name]}."
+            f"For {group}, var is {_LAMBDA[name]}."
             for group, name in self.model.random_dist.items()
             if name in _LAMBDA
         ]
         if ddf is not None:
             notes.append("The degrees of freedom are Satterthwaite's.")
+        if method not in _UNSAMPLED:
+            notes += self._confidence(method, **options).sample.notes
         if method != "wald":
             notes.append("Standard errors and tests are Wald's, whatever the intervals.")
         elif any(len(grouping.levels) < _FEW_GROUPS for grouping in design.groupings):
@@ -183,10 +214,12 @@ class Summarising(Limits):
 
 
 def _describe_grouping(grouping: Grouping, distribution: str) -> str:
-    text = f"{grouping.name}: {len(grouping.levels)} levels, {distribution} effects"
+    n_levels, n_seen = len(grouping.levels), np.count_nonzero(np.bincount(grouping.codes))
+    parts = [f"{n_levels} levels" + f" ({n_seen} with rows)" * bool(n_seen < n_levels)]
+    parts.append(f"{distribution.replace('_', ' ')} effects")
     if grouping.structure is not None:
-        text += f", {_STRUCTURES[grouping.structure.name]}"
-    return text
+        parts.append(_STRUCTURES[grouping.structure.name])
+    return f"{grouping.name}: {', '.join(parts)}"
 
 
 def _cells(values: Array) -> list[str]:

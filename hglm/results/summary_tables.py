@@ -46,7 +46,7 @@ class _Table(SimpleTable):  # type: ignore[misc]
         title = rf"\multicolumn{{{len(columns)}}}{{l}}{{\textbf{{{latex(visible(self.title))}}}}}"
         lines = [rf"\begin{{tabular}}{{{columns}}}", title + r" \\", r"\hline", *rows]
         lines += [r"\hline", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+        return "\n".join([r"\begin{center}\small", *lines, r"\end{center}"] if center else lines)
 
 
 class Facts(_Table):
@@ -165,8 +165,9 @@ def _panel(stubs: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
     lines = []
     for stub, *cells in zip(stubs, *columns, strict=True):
         text = "".join(cell.rjust(own) for cell, own in zip(cells, widths, strict=True))
+        text = " " + text.lstrip()
         *above, stub = wrap(stub, WIDTH)
-        if width(stub) > WIDTH - len(text):
+        if width(stub) > WIDTH - max(len(text), sum(widths[1:])):
             above, stub = [*above, stub], ""
         lines += [*above, (stub + text.rjust(WIDTH - width(stub))).rstrip()]
     return [lines[0], "-" * WIDTH, *lines[1:]]

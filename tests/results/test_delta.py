@@ -45,7 +45,8 @@ def test_results_have_the_shape_of_the_function():
     pd.testing.assert_frame_equal(same.conf_int(0.1).iloc[:2], results.conf_int(0.1).iloc[:2])
 
     twice = results.delta_method(lambda params, factor=2: factor * params["x"])
-    assert isinstance(twice.se, float) and twice.cov == pytest.approx(4 * results.bse["x"] ** 2)
+    assert isinstance(twice.se, float)
+    assert twice.cov == pytest.approx(4 * results.bse["x"] ** 2)
     np.testing.assert_allclose(twice.conf_int(), 2 * results.conf_int().loc["x"])
 
     table = results.delta_method(lambda params, effects: effects["g"]).summary_frame()
@@ -84,5 +85,5 @@ def test_a_boundary_parameter_passes_on_its_lack_of_an_error():
 
 @pytest.mark.parametrize("f", ["x = 0", lambda params: None, lambda params: "word"])
 def test_what_is_no_function_of_numbers(f):
-    with pytest.raises(ModelError, match="function|number"):
+    with pytest.raises(ModelError, match=r"function|number"):
         linear("intercept").delta_method(f)

@@ -17,7 +17,8 @@ def test_limits_enclose_the_estimates_and_stay_in_range(name):
     assert list(limits.columns) == [0, 1]
     assert limits.index.equals(params.index)
     assert np.isfinite(limits).all(axis=None)
-    assert (limits[0] <= params).all() and (params < limits[1]).all()
+    assert (limits[0] <= params).all()
+    assert (params < limits[1]).all()
     assert (limits[0][params.index.str.match("var|scale")] >= 0).all()
     assert (results.conf_int(0.2)[1] < limits[1]).all()
 

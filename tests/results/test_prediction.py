@@ -106,7 +106,8 @@ def test_rows_and_index_are_kept():
 def test_tables_with_no_complete_row(marginal):
     for new in (DATA.head(0), DATA.head(2).assign(x=np.nan)):
         frame = counts().get_prediction(new, marginal=marginal).summary_frame()
-        assert frame.shape == (len(new), 6) and frame.isna().all(axis=None)
+        assert frame.shape == (len(new), 6)
+        assert frame.isna().all(axis=None)
 
 
 def test_the_marginal_mean_and_its_error_against_quadrature():
@@ -155,7 +156,8 @@ def test_a_marginal_mean_that_does_not_exist_warns():
         assert results.predict(marginal=True).isna().all()
     # The link decreases, and the interval of a new group reaches its pole.
     frame = results.get_prediction({"g": [0, 99]}).summary_frame()
-    assert (frame.mean_ci_lower < frame["mean"]).all() and (frame.mean_ci_lower > 0).all()
+    assert (frame.mean_ci_lower < frame["mean"]).all()
+    assert (frame.mean_ci_lower > 0).all()
     assert frame["mean"][0] < frame.mean_ci_upper[0] < frame.mean_ci_upper[1] == np.inf
 
 
@@ -218,3 +220,17 @@ def test_chunks_do_not_change_the_answer(monkeypatch):
 def test_bad_options(options, message):
     with pytest.raises(ModelError, match=message):
         counts().get_prediction(**options)
+
+
+def test_sampled_marginal_limits_are_those_of_the_same_function_of_the_draws():
+    results = counts()
+    got = results.get_prediction({"x": [1.0]}, marginal=True, method="h", draws=512, seed=1)
+    want = results.h_confidence(draws=512, seed=1).interval(lambda p, _: np.exp(p @ [1, 1, 0.5]))
+    np.testing.assert_allclose(got.conf_int()[0], want, rtol=1e-6)
+
+
+def test_h_confidence_gives_the_t_intervals_of_a_linear_model():
+    data = DATA.head(8)
+    got = hglm.hglm("y ~ x", data).fit().get_prediction(data, method="h").summary_frame()
+    want = smf.ols("y ~ x", data).fit().get_prediction(data).summary_frame()
+    np.testing.assert_allclose(got.iloc[:, 2:], want.iloc[:, 2:], atol=0.01 * want.mean_se.min())

@@ -50,7 +50,8 @@ def test_sleepstudy_against_lme4():
     want = [10.4673, 1.5458, 17, 6.771, 10.4673 - half, 10.4673 + half]
     np.testing.assert_allclose(numbers(summary, "Days"), want, rtol=1e-4)
     assert numbers(summary, "var(Intercept|Subject)")[-1] == pytest.approx(24.74, abs=0.005)
-    assert "REML" in str(summary) and "-871.8141" in str(summary)
+    assert "REML" in str(summary)
+    assert "-871.8141" in str(summary)
 
 
 def test_a_correlation_has_fishers_interval():
@@ -68,14 +69,16 @@ def test_what_a_reader_must_know():
     text = flowing(hglm.hglm("y ~ x + (1|g)", data, family="binomial").fit().summary())
     for part in ("success is well", f"Rows dropped: {data.x.isna().sum()}", "g: 12 levels"):
         assert part in text
-    assert "estimated error" in text and 'method="h"' in text
+    assert "estimated error" in text
+    assert 'method="h"' in text
     assert "is zero" in flowing(linear("boundary").summary())
     assert "log variance of g" in str(linear("random dispersion").summary())
     assert 'method="h"' not in str(linear("fixed only").summary())
     assert 'method="h"' not in str(cbpp().summary(method="profile"))
     with pytest.warns(ConvergenceWarning):
         stopped = cbpp().model.fit("laplace", maxiter=0)
-    assert "Converged: NO" in flowing(stopped.summary()) and "NOT converged" in repr(stopped)
+    assert "Converged: NO" in flowing(stopped.summary())
+    assert "NOT converged" in repr(stopped)
 
 
 @pytest.mark.parametrize(("unit", "shift"), [(1e-9, 0), (1e60, 0), (-1, -1e7)])
@@ -110,7 +113,8 @@ def test_labels_stay_text_in_html():
 
 def test_labels_stay_text_in_latex():
     latex = awkward_summary().as_latex()
-    assert latex.isascii() and not set(latex) & set('|<>~^"')
+    assert latex.isascii()
+    assert not set(latex) & set('|<>~^"')
     assert not re.search(r"(?<!\\)[%#_]|^\[", latex, re.MULTILINE)
     assert r"$\lambda$\_a\textasciicircum{}2" in latex
     assert len(re.findall(r"(?<!\\){", latex)) == len(re.findall(r"(?<!\\)}", latex))
@@ -120,7 +124,8 @@ def test_labels_stay_text_in_csv():
     rows = list(csv.reader(io.StringIO(awkward_summary().as_csv())))
     assert {"'=cmd()", "'+1", "'-x", "'@a", 'q"q,r'} <= {row[0] for row in rows if row}
     risky = [cell for row in rows for cell in row if cell.startswith(tuple("=+-@"))]
-    assert risky and all(float(cell) < 0 for cell in risky)
+    assert risky
+    assert all(float(cell) < 0 for cell in risky)
 
 
 def test_summary_col_takes_results():
@@ -136,3 +141,12 @@ def test_bad_options():
         cbpp().summary(ddf="satterthwaite")
     with pytest.raises(ModelError, match="alpha"):
         cbpp().summary(95)
+
+
+def test_sampled_intervals_come_with_their_error():
+    results = sleepstudy()
+    summary, confidence = results.summary(method="c3", seed=2), results.h_confidence("c3", seed=2)
+    assert f"effective sample size {confidence.ess:.0f}; Monte Carlo error" in flowing(summary)
+    want = confidence.interval(lambda p, _: p.iloc[4] / np.sqrt(p.iloc[2] * p.iloc[3]))
+    got = numbers(summary, "corr(Intercept,Days|Subject)")[2:]
+    np.testing.assert_allclose(got, want, atol=0.01)
