@@ -195,7 +195,7 @@ class HConfidence:
             )
         return Mixture(Laws(row, np.zeros_like(row)), weights / weights.sum())
 
-    def _call(self, function: Function, draw: int, effects: Mapping[str, pd.DataFrame]) -> float:
+    def _call(self, function: Function, draw: Any, effects: Mapping[str, pd.DataFrame]) -> float:
         params = pd.Series(self._distribution.natural[:, draw], index=self._names, copy=True)
         value = np.asarray(function(params, effects), dtype=float)
         if value.size != 1:
@@ -221,7 +221,7 @@ class HConfidence:
 
 
 class _Touched(BaseException):
-    """A function looked at the effects. It is not an `Exception`, so the function cannot catch it."""
+    """A function looked at the effects. The function's own `except Exception` lets this pass."""
 
 
 class _Untouched(Mapping[str, pd.DataFrame]):

@@ -57,7 +57,7 @@ class Conditional:
             if is_narrow(Coordinates(parameters).free(dispersions), whole.weights):
                 least = power_of_two(8 * len(dispersions), 8, DRAWS)
                 return _matched(whole, power_of_two(0.2 * _BUDGET / self.work, least, 256))
-            least, most = 64, 2048
+            least = 64
         elif self._use_all:
             return whole
         size = power_of_two(_BUDGET / self.work * whole.weights.size / whole.ess, least, most)
@@ -136,7 +136,8 @@ def _through_coefficients(point: Point, targets: Targets, terms: Terms, normal: 
 def _matched(whole: Sample, size: int) -> Sample:
     """Move a few draws so that their dispersions have the mean and covariance of all."""
     few = whole.take(np.arange(min(size, len(whole.weights))))
-    assert whole.normal is not None and few.normal is not None
+    assert whole.normal is not None
+    assert few.normal is not None
     p = len(few.normal.centres)
     means = [sample.theta[p:] @ sample.weights[:, None] for sample in (whole, few)]
     centred = [sample.theta[p:] - mean for sample, mean in zip((whole, few), means, strict=True)]

@@ -70,22 +70,25 @@ class Laws:
     def from_log_density(cls, log_density: Array) -> Laws:
         """Integrate log densities that are known, up to a constant, at the knots."""
         log_density = np.fmax(log_density - np.fmax.reduce(log_density), _NEGLIGIBLE)
-        density, gaps = np.exp(log_density), _GAPS[:, None, None]
+        log_density, gaps = log_density.astype(np.float32), _GAPS.astype(np.float32)[:, None, None]
+        density = np.exp(log_density)
         rises = np.diff(log_density, axis=0)
         secants = rises / gaps
         # Between knots: the integral of the chord's exponential, raised for the bulge above it.
         bends = np.diff(secants, axis=0) / (gaps[:-1] + gaps[1:])
         bends = np.concatenate([2 * bends[:1], bends[:-1] + bends[1:], 2 * bends[-1:]])
         bulge = np.clip(-bends * gaps**2 / (12 + 0.2 * rises**2), -0.3, 0.3)
-        is_flat = np.abs(rises) < 1e-6
-        chords = np.where(is_flat, density[1:], np.diff(density, axis=0) / (rises + is_flat))
+        falls = -np.maximum(np.abs(rises), 1e-6)
+        chords = np.maximum(density[1:], density[:-1]) * np.expm1(falls) / falls
         masses = gaps * chords * (1 + bulge * (1 + 0.6 * bulge))
         before = density[:1] / np.maximum(secants[:1], 0.05)
         after = density[-1:] / np.maximum(-secants[-1:], 0.05)
-        below = np.cumsum(np.concatenate([before, masses]), axis=0)
-        above = np.cumsum(np.concatenate([after, masses[::-1]]), axis=0)[::-1]
+        below, above = np.concatenate([before, masses]), np.concatenate([masses, after])
+        for knot in range(1, _COUNT):  # far quicker than cumsum along a first axis
+            below[knot] += below[knot - 1]
+            above[-1 - knot] += above[-knot]
         tails = special.ndtri(np.minimum(below, above) / (below + above))
-        scores = np.copysign(tails, below - above).astype(np.float32)
+        scores = np.copysign(tails, below - above)
 
         moments = np.tensordot(np.cosh(_TURNS) * KNOTS ** np.arange(3)[:, None], density, 1)
         mean = moments[1] / moments[0]
@@ -145,7 +148,8 @@ class Laws:
         skewed = [laws for laws in (self, other) if laws.table is not None and laws.sd.any()]
         if not skewed:
             return Laws(mean, sd)
-        scores = straight = KNOTS.astype(np.float32)[:, None, None]
+        straight: Array = KNOTS.astype(np.float32)[:, None, None]
+        scores = straight
         for laws in skewed:
             share = ((laws.sd / _positive(sd)) ** 3).astype(np.float32)
             scores = scores + share * (laws._standard_table().scores - straight)

@@ -89,9 +89,12 @@ class _ModelDensity(sampler.Density):
         self.dear: Likelihood | None = None
         self._tilt = np.zeros(problem.parameters.size)
         if recipe.method == "ela" and _affordable(self._likelihood) < sampler.DRAWS / 2:
-            self.dear = self._likelihood
-            self._likelihood = problem.likelihood(Recipe("laplace", collapse=recipe.collapse))
-            self._tilt = self._slope_of_difference(self.dear)
+            laplace = problem.likelihood(Recipe("laplace", collapse=recipe.collapse))
+            tilt = self._slope_of_difference(self._likelihood, laplace)
+            bias = np.std(tilt @ np.vstack([rough[:p], self.start]))  # in standard errors
+            is_far_dearer = _affordable(laplace) > 30 * _affordable(self._likelihood)
+            if bias < 1 or is_far_dearer:
+                self.dear, self._likelihood, self._tilt = self._likelihood, laplace, tilt
         self.affordable = _affordable(self._likelihood, prior.work)
         self._log_prior: Callable[[Array], Array] = self._exact_prior
         if self.affordable < sampler.DRAWS and sampler.is_narrow(self.start, np.full(256, 1 / 256)):
@@ -165,9 +168,9 @@ class _ModelDensity(sampler.Density):
         slope = (values[:-1] - values[-1]) / 0.02
         return lambda psi: slope @ (psi - self._psi)
 
-    def _slope_of_difference(self, dear: Likelihood) -> Array:
+    def _slope_of_difference(self, dear: Likelihood, cheap: Likelihood) -> Array:
         p, theta = self.n_coefficients, self.working(self._beta, self._psi)
-        slope = (dear.evaluate(theta)[1] - self._likelihood.evaluate(theta)[1])[:, 0]
+        slope = (dear.evaluate(theta)[1] - cheap.evaluate(theta)[1])[:, 0]
         moved = self._coordinates.working(self._psi + 1e-6 * np.eye(len(self._psi)))
         slope[p:] = slope[p:] @ (moved - theta[p:]) / 1e-6
         return np.asarray(np.nan_to_num(slope, posinf=0, neginf=0))
@@ -175,7 +178,7 @@ class _ModelDensity(sampler.Density):
     def _stressed(self) -> Array:
         """Give a θ whose variances are about as large as the data allow."""
         upper = np.quantile(self.start, 0.975, axis=1, keepdims=True)
-        return self.working(self._beta, self._psi + 1.5 * (upper - self._psi))
+        return self.working(self._beta, self._psi + np.minimum(2 * (upper - self._psi), 3))
 
 
 def _enlarged(problem: Problem, recipe: Recipe, theta: Array) -> Recipe:
@@ -187,7 +190,7 @@ def _enlarged(problem: Problem, recipe: Recipe, theta: Array) -> Recipe:
     for nodes in [size for size in node_ladder(shape.inner_is_heavy) if size > recipe.inner][:5]:
         larger = replace(recipe, inner=nodes)
         better = problem.likelihood(larger).evaluate(theta, score=False)[0][0]
-        if not abs(better - value) > 0.02:
+        if not abs(better - value) > 0.01:
             break
         recipe, value = larger, better
     return recipe
@@ -206,7 +209,7 @@ def _affordable(likelihood: Likelihood, extra: int = 0) -> int:
 
 def _covariance_roots(information: Array) -> Array:
     root = positive_cholesky(information)
-    valid = np.isfinite(root).all(axis=(1, 2))[:, None, None]
+    valid = np.isfinite(root).all(axis=(1, 2), keepdims=True)
     inverse = np.linalg.inv(np.where(valid, root, np.eye(root.shape[1])))
     return np.where(valid, inverse.transpose(0, 2, 1), np.nan)
 

@@ -52,7 +52,7 @@ class Mixture:
 
     def quantile(self, scores: Array, rows: Array) -> Array:
         """Give the quantiles that have these normal scores, by Newton's method in a bracket."""
-        is_atomic = ~self.laws.sd.any(axis=1)[rows]
+        is_atomic = np.asarray(~self.laws.sd.any(axis=1))[rows]
         centre, spread = self.mean[rows], self._typical_spread[rows]
         x, sign = centre + scores * spread, np.where(scores > 0, -1.0, 1.0)
         for score in np.unique(scores[is_atomic]):
@@ -79,7 +79,7 @@ class Mixture:
             x[live] = np.clip(newton, low[live], high[live])
             x[live[halve]] = 0.5 * (low[live[halve]] + high[live[halve]])
             live = live[~is_done]
-        return x
+        return np.asarray(x)
 
     @cached_property
     def _typical_spread(self) -> Array:

@@ -70,7 +70,7 @@ class Jeffreys:
     def _information(
         self, parts: list[Array], directions: list[_Direction], joint: Joint | None
     ) -> tuple[Array, Array]:
-        """Difference log |V| forwards, which keeps V valid; give the log volume of the steps too."""
+        """Difference log |V| forwards, which keeps V valid. Give the steps' log volume too."""
 
         def log_det(*moves: tuple[_Direction, Array | float]) -> Array:
             moved = list(parts)

@@ -80,10 +80,8 @@ def draw(density: Density, start: Array, draws: int | None, rng: np.random.Gener
         pilot = _adapt(density, Warp.fit(start, np.zeros(start.shape[1])), affordable, rng)
         if draws is None and affordable < DRAWS and (sample := _smooth(density, pilot, rng)):
             return sample
-        size = draws or power_of_two(affordable, _LEAST_DRAWS, DRAWS)
-        # A lost share of the draws is made up for, as far as that is affordable.
-        if draws is None and pilot.efficiency < 0.5:
-            size = power_of_two(affordable, size, 4 * DRAWS)
+        size = power_of_two(affordable, _LEAST_DRAWS, DRAWS)
+        size = draws or power_of_two(affordable / (4 * pilot.efficiency), size, 4 * DRAWS)
         if density.is_normal:
             return _draw_dispersions(density, pilot.warp, size, rng)
         return _draw_all(density, pilot, size, rng)
@@ -145,8 +143,8 @@ def _explore(density: Density, warp: Warp, size: int, rng: np.random.Generator) 
     _require_some(valid)
     log_weights = (log_marginals - log_proposal)[valid]
     efficiency = effective_size(normalise(log_weights)) / size
-    points = (x[:, valid] for x in (standard, psi, centres))
-    return _Pilot(warp, *points, roots[valid], log_marginals[valid], log_weights, efficiency)  # type: ignore[call-arg]
+    points = standard[:, valid], psi[:, valid], centres[:, valid]
+    return _Pilot(warp, *points, roots[valid], log_marginals[valid], log_weights, efficiency)
 
 
 def _draw_dispersions(density: Density, warp: Warp, size: int, rng: np.random.Generator) -> Sample:
@@ -171,10 +169,13 @@ def _draw_all(density: Density, pilot: _Pilot, size: int, rng: np.random.Generat
         log_proposal = log_outer + log_inner - log_volumes[normal.which]
         log_weights = density.log_density(beta, psi) - log_proposal
         samples.append(_keep(beta, psi, log_weights, None))
-        if samples[-1].ess > size * min(0.4, 0.6 * pilot.efficiency):
+        # A tail that the proposal serves badly shows as a few large weights.
+        is_cheap = density.affordable > 4 * size
+        is_even = samples[-1].weights.max() * size < 3 + d + p
+        if samples[-1].ess > 0.4 * size * pilot.efficiency and (is_even or not is_cheap):
             break
         outer, inner = Warp.fit(psi, log_weights), Warp.fit(residuals, log_weights)
-    return max(samples, key=lambda sample: sample.ess)
+    return min(samples, key=lambda sample: (sample.weights**3).sum())
 
 
 def _smooth(density: Density, pilot: _Pilot, rng: np.random.Generator) -> Sample | None:
@@ -239,18 +240,22 @@ def _require_some(valid: Array) -> None:
 def _polynomial(x: Array, n_points: int) -> Array:
     """Give as many monomials of the rows of x as this many points can support."""
     rows, d = [np.ones((1, x.shape[1])), x], range(len(x))
-    quadratic = [[x[a] * x[b] for a, b in combinations_with_replacement(d, 2)], x**3, x**4]
-    mixed = [x[a] ** 2 * x[b] for a in d for b in d if a != b]
-    for extra in (*quadratic, mixed):
-        if len(extra) and 2 * (sum(map(len, rows)) + len(extra)) > n_points:
+    stages: list[list[tuple[int, ...]]] = [
+        list(combinations_with_replacement(d, 2)),
+        [(a, a, a) for a in d],
+        [(a, a, a, a) for a in d],
+        [(a, a, b) for a in d for b in d if a != b],
+    ]
+    for monomials in filter(None, stages):
+        if 2 * (sum(map(len, rows)) + len(monomials)) > n_points:
             break
-        rows.append(np.reshape(extra, (-1, x.shape[1])))
+        rows.append(x[np.array(monomials)].prod(axis=1))
     return np.vstack(rows)
 
 
 def _regress(features: Array, values: Array, weights: Array) -> Array:
     root = np.sqrt(weights)
-    return np.linalg.lstsq((features * root).T, (values * root).T, rcond=None)[0].T
+    return np.asarray(np.linalg.lstsq((features * root).T, (values * root).T, rcond=None)[0].T)
 
 
 def _fit(features: Array, values: Array, weights: Array) -> tuple[Array, float]:

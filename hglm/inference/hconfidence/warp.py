@@ -43,8 +43,9 @@ class Warp:
     @classmethod
     def standard(cls, dimension: int) -> Self:
         """Give a proposal for a nearly standard normal target."""
-        zeros = np.zeros((dimension, 1))
-        return cls(zeros, zeros + 1, zeros, np.eye(dimension), 0.7 * _stretch(dimension))
+        zeros, stretch = np.zeros((dimension, 1)), _stretch(dimension)
+        scale = np.sqrt(stretch * _ANCHOR / np.sinh(stretch * _ANCHOR))
+        return cls(zeros, zeros + scale, zeros, np.eye(dimension), stretch)
 
     @classmethod
     def fit(cls, points: Array, log_weights: Array) -> Self:
@@ -80,7 +81,7 @@ class Warp:
 
 def _stretch(dimension: int) -> float:
     """Choose κ. Each coordinate's stretch costs some efficiency, so many can afford less."""
-    return float(0.45 / max(dimension, 1) ** 0.25)
+    return float(0.7 / max(dimension, 1) ** 0.4)
 
 
 def _tempered(log_weights: Array, least: float) -> Array:
