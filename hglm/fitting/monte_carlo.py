@@ -21,6 +21,7 @@ from hglm.optimize import Optimum
 _REPLICATES = 12
 _LARGER = 8  # times as many draws, for the bias
 _FEWEST_SHARED = 250  # replicates take a share of a large B, and their errors are scaled to it
+_LEAST_SHARE = 0.02  # an effective sample size below this share of B shows a tail that is missed
 _EXACT = 1e-6  # an error of ℓ below this shows that the weights are constant
 
 
@@ -61,7 +62,9 @@ def _errors(
 
 
 def _findings(integration: Integration) -> list[Finding]:
-    is_collapsed = has_collapsed(integration.ess) and not integration.error < _EXACT
+    assert integration.ess is not None
+    is_uneven = has_collapsed(integration.ess) or integration.ess < _LEAST_SHARE * integration.size
+    is_collapsed = is_uneven and not integration.error < _EXACT
     if integration.parameter_error <= SAMPLING_AIM and not is_collapsed:
         return []
     text = (

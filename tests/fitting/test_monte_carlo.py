@@ -109,9 +109,10 @@ def test_reported_errors_match_the_errors_over_seeds(groups):
     assert_allclose(np.log(found / reported), 0, atol=np.log(1.7))
 
 
-def test_too_few_draws_warn(two_gammas):
+@pytest.mark.parametrize("draws", [5, 600])
+def test_uneven_weights_warn(two_gammas, draws):
     with pytest.warns(ApproximationWarning, match="Monte Carlo error.*effective sample size"):
-        two_gammas.fit(draws=5, proposal="conjugate", collapse=False)
+        two_gammas.fit(draws=draws, proposal="conjugate", collapse=False)
 
 
 @few_draws
