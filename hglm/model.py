@@ -6,7 +6,8 @@ import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -157,6 +158,22 @@ class HGLM:
             caller = sys._getframe(1)
             context = ChainMap(caller.f_locals, caller.f_globals)
         family = _family(family, link, exposure)
+        if _is_dask(data):
+            from hglm.distributed import DaskHGLM
+
+            model = DaskHGLM(
+                formula,
+                data,
+                family,
+                random_dist,
+                (offset, exposure, var_weights, freq_weights),
+                missing=missing,
+                dispersion=dispersion,
+                random_dispersion=random_dispersion,
+                random_cov=random_cov,
+                context=context,
+            )
+            return cast(Self, model)
         design, encoder = build_design(
             formula,
             data,
@@ -246,6 +263,11 @@ class HGLM:
     def param_names(self) -> list[str]:
         """The names of all of θ, in the order that `params` takes."""
         return [label.name for label in self._problem.parameters.labels]
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """Holds `param_names`, where statsmodels' `summary_col` looks for them."""
+        return SimpleNamespace(param_names=self.param_names)
 
     def fit(
         self,
@@ -407,6 +429,11 @@ class HGLM:
 
 
 hglm = HGLM.from_formula
+
+
+def _is_dask(data: Any) -> bool:
+    module = sys.modules.get("dask.dataframe")  # loaded already, if this is one of its tables
+    return module is not None and isinstance(data, module.DataFrame)
 
 
 def _family(family: Any, link: Any, exposure: Any) -> Family:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from hglm.design import Design
-from hglm.errors import DataError, ModelError
+from hglm.errors import DataError
 from hglm.formula import _formulaic
 from hglm.formula.encoder import Encoder
 from hglm.formula.evaluate import Scope
-from hglm.formula.expressions import Expression, Translator
-from hglm.formula.groups import by_group, gather, learn_grouping
+from hglm.formula.expressions import Expression
+from hglm.formula.groups import by_group, learn_grouping
 from hglm.formula.layout import (
     Block,
     Layout,
@@ -25,20 +25,15 @@ from hglm.formula.layout import (
     split_slopes,
 )
 from hglm.formula.matrix import learn_matrix
-from hglm.formula.parse import Formula, RandomTerm, Term, parse_formula, parse_terms
-from hglm.formula.response import check_pair, learn_response, response_columns
-from hglm.formula.rows import variables
+from hglm.formula.parse import Formula, RandomTerm, Term
+from hglm.formula.plan import OPTIONS, Plan, read_extras, read_plan
+from hglm.formula.response import learn_response, response_columns
+from hglm.formula.rows import StandIns, variables
 from hglm.formula.sample import (
-    Extras,
     check_last_row,
-    complete_rows,
     count_gaps,
-    informative_rows,
-    read_option,
 )
 from hglm.formula.table import Table
-
-_OPTIONS = ("offset", "exposure", "var_weights", "freq_weights")
 
 
 def build_design(
@@ -84,14 +79,18 @@ def build_design(
         Codes new tables in the same way.
     """
     table = Table(data)
-    translator = Translator(table, context)
-    options = (offset, exposure, var_weights, freq_weights)
-    parsed = parse_formula(formula, translator, [o for o in options if isinstance(o, str)])
-    variances = by_group("random_dispersion", random_dispersion, gather(parsed.random))
-    variances = {g: parse_terms(f, translator, "random_dispersion") for g, f in variances.items()}
-    scale = None if dispersion is None else parse_terms(dispersion, translator, "dispersion")
-    scope = Scope(translator.borrowed, tuple(translator.borrowed))
-    return _learn(parsed, table, scope, options, binary, missing, scale, variances, random_cov)
+    plan = read_plan(
+        formula,
+        table,
+        (offset, exposure, var_weights, freq_weights),
+        binary=binary,
+        missing=missing,
+        dispersion=dispersion,
+        random_dispersion=random_dispersion,
+        random_cov=random_cov,
+        context=context,
+    )
+    return learn(plan, table)
 
 
 def design_from_arrays(
@@ -134,7 +133,7 @@ def design_from_arrays(
     encoder : Encoder
     """
     options = (offset, exposure, var_weights, freq_weights)
-    for option, given in zip((*_OPTIONS, "groups"), (*options, groups), strict=True):
+    for option, given in zip((*OPTIONS, "groups"), (*options, groups), strict=True):
         if isinstance(given, str):
             raise DataError(f"Without a formula there is no table: pass {option} as an array.")
     responses, labels = response_columns(getattr(endog, "__wrapped__", endog)), split_groups(groups)
@@ -167,9 +166,12 @@ def design_from_arrays(
     variances = {g: put(z, f"random_dispersion of {g!r}") for g, z in variances.items()}
     name = names[0] if len(names) == 1 else f"cbind({names[0]}, {names[1]})"
     parsed = Formula(response, name, fixed.terms, random, ())
-    design, encoder = _learn(
-        parsed, table, Scope(), options, binary, missing, scale, variances, random_cov
+    extras, covariances = (
+        read_extras(parsed, options, table),
+        by_group("random_cov", random_cov, labels),
     )
+    plan = Plan(parsed, Scope(), extras, binary, missing, scale, variances, covariances)
+    design, encoder = learn(plan, table)
     return design, replace(encoder, layout=layout)
 
 
@@ -200,55 +202,37 @@ def _block(matrix: Any, what: str, prefix: str, constant: str) -> Block:
     return Block(what, tuple(names), named=False)
 
 
-def _learn(
-    formula: Formula,
-    table: Table,
-    scope: Scope,
-    options: tuple[Any, ...],
-    binary: bool,
-    missing: str,
-    dispersion: tuple[Term, ...] | None,
-    random_dispersion: dict[str, tuple[Term, ...]],
-    random_cov: Mapping[str, Any] | None,
-) -> tuple[Design, Encoder]:
-    sources = (read_option(*pair, table) for pair in zip(_OPTIONS, options, strict=True))
-    extras = Extras(formula.offsets, *sources)
-    check_pair(formula.response, binary)
-    if len(formula.response) == 2 and extras.var_weights is not None:
-        raise ModelError(
-            "Successes and failures already give the trials, so leave var_weights out. To repeat "
-            "rows, use freq_weights."
-        )
-    members = gather(formula.random)
-    covariances = by_group("random_cov", random_cov, members)
+def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[Design, Encoder]:
+    """Fix the levels, transforms, columns and bases.
 
-    terms = [formula.response, *formula.fixed, *(dispersion or ())]
-    terms += [term for own in random_dispersion.values() for term in own]
-    for random in formula.random:
-        terms += [*random.terms, random.group, (random.time,) if random.time else ()]
-    used = [*(e for term in terms for e in term), *extras.shifts, *extras.weights]
-    complete = complete_rows(table, used, missing, scope)
-    rows = informative_rows(complete, extras, formula.response)
+    With `stand_ins`, the table is a few rows of a larger one, and they speak for its matrices.
+    """
+    formula, scope = plan.formula, plan.scope
+    rows, dropped = plan.rows(table)
     if not len(rows):
-        gaps = count_gaps(table, variables(used))
+        gaps = count_gaps(table, variables(plan.expressions))
         causes = [f"Values are missing: {gaps}."] * bool(gaps) + rows.notes
         raise DataError(f"There is no row to fit. {' '.join(causes) or 'The table is empty.'}")
+    rows.stand_ins = stand_ins
     rows.notes += [
         f"{name} = {value!r} is your variable, not a column."
         for name, value in scope.context.items()
         if np.isscalar(value)
     ]
 
-    outcome = learn_response(formula.response_name, formula.response, binary, rows)
-    check_last_row(rows, outcome.values(rows)[0])
-    fixed, values = learn_matrix(formula.fixed, rows)
+    outcome = learn_response(formula.response_name, formula.response, plan.binary, rows)
+    if stand_ins is None:
+        check_last_row(rows, outcome.values(rows)[0])
+    fixed, values = learn_matrix(formula.fixed, rows, ("fixed", ""))
     scale, scale_values = None, None
-    if dispersion is not None:
-        scale, scale_values = learn_matrix(dispersion, rows, " of the dispersion")
+    if plan.dispersion is not None:
+        scale, scale_values = learn_matrix(plan.dispersion, rows, ("dispersion", ""))
     groups = [
-        learn_grouping(name, own, rows, covariances.get(name), random_dispersion.get(name))
-        for name, own in members.items()
+        learn_grouping(
+            name, own, rows, plan.covariances.get(name), plan.random_dispersion.get(name)
+        )
+        for name, own in plan.members.items()
     ]
-    encoder = Encoder(outcome, fixed, tuple(g[0] for g in groups), scale, extras, scope, missing)
-    groupings, dropped = tuple(g[1] for g in groups), len(table) - len(complete)
+    coders, groupings = tuple(g[0] for g in groups), tuple(g[1] for g in groups)
+    encoder = Encoder(outcome, fixed, coders, scale, plan.extras, scope, plan.missing)
     return encoder.assemble(rows, values, groupings, scale_values, dropped), encoder

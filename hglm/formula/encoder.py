@@ -119,16 +119,19 @@ class Encoder:
         Design
             Its groupings have the levels that occur in this table.
         """
-        table = Table(data)
         if self.layout is not None or any(name.startswith("`") for name in self.variables):
             raise DataError("To split a table, use a formula and name its weights and offsets.")
+        table = Table(data)
         used = (Expression(name, (name,)) for name in self.variables)
         complete = complete_rows(table, used, self.missing, self.scope)
         rows = informative_rows(complete, self.extras, self.outcome.parts)
+        return self.design_of(rows, len(table) - len(complete))
+
+    def design_of(self, rows: Rows, n_dropped: int) -> Design:
+        """Code rows that are complete and informative."""
         groupings = tuple(group.grouping(rows) for group in self.groups)
         dispersion = None if self.dispersion is None else self.dispersion.values(rows)
-        dropped = len(table) - len(complete)
-        return self.assemble(rows, self.fixed.values(rows), groupings, dispersion, dropped)
+        return self.assemble(rows, self.fixed.values(rows), groupings, dispersion, n_dropped)
 
     def assemble(
         self,

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ast
 import pickle
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from importlib import import_module
@@ -25,6 +27,20 @@ from hglm.formula.labels import Labelled
 Value: TypeAlias = pd.Series | pd.DataFrame | Labelled
 
 _NAMES = {name.replace(".", "_"): value for name, value in FUNCTIONS.items()} | MODULES | CONSTANTS
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """A call in an expression that has something to learn from all the rows, such as `scale(x)`."""
+
+    place: int  # its key in the expression's memory
+    function: Any
+    args: tuple[Any, ...]
+    options: dict[str, Any]
+
+
+class _Interrupted(HGLMError):
+    """Carries a lesson out of the expression that was being computed."""
 
 
 @dataclass
@@ -50,15 +66,59 @@ class Scope:
             self.whole_table.append(expression.name)
         return value
 
-    def _run(self, expression: Expression, columns: list[pd.Series], learning: bool) -> Value:
+    def next_lesson(
+        self, expression: Expression, columns: list[pd.Series], place: int | None = None
+    ) -> Lesson | None:
+        """Compute an expression on a part of a table, up to the first call that is not in memory.
+
+        The caller learns that call from all the parts, and puts the result in `memory`. Where
+        `place` is given, stop there: a part of a few rows cannot tell a summary from a column.
+        """
+        memory, size = self.memory.get(expression.name, {}), len(columns[0])
+        summaries = {at for at, learnt in memory.items() if not isinstance(learnt, dict)}
+        pending = _calls_on_rows(expression.code or "_0", summaries) - memory.keys()
+
+        def watch(lesson: Lesson) -> None:
+            if place is None and lesson.place in pending:
+                function = lesson.function
+                if _formulaic.is_stateful(function):
+                    raise _Interrupted(lesson)
+                if _is_summary(function(*lesson.args, **lesson.options), size):
+                    raise _Interrupted(lesson)
+            elif lesson.place == place:
+                raise _Interrupted(lesson)
+
+        trial = Scope(self.context, memory={expression.name: dict(memory)})
+        try:
+            value = trial._run(expression, columns, False, watch)
+        except _Interrupted as interrupted:
+            lesson: Lesson = interrupted.args[0]
+            return lesson
+        if not trial._is_rowwise(expression, columns, value):
+            raise FormulaError(
+                f"{expression.name} gives a row a value that depends on the other rows, so it "
+                "cannot be computed in parts. Compute it as a column, and fit with that."
+            )
+        return None
+
+    def _run(
+        self,
+        expression: Expression,
+        columns: list[pd.Series],
+        learning: bool,
+        watch: Callable[[Lesson], None] | None = None,
+    ) -> Value:
         memory, size = self.memory[expression.name], len(columns[0])
 
         def call(place: int, function: Any, /, *args: Any, **options: Any) -> Any:
-            if _formulaic.is_stateful(function):
+            if is_stateful := _formulaic.is_stateful(function):
                 args = (_widened(unlabelled(args[0]), True), *args[1:])
                 if function in BASES:
                     widths = [*args[1:2], options.get("df"), options.get("degree")]
                     _check_width(expression, widths, size)
+            if watch is not None:
+                watch(Lesson(place, function, args, options))
+            if is_stateful:
                 state = memory.setdefault(place, {})
                 return _formulaic.unwrap(function(*args, **options, _state=state))
             if place in memory:
@@ -232,6 +292,24 @@ class _Vectorise(ast.NodeTransformer):
             plain = ast.Compare(left, [op], [right])
             tests.append(_helper(name, left, right) if name in _HELPERS else plain)
         return _helper("_And", *tests)
+
+
+def _calls_on_rows(code: str, summaries: set[int]) -> set[int]:
+    """The places of the calls whose arguments hold a column, other than inside `summaries`."""
+    places = set()
+
+    def reads_rows(node: ast.AST) -> bool:
+        if isinstance(node, ast.Name):
+            return bool(re.fullmatch(r"_\d+", node.id))
+        reads = any(list(map(reads_rows, ast.iter_child_nodes(node))))
+        if reads and isinstance(node, ast.Call) and getattr(node.func, "id", None) == "_call":
+            place = ast.literal_eval(node.args[0])
+            places.add(place)
+            return place not in summaries
+        return reads
+
+    reads_rows(_Vectorise().visit(ast.parse(code, mode="eval")))
+    return places
 
 
 @lru_cache(maxsize=1024)

@@ -67,19 +67,27 @@ class GroupCoder:
             raise ModelError(
                 f"random_cov ties the levels of {self.name!r} together, so they cannot be split."
             )
-        codes, levels = self.labeller.label(rows) if len(rows) else _no_levels(self.labels)
-        structure = None
-        if self.series and len(rows):
-            codes, levels, series = _in_time(
-                self.series.time, self.series.clock, self.labeller, rows
-            )
-            structure = AR1(series.series, series.steps)
+        codes, levels, series = self.label(rows)
+        structure = None if series is None else AR1(series.series, series.steps)
         columns = self.columns.matrix(self.columns.values(rows))
         grouping = Grouping(self.name, codes, levels, columns, self.blocks, structure)
         if self.dispersion is None:
             return grouping
-        values = _by_level(grouping, self.dispersion.values(rows), self.dispersion.names)
+        values = self.dispersion.values(rows)
+        values = by_level(self.name, codes, levels, values, self.dispersion.names)
         return replace(grouping, dispersion=self.dispersion.matrix(values))
+
+    def label(self, rows: Rows) -> tuple[Array, pd.Index, Series | None]:
+        """Codes, the levels that occur in these rows, and under AR(1) their series."""
+        if not len(rows):
+            return np.empty(0, dtype=np.intp), self.labels[:0], None
+        if self.series:
+            return _in_time(self.series.time, self.series.clock, self.labeller, rows)
+        return *self.labeller.label(rows), None
+
+    def fitted_to(self, rows: Rows) -> GroupCoder:
+        """The coder whose fitted levels are those of a part of the table."""
+        return replace(self, labels=self.labeller.label(rows)[1], series=self.label(rows)[2])
 
     def locate(self, rows: Rows, effects: bool) -> NewGrouping:
         """Where new rows fall. Without effects, each row is in a new level of its own."""
@@ -180,7 +188,7 @@ def learn_grouping(
             f"random_dispersion models one variance, but {name!r} has {show(columns.names)}."
         )
     variance, values = learn_matrix(
-        dispersion, rows, f" for {name!r}", partial(_by_level, grouping)
+        dispersion, rows, ("variance", name), partial(by_level, name, codes, levels)
     )
     return replace(coder, dispersion=variance), replace(
         grouping, dispersion=variance.matrix(values)
@@ -208,20 +216,17 @@ def _learn_columns(
             f"has an intercept unless it says 0, as in (1|{name}) + (0 + x|{name})."
         )
     values = write_columns(products, rows)
-    span = find_span(values)
+    whole = rows.whole(("effects", name), values)
+    span = find_span(whole)
     if len(span.kept) < len(names):
         raise DataError(
             f"The random effect {show(np.delete(names, span.kept))} of {name!r} is zero, or a "
             "combination of the effects before it. Remove it."
         )
     if len(blocks) > 1:
-        parts = np.split(values, np.cumsum(blocks)[:-1], axis=1)
+        parts = np.split(whole, np.cumsum(blocks)[:-1], axis=1)
         span = span._replace(basis=block_diag(*(find_span(part).basis for part in parts)))
     return MatrixCoder(products, *span), tuple(blocks), values
-
-
-def _no_levels(labels: pd.Index) -> tuple[Array, pd.Index]:
-    return np.empty(0, dtype=np.intp), labels[:0]
 
 
 def _in_time(
@@ -253,22 +258,24 @@ def _under_covariance(
     return places[codes], levels, structure
 
 
-def _by_level(grouping: Grouping, values: Array, names: Sequence[str]) -> Array:
+def by_level(
+    group: str, codes: Array, levels: pd.Index, values: Array, names: Sequence[str]
+) -> Array:
     """One row for each level, of columns that must be constant within it."""
-    rows = np.full(len(grouping.levels), -1)
-    rows[grouping.codes] = np.arange(len(grouping.codes))
+    rows = np.full(len(levels), -1)
+    rows[codes] = np.arange(len(codes))
     if (rows < 0).any():
         raise DataError(
-            f"random_dispersion needs covariates for every level of {grouping.name!r}, but "
-            f"{show(grouping.levels[rows < 0])} have no rows."
+            f"random_dispersion needs covariates for every level of {group!r}, but "
+            f"{show(levels[rows < 0])} have no rows."
         )
-    by_level = np.asfortranarray(values[rows])
-    slack = 1e-12 * np.abs(by_level).max(axis=0, initial=0)
-    if (varies := np.abs(values - by_level[grouping.codes]) > slack).any():
+    each = np.asfortranarray(values[rows])
+    slack = 1e-12 * np.abs(each).max(axis=0, initial=0)
+    if (varies := np.abs(values - each[codes]) > slack).any():
         row, column = np.argwhere(varies)[0]
         raise DataError(
             f"random_dispersion takes covariates that are constant in each group, but "
-            f"{names[column]!r} varies within {grouping.name} "
-            f"{show([grouping.levels[grouping.codes[row]]])}. Use the group's mean, say."
+            f"{names[column]!r} varies within {group} "
+            f"{show([levels[codes[row]]])}. Use the group's mean, say."
         )
-    return by_level
+    return each

@@ -21,6 +21,8 @@ from hglm.formula.labels import check_labels, lookalike, match, show
 from hglm.formula.parse import Term
 from hglm.formula.rows import Rows
 
+_IN_WORDS = {"fixed": "", "dispersion": " of the dispersion", "variance": " for {!r}"}
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -171,10 +173,11 @@ def learn_products(terms: tuple[Term, ...], rows: Rows, limit: int) -> tuple[Pro
 def learn_matrix(
     terms: tuple[Term, ...],
     rows: Rows,
-    what: str = "",
+    role: tuple[str, str],
     collapse: Callable[[Array, Sequence[str]], Array] | None = None,
 ) -> tuple[MatrixCoder, Array]:
     """Code terms and drop their redundant columns. `collapse` makes one row of each group."""
+    what = _IN_WORDS[role[0]].format(role[1])
     products = learn_products(terms, rows, limits.DESIGN_COLUMNS)
     values, names = write_columns(products, rows), column_names(products)
     if (repeated := pd.Index(names).duplicated()).any():
@@ -182,7 +185,7 @@ def learn_matrix(
             f"Two columns{what} are both named {names[repeated.argmax()]!r}. Rename one."
         )
     values = values if collapse is None else collapse(values, names)
-    coder = MatrixCoder(products, *find_span(values))
+    coder = MatrixCoder(products, *find_span(rows.whole(role, values)))
     if len(coder.kept) < len(names):
         _report(
             f"Redundant columns{what} were dropped: {show(np.delete(names, coder.kept), 20)}. "

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,9 @@ from hglm.formula.expressions import Expression
 from hglm.formula.functions import unlabelled
 from hglm.formula.labels import Labelled, factorize, show
 from hglm.formula.table import Table
+
+# Small matrices with the means and cross-products of a larger table's, by the matrix's role.
+StandIns: TypeAlias = Mapping[tuple[str, str], Array]
 
 
 def variables(expressions: Iterable[Expression]) -> list[str]:
@@ -39,6 +43,7 @@ class Rows:
         self.positions = None if mask.all() else np.flatnonzero(mask)
         self.index = table.index if self.positions is None else table.index[self.positions]
         self.notes: list[str] = []
+        self.stand_ins: StandIns | None = None
         self._values: dict[Expression, Value] = {}
         self._labels: dict[Expression, tuple[Array, pd.Index]] = {}
 
@@ -58,15 +63,19 @@ class Rows:
     def value(self, expression: Expression) -> Value:
         """An expression's value as it comes."""
         if expression not in self._values:
-            columns = [self.table.column(v).take(self.positions) for v in expression.variables]
-            if expression.code is None:
-                self._values[expression] = columns[0]
-            else:
-                for name, column in zip(expression.variables, columns, strict=True):
-                    if column.dtype.kind == "f":
-                        self._check_finite(column.to_numpy(), Expression(name, (name,)))
-                self._values[expression] = self.scope.evaluate(expression, columns)
+            columns = self.inputs(expression)
+            is_column = expression.code is None
+            value = columns[0] if is_column else self.scope.evaluate(expression, columns)
+            self._values[expression] = value
         return self._values[expression]
+
+    def inputs(self, expression: Expression) -> list[pd.Series]:
+        """The columns that an expression reads."""
+        columns = [self.table.column(v).take(self.positions) for v in expression.variables]
+        for name, column in zip(expression.variables, columns, strict=True):
+            if expression.code is not None and column.dtype.kind == "f":
+                self._check_finite(column.to_numpy(), Expression(name, (name,)))
+        return columns
 
     def is_factor(self, expression: Expression) -> bool:
         """Whether a covariate has levels."""
@@ -112,6 +121,10 @@ class Rows:
                 self._check_finite(plain.to_numpy(), expression)
             self._labels[expression] = factorize(value, expression.name)
         return self._labels[expression]
+
+    def whole(self, role: tuple[str, str], values: Array) -> Array:
+        """The matrix to find a span from: these rows' own, unless they sample a larger table."""
+        return values if self.stand_ins is None else self.stand_ins[role]
 
     def cite(self, bad: Array) -> str:
         """Count and name some of these rows, for a message."""

@@ -47,10 +47,14 @@ class Table:
         if len(self._labels) < len(self.names) and self.names.count(_tidy(name)) > 1:
             raise DataError(f"The table has more than one column {name!r}. Rename or drop one.")
 
+    def label(self, name: str) -> Any:
+        """A column's label as the table spells it."""
+        self.require(name)
+        return self._labels[_tidy(name)]
+
     def raw(self, name: str) -> pd.Series:
         """A column as the table has it."""
-        self.require(name)
-        return self._fetch(self._labels[_tidy(name)])
+        return self._fetch(self.label(name))
 
     def column(self, name: str) -> Column:
         """A column with a plain dtype and its gaps."""

@@ -1,0 +1,144 @@
+"""The h-confidence on Dask: θ is sampled on the client, and v | y, θ is found on the workers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm.distributed import priors
+from hglm.distributed.outline import needs_rows
+from hglm.distributed.partition import Partition, Session
+from hglm.distributed.problem import PartitionedProblem
+from hglm.errors import ApproximationWarning, ModelError, warn
+from hglm.inference.hconfidence import Distribution, distribution, methods, sampler
+from hglm.inference.hconfidence.conditional import Conditional
+from hglm.inference.hconfidence.mixture import Mixture
+from hglm.inference.hconfidence.propriety import check_estimate
+from hglm.inference.hconfidence.sample import Sample
+from hglm.inference.wald import Wald
+from hglm.likelihood.problem import Problem
+from hglm.results.joint import HConfidence
+from hglm.specification import whole_number
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """A sample of θ, as it travels to the workers."""
+
+    method: str
+    sample: Sample
+    use_all: bool
+
+    def on(self, problem: Problem) -> Distribution:
+        """Give the distribution of θ and of one partition's effects."""
+        return _Given(problem, self, Conditional(problem, self.sample, use_all=self.use_all))
+
+
+class _Given(Distribution):
+    def __init__(self, problem: Problem, drawn: Drawn, conditional: Any) -> None:
+        self.problem, self.method, self.sample = problem, drawn.method, drawn.sample
+        self.drawn, self.conditional, self._limits = drawn, conditional, {}
+
+
+@dataclass(frozen=True)
+class _Elsewhere:
+    """The client's view of v | y, θ."""
+
+    description: str
+
+    @property
+    def work(self) -> int:
+        raise needs_rows("A function of several effects")
+
+
+def draw(wald: Wald, n_observations: float, method: str, draws: int | None, seed: int) -> Drawn:
+    """Sample θ from the summed likelihood."""
+    problem = wald.problem
+    assert isinstance(problem, PartitionedProblem)
+    if method == "bootstrap":
+        raise ModelError(
+            "A bootstrap would refit the whole Dask table for every replicate. With many groups, "
+            'method="h" gives much the same intervals. For a table that fits in memory, fit '
+            "data.compute() and run the bootstrap under joblib.parallel_config(backend='dask')."
+        )
+    if method not in ("c1", "c2"):
+        return Drawn(method, distribution._sample(wald, method, draws, seed, 1, False), bool(draws))
+    check_estimate(wald.estimate, method)
+    priors.check_tails(problem, method)
+    prior: Any = (
+        priors.SummedJeffreys(problem)
+        if method == "c1"
+        else priors.FlatPrior(problem, n_observations)
+    )
+    return Drawn(method, _normalised(wald, prior, draws, np.random.default_rng(seed)), bool(draws))
+
+
+def _normalised(wald: Wald, prior: Any, draws: int | None, rng: np.random.Generator) -> Sample:
+    p = wald.problem.parameters.n_coefficients
+    with np.errstate(all="ignore"):
+        density = methods._ModelDensity(wald.problem, wald.estimate, prior, rng)
+        sample = sampler.draw(density, density.start, draws, rng)
+        if density.dear is not None:
+            size = 8 * (1 + len(density.start))
+            if not density.is_narrow:
+                size = max(size, min(3 * methods._affordable(density.dear), 512))
+            sample = sampler.correct(sample, density.shortfall, size, p)
+            note = (
+                f"Laplace's approximation was corrected to the ELA by regression on {size} draws."
+            )
+            sample = replace(sample, notes=(*sample.notes, note))
+    return replace(sample, theta=density.working(sample.theta[:p], sample.theta[p:]))
+
+
+class DaskHConfidence(HConfidence):
+    """The h-confidence of θ, of functions of θ, and of any one effect."""
+
+    def __init__(self, problem: PartitionedProblem, drawn: Drawn, seed: int) -> None:
+        self._problem, self._drawn = problem, drawn
+        first = problem.layout.partitions.select([0])
+        description = first.map(partial(_describe, problem.session, drawn)).gather()[0]
+        super().__init__(_Given(problem, drawn, _Elsewhere(description)), seed)
+        is_rough = self.ess < distribution._LEAST_ESS or self.mc_error > distribution._WORST_ERROR
+        if is_rough and drawn.method != "plugin":
+            warn(f"The intervals are rough ({self!r}). Ask for more draws.", ApproximationWarning)
+
+    def draws(self, size: int = 1000, *, seed: int | None = None) -> pd.DataFrame:
+        """Draw θ, with equal weights. The effects stay on the workers, and are left out.
+
+        Parameters
+        ----------
+        size : int
+        seed : int, optional
+            The default is the seed of this distribution.
+
+        Returns
+        -------
+        DataFrame
+        """
+        rng = np.random.default_rng([self._seed if seed is None else seed, 1])
+        chosen = self._distribution.resample(whole_number("size", size, least=1), rng)
+        return pd.DataFrame(self._distribution.natural[:, chosen].T, columns=self._names)
+
+    def _of_effect(self, group: Any, level: Any, term: Any = None) -> Mixture:
+        partitions = self._problem.layout.partitions
+        holds = partitions.map(partial(_holds, group, level)).gather()
+        # If none holds the level, the first partition says what is wrong.
+        host = partitions.select([int(np.argmax(holds))])
+        ask = partial(_effect, self._problem.session, self._drawn, (group, level, term))
+        return host.map(ask).gather()[0]
+
+
+def _describe(session: Session, drawn: Drawn, partition: Partition) -> str:
+    return drawn.on(partition.problem(session)).conditional.description
+
+
+def _holds(group: Any, level: Any, partition: Partition) -> bool:
+    return any(g.name == group and level in g.levels for g in partition.design.groupings)
+
+
+def _effect(session: Session, drawn: Drawn, what: tuple[Any, ...], partition: Partition) -> Mixture:
+    return HConfidence(drawn.on(partition.problem(session)), 0)._of_effect(*what)

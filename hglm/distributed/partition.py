@@ -1,0 +1,162 @@
+"""One partition on its worker: its arrays, and an ordinary `Problem` on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Array
+from hglm.design import Design
+from hglm.distributed.coding import Coding
+from hglm.distributed.parts import Caught, catch_warnings
+from hglm.distributed.routing import POSITION
+from hglm.errors import DataError
+from hglm.families import Family
+from hglm.families.family import is_whole
+from hglm.formula.labels import check_labels
+from hglm.formula.plan import Plan
+from hglm.formula.rows import variables
+from hglm.formula.table import Table
+from hglm.likelihood.extended import Extended, Observations
+from hglm.likelihood.parameters import Parameters
+from hglm.likelihood.problem import Problem
+from hglm.likelihood.random_part import RandomPart
+from hglm.likelihood.start import Baseline, score_moments
+from hglm.specification import check_design
+
+# Numbers held for each row beside the columns of X and Z: the response, codes, sparse matrices,
+# the quadrature's packing, and the last mode that the next search starts from.
+_NUMBERS_PER_ROW = 24
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What the working θ is measured from, and where a search starts."""
+
+    centre: Array
+    unit: float
+    scale: Array | None
+    start: Array
+
+
+@dataclass(frozen=True)
+class Session:
+    """One fit. It travels with every request, so a worker needs no memory of the earlier ones."""
+
+    origin: Origin
+    token: str
+    settled: Array | None = None
+
+
+@dataclass(frozen=True)
+class Census:
+    """What the client knows of a partition."""
+
+    n_rows: int
+    n_observations: float
+    n_levels: tuple[int, ...]
+    stands_alone: bool  # whether it would pass the checks of a whole table
+    is_whole: bool  # whether its responses are whole numbers
+    caught: Caught
+
+
+def numbers_per_row(n_fixed: int, n_random: int) -> int:
+    """Estimate what a row takes on a worker during a fit."""
+    return _NUMBERS_PER_ROW + 2 * n_fixed + 5 * n_random
+
+
+class Partition:
+    """Whole outermost groups, coded.
+
+    Its problem is a cache, and no answer depends on it. It is left out when Dask moves the
+    partition or spills it to disk, and built again when it is next needed.
+    """
+
+    def __init__(self, plan: Plan, coding: Coding, family: Family, frame: pd.DataFrame) -> None:
+        table, encoder = Table(frame), coding.encoder
+        rows, dropped = plan.rows(table)
+        self.design = encoder.design_of(rows, dropped)
+        self.encoder = replace(encoder, groups=tuple(g.fitted_to(rows) for g in encoder.groups))
+        self.family, self.effects = family, coding.effects
+        self.positions = frame[POSITION].to_numpy()[rows.mask]
+        self.level_rows = []  # for each grouping, the labels of each level as the table has them
+        for coder, grouping in zip(encoder.groups, self.design.groupings, strict=True):
+            firsts = np.flatnonzero(rows.mask)[np.unique(grouping.codes, return_index=True)[1]]
+            names = [table.label(name) for name in variables(coder.keys)]
+            self.level_rows.append(frame[names].iloc[firsts].reset_index(drop=True))
+        self._cached: tuple[Session, Problem] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cached": None}
+
+    def __sizeof__(self) -> int:
+        """Tell Dask's memory manager the size with the problem built."""
+        design = self.design
+        n_fixed = sum(len(m.names) for m in (design.fixed, design.dispersion) if m)
+        n_random = sum(len(grouping.columns.names) for grouping in design.groupings)
+        return 8 * len(design.response) * numbers_per_row(n_fixed, n_random)
+
+    def census(self) -> Census:
+        """Refuse responses that the family cannot give, and count."""
+        design, family = self.design, self.family
+        if family.name != "gaussian":  # whose one demand is on the whole table, not on each row
+            family.validate(design.response, design.var_weights, design.response_name)
+        try:
+            check_design(design, family)
+            stands_alone = True
+        except DataError:
+            stands_alone = False
+        counts = design.freq_weights
+        return Census(
+            len(design.response),
+            float(len(design.response) if counts is None else counts.sum()),
+            tuple(len(grouping.levels) for grouping in design.groupings),
+            stands_alone,
+            bool(is_whole(design.response).all()),
+            catch_warnings(self._check_labels)[1],
+        )
+
+    def _check_labels(self) -> None:
+        for coder in self.encoder.groups:
+            check_labels(coder.labels, coder.name)
+
+    def problem(self, session: Session) -> Problem:
+        """Give this partition's problem, with the history of this session's searches only."""
+        last, problem = self._cached or (None, None)
+        if last is None or problem is None:
+            problem = _PartOfProblem(self.design, self.family, self.effects, session.origin)
+        elif last.token == session.token and (session.settled is None) == (last.settled is None):
+            return problem
+        problem = problem.fresh()
+        if session.settled is not None:
+            problem.settle(session.settled)
+        self._cached = session, problem
+        return problem
+
+    def evidence(self, session: Session) -> Array:
+        """Give this partition's share of `Problem.evidence`."""
+        origin, extended = session.origin, self.problem(session).extended
+        eta = np.broadcast_to(extended.offset, extended.observations.y.shape)
+        with np.errstate(all="ignore"):
+            weights = extended.observations.working_weights(eta, origin.scale)
+            centre = origin.centre
+            baseline = Baseline(centre, centre, origin.unit, origin.scale, 0 * weights, weights)
+            parts = extended.observations, extended.random, extended.parameters
+            return score_moments(*parts, baseline).gram
+
+
+class _PartOfProblem(Problem):
+    """A problem that fits no baseline of its own, which a few of the groups could not support."""
+
+    def __init__(self, design: Design, family: Family, effects: Any, origin: Origin) -> None:
+        self.design, self.family, self.effects = design, family, effects
+        self.parameters = Parameters(design, family, origin.centre, origin.unit)
+        self.start, self._start_scale = origin.start, origin.scale
+        observations = Observations(design, family)
+        random = RandomPart(design.groupings, effects, observations.n_rows)
+        columns = (design.fixed.basis.T @ design.fixed.values.T).T
+        offset = columns @ origin.centre + (0 if design.offset is None else design.offset)
+        self.extended = Extended(observations, columns, offset[:, None], random, self.parameters)

@@ -1,0 +1,191 @@
+"""The problem of a whole table, as the sum of its partitions' problems."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+from uuid import uuid4
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.design import Design
+from hglm.distributed.outline import needs_rows
+from hglm.distributed.partition import Origin, Partition, Session
+from hglm.distributed.parts import Parts
+from hglm.families import Effect, Family
+from hglm.likelihood.parameters import Parameters
+from hglm.likelihood.problem import Problem, Recipe, Shape
+from hglm.likelihood.protocol import Likelihood, batch_size
+from hglm.likelihood.rules import node_ladder
+
+_SEED_STRIDE = 1_000_003  # between partitions, so that their draws are independent
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The partitions that hold rows, and what is known of them."""
+
+    partitions: Parts[Partition]
+    sample: Sequence[int]  # those that gave the starting values
+    sample_share: float  # of the rows
+    has_effect_by_row: bool  # whether some grouping has a level for each row of the whole table
+
+
+class PartitionedProblem(Problem):
+    """Offers what fitting needs of a `Problem`. Only θ and small matrices travel."""
+
+    def __init__(
+        self,
+        design: Design,
+        family: Family,
+        effects: Sequence[Sequence[Effect]],
+        parameters: Parameters,
+        origin: Origin,
+        layout: Layout,
+    ) -> None:
+        self.design, self.family, self.effects = design, family, effects
+        self.parameters, self.start, self.layout = parameters, origin.start, layout
+        self.session = Session(origin, uuid4().hex)
+        self._shapes: dict[bool, Shape] = {}
+        self._likelihoods: dict[Recipe, Likelihood] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("extended", "search"):
+            raise needs_rows()
+        raise AttributeError(name)
+
+    @property
+    def is_dense(self) -> bool:
+        return False  # the client has no large matrices
+
+    def fresh(self) -> Self:
+        problem = copy.copy(self)
+        problem.session, problem._likelihoods = Session(self.session.origin, uuid4().hex), {}
+        return problem
+
+    def settle(self, theta: Array) -> None:
+        self.session = Session(self.session.origin, uuid4().hex, theta)
+
+    @cached_property
+    def evidence(self) -> Array:  # type: ignore[override]
+        shares = self.layout.partitions.map(partial(Partition.evidence, session=self.session))
+        return np.asarray(shares.reduce(operator.add))
+
+    def shape(self, recipe: Recipe) -> Shape:
+        recipe = self._of_whole(recipe)
+        if recipe.collapse not in self._shapes:
+            shapes = self.layout.partitions.map(partial(_shape, self.session, recipe))
+            self._shapes[recipe.collapse] = shapes.reduce(_join_shapes)
+        return self._shapes[recipe.collapse]
+
+    def likelihood(self, recipe: Recipe) -> Likelihood:
+        if recipe not in self._likelihoods:
+            self._likelihoods[recipe] = SummedLikelihood(self, recipe)
+        return self._likelihoods[recipe]
+
+    def request(self, recipe: Recipe) -> Request:
+        """Say how each partition is to compute its term."""
+        is_sampled = recipe.method == "ela" and not recipe.draws and self.shape(recipe).is_sampled
+        return Request(self.session, self._of_whole(recipe), is_sampled)
+
+    def _of_whole(self, recipe: Recipe) -> Recipe:
+        """A partition may have an effect for each row where the table has not."""
+        return replace(recipe, collapse=recipe.collapse and self.layout.has_effect_by_row)
+
+
+def _shape(session: Session, recipe: Recipe, partition: Partition) -> Shape:
+    return partition.problem(session).shape(recipe)
+
+
+def _join_shapes(left: Shape, right: Shape) -> Shape:
+    largest = {name: max(value, vars(right)[name]) for name, value in vars(left).items()}
+    return replace(Shape(**largest), n_rows=left.n_rows + right.n_rows)
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that a worker needs to find its term of a likelihood."""
+
+    session: Session
+    recipe: Recipe
+    is_sampled: bool
+
+    def samples(self, partition: Partition) -> bool:
+        shape = partition.problem(self.session).shape
+        return bool(self.recipe.draws) or (self.is_sampled and shape(self.recipe).is_sampled)
+
+    def likelihood(self, partition: Partition, number: int) -> Likelihood:
+        recipe = self.recipe
+        if self.samples(partition):
+            recipe = replace(recipe, seed=recipe.seed + _SEED_STRIDE * number)
+        elif self.is_sampled:  # this partition's blocks are all small enough for quadrature
+            nodes = node_ladder(True)[0] + recipe.inner
+            recipe = replace(recipe, outer=nodes, replicate=None)
+        return partition.problem(self.session).likelihood(recipe)
+
+
+class SummedLikelihood(Likelihood):
+    """Σ ℓ over the partitions, for a whole batch of θ in one round trip."""
+
+    def __init__(self, problem: PartitionedProblem, recipe: Recipe) -> None:
+        self._problem, self._recipe, layout = problem, recipe, problem.layout
+        self.n_coefficients = problem.parameters.n_coefficients
+        describe = partial(_ask, problem.request(recipe), _traits)
+        traits = layout.partitions.select(layout.sample).map(describe, layout.sample).gather()
+        work, most, slack, knows_exactly, has_coarse = zip(*traits, strict=True)
+        self.work = int(sum(work) / layout.sample_share)
+        self.slack, self.knows_exactly = max(slack), all(knows_exactly)
+        self._batch_size = min(batch_size(self.work), *most)
+        if any(has_coarse):
+            self.coarse = problem.likelihood(replace(recipe, replicate=0))
+
+    @property
+    def batch_size(self) -> int:
+        return int(self._batch_size)
+
+    def effective_size(self, theta: Array) -> float | None:
+        request, partitions = self._problem.request(self._recipe), self._problem.layout.partitions
+        if not (request.is_sampled or self._recipe.draws):
+            return None
+        sizes = partitions.map(partial(_effective_size, request, theta), range(len(partitions)))
+        return float(sizes.reduce(np.minimum))
+
+    def _in_chunks(self, function: Callable[[Array], Any], theta: Array) -> list[Any]:
+        return [function(theta)]  # each worker cuts the batch to suit its own rows
+
+    def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
+        both = self._sum(partial(_value_and_score, theta, score))
+        return both[0], both[1:]
+
+    def _coefficient_information(self, theta: Array) -> Array:
+        return self._sum(operator.methodcaller("coefficient_information", theta))
+
+    def _sum(self, question: Callable[[Likelihood], Any]) -> Array:
+        request, partitions = self._problem.request(self._recipe), self._problem.layout.partitions
+        terms = partitions.map(partial(_ask, request, question), range(len(partitions)))
+        return np.asarray(terms.reduce(operator.add))
+
+
+def _ask(
+    request: Request, question: Callable[[Likelihood], Any], partition: Partition, number: int
+) -> Any:
+    return question(request.likelihood(partition, number))
+
+
+def _traits(own: Likelihood) -> tuple[int, int, float, bool, bool]:
+    return own.work, own.batch_size, own.slack, own.knows_exactly, own.coarse is not None
+
+
+def _value_and_score(theta: Array, score: bool, likelihood: Likelihood) -> Array:
+    return np.vstack(likelihood.evaluate(theta, score=score))
+
+
+def _effective_size(request: Request, theta: Array, partition: Partition, number: int) -> Any:
+    if not request.samples(partition):
+        return np.inf
+    return request.likelihood(partition, number).effective_size(theta)

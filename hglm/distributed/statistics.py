@@ -1,0 +1,141 @@
+"""Exact statistics of matrices and columns that are held in parts."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.distributed.parts import Parts
+
+_CHUNK_CELLS = 2**16  # fits the cache
+_PIVOT_BITS = 8  # of a float's 64 that one round of a search for a rank settles
+_SIGN = np.uint64(1 << 63)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A matrix's size, its mean, and R, where R′R is the cross-product of the centred columns."""
+
+    count: int
+    mean: Array
+    root: Array
+
+    @classmethod
+    def of(cls, values: Array) -> Self:
+        count, width = values.shape
+        root = np.empty((0, width))
+        if not values.size:
+            return cls(count, np.zeros(width), root)
+        mean = values[0] + (values - values[0]).mean(axis=0)  # exact for a constant column
+        step = max(_CHUNK_CELLS // width, 4 * width)
+        for start in range(0, count, step):
+            root = _triangle(root, values[start : start + step] - mean)
+        return cls(count, mean, root)
+
+    def __add__(self, other: Moments) -> Moments:
+        if not (self.count and other.count):
+            return self if self.count else other
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = gap * np.sqrt(self.count * other.count / count)
+        mean = self.mean + gap * (other.count / count)
+        return Moments(count, mean, _triangle(self.root, other.root, between))
+
+    def stand_in(self) -> Array:
+        """Give a few rows with the same mean and mean cross-product, so the same span and basis."""
+        if not len(self.root):
+            return self.mean[None]
+        steps = self.root * np.sqrt(len(self.root) / self.count)
+        return np.vstack([self.mean + steps, self.mean - steps])
+
+
+def _triangle(*blocks: Array) -> Array:
+    stack = np.vstack(blocks)
+    return np.asarray(np.linalg.qr(stack, mode="r")) if stack.size else stack[:0]
+
+
+class Column:
+    """A column of finite floats, each part of it sorted."""
+
+    def __init__(self, parts: Parts[Array]) -> None:
+        self._parts = parts
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return self._parts.map(_moments).reduce(operator.add)
+
+    def __len__(self) -> int:
+        return self._moments.count
+
+    @property
+    def mean(self) -> float:
+        return float(self._moments.mean[0])
+
+    def variance(self, ddof: float, centre: float | None = None) -> float:
+        """Give the sum of squares about `centre`, or else the mean, over n − ddof."""
+        shift = 0 if centre is None else self.mean - centre
+        squares = (self._moments.root**2).sum() + len(self) * shift**2
+        return float(squares / (len(self) - ddof)) if len(self) > ddof else np.nan
+
+    @cached_property
+    def extremes(self) -> Array:
+        return self._parts.map(_ends).reduce(lambda a, b: _ends(np.sort(np.r_[a, b])))
+
+    def distinct(self, most: int) -> int:
+        """Count the distinct values, up to `most`."""
+        firsts = self._parts.map(lambda values: np.unique(values)[:most])
+        return len(firsts.reduce(lambda a, b: np.union1d(a, b)[:most]))
+
+    def between(self, low: float, high: float) -> Column:
+        return Column(self._parts.map(lambda values: values[(values >= low) & (values <= high)]))
+
+    def quantiles(self, probabilities: Array) -> Array:
+        """Give what `numpy.quantile` would."""
+        ranks = np.ravel(probabilities) * (len(self) - 1)
+        if not np.all((ranks >= 0) & (ranks <= len(self) - 1)):
+            raise ValueError("probabilities must lie between 0 and 1.")
+        below, above = self._ranked(np.r_[np.floor(ranks), np.ceil(ranks)]).reshape(2, -1)
+        return np.reshape(below + (above - below) * (ranks % 1), np.shape(probabilities))
+
+    def _ranked(self, ranks: Array) -> Array:
+        """Find the values of these ranks, by settling their bits from the highest down."""
+        found = np.zeros(len(ranks), np.uint64)
+        for shift in range(64 - _PIVOT_BITS, -1, -_PIVOT_BITS):
+            pivots = found[:, None] + (
+                np.arange(2**_PIVOT_BITS, dtype=np.uint64) << np.uint64(shift)
+            )
+            counts = self._parts.map(partial(_count_below, pivots)).reduce(operator.add)
+            found = pivots[np.arange(len(ranks)), (counts <= ranks[:, None]).sum(axis=1) - 1]
+        return np.where(found & _SIGN, found ^ _SIGN, ~found).view(np.float64)
+
+    def recurrence(self, degree: int) -> tuple[Array, Array]:
+        """Give α and ‖P‖² of the monic orthogonal polynomials, by Stieltjes' procedure."""
+        alphas, norms = np.zeros(0), np.zeros(0)
+        for _ in range(degree + 1):
+            sums = self._parts.map(partial(_next_polynomial, alphas, norms)).reduce(operator.add)
+            alphas, norms = np.append(alphas, sums[1] / sums[0]), np.append(norms, sums[0])
+        return alphas[:degree], norms
+
+
+def _moments(values: Array) -> Moments:
+    return Moments.of(values[:, None])
+
+
+def _ends(values: Array) -> Array:
+    return np.concatenate([values[:1], values[-1:]])
+
+
+def _count_below(pivots: Array, values: Array) -> Array:
+    bits = (values + 0.0).view(np.uint64)  # −0 becomes 0
+    return np.asarray(np.searchsorted(np.where(bits & _SIGN, ~bits, bits | _SIGN), pivots))
+
+
+def _next_polynomial(alphas: Array, norms: Array, x: Array) -> Array:
+    previous, current = np.zeros_like(x), np.ones_like(x)
+    for k, alpha in enumerate(alphas):
+        previous, current = current, (x - alpha) * current - norms[k] / norms[k - 1] * previous
+    return np.array([current @ current, x @ current**2])
