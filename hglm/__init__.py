@@ -1,7 +1,7 @@
 """Hierarchical generalised linear models by the h-likelihood."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hglm import datasets, errors
 from hglm._version import __version__
@@ -11,11 +11,15 @@ from hglm.model import HGLM, hglm
 from hglm.pedigree import pedigree_precision
 from hglm.results import HGLMResults, load
 
+if TYPE_CHECKING:
+    from hglm.generic import GenericHLikelihoodModel
+
 __all__ = [
     "CAR",
     "HGLM",
     "SAR",
     "Covariance",
+    "GenericHLikelihoodModel",
     "HGLMResults",
     "Precision",
     "__version__",
@@ -31,4 +35,6 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in ("confidence", "neural"):  # slow to import, so loaded on first use
         return import_module(f"hglm.{name}")
+    if name == "GenericHLikelihoodModel":
+        return import_module("hglm.generic").GenericHLikelihoodModel
     raise AttributeError(f"module 'hglm' has no attribute {name!r}")

@@ -1,0 +1,238 @@
+"""Maximise a user's likelihood, and say what a reader must know about the maximum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hglm._typing import Array
+from hglm.errors import ModelError
+from hglm.fitting import Integration
+from hglm.fitting.accuracy import QUADRATURE_AIM, SAMPLING_AIM
+from hglm.fitting.findings import Finding
+from hglm.generic.differences import derivatives, stencil
+from hglm.generic.marginal import Marginal, Rule, Working, accurate, is_sampled
+from hglm.generic.modes import Modes
+from hglm.generic.ranges import Frame
+from hglm.optimize import maximise
+
+_FAR = 8.0  # in the logarithm of a parameter's distance from its bound
+_MOST_ROUNDS = 30
+_FLAT = 1e-7  # curvature, where each parameter's own is about one
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What a fit found. The frame is centred on the estimates, so the working θ̂ is zero."""
+
+    marginal: Marginal
+    frame: Frame
+    loglike: float
+    root: Array  # root·root′ = Cov θ̂ in the working values; zero where θ is not regular
+    is_regular: Array
+    inward: Array  # the working value at which a parameter on its bound has cost ℓ about ½; else 0
+    integration: Integration
+    converged: bool
+    findings: tuple[Finding, ...]
+
+    @property
+    def params(self) -> Array:
+        return self.frame.ranges.bounded(self.frame.centre)
+
+    @property
+    def rough_root(self) -> Array:
+        """Like `root`, but with some room in the directions that are not regular."""
+        variances, axes = np.linalg.eigh(self.root @ self.root.T + np.diag(1.0 * ~self.is_regular))
+        return np.asarray(axes * np.sqrt(np.maximum(variances, 1e-2)))
+
+
+def require_modes(marginal: Marginal, params: Array) -> Modes:
+    """Find the modes at one θ, or say why there may be none."""
+    modes = marginal.modes(params[None])
+    if not modes.found[0]:
+        raise ModelError(
+            "The effects given y have no smooth mode at these parameters. If they are bounded, "
+            "give `support`, so that they move to a Bartlizable scale."
+        )
+    return modes
+
+
+def fit(marginal: Marginal, frame: Frame, seed: int, maxiter: int) -> Fit:
+    """Fit from the centre of `frame`."""
+    zero = np.zeros(len(frame.names))
+    marginal.home = require_modes(marginal, frame.natural(zero))
+    with np.errstate(all="ignore"):
+        frame, error = _approach(marginal, frame, maxiter), 0.0
+        solved: list[Rule | None] = []
+        while True:
+            if marginal.rule is not None:
+                marginal, error = accurate(marginal, frame.natural(zero)[None], seed)
+            if marginal.rule in solved:
+                break
+            optimum = maximise(Working(marginal, frame, follow=True), zero, maxiter=maxiter)
+            frame, solved = replace(frame, centre=frame.free(optimum.theta)), [marginal.rule]
+        frame, inward = _at_bounds(marginal, frame)
+        marginal.home = require_modes(marginal, frame.natural(zero))
+        root, is_flat, step = _measure(Working(marginal, frame), optimum.information, inward == 0)
+        if optimum.converged and np.abs(step).max() < 0.1:
+            frame = replace(frame, centre=frame.free(step))
+            marginal.home = require_modes(marginal, frame.natural(zero))
+        objective = Working(marginal, frame)
+        loglike = float(objective.evaluate(zero[:, None], score=False)[0][0])
+        integration = _integration(objective, root, error)
+        findings = _findings(objective, inward, is_flat, integration)
+    if not optimum.converged:
+        text = f"The fit did not converge: {optimum.message}. Try other starting values."
+        findings.append(Finding("convergence", text))
+    is_regular = (inward == 0) & ~is_flat
+    return Fit(
+        marginal,
+        frame,
+        loglike,
+        root,
+        is_regular,
+        inward,
+        integration,
+        optimum.converged,
+        tuple(findings),
+    )
+
+
+def with_units(marginal: Marginal, frame: Frame) -> Frame:
+    """Make each unit the step that bends ℓ by about one; if bounded, at most a factor of e."""
+    size, unit = len(frame.names), frame.unit
+    most = np.where(frame.ranges.is_bounded, 1.0, 1e12 * (1 + np.abs(frame.centre)))
+    offsets = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+    for _ in range(20):
+        values = marginal.values(frame.ranges.bounded(frame.centre + unit * offsets))
+        bends = np.abs(values[1 : size + 1] + values[size + 1 :] - 2 * values[0])
+        factors = np.where(np.isfinite(bends), np.clip(bends**-0.5, 0.03, 30), 0.1)
+        unit, before = (
+            np.minimum(unit * np.where(np.abs(np.log(factors)) < 1, 1, factors), most),
+            unit,
+        )
+        if np.array_equal(unit, before):
+            break
+    return replace(frame, unit=unit)
+
+
+def _approach(marginal: Marginal, frame: Frame, maxiter: int) -> Frame:
+    """Come close to the maximum. The units depend on θ, so they are renewed on the way."""
+    zero = np.zeros(len(frame.names))
+    for _ in range(_MOST_ROUNDS):
+        frame = with_units(marginal, frame)
+        near = maximise(Working(marginal, frame, follow=True), zero, rough=1e-3, maxiter=maxiter)
+        frame, is_near = replace(frame, centre=frame.free(near.theta)), np.abs(near.theta).max() < 3
+        for place in np.flatnonzero(frame.ranges.is_bounded).tolist():
+            # Close to a bound ℓ may be level, which hides a higher point from the optimiser.
+            moves, falls = _scan(marginal, frame, place)
+            if falls.min(initial=0) < -0.01:
+                centre = frame.centre + moves[falls.argmin()] * np.eye(len(zero))[place]
+                frame, is_near = replace(frame, centre=centre), False
+        if is_near or near.iterations >= maxiter:
+            break
+    return frame
+
+
+def _scan(marginal: Marginal, frame: Frame, place: int) -> tuple[Array, Array]:
+    """If ℓ is level towards a bound, give moves of the free value away from it and how ℓ falls."""
+
+    def along(moves: Array) -> Array:
+        free = frame.centre + moves[:, None] * np.eye(len(frame.names))[place]
+        return marginal.values(frame.ranges.bounded(free))
+
+    top, down, up = along(np.array([0, -_FAR, _FAR]))
+    if not max(down, up) > top - 1e-4:
+        return np.zeros(0), np.zeros(0)
+    moves = np.arange(-_FAR, 60) * (1 if down >= up else -1)
+    falls = np.zeros(0)
+    while len(falls) < len(moves) and not (falls > 0.5).any():
+        falls = np.append(falls, top - along(moves[len(falls) :][:4]))
+    return moves[: len(falls)], falls
+
+
+def _at_bounds(marginal: Marginal, frame: Frame) -> tuple[Frame, Array]:
+    """Find the parameters whose likelihood is highest at an end of their range, and go there."""
+    inward = np.zeros(len(frame.names))
+    for place in np.flatnonzero(frame.ranges.is_bounded).tolist():
+        moves, falls = _scan(marginal, frame, place)
+        if (falls > 0.5).any() and falls.min() > -0.02:
+            costly, sign = moves[np.argmax(falls > 0.5)], moves[1] - moves[0]
+            shift = costly - sign * 2 * _FAR
+            frame = replace(frame, centre=frame.centre + shift * np.eye(len(inward))[place])
+            inward[place] = sign * (2 * _FAR - 0.5) / frame.unit[place]
+    return frame, inward
+
+
+def _measure(objective: Working, guide: Array, is_inside: Array) -> tuple[Array, Array, Array]:
+    """Measure ℓ in the units of `guide`: give a root of Cov θ̂, what is flat, and a Newton step."""
+    size, inside = len(guide), np.flatnonzero(is_inside)
+    root, is_flat = np.zeros((size, size)), np.zeros(size, bool)
+    if not inside.size:
+        return root, is_flat, np.zeros(size)
+    sizes, axes = np.linalg.eigh(np.nan_to_num(guide[np.ix_(inside, inside)]))
+    widths = np.maximum(np.abs(sizes), 1e-4) ** -0.5
+    steps = np.eye(size)[:, inside] @ (axes * widths)
+    values = objective.evaluate(steps @ stencil(len(inside)).T, score=False)[0]
+    back = axes / widths
+    slope, curvature = derivatives(values, len(inside))
+    information = back @ curvature @ back.T
+    sizes, axes = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
+    root[np.ix_(inside, inside)] = axes * np.where(sizes > _FLAT, sizes, np.inf) ** -0.5
+    is_flat[inside] = (axes[:, sizes <= _FLAT] ** 2).sum(axis=1) > 1e-4
+    return root, is_flat, root @ root[inside].T @ back @ slope
+
+
+def _integration(objective: Working, root: Array, error: float) -> Integration:
+    marginal, frame, zero = objective.marginal, objective.frame, np.zeros((len(root), 1))
+    if marginal.rule is None or marginal.points is None:
+        return Integration("closed form", 0, 0.0, 0.0)
+    own, *rivals = (
+        Working(m, frame).evaluate(zero)[1][:, 0] for m in (marginal, *marginal.rivals())
+    )
+    to_shifts = root @ root.T / np.maximum(np.linalg.norm(root, axis=1), 1e-300)
+    shift = float(marginal.error(own @ to_shifts, np.array(rivals) @ to_shifts).max())
+    k, points = len(marginal.joint.layout.terms), marginal.points
+    if is_sampled(k):
+        ess = marginal.effective_size(frame.natural(zero).T)
+        return Integration(f"{points.size} Sobol draws", points.size, error, shift, ess)
+    words = f"{'x'.join([str(marginal.rule.size)] * k)} adaptive {points.name} nodes"
+    return Integration(words, points.size, error, shift)
+
+
+def _findings(
+    objective: Working, inward: Array, is_flat: Array, integration: Integration
+) -> list[Finding]:
+    marginal, frame, findings = objective.marginal, objective.frame, []
+    for place in np.flatnonzero(inward):
+        bound = (frame.ranges.low if inward[place] > 0 else frame.ranges.high)[place]
+        text = (
+            f"The likelihood is highest as {frame.names[place]} tends to {bound:g}, so it has no "
+            'standard error. Use method="profile" or "h" for its interval.'
+        )
+        findings.append(Finding("boundary" if np.isfinite(bound) else "separation", text))
+    if is_flat.any():
+        names = ", ".join(np.array(frame.names)[is_flat])
+        text = f"The data do not determine {names}: the likelihood is flat or still rising there."
+        findings.append(Finding("unidentified", text))
+    aim = QUADRATURE_AIM if integration.ess is None else SAMPLING_AIM
+    if not (integration.parameter_error <= aim and integration.error <= 10 * aim):
+        text = (
+            f"The largest affordable rule ({integration.rule}) leaves an estimated error of "
+            f"{integration.parameter_error:.2g} standard errors in the estimates, and of "
+            f"{integration.error:.2g} in the log-likelihood."
+        )
+        findings.append(Finding("approximation", text))
+    if marginal.rule is None:
+        params = frame.ranges.bounded(frame.centre)[None]
+        integrated, error = accurate(marginal, params)
+        gap = float(marginal.values(params)[0] - integrated.values(params)[0])
+        if abs(gap) > 1e-3 + 5 * error:
+            text = (
+                f"closed_modification is {gap:+.4g} from its value by integration. It must be "
+                "-log f(mode | y) on the v scale, with its constants; a wrong one gives wrong "
+                "estimates."
+            )
+            findings.append(Finding("approximation", text))
+    return findings
