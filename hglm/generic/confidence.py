@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -20,7 +21,7 @@ from hglm.inference.hconfidence.sampler import power_of_two
 from hglm.inference.hconfidence.warp import normal_points
 from hglm.results.joint import HConfidence
 
-_LEAST_ESS, _WORST_ERROR = 100, 0.0125
+_LEAST_ESS, _WORST_ERROR = 100, 0.01
 _MOST_LAWS = 2_000_000  # effects times draws
 
 
@@ -37,11 +38,19 @@ class GenericDistribution(Distribution):
         self.problem: Any = SimpleNamespace(parameters=fit.frame, design=design)
         work = fit.marginal.joint.work * points_for_each(k)
         self.conditional: Any = SimpleNamespace(description=description(k), work=work)
-        if method != "plugin" and (sample.ess < _LEAST_ESS or self.mc_error > _WORST_ERROR):
-            warn(
+        self.is_held = np.zeros(len(sample.theta), bool)
+        self.cautions = () if method == "plugin" else tuple(self._doubts(fit))
+        for caution in self.cautions:
+            warn(caution, ApproximationWarning)
+
+    def _doubts(self, fit: Fit) -> Iterator[str]:
+        sample, method = self.sample, self.method
+        if not fit.converged:
+            yield f"The fit did not converge, so the {method} intervals cannot be trusted."
+        if sample.ess < _LEAST_ESS or self.mc_error > _WORST_ERROR:
+            yield (
                 f"The {method} intervals are rough: the effective sample size is {sample.ess:.0f} "
-                f"of {len(sample.weights)} draws. Ask for more draws.",
-                ApproximationWarning,
+                f"of {len(sample.weights)} draws. Ask for more draws."
             )
 
     @cached_property

@@ -50,15 +50,18 @@ def given(fit: Fit, function: Function) -> Prior:
 
 
 def default(fit: Fit) -> Prior:
-    """Be flat in the free values, unless the likelihood levels out at a bound."""
+    """Be flat in the free values, unless the likelihood levels out at an end of a range."""
     frame, ranges = fit.frame, fit.frame.ranges
     below, above = _tails(fit, lambda theta: np.zeros(theta.shape[1])) > -0.1
-    is_level = (below & np.isfinite(ranges.low)) | (above & np.isfinite(ranges.high))
+    at_bound = (below & np.isfinite(ranges.low)) | (above & np.isfinite(ranges.high))
+    at_infinity = (below | above) & ranges.is_bounded & ~at_bound
     note = "The prior is flat in each parameter, or in its logarithm or logit if it is bounded"
-    if is_level.any():
-        note += f", but in the square root of {', '.join(np.array(frame.names)[is_level])}"
+    for is_level, scale in (at_bound, "square root"), (at_infinity, "inverse square root"):
+        if is_level.any():
+            note += f", but in the {scale} of {', '.join(np.array(frame.names)[is_level])}"
+    powers = 0.5 * at_bound - 0.5 * at_infinity
     return Prior(
-        lambda theta: 0.5 * ranges.log_slope(frame.free(theta)) @ is_level,
+        lambda theta: ranges.log_slope(frame.free(theta)) @ powers,
         note + ". For Jeffreys' prior, give the model log_prior or simulate.",
     )
 

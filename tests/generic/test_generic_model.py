@@ -181,6 +181,25 @@ def test_a_beta_effect_on_the_unit_interval():
     np.testing.assert_allclose(model.to_u([-1, 2]), special.expit([-1, 2]))
 
 
+def test_the_default_prior_is_the_same_for_a_variance_and_its_inverse():
+    options = {"blocks": 6, "start": {"t": 1.0}, "bounds": {"t": (0, None)}}
+    variance, precision = (
+        Generic(
+            [0.3, -2.0, 1.1, 2.5, -0.4, 1.0],
+            log_conditional=lambda model, _, u: normal(model.endog - u, 1.0),
+            log_effects=lambda _, params, u, power=power: normal(u, params["t"] ** power),
+            **options,
+        ).fit()
+        for power in (1, -1)
+    )
+    deviations = np.linspace(0, 60, 60_001)
+    density = np.exp(normal(variance.model.endog[:, None], 1 + deviations**2).sum(axis=0))
+    for results, power in (variance, 0.5), (precision, -0.5):
+        limits = np.sort(results.conf_int(method="h").iloc[0].to_numpy() ** power)
+        levels = np.interp(limits, deviations, np.cumsum(density) / density.sum())
+        np.testing.assert_allclose(levels, [0.025, 0.975], atol=1e-3)
+
+
 def test_parameters_that_the_data_cannot_tell_apart():
     def conditional(model, params, u):
         return normal(model.endog - params["a"] - params["b"] - u, 1.0)

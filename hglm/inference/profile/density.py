@@ -52,15 +52,17 @@ class Densities:
         """Give the values at (n, k) depths, which are negative below the centre."""
         return interpolate(depths, np.broadcast_to(_SIGNED, self.values.shape), self.values)
 
-    def through(self, depths: Array, values: Array) -> Densities:
-        """Stretch each profile smoothly, so that it passes through one point on each side."""
-        centre = self.centre[:, None]
+    def through(self, depths: Array, values: Array, tensions: Array) -> Densities:
+        """Stretch each side of each profile to pass through one point, with h's slope there."""
+        centre, side = self.centre[:, None], (_SIGNED > 0).astype(np.intp)
         with np.errstate(all="ignore"):
-            ratios = np.log((values - centre) / (self.at_depths(depths) - centre))
-            low, high = np.where(np.isfinite(ratios), ratios, 0).T[:, :, None]
-            share = (np.clip(_SIGNED, -3, 3) - depths[:, :1]) / np.diff(depths, axis=1)
-        stretch = np.exp(low + np.nan_to_num(share, posinf=0, neginf=0) * (high - low))
-        return Densities(np.sort(centre + stretch * (self.values - centre), axis=1))
+            behind, own, ahead = (self.at_depths(depths + step) - centre for step in (-0.1, 0, 0.1))
+            ratios = np.log((values - centre) / own)
+            slopes = np.abs(depths / tensions) / (values - centre) - np.log(ahead / behind) / 0.2
+            is_usable = np.isfinite(ratios + slopes)
+        ratios, slopes = (np.where(is_usable, x, 0)[:, side] for x in (ratios, slopes))
+        stretch = ratios + np.clip(slopes, -0.3, 0.3) * (np.clip(_SIGNED, -3, 3) - depths[:, side])
+        return Densities(np.sort(centre + np.exp(stretch) * (self.values - centre), axis=1))
 
     def at_scores(self, scores: Array) -> Array:
         """Give the quantiles, as (n, k), at the probabilities Φ(scores)."""

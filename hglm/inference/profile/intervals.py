@@ -170,7 +170,7 @@ class ProfileIntervals:
         spring = PinnedH(self._objective, search, targets, slopes)
         return spring, centre, slopes, np.sqrt(np.maximum(variance[:, 0], 0))
 
-    def _reach(self, targets: Targets, densities: Densities) -> tuple[Array, Array]:
+    def _reach(self, targets: Targets, densities: Densities) -> tuple[Array, Array, Array]:
         """Find exact points of the profiles, near where the limits will be."""
         return reach(self._peak, *self._pinned(targets), densities.at_depths(_USUAL))
 
@@ -186,7 +186,7 @@ class ProfileIntervals:
         )  # on θ, which is what is shared
         rows = np.unique([x.argmax() for x in (leaning, -centre, centre, widths)[:count]])
         chosen = Densities(densities.values[rows])
-        depths, exact = self._reach(targets.subset(rows), chosen)
+        depths, exact, _ = self._reach(targets.subset(rows), chosen)
         shared = chosen.at_depths(depths)
         distances = np.abs(exact - centre[rows, None])
         error = (np.abs(shared - exact) / np.where(distances > 0, distances, np.inf)).max()

@@ -73,8 +73,8 @@ def follow(peak: Peak, spring: Spring, centre: Array, slopes: Array, spread: Arr
 
 def reach(
     peak: Peak, spring: Spring, centre: Array, slopes: Array, spread: Array, aims: Array
-) -> tuple[Array, Array]:
-    """Give a signed depth and a value of each profile, near each of its (n, 2) aims."""
+) -> tuple[Array, Array, Array]:
+    """Give a signed depth, a value and a slope of each profile, near each of its (n, 2) aims."""
     count, (scale, heading) = 2 * len(centre), _first_rates(peak, slopes, spread)
     with np.errstate(all="ignore"):
         start = peak.off_saddles(peak.theta[:, None] + 2 * heading)
@@ -82,7 +82,8 @@ def reach(
         rest = Chains(peak, spring, count, 1e-3).pull(
             np.arange(count), aims.T.ravel(), slack, start
         )
-    return rest.depth.reshape(2, -1).T * [-1, 1], rest.reached.reshape(2, -1).T
+    depths, values, slopes = (x.reshape(2, -1).T for x in (rest.depth, rest.reached, rest.tension))
+    return depths * [-1, 1], values, slopes
 
 
 def _first_rates(peak: Peak, slopes: Array, spread: Array) -> tuple[Array, Array]:
