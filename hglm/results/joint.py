@@ -56,7 +56,10 @@ class HConfidence:
         self._groupings = distribution.problem.design.groupings
         self._names = pd.Index([label.name for label in distribution.problem.parameters.labels])
         self.method, self.ess = distribution.method, distribution.sample.ess
-        self.mc_error, self.notes = distribution.mc_error, distribution.sample.notes
+        self.mc_error, self.notes = (
+            distribution.mc_error,
+            distribution.sample.notes + distribution.cautions,
+        )
         if self._groupings:
             self.notes += (f"v given y and θ: {distribution.conditional.description}.",)
         self._mixtures: dict[Any, Mixture] = {}

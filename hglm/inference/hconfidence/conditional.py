@@ -55,7 +55,7 @@ class Conditional:
             if not len(dispersions):
                 return whole.take(np.arange(1))
             if is_narrow(Coordinates(parameters).free(dispersions), whole.weights):
-                least = power_of_two(8 * len(dispersions), 8, DRAWS)
+                least = power_of_two(4 * len(dispersions) + 3, 8, DRAWS)
                 return _matched(whole, power_of_two(0.2 * _BUDGET / self.work, least, 256))
             least = 64
         elif self._use_all:
@@ -71,7 +71,13 @@ class Conditional:
             rows = slice(start, start + length)
             yield rows, self._mixture(targets.subset(rows))
 
-    def seen(self, point: Point, terms: Terms) -> Laws:
+    def of_nodes(self, point: Point) -> Laws:
+        """Give the law of each element of z."""
+        if self._lines is not None:
+            return self._lines.of_nodes(point, np.arange(len(point.z)))
+        return Laws(point.z, np.sqrt(point.factor.selected_inverse()[0]))
+
+    def _seen(self, point: Point, terms: Terms) -> Laws:
         """Give the laws of the targets without their unseen effects."""
         if self._lines is not None and terms.weights.any():
             return self._lines.laws(point, terms)
@@ -93,7 +99,7 @@ class Conditional:
                 return Laws(terms.fixed, spread), np.ones(len(draws), bool)
             mode = search.find(theta)
             terms = targets.terms(mode.point.joint)
-            laws = self.seen(mode.point, terms)
+            laws = self._seen(mode.point, terms)
             for effect, sigma in terms.unseen:
                 laws = laws.plus(_unseen(effect, sigma + 0 * laws.mean))
             if normal is not None:

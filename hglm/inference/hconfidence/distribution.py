@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -18,14 +19,15 @@ from hglm.inference.hconfidence.mixture import Mixture
 from hglm.inference.hconfidence.propriety import check_estimate
 from hglm.inference.hconfidence.sample import Sample, weighted_quantiles
 from hglm.inference.hconfidence.warp import normal_points
-from hglm.inference.targets import Targets, Terms
+from hglm.inference.targets import Targets
 from hglm.inference.wald import Wald
 from hglm.likelihood.dispersions import LogLinear
 from hglm.likelihood.h import user_effects
 from hglm.likelihood.protocol import batch_size
 
 _LEAST_ESS = 100
-_WORST_ERROR = 0.0125  # in the 2.5% beyond a 95% limit
+_WORST_ERROR = 0.01  # in the 2.5% beyond a 95% limit
+_MOST_LOST = 0.1  # the proposal's long tails may stray a little
 _REMEMBERED = 16  # sets of targets
 
 
@@ -39,13 +41,10 @@ class Distribution:
         self.sample = _sample(wald, method, draws, seed, n_jobs, progress)
         self.conditional = Conditional(self.problem, self.sample, use_all=draws is not None)
         self._limits: dict[tuple[bytes, float], Array] = {}
-        if method != "plugin" and (self.sample.ess < _LEAST_ESS or self.mc_error > _WORST_ERROR):
-            warn(
-                f"The {method} intervals are rough: the effective sample size is "
-                f"{self.sample.ess:.0f} of {len(self.sample.weights)} draws, and the 2.5% beyond a "
-                f"95% limit may be off by {100 * self.mc_error:.1f} points. Ask for more draws.",
-                ApproximationWarning,
-            )
+        self.is_held = methods.held_by_c3(wald) & (method == "c3")
+        self.cautions = () if method == "plugin" else tuple(self._cautions(wald))
+        for caution in self.cautions:
+            warn(caution, ApproximationWarning)
 
     @cached_property
     def natural(self) -> Array:
@@ -71,7 +70,8 @@ class Distribution:
         return Mixture(Laws(mean, sd), sample.weights)
 
     def parameters(self, alpha: float) -> tuple[Array, Array]:
-        return self.parameter_mixture(np.arange(len(self.natural))).limits(alpha)
+        limits = self.parameter_mixture(np.arange(len(self.natural))).limits(alpha)
+        return np.where(self.is_held, np.nan, limits[0]), np.where(self.is_held, np.nan, limits[1])
 
     def limits_of(self, values: Array, alpha: float) -> Array:
         """Give the limits, (n, 2), of functions of θ that have these values at the draws."""
@@ -125,13 +125,33 @@ class Distribution:
         for start in range(0, len(draws), step):
             with np.errstate(all="ignore"):
                 point = self.problem.search.find(self.sample.theta[:, draws[start:][:step]]).point
-                ones = np.ones_like(point.z)
-                nodes = Terms(0 * ones, np.arange(len(ones))[None], ones[None], [])
                 moves = point.factor.colour(standard[:, start : start + step])
                 scores = moves / np.sqrt(point.factor.selected_inverse()[0])
-                z = self.conditional.seen(point, nodes).at_scores(scores)
+                z = self.conditional.of_nodes(point).at_scores(scores)
             parts.append(user_effects(point.joint, z))
         return [np.concatenate(own, axis=2) for own in zip(*parts, strict=True)]
+
+    def _cautions(self, wald: Wald) -> Iterator[str]:
+        sample, labels = self.sample, self.problem.parameters.labels
+        if not wald.estimate.converged:
+            yield f"The fit did not converge, so the {self.method} intervals cannot be trusted."
+        if self.is_held.any():
+            names = ", ".join(labels[place].name for place in np.flatnonzero(self.is_held))
+            yield (
+                f"C3 holds {names} at the estimate, where no normal approximation exists, so its "
+                'intervals are too narrow. Use method="h".'
+            )
+        if sample.lost > _MOST_LOST and self.problem.design.groupings:
+            yield (
+                f"The likelihood could not be evaluated at {sample.lost:.0%} of the draws, as when "
+                f"the link lets a mean leave its range. The {self.method} intervals leave them out."
+            )
+        if sample.ess < _LEAST_ESS or self.mc_error > _WORST_ERROR:
+            yield (
+                f"The {self.method} intervals are rough: the effective sample size is "
+                f"{sample.ess:.0f} of {len(sample.weights)} draws, and the 2.5% beyond a 95% limit "
+                f"may be off by {100 * self.mc_error:.1f} points. Ask for more draws."
+            )
 
     @property
     def _p(self) -> int:

@@ -65,10 +65,17 @@ class Lines:
         """Give the laws of the targets' seen parts."""
         if len(terms.nodes) == 1:  # targets on one node share its law
             nodes, places = np.unique(terms.nodes[0], return_inverse=True)
-            ones = np.ones((1, len(nodes), point.z.shape[1]))
-            shared = self._laws(point, Terms(0 * ones[0], nodes[None], ones, []))
-            return shared.take(places).affine(terms.fixed, terms.weights[0])
+            return self.of_nodes(point, nodes).take(places).affine(terms.fixed, terms.weights[0])
         return self._laws(point, terms)
+
+    def of_nodes(self, point: Point, nodes: Array) -> Laws:
+        """Give the laws of single elements of z."""
+        every = nodes[None]
+        if len(self._points):  # the quadrature needs the other effects of each level
+            (factor,) = point.joint.random.factors
+            every = factor.nodes[:, nodes % factor.n_levels]
+        weights = (every == nodes)[:, :, None] * np.ones(point.z.shape[1])
+        return self._laws(point, Terms(0 * weights[0], every, weights, []))
 
     def _laws(self, point: Point, terms: Terms) -> Laws:
         deviation = np.sqrt(np.maximum(terms.variance(point.factor), 0))

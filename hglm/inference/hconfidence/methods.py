@@ -25,6 +25,7 @@ from hglm.likelihood.stacks import positive_cholesky
 _BUDGET = 2e7  # `Likelihood.work` that takes about a second
 _OVERHEAD = 30_000  # the same, for what a call costs when it cannot be batched
 _NEWTON_STEPS = 12
+_FLAT = 0.01  # a standard error of 10 in working units
 
 
 def plug_in(estimate: Estimate) -> Sample:
@@ -32,10 +33,19 @@ def plug_in(estimate: Estimate) -> Sample:
     return Sample(estimate.theta[:, None], np.ones(1))
 
 
+def held_by_c3(wald: Wald) -> Array:
+    """Mark each logarithm or ρ that has run to a boundary, where it has no normal distribution."""
+    parameters = wald.problem.parameters
+    is_lost = ~wald.is_regular | (np.diag(wald.covariance) > 1 / _FLAT)
+    is_lost[: parameters.n_coefficients] = False
+    return np.asarray(is_lost & ~parameters.may_vanish)
+
+
 def asymptotic(wald: Wald, draws: int | None, rng: np.random.Generator) -> Sample:
     """Sample C3, which is normal in the working values: standard deviations, and log φ."""
     theta, p = wald.estimate.theta, wald.problem.parameters.n_coefficients
-    size, covariance = draws or 4 * sampler.DRAWS, wald.covariance
+    size, is_free = draws or 4 * sampler.DRAWS, ~held_by_c3(wald)
+    covariance = wald.covariance * np.outer(is_free, is_free)
     standard = normal_points(len(theta), size, rng)
     moves = _root(covariance[p:, p:]) @ standard[: len(theta) - p]
     trend = covariance[:p, p:] @ np.linalg.pinv(covariance[p:, p:], hermitian=True)
@@ -55,7 +65,9 @@ def normalised(wald: Wald, method: str, draws: int | None, rng: np.random.Genera
         sample = sampler.draw(density, density.start, draws, rng)
         if density.dear is not None:
             least = 8 * (1 + len(density.start))
-            size = max(least, min(3 * _affordable(density.dear), 512))
+            size = (
+                least if density.is_narrow else max(least, min(3 * _affordable(density.dear), 512))
+            )
             sample = sampler.correct(sample, density.shortfall, size, p)
             note = (
                 f"Laplace's approximation was corrected to the ELA by regression on {size} draws."
@@ -77,8 +89,9 @@ class _ModelDensity(sampler.Density):
         self.n_coefficients = p = problem.parameters.n_coefficients
         self._coordinates, self._prior = Coordinates(problem.parameters), prior
         self.is_normal = problem.is_linear
-        rough = _rough_draws(estimate, rng)
+        rough = _rough_draws(estimate, problem.start, rng)
         self.start = self._coordinates.free(rough[p:])
+        self.is_narrow = sampler.is_narrow(self.start, np.full(rough.shape[1], 1 / rough.shape[1]))
         self._beta = estimate.theta[:p, None]
         self._psi = np.median(self.start, axis=1, keepdims=True)
 
@@ -92,12 +105,12 @@ class _ModelDensity(sampler.Density):
             laplace = problem.likelihood(Recipe("laplace", collapse=recipe.collapse))
             tilt = self._slope_of_difference(self._likelihood, laplace)
             bias = np.std(tilt @ np.vstack([rough[:p], self.start]))  # in standard errors
-            is_far_dearer = _affordable(laplace) > 30 * _affordable(self._likelihood)
-            if bias < 1 or is_far_dearer:
+            if self._likelihood.work > laplace.work * (4 if bias < 1 else 30):
                 self.dear, self._likelihood, self._tilt = self._likelihood, laplace, tilt
         self.affordable = _affordable(self._likelihood, prior.work)
+        self._calibration = self._calibrate(estimate)
         self._log_prior: Callable[[Array], Array] = self._exact_prior
-        if self.affordable < sampler.DRAWS and sampler.is_narrow(self.start, np.full(256, 1 / 256)):
+        if self.affordable < sampler.DRAWS and self.is_narrow:
             self._log_prior = self._linear_prior()
 
     def working(self, beta: Array, psi: Array) -> Array:
@@ -141,7 +154,7 @@ class _ModelDensity(sampler.Density):
             value, score = likelihood.evaluate(at)
             bend = np.tanh(at[:p] - self._beta)
             value = value + self._tilt[:p] @ bend
-            root = _covariance_roots(likelihood.coefficient_information(at))
+            root = self._calibration @ _covariance_roots(likelihood.coefficient_information(at))
             pull = np.einsum("bji,jb->ib", root, score[:p] + self._tilt[:p, None] * (1 - bend**2))
             gain = 0.5 * (pull**2).sum(axis=0)
             rose = (value > values[live] - 0.01) & np.isfinite(gain + value)
@@ -156,6 +169,17 @@ class _ModelDensity(sampler.Density):
                 break
         beta[:, live] = last[:, live]
         return beta, roots, peaks
+
+    def _calibrate(self, estimate: Estimate) -> Array:
+        """Give the map that turns the h-information's Cov β into that of ℓ, at the estimate."""
+        p = self.n_coefficients
+        if self._likelihood.knows_exactly:
+            return np.eye(p)
+        guide = self._likelihood.coefficient_information(estimate.theta[:, None])
+        true = _covariance_roots(estimate.information[None, :p, :p])
+        calibration = (true @ positive_cholesky(guide).transpose(0, 2, 1))[0]
+        is_mild = np.all(np.abs(np.log(np.diag(calibration))) < 0.5)
+        return calibration if is_mild else np.eye(p)
 
     def _exact_prior(self, psi: Array) -> Array:
         theta, step = self.working(self._beta, psi), batch_size(self._prior.work // 16)
@@ -196,11 +220,14 @@ def _enlarged(problem: Problem, recipe: Recipe, theta: Array) -> Recipe:
     return recipe
 
 
-def _rough_draws(estimate: Estimate, rng: np.random.Generator) -> Array:
+def _rough_draws(estimate: Estimate, start: Array, rng: np.random.Generator) -> Array:
     """Draw from the Wald approximation, a little widened, with flat directions cut short."""
     curvatures, axes = np.linalg.eigh(estimate.information)
+    # A logarithm that ran off towards a boundary says nothing of where the mass is.
+    flat = axes[:, np.abs(curvatures) < _FLAT]
+    centre = estimate.theta + flat @ (flat.T @ (start - estimate.theta))
     root = 1.1 * axes / np.sqrt(np.maximum(np.abs(curvatures), 0.5))
-    return np.asarray(estimate.theta[:, None] + root @ normal_points(len(root), 256, rng))
+    return np.asarray(centre[:, None] + root @ normal_points(len(root), 256, rng))
 
 
 def _affordable(likelihood: Likelihood, extra: int = 0) -> int:

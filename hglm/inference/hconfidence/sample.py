@@ -54,6 +54,7 @@ class Sample:
     normal: Normal | None = None
     misfit: float = 0.0
     notes: tuple[str, ...] = ()
+    lost: float = 0.0  # the share of the draws at which the density could not be evaluated
 
     @property
     def ess(self) -> float:

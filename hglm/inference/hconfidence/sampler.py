@@ -16,11 +16,11 @@ import numpy as np
 from hglm._typing import Array
 from hglm.errors import ModelError
 from hglm.inference.hconfidence.sample import Normal, Sample, effective_size, normalise
-from hglm.inference.hconfidence.warp import Warp, normal_points
+from hglm.inference.hconfidence.warp import Blend, Warp, normal_points
 
 DRAWS = 4096
 _LEAST_DRAWS = 1024  # fewer than this cannot place a 95% limit
-_MOST_ROUNDS = 8
+_MOST_ROUNDS, _BLEND_ROUNDS = 8, 4
 _NARROW = 0.12  # a scale of ψ below which its distribution is close to normal
 _SMOOTH = 0.04  # error of a log density, in each dimension, that a stand-in may have
 _TAIL_SHIFT = 0.06  # φ(1.96): what a tilt of one standard deviation does to a 2.5% tail
@@ -50,7 +50,7 @@ class Density(ABC):
 class _Pilot:
     """A proposal for ψ, and `Density.conditional` at the valid ones among some of its points."""
 
-    warp: Warp
+    warp: Warp | Blend
     standard: Array
     psi: Array
     centres: Array
@@ -59,10 +59,15 @@ class _Pilot:
     log_weights: Array
     efficiency: float
 
+    def standardised(self, psi: Array) -> Array:
+        return np.asarray((psi - np.median(self.psi, axis=1, keepdims=True)) / self.warp.scale)
+
     def normal_at(self, psi: Array) -> Normal:
         """Borrow the nearest point's distribution of β, moved along the trend of the centres."""
-        own, other = ((x - self.warp.centre) / self.warp.scale for x in (self.psi, psi))
-        which = np.argmin((own**2).sum(axis=0) - 2 * other.T @ own, axis=1)
+        own, other = self.standardised(self.psi), self.standardised(psi)
+        parts = np.array_split(other.T, 1 + psi.shape[1] * own.shape[1] // 2**18)
+        lengths = 0.5 * (own**2).sum(axis=0)
+        which = np.concatenate([np.argmin(lengths - part @ own, axis=1) for part in parts])
         features = np.vstack([np.ones(own.shape[1]), own])
         trend = _regress(features, self.centres, normalise(self.log_weights))[:, 1:]
         gap = np.clip(other - own[:, which], -2, 2)
@@ -82,9 +87,13 @@ def draw(density: Density, start: Array, draws: int | None, rng: np.random.Gener
             return sample
         size = power_of_two(affordable, _LEAST_DRAWS, DRAWS)
         size = draws or power_of_two(affordable / (4 * pilot.efficiency), size, 4 * DRAWS)
-        if density.is_normal:
-            return _draw_dispersions(density, pilot.warp, size, rng)
-        return _draw_all(density, pilot, size, rng)
+        sample = _draw(density, pilot, size, rng)
+        # One warp is usually enough. The cheaper the density, the less unevenness is put up with.
+        allowed = 2.5 if affordable >= _LEAST_DRAWS else 10
+        if len(start) < 2 or _unevenness(sample) < allowed:
+            return sample
+        pilot = _blend(density, sample, min(size, DRAWS) // (1 if density.is_normal else 4), rng)
+        return min(sample, _draw(density, pilot, size, rng), key=_unevenness)
 
 
 def correct(sample: Sample, log_ratio: Callable[[Array], Array], size: int, p: int) -> Sample:
@@ -135,8 +144,21 @@ def _adapt(density: Density, warp: Warp, affordable: int, rng: np.random.Generat
     return best
 
 
-def _explore(density: Density, warp: Warp, size: int, rng: np.random.Generator) -> _Pilot:
-    standard = normal_points(len(warp.centre), size, rng)
+def _blend(density: Density, sample: Sample, size: int, rng: np.random.Generator) -> _Pilot:
+    """Fit a mixture to all the points so far, each round counting for its effective size."""
+    psi, log_weights = sample.theta[density.n_coefficients :], np.log(sample.weights * sample.ess)
+    for _ in range(_BLEND_ROUNDS):
+        pilot = _explore(density, Blend.fit(psi, log_weights), max(size, 256), rng)
+        if pilot.efficiency > 0.65:
+            break
+        weights = normalise(pilot.log_weights)
+        psi = np.hstack([psi, pilot.psi])
+        log_weights = np.append(log_weights, np.log(weights * effective_size(weights)))
+    return pilot
+
+
+def _explore(density: Density, warp: Warp | Blend, size: int, rng: np.random.Generator) -> _Pilot:
+    standard = normal_points(warp.n_inputs, size, rng)
     psi, log_proposal = warp(standard)
     centres, roots, log_marginals = density.conditional(psi)
     valid = np.isfinite(log_marginals)
@@ -147,8 +169,14 @@ def _explore(density: Density, warp: Warp, size: int, rng: np.random.Generator) 
     return _Pilot(warp, *points, roots[valid], log_marginals[valid], log_weights, efficiency)
 
 
-def _draw_dispersions(density: Density, warp: Warp, size: int, rng: np.random.Generator) -> Sample:
-    d = len(warp.centre)
+def _draw(density: Density, pilot: _Pilot, size: int, rng: np.random.Generator) -> Sample:
+    return (_draw_dispersions if density.is_normal else _draw_all)(density, pilot, size, rng)
+
+
+def _draw_dispersions(
+    density: Density, pilot: _Pilot, size: int, rng: np.random.Generator
+) -> Sample:
+    warp, d = pilot.warp, pilot.warp.n_inputs
     standard = normal_points(d + density.n_coefficients, size, rng)
     psi, log_proposal = warp(standard[:d])
     centres, roots, log_marginals = density.conditional(psi)
@@ -157,7 +185,7 @@ def _draw_dispersions(density: Density, warp: Warp, size: int, rng: np.random.Ge
 
 
 def _draw_all(density: Density, pilot: _Pilot, size: int, rng: np.random.Generator) -> Sample:
-    d, p = len(pilot.psi), density.n_coefficients
+    d, p = pilot.warp.n_inputs, density.n_coefficients
     outer, inner = pilot.warp, Warp.standard(p)
     log_volumes = np.linalg.slogdet(pilot.roots)[1]
     samples = []
@@ -174,8 +202,13 @@ def _draw_all(density: Density, pilot: _Pilot, size: int, rng: np.random.Generat
         is_even = samples[-1].weights.max() * size < 3 + d + p
         if samples[-1].ess > 0.4 * size * pilot.efficiency and (is_even or not is_cheap):
             break
-        outer, inner = Warp.fit(psi, log_weights), Warp.fit(residuals, log_weights)
-    return min(samples, key=lambda sample: (sample.weights**3).sum())
+        outer, inner = outer.fit(psi, log_weights), inner.fit(residuals, log_weights)
+    return min(samples, key=_unevenness)
+
+
+def _unevenness(sample: Sample) -> float:
+    """Give 1 for equal weights. A few large ones raise this more than they lower the ESS."""
+    return float(len(sample.weights) * np.sqrt((sample.weights**3).sum()))
 
 
 def _smooth(density: Density, pilot: _Pilot, rng: np.random.Generator) -> Sample | None:
@@ -191,7 +224,7 @@ def _smooth(density: Density, pilot: _Pilot, rng: np.random.Generator) -> Sample
     log_weights = np.zeros(psi.shape[1])
     if d:
         # Either the log density is nearly a polynomial in ψ, or the log weight is in the points.
-        scaled = [(x - pilot.warp.centre) / pilot.warp.scale for x in (pilot.psi, psi)]
+        scaled = [pilot.standardised(x) for x in (pilot.psi, psi)]
         bounded = [4 * np.tanh(x / 4) for x in (pilot.standard, standard[:d])]
         fits = []
         for (own, other), known, offset in (
@@ -226,7 +259,10 @@ def _keep(beta: Array, psi: Array, log_weights: Array, normal: Normal | None) ->
     """Make a sample of the draws that carry any weight."""
     weights = normalise(log_weights)
     _require_some(weights > 0)
-    return Sample(np.vstack([beta, psi]), weights, normal).take(np.flatnonzero(weights > 1e-12))
+    sample = Sample(
+        np.vstack([beta, psi]), weights, normal, lost=np.mean(~np.isfinite(log_weights))
+    )
+    return sample.take(np.flatnonzero(weights > 1e-12))
 
 
 def _require_some(valid: Array) -> None:

@@ -1,4 +1,4 @@
-"""A cheap map from standard normal points to a skewed, correlated, heavy-tailed proposal."""
+"""Cheap maps from standard normal points to skewed, correlated, heavy-tailed proposals."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from hglm._typing import Array
 from hglm.inference.hconfidence.sample import effective_size, normalise, weighted_quantiles
 
 _ANCHOR = 1.6  # the normal score of the outer quantiles that the map matches
+_COMPONENTS, _EM_STEPS = 8, 4
+_DEFENSIVE = 0.2  # the share of a blend that stays with one warp over all the points
 _SOBOL_DIMENSIONS = 1_000  # later coordinates gain nothing from an even spread
 
 
@@ -76,7 +78,70 @@ class Warp:
         bend = np.hypot(1, t)
         log_slopes = np.log(np.cosh(self.stretch * standard) * (1 + self.skew * t / bend))
         points = self.centre + self.scale * (t + self.skew * (bend - 1))
-        return points, -(0.5 * standard**2 + log_slopes).sum(axis=0)
+        return points, -(0.5 * standard**2 + log_slopes).sum(axis=0) - self._log_volume
+
+    def log_density(self, points: Array) -> Array:
+        """Give the log density at any points, with the constant of `__call__`."""
+        u, skew = (points - self.centre) / self.scale + self.skew, self.skew
+        t = (u - skew * np.sqrt(u**2 + 1 - skew**2)) / (1 - skew**2)
+        stretched = self.stretch * (np.linalg.inv(self.root) @ t)
+        slopes = np.sqrt(1 + stretched**2) * (1 + skew * t / np.sqrt(1 + t**2))
+        standard = np.arcsinh(stretched) / self.stretch
+        return np.asarray(-(0.5 * standard**2 + np.log(slopes)).sum(axis=0) - self._log_volume)
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.centre)
+
+    @property
+    def _log_volume(self) -> float:
+        return float(np.log(self.scale[:, 0] * np.diag(self.root)).sum())
+
+
+@dataclass(frozen=True)
+class Blend:
+    """A mixture of warps, for a target that is bent or funnels. The first one spans all of it.
+
+    That happens when a correlation is free only while its variance is small, or when either of two
+    variances can explain the data.
+    """
+
+    warps: tuple[Warp, ...]
+    shares: Array
+
+    @classmethod
+    def fit(cls, points: Array, log_weights: Array) -> Self:
+        """Run a few steps of EM, from clusters around the heaviest and some typical points."""
+        whole = Warp.fit(points, log_weights)
+        weights = _tempered(log_weights, _COMPONENTS * (6 + 3 * len(points)))
+        points, weights = points[:, weights > 0], weights[weights > 0]
+        typical = np.searchsorted(np.cumsum(weights), (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS)
+        seeds = np.append(typical[3:], np.argsort(-weights)[:3])
+        scaled = (points - whole.centre) / whole.scale
+        fits = -((scaled[:, None] - scaled[:, seeds, None]) ** 2).sum(axis=0)
+        for _ in range(_EM_STEPS):
+            own = special.log_softmax(fits, axis=0) + np.log(weights)
+            warps = [Warp.fit(points, part) for part in own]
+            shares = np.exp(own).sum(axis=1) + 0.02
+            fits = np.stack([warp.log_density(points) for warp in warps]) + np.log(shares)[:, None]
+        return cls((whole, *warps), np.append(_DEFENSIVE, (1 - _DEFENSIVE) * shares / shares.sum()))
+
+    def __call__(self, standard: Array) -> tuple[Array, Array]:
+        """Map standard points, whose first coordinate picks the warp."""
+        which = np.searchsorted(np.cumsum(self.shares)[:-1], special.ndtr(standard[0]))
+        points = np.empty_like(standard[1:])
+        for place, warp in enumerate(self.warps):
+            points[:, which == place] = warp(standard[1:, which == place])[0]
+        each = np.stack([warp.log_density(points) for warp in self.warps])
+        return points, special.logsumexp(each + np.log(self.shares)[:, None], axis=0)
+
+    @property
+    def n_inputs(self) -> int:
+        return self.warps[0].n_inputs + 1
+
+    @property
+    def scale(self) -> Array:
+        return self.warps[0].scale
 
 
 def _stretch(dimension: int) -> float:
