@@ -406,7 +406,7 @@ class HGLM:
     def _h(self, theta: Array) -> HLikelihood:
         problem = self._problem.fresh()
         recipe, error = accurate_recipe(problem, theta)
-        if not error < 0.1:
+        if not error < (0.05 if problem.shape(recipe).is_sampled else 0.002):
             size = "of unknown size" if np.isnan(error) else f"of about {error:.2g}"
             warn(f"The integral over v has an error {size} on the log scale.", ApproximationWarning)
         return HLikelihood(problem.likelihood(recipe), problem.search)

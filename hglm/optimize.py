@@ -18,8 +18,10 @@ from hglm._typing import Array
 MOST_ITERATIONS = 200
 _CONVERGED = 1e-5  # twice the gain that is left: the estimates are within 0.003 standard errors
 _FLAT = 1e-9  # curvature, in working units
+_MOST_CRAWLS = 6
 _RUNAWAY = 1e3  # working units; no finite maximum lies this far out
 _SADDLE = 1e-4  # upward curvature that is more than rounding
+_STALLED = "no step improves the likelihood as its gradient promises"
 
 
 class Objective(ABC):
@@ -61,6 +63,11 @@ class Optimum:
     iterations: int
     message: str
 
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the value and the score disagreed, as they do under too coarse a rule."""
+        return self.message == _STALLED
+
 
 def maximise(
     objective: Objective,
@@ -84,12 +91,15 @@ def maximise(
             if np.abs(search.theta).max(initial=0) > _RUNAWAY:
                 message = "an estimate grows without bound"
                 break
+            if search.crawls >= _MOST_CRAWLS:
+                message = _STALLED
+                break
             is_near = gain < tolerance or (not search.is_measured and search.is_slight(step, gain))
             if not is_near and search.advance(step, gain):
                 iteration += 1
                 report(search.value)
             elif search.is_measured or (rough and is_near):
-                message = "no step improves the likelihood, though its gradient is not zero"
+                message = _STALLED
                 break
             else:
                 search.measure(exact=True)
@@ -178,6 +188,7 @@ class _Search:
         self._has_guide = information is not None
         self._measured_at: Array | None = None  # the θ of the last exact measurement
         self._is_valid = False  # whether that measurement was finite
+        self.crawls = 0  # steps that had to be cut to almost nothing
         self._gains: list[float] = []
         if information is None and np.isfinite(self.value):
             guess = None if self.is_cheap else objective.guess_information(start)
@@ -232,6 +243,7 @@ class _Search:
             fraction *= min(max(best, 0.1), 0.5)
         else:
             return False
+        self.crawls += fraction < 0.003
         step, change = fraction * step, self.score - score
         length = float(np.linalg.norm(step))
         self.radius = max(self.radius, 2 * length) if fraction == 1 else max(length, 0.1)

@@ -2,7 +2,7 @@
 
     python docs/benchmark/run.py [--insteval FILE] [--cap SECONDS] [--only NAME ...]
 
-Each fitter runs in a process of its own, on the same table. Its time is the best of a few runs after
+Each fitter runs in its own process, on the same table. Its time is the best of a few runs after
 the imports. Its memory is the rise of the process's peak, which only Linux reports.
 """
 

@@ -131,7 +131,7 @@ def trial(seed):
         return "crashed", f"{about}: raw warning {said}", seconds
     if not results.converged:
         kind = "did not converge, with a warning" if said else "did not converge, silently"
-        if "Separation" in said or "cannot determine" in said:
+        if any(x in said for x in ("Separation", "cannot determine", "groups differ more")):
             kind = "has no unique finite maximum, and says so"
         return kind, f"{about}: {said}", seconds
 

@@ -20,6 +20,7 @@ class Binomial(Discrete):
     """The binomial distribution."""
 
     name = "binomial"
+    concave_links = ("logit", "probit", "cloglog", "loglog", "log", "identity")
     links = (Logit, Probit, CLogLog, LogLog, Cauchit, Log, Identity)
     mean_range = (0.0, 1.0)
     has_scale = False

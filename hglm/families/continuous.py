@@ -27,6 +27,7 @@ class Gaussian(Family):
     """The normal distribution, with variance φ."""
 
     name = "gaussian"
+    concave_links = ("identity",)
     links = (Identity, Log, Sqrt, Inverse, InverseSquared)
     mean_range = (-np.inf, np.inf)
 
@@ -94,6 +95,7 @@ class Gamma(_Positive):
     """The gamma distribution, with variance φμ²."""
 
     name = "gamma"
+    concave_links = ("log", "inverse", "inverse_squared")
 
     def variance(self, mu: Array, phi: Factor) -> Array:
         return np.asarray(or_one(phi) * mu * mu)
@@ -146,6 +148,7 @@ class InverseGaussian(_Positive):
     """The inverse Gaussian distribution, with variance φμ³."""
 
     name = "inverse_gaussian"
+    concave_links = ("inverse", "inverse_squared")
 
     def variance(self, mu: Array, phi: Factor) -> Array:
         return np.asarray(or_one(phi) * mu * mu * mu)

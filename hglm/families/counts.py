@@ -101,6 +101,7 @@ class Poisson(_Unbounded):
     """The Poisson distribution."""
 
     name = "poisson"
+    concave_links = ("log", "identity", "sqrt")
     has_scale = False
 
     def variance(self, mu: Array, phi: Factor) -> Array:
@@ -141,6 +142,7 @@ class NegativeBinomial(_Unbounded):
     """The negative binomial distribution, with variance μ + φμ²."""
 
     name = "negativebinomial"
+    concave_links = ("log",)
     scale_may_vanish = True
 
     def variance(self, mu: Array, phi: Factor) -> Array:

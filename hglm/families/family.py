@@ -38,6 +38,8 @@ class Family(ABC):
         The link.
     links : tuple of type
         The links that have a meaning for the family, the default first.
+    concave_links : tuple of str
+        The links under which the log density is concave in η, so that v | y has one mode.
     has_scale : bool
         Whether φ is a parameter.
     scale_may_vanish : bool
@@ -50,10 +52,16 @@ class Family(ABC):
 
     name: ClassVar[str]
     links: ClassVar[tuple[type[Link], ...]] = (Log, Identity, Sqrt, Inverse, InverseSquared)
+    concave_links: ClassVar[tuple[str, ...]] = ()
     mean_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
     has_scale: ClassVar[bool] = True
     scale_may_vanish: ClassVar[bool] = False
     discrete: ClassVar[bool] = False
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether the log density is concave in η."""
+        return self.link.name in self.concave_links
 
     def validate(self, y: Array, var_weights: Factor, name: str) -> None:
         """Raise a `DataError` if the family cannot have given the response called `name`."""

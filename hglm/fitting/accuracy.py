@@ -69,6 +69,18 @@ def first_recipe(problem: Problem, recipe: Recipe) -> Recipe:
     return recipe
 
 
+def finer_recipe(problem: Problem, recipe: Recipe) -> Recipe:
+    """Go two rungs up in each stage of quadrature, as far as that is cheap."""
+    shape = problem.shape(recipe)
+    for stage in 2 * _stages(shape):
+        larger = (
+            None if stage == "outer" and shape.is_sampled else _enlarge(shape, recipe, stage, 1)
+        )
+        if larger is not None and _effort(shape, larger) < _CHEAP / 10:
+            recipe = larger
+    return recipe
+
+
 class Gauge:
     """Measures the errors of rules at one θ."""
 

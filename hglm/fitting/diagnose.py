@@ -12,6 +12,7 @@ import numpy as np
 
 from hglm._typing import Array
 from hglm.fitting.findings import Finding
+from hglm.fitting.solve import explained_by_coefficients
 from hglm.likelihood.dispersions import Loading
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.problem import Problem
@@ -25,13 +26,13 @@ _NAMED = 6  # parameters in one message
 def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
     """List the findings of a fit."""
     parameters, findings = problem.parameters, []
-    if np.isfinite(optimum.value) and np.isfinite(optimum.information).all():
+    if optimum.value != -np.inf and np.isfinite(optimum.information).all():
         findings += list(_endless_tails(problem, optimum.theta)) or _separation(problem, optimum)
         if not findings:
             findings += _zero_variances(parameters, optimum.theta)
             findings += _confounded_variances(problem, optimum)
             explained = {place for finding in findings for place in finding.parameters}
-            findings += _flat_dispersions(parameters, optimum, explained)
+            findings += _flat_dispersions(problem, optimum, explained)
     if not optimum.converged and not any(finding.warning for finding in findings):
         findings.append(_no_convergence(problem, optimum))
     return findings
@@ -97,7 +98,7 @@ def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     is_adrift = (deviations > _LARGE_DEVIATION) & (errors > 1.5 * deviations)
     if (runaway := np.flatnonzero(is_adrift | (deviations > _RUNAWAY_DEVIATION))).size:
         text = (
-            f"Separation by the groups: {_names(parameters, runaway)} grows without bound, because "
+            f"Separation by the groups: nothing bounds {_names(parameters, runaway)}, because "
             f"the responses within a level are {extreme}, or are fully ordered by the covariates. "
             "The estimates and their errors mean nothing. Model one row for each level instead."
         )
@@ -141,13 +142,18 @@ def _confounded_variances(problem: Problem, optimum: Optimum) -> Iterator[Findin
     yield _unidentified(parameters, places)
 
 
-def _flat_dispersions(
-    parameters: Parameters, optimum: Optimum, explained: set[int]
-) -> Iterator[Finding]:
+def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -> Iterator[Finding]:
+    parameters = problem.parameters
     labels, p = parameters.labels, parameters.n_coefficients
     # A logarithm on its way to −∞ is flat enough when its standard error is past 10.
     scales = np.where(parameters.may_vanish[p:], 1, 0.1)
-    curvatures, axes = np.linalg.eigh(optimum.information[p:, p:] * np.outer(scales, scales))
+    if _scale_has_vanished(problem, optimum.theta):  # rounding then hides how flat it is
+        scales[-1] = 0.01
+    information = optimum.information
+    profiled = information[p:, p:] - explained_by_coefficients(
+        information[:p, :p], information[p:, :p]
+    )
+    curvatures, axes = np.linalg.eigh(profiled * np.outer(scales, scales))
     jacobian = parameters.jacobian(optimum.theta)[p:, p:]
     # A singular Λ can turn without changing ΛΛ′; such a direction moves no natural value.
     rows = np.linalg.norm(jacobian, axis=1, keepdims=True)
@@ -174,7 +180,12 @@ def _flat_dispersions(
             "search stopped; the coefficients of the mean are not affected."
         )
     else:
-        yield _unidentified(parameters, places)
+        # Where the coefficients follow these along a ridge, their errors mean nothing either.
+        pulls = information[:p, p:] @ axes[:, np.abs(curvatures) < _FLAT]
+        follows = (
+            np.abs(np.linalg.lstsq(information[:p, :p], pulls, rcond=None)[0]).max(initial=0) > 0.05
+        )
+        yield _unidentified(parameters, [*range(p * bool(follows)), *places])
         return
     yield Finding("boundary", text, tuple(places))
 
@@ -189,7 +200,7 @@ def _unidentified(parameters: Parameters, places: Sequence[int]) -> Finding:
 
 
 def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
-    parameters, link = problem.parameters, problem.family.link
+    link = problem.family.link
     advice = "Try fewer random terms, a larger maxiter, or other start_params."
     low, high = link.domain(*problem.family.mean_range)
     if np.isfinite(low) or np.isfinite(high):
@@ -197,15 +208,20 @@ def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
             f"The {link.name} link allows means that are out of range, and the maximum may be at "
             "that edge. Try the family's default link."
         )
-    elif parameters.scale is not None and problem.family.has_scale:
-        scale, start = (parameters.unpack(t[:, None]).scale for t in (optimum.theta, problem.start))
-        if scale is not None and start is not None and np.min(scale / start) < 1e-7:
-            advice = (
-                "The scale is heading for zero, as when the response is constant within each "
-                "group. Model one row for each group instead."
-            )
+    elif _scale_has_vanished(problem, optimum.theta):
+        advice = (
+            "The scale is heading for zero, as when the response is constant within each group. "
+            "Model one row for each group instead."
+        )
     text = f"The fit did not converge: {optimum.message}. Do not use these estimates. {advice}"
     return Finding("convergence", text)
+
+
+def _scale_has_vanished(problem: Problem, theta: Array) -> bool:
+    scale, start = (problem.parameters.unpack(t[:, None]).scale for t in (theta, problem.start))
+    if scale is None or start is None or problem.family.scale_may_vanish:
+        return False
+    return bool(np.min(scale / start) < 1e-5)
 
 
 def _names(parameters: Parameters, places: Sequence[int] | Array) -> str:

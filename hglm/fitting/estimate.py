@@ -14,6 +14,7 @@ from hglm.fitting.accuracy import (
     Gauge,
     Integration,
     describe,
+    finer_recipe,
     first_recipe,
     has_collapsed,
 )
@@ -30,6 +31,7 @@ from hglm.parallel import share_cores
 from hglm.progress import Progress
 
 _CLOSED_FORM = Integration("closed form", 0, 0.0, 0.0)
+_RETRIES = 2  # with a finer rule, after a search stalls
 _SAME_ERROR = 0.01  # a move in the working θ that leaves the error of a rule as it was
 _LAPLACE = Integration("Laplace approximation", 1, np.nan, np.nan)
 
@@ -113,15 +115,20 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
         return _fall_back(problem, laplace, solver, start, shape.outer)
     recipe = first_recipe(problem, recipe)
     optimum = near = solver.approach(problem.likelihood(laplace if shape.outer else recipe), start)
+    if not np.isfinite(near.value):
+        return _record(problem, near, recipe, solver, Integration("none", 0, np.nan, np.nan))
     iterations = near.iterations
     if isinstance(coarse := problem.likelihood(recipe).coarse, Likelihood) and shape.inner:
         optimum = solver.approach(coarse, near.theta, near.information, patience=3)
 
     solved: Recipe | None = None
+    retries = _RETRIES
     while True:
         gauged_at = optimum.theta
         gauge = Gauge(problem, gauged_at, optimum.information, solver.report)
         recipe, errors = gauge.enough(recipe, patience=1.5 if solved else 1)
+        if solver.reml and recipe != solved:  # REML needs the curvature right too
+            recipe, errors = gauge.enough(finer_recipe(problem, recipe), patience=1)
         if recipe == solved:
             break
         likelihood = problem.likelihood(recipe)
@@ -129,7 +136,9 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
             return _fall_back(problem, laplace, solver, near.theta, shape.outer)
         optimum, solved = solver.solve(likelihood, gauged_at, optimum.information), recipe
         iterations += optimum.iterations
-        if np.abs(optimum.theta - gauged_at).max() < _SAME_ERROR or not optimum.converged:
+        if optimum.is_stalled and retries:
+            recipe, retries = finer_recipe(problem, recipe), retries - 1
+        elif np.abs(optimum.theta - gauged_at).max() < _SAME_ERROR or not optimum.converged:
             break
 
     errors = gauge.sharpen(recipe, errors)

@@ -8,33 +8,58 @@ import numpy as np
 
 from hglm._typing import Array
 from hglm.likelihood.dispersions import Loading
-from hglm.likelihood.problem import Problem
+from hglm.likelihood.problem import Problem, Recipe
 
 _WEAK = 0.15  # standard error of a working dispersion
+_SMALL = 5_000  # rows; with more, a second peak in the variances is too rare to look for
 
 
 def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator[Array]:
     """Suggest starts, but only where the data say too little to rule another peak out."""
     parameters, p = problem.parameters, problem.parameters.n_coefficients
-    if not np.isfinite(information).all():
+    if not (parameters.loadings and np.isfinite(information).all()):
         return
     curvatures, axes = np.linalg.eigh(information[p:, p:])
     errors = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(curvatures), 1e-12)))
     is_weak = np.append(np.zeros(p, bool), errors > _WEAK)
+    yield from _correlation_starts(problem, is_weak)
+    is_doubtful = (is_weak | (theta == 0))[parameters.may_vanish].any()
+    is_doubtful |= not problem.family.is_concave
+    if is_doubtful and problem.shape(Recipe("laplace")).n_rows <= _SMALL:
+        yield from _variance_starts(problem, theta)
 
+
+def _correlation_starts(problem: Problem, is_weak: Array) -> Iterator[Array]:
     # At a variance of zero ρ has no slope, so a search cannot find its way to another sign.
+    parameters = problem.parameters
     for loading, correlation in zip(parameters.loadings, parameters.correlations, strict=True):
         if correlation is None or not is_weak[parameters.spans[correlation]].any():
             continue
         low, high = correlation.bounds
-        for rho, size in (
-            (0.4 * low, 0.6),
-            (0.95 * low, 0.2),
-            (0.2 * high, 0.8),
-            (0.95 * high, 0.3),
+        for rho, size in zip(
+            (0.95 * low, 0.4 * low, 0.2 * high, 0.95 * high), (0.2, 0.6, 0.8, 0.3), strict=True
         ):
             start = problem.start.copy()
             start[parameters.spans[correlation]] = correlation.working(np.array([rho]))
             if isinstance(loading, Loading):
                 start[parameters.spans[loading]] = size * (loading.rows == loading.cols)
             yield start
+
+
+def _variance_starts(problem: Problem, theta: Array) -> Iterator[Array]:
+    # The variation can belong to the effects or to the response, and each can make a peak.
+    parameters, large = problem.parameters, problem.start.copy()
+    for loading in parameters.loadings:
+        if isinstance(loading, Loading):
+            large[parameters.spans[loading]] = loading.rows == loading.cols
+    if parameters.labels[-1].kind == "scale":
+        large[-1] = 0.05 if problem.family.scale_may_vanish else large[-1] - 2.5
+    yield large
+    small = np.where(parameters.may_vanish, 0.02 * large, problem.start)
+    if theta[parameters.may_vanish].any():
+        yield small
+    if len(parameters.loadings) > 1:
+        for loading in parameters.loadings:
+            alone = small.copy()
+            alone[parameters.spans[loading]] = large[parameters.spans[loading]]
+            yield alone

@@ -61,17 +61,21 @@ class Solver:
             coefficients, mixed = optimum.information[:p, :p], optimum.information[p:, :p]
             if not self.is_linear:
                 return optimum
-            profiled = optimum.information[p:, p:] - _explained(coefficients, mixed)
+            profiled = optimum.information[p:, p:] - explained_by_coefficients(coefficients, mixed)
             return replace(optimum, information=block_diag(coefficients, profiled))
 
         start = self.approach(likelihood, start, guide).theta
         restricted = RestrictedLikelihood(likelihood, start, self.parameters.log_volume)
         optimum = self._maximise(restricted, start[p:], None)
         theta, _, _, curvature = restricted.at(optimum.theta[:, None])
+        if not (optimum.converged or optimum.iterations):
+            # β̂ may be infinite. Where the likelihood's own search ends shows the cause.
+            ended = self._maximise(likelihood, start, None)
+            return replace(ended, value=np.nan, converged=False, message=optimum.message)
         coefficients = curvature.information[0]
         mixed = curvature.mixed[0] * (not self.is_linear)
         # ℓ gives the rows of β; the corner makes REML's curvature the Schur complement.
-        corner = optimum.information + _explained(coefficients, mixed)
+        corner = optimum.information + explained_by_coefficients(coefficients, mixed)
         information = np.block([[coefficients, mixed.T], [mixed, corner]])
         return replace(optimum, theta=theta[:, 0], information=information)
 
@@ -90,7 +94,8 @@ class Solver:
         return replace(optimum, theta=theta, value=value)
 
 
-def _explained(coefficients: Array, mixed: Array) -> Array:
+def explained_by_coefficients(coefficients: Array, mixed: Array) -> Array:
+    """Give I_τβ I_ββ⁻¹ I_βτ, the information in the dispersions that estimating β uses up."""
     if not np.isfinite(coefficients).all():
         return np.full((len(mixed), len(mixed)), np.nan)
     return np.asarray(mixed @ np.linalg.pinv(coefficients, rcond=1e-15, hermitian=True) @ mixed.T)

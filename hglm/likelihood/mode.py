@@ -142,27 +142,31 @@ class ModeSearch:
 def _climb(point: Point) -> Mode:
     if not point.joint.random.factors:
         return Mode(point, np.isfinite(point.value))
-    found, previous = np.zeros(point.z.shape[1], bool), np.inf
+    found, hopeless = np.zeros((2, point.z.shape[1]), bool)
+    previous = np.full(len(found), np.inf)
     for _ in range(_MOST_STEPS):
         step = point.newton_step()
         size = np.sqrt(np.abs(step * point.gradient).max(axis=0))
         found |= (size < _TOLERANCE) | ((size < _STALLED) & (size > 0.9 * previous))
-        hopeless = ~np.isfinite(size + point.value)
+        hopeless |= ~np.isfinite(size + point.value)
         if (found | hopeless).all():
-            return Mode(point, ~hopeless & point.factor.positive)
+            break
         step[:, found | hopeless] = 0
-        point, previous = _advance(point, step), size
-    return Mode(point, found & point.factor.positive)
+        point, is_stuck = _advance(point, step)
+        hopeless, previous = hopeless | is_stuck, size
+    return Mode(point, found & ~hopeless & point.factor.positive)
 
 
-def _advance(point: Point, step: Array) -> Point:
-    """Take the step, shortened in each block until that block's value does not fall."""
+def _advance(point: Point, step: Array) -> tuple[Point, Array]:
+    """Take the step, shortened in each block until that block's value does not fall.
+
+    Also say for which θ some block could not move, as at the edge of a link's range.
+    """
     floor = point.block_values - 1e-7 * (1 + np.abs(point.block_values))
     for _ in range(_MOST_RETREATS):
         trial = Point(point.joint, point.z + step)
         fell = ~(trial.block_values >= floor) & np.isfinite(floor)
         if not fell.any():
-            return trial
-        shortened = point.joint.random.node_blocks.spread(fell)
-        step = np.where(shortened, 0.3 * step, step)
-    return Point(point.joint, point.z + np.where(shortened, 0, step))
+            break
+        step = np.where(point.joint.random.node_blocks.spread(fell), 0.3 * step, step)
+    return trial, fell.any(axis=0)

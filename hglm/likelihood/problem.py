@@ -23,7 +23,7 @@ from hglm.likelihood.mode import ModeSearch
 from hglm.likelihood.monte_carlo import MonteCarloLikelihood
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.protocol import Likelihood, Reordered
-from hglm.likelihood.random_part import RandomPart
+from hglm.likelihood.random_part import Factor, RandomPart
 from hglm.likelihood.rules import BlockPoints, ProductPoints, SobolPoints, product_rule
 from hglm.likelihood.stacks import Groups
 from hglm.likelihood.start import fit_baseline, score_moments, starting_theta
@@ -55,7 +55,7 @@ class Shape:
     n_rows: int
     inner: int  # dimensions of one level of the leading grouping; 0 if it is among the outer
     outer: int  # dimensions of the largest block of the other effects
-    inner_is_heavy: bool  # whether some effect is not normal
+    inner_is_heavy: bool  # whether v | y may have a slow tail or a second mode
     outer_is_heavy: bool
     is_collapsed: bool = False
 
@@ -159,8 +159,13 @@ class Problem:
             self.extended.observations.n_rows,
             sum(factor.width for factor in inner),
             int(np.bincount(self._outer_blocks.codes).max()) if outer else 0,
-            *(any(not e.is_normal for f in part for e in f.effects) for part in (inner, outer)),
+            self._is_heavy(inner),
+            self._is_heavy(outer),
         )
+
+    def _is_heavy(self, factors: Sequence[Factor]) -> bool:
+        is_normal = all(effect.is_normal for factor in factors for effect in factor.effects)
+        return not (is_normal and self.family.is_concave)
 
     def likelihood(self, recipe: Recipe) -> Likelihood:
         if recipe not in self._likelihoods:

@@ -87,13 +87,17 @@ def _score(
     centre = constant[:, None] * level
     eta = columns @ centre + offset
     best, slope = at(eta)
+    if not (family.is_concave and np.isfinite(best)):
+        # The flat start may be out of the link's range, or on a plateau; aim at the data.
+        aim = family.link.link(data_mean) - offset
+        aimed = _least_squares(columns, np.ones_like(aim), aim)
+        if np.isfinite(at(columns @ aimed + offset)[0]):
+            centre, eta = aimed, columns @ aimed + offset
+            best, slope = at(eta)
     weights = observations.working_weights(eta, scale)
-    for _ in range(_SCORING_STEPS):
+    for _ in range(_SCORING_STEPS if family.is_concave else 1):
         step = _least_squares(columns, weights, slope)
-        if not np.isfinite(best):  # the link rules the flat start out, so aim at the data
-            aim = family.link.link(data_mean) - eta
-            step = _least_squares(columns, np.ones_like(aim), aim)
-        elif family.link.name not in _POWER_LINKS:
+        if family.link.name not in _POWER_LINKS:
             step /= max(1, np.abs(step).max(initial=0) / 2)
         for _ in range(10):
             trial = columns @ (centre + step) + offset

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from copy import deepcopy
 from functools import cached_property
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -31,8 +30,6 @@ class Estimates:
         self._design, self._problem, self._estimate = model._design, problem, estimate
         self._labels = problem.parameters.labels
         self._wald = Wald(problem, estimate)
-        # statsmodels' summary_col looks for the names of `params` here.
-        vars(model).setdefault("data", SimpleNamespace(param_names=list(self.params.index)))
 
     def __repr__(self) -> str:
         model, method = self.model, self.method + ", REML" * self.reml
