@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -27,21 +27,39 @@ from hglm.specification import whole_number
 
 @dataclass(frozen=True)
 class Drawn:
-    """A sample of θ, as it travels to the workers."""
+    """A distribution of θ, as it travels to the workers."""
 
-    method: str
-    sample: Sample
+    attributes: dict[str, Any]  # of a `Distribution`, less those that need rows
     use_all: bool
 
     def on(self, problem: Problem) -> Distribution:
         """Give the distribution of θ and of one partition's effects."""
-        return _Given(problem, self, Conditional(problem, self.sample, use_all=self.use_all))
+        own = Distribution.__new__(Distribution)
+        vars(own).update(self.attributes, problem=problem, _limits={})
+        own.conditional = Conditional(problem, own.sample, use_all=self.use_all)
+        return own
 
 
-class _Given(Distribution):
-    def __init__(self, problem: Problem, drawn: Drawn, conditional: Any) -> None:
-        self.problem, self.method, self.sample = problem, drawn.method, drawn.sample
-        self.drawn, self.conditional, self._limits = drawn, conditional, {}
+class SummedDistribution(Distribution):
+    """The distribution of θ from the summed likelihood. That of v | y, θ is left to `drawn`."""
+
+    problem: PartitionedProblem
+
+    def __init__(
+        self, wald: Wald, n_observations: float, method: str, draws: int | None, seed: int
+    ) -> None:
+        assert isinstance(wald.problem, PartitionedProblem)
+        self.problem, self.method = wald.problem, method
+        self.sample = _sample(wald, n_observations, method, draws, seed)
+        self.is_held = methods.held_by_c3(wald) & (method == "c3")
+        self.cautions = () if method == "plugin" else tuple(self._cautions(wald))
+        for caution in self.cautions:
+            warn(caution, ApproximationWarning)
+        light = {n: value for n, value in vars(self).items() if n not in ("problem", "natural")}
+        self.drawn = Drawn(light, use_all=draws is not None)
+        first = self.problem.layout.partitions.select([0])
+        description = first.map(partial(_describe, self.problem.session, self.drawn)).gather()[0]
+        self.conditional = cast(Conditional, _Elsewhere(description))
 
 
 @dataclass(frozen=True)
@@ -55,8 +73,7 @@ class _Elsewhere:
         raise needs_rows("A function of several effects")
 
 
-def draw(wald: Wald, n_observations: float, method: str, draws: int | None, seed: int) -> Drawn:
-    """Sample θ from the summed likelihood."""
+def _sample(wald: Wald, n_observations: float, method: str, draws: int | None, seed: int) -> Sample:
     problem = wald.problem
     assert isinstance(problem, PartitionedProblem)
     if method == "bootstrap":
@@ -66,7 +83,7 @@ def draw(wald: Wald, n_observations: float, method: str, draws: int | None, seed
             "data.compute() and run the bootstrap under joblib.parallel_config(backend='dask')."
         )
     if method not in ("c1", "c2"):
-        return Drawn(method, distribution._sample(wald, method, draws, seed, 1, False), bool(draws))
+        return distribution._sample(wald, method, draws, seed, 1, False)
     check_estimate(wald.estimate, method)
     priors.check_tails(problem, method)
     prior: Any = (
@@ -74,7 +91,7 @@ def draw(wald: Wald, n_observations: float, method: str, draws: int | None, seed
         if method == "c1"
         else priors.FlatPrior(problem, n_observations)
     )
-    return Drawn(method, _normalised(wald, prior, draws, np.random.default_rng(seed)), bool(draws))
+    return _normalised(wald, prior, draws, np.random.default_rng(seed))
 
 
 def _normalised(wald: Wald, prior: Any, draws: int | None, rng: np.random.Generator) -> Sample:
@@ -97,14 +114,7 @@ def _normalised(wald: Wald, prior: Any, draws: int | None, rng: np.random.Genera
 class DaskHConfidence(HConfidence):
     """The h-confidence of θ, of functions of θ, and of any one effect."""
 
-    def __init__(self, problem: PartitionedProblem, drawn: Drawn, seed: int) -> None:
-        self._problem, self._drawn = problem, drawn
-        first = problem.layout.partitions.select([0])
-        description = first.map(partial(_describe, problem.session, drawn)).gather()[0]
-        super().__init__(_Given(problem, drawn, _Elsewhere(description)), seed)
-        is_rough = self.ess < distribution._LEAST_ESS or self.mc_error > distribution._WORST_ERROR
-        if is_rough and drawn.method != "plugin":
-            warn(f"The intervals are rough ({self!r}). Ask for more draws.", ApproximationWarning)
+    _distribution: SummedDistribution
 
     def draws(self, size: int = 1000, *, seed: int | None = None) -> pd.DataFrame:
         """Draw θ, with equal weights. The effects stay on the workers, and are left out.
@@ -124,11 +134,12 @@ class DaskHConfidence(HConfidence):
         return pd.DataFrame(self._distribution.natural[:, chosen].T, columns=self._names)
 
     def _of_effect(self, group: Any, level: Any, term: Any = None) -> Mixture:
-        partitions = self._problem.layout.partitions
+        problem, drawn = self._distribution.problem, self._distribution.drawn
+        partitions = problem.layout.partitions
         holds = partitions.map(partial(_holds, group, level)).gather()
         # If none holds the level, the first partition says what is wrong.
         host = partitions.select([int(np.argmax(holds))])
-        ask = partial(_effect, self._problem.session, self._drawn, (group, level, term))
+        ask = partial(_effect, problem.session, drawn, (group, level, term))
         return host.map(ask).gather()[0]
 
 

@@ -29,7 +29,7 @@ from hglm.specification import check_design
 
 # Numbers held for each row beside the columns of X and Z: the response, codes, sparse matrices,
 # the quadrature's packing, and the last mode that the next search starts from.
-_NUMBERS_PER_ROW = 24
+_NUMBERS_PER_ROW = 28
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, Generic, TypeVar
+from uuid import uuid4
 
 import dask
 
@@ -77,9 +78,8 @@ class Parts(Generic[Part]):
 
 def _task(function: Callable[..., Any]) -> Any:
     name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
-    task = partial(_run, function)
-    task.__name__ = f"hglm-{name}"  # type: ignore[attr-defined]
-    return dask.delayed(task, pure=False, traverse=False)
+    task = dask.delayed(partial(_run, function), pure=False, traverse=False)
+    return lambda *args: task(*args, dask_key_name=f"hglm-{name}-{uuid4().hex}")
 
 
 def _run(function: Callable[..., Result], *args: Any) -> Result:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Array
-from hglm.distributed.confidence import DaskHConfidence, draw
+from hglm.distributed.confidence import DaskHConfidence, SummedDistribution
 from hglm.distributed.local import Fit, LocalResults
 from hglm.distributed.outline import needs_rows
 from hglm.distributed.prediction import DaskPredictionResults, Rows
@@ -167,8 +167,8 @@ class DaskResults(HGLMResults):
         method = check_choice("method", method, _METHODS).replace("h", "c1")
         key = method, _check_draws(draws), whole_number("seed", seed, least=0)
         if key not in self._confidences:
-            drawn = draw(self._wald, self.nobs, *key)
-            self._confidences[key] = DaskHConfidence(self._problem, drawn, key[2])
+            distribution = SummedDistribution(self._wald, self.nobs, *key)
+            self._confidences[key] = DaskHConfidence(distribution, key[2])
         confidence = self._confidences[key]
         assert isinstance(confidence, DaskHConfidence)
         return confidence

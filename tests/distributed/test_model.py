@@ -1,0 +1,126 @@
+"""Fits on Dask's local scheduler, against the same fits in memory."""
+
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+import hglm
+from hglm.distributed import DaskResults, split
+from hglm.errors import ConvergenceWarning, DataError, DataWarning, ModelError
+from hglm.likelihood.problem import Recipe
+
+POISSON, BINOMIAL = {"family": "poisson"}, {"family": "binomial"}
+MODELS = [
+    ("y ~ x + f + (x|g)", {"fit": {"reml": True}}),
+    ("y ~ x + (1|g/inner)", {"var_weights": "z", "freq_weights": "w"}),
+    ("y ~ x + (1|pupil) + (1|g)", {}),
+    ("y ~ x + (1|g)", {"dispersion": "~ f", "random_dispersion": {"g": "~ of_group"}}),
+    ("y ~ x + ar1(time|g)", {}),
+    ("count ~ x + f", POISSON | {"exposure": "z"}),
+    ("count ~ x + (1|g)", {"family": "negativebinomial", "fit": {"method": "laplace"}}),
+    ("z ~ x + (1|g)", {"family": "gamma", "random_dist": "inverse_gamma"}),
+    ("count ~ x + (1|g/inner)", POISSON),
+    ("cbind(yes, w) ~ x + (1|g)", BINOMIAL | {"random_dist": "beta"}),
+]
+
+
+@pytest.mark.parametrize(("formula", "options"), MODELS)
+def test_equals_the_fit_in_memory(both, assert_same, formula, options):
+    parts, whole = both(formula, **options)
+    assert isinstance(parts, DaskResults)
+    assert_same(parts, whole, errors=3e-3)
+    assert parts.scale == pytest.approx(whole.scale, rel=1e-3)
+    for group, effects in whole.random_effects.items():
+        pd.testing.assert_frame_equal(parts.random_effects[group], effects, atol=1e-3)
+        pd.testing.assert_frame_equal(parts.cov_re[group], whole.cov_re[group], atol=1e-3)
+
+
+def test_sampled_blocks_agree_within_their_error(both, table):
+    parts, whole = both("count ~ x + (1|of_group/g/inner)", table[table.g < 12], **POISSON)
+    assert "Sobol" in parts.integration.rule
+    assert abs(parts.llf - whole.llf) < 4 * np.hypot(*(r.integration.error for r in (parts, whole)))
+
+
+def test_an_effect_for_each_row_collapses(both, assert_same, table):
+    data = table.assign(each=np.arange(len(table)))
+    assert_same(
+        *both("count ~ x + (1|g) + (1|g:each)", data, **POISSON, random_dist={"g:each": "gamma"})
+    )
+
+
+def test_a_start_from_a_few_groups_finds_the_same_maximum(both, assert_same, table, monkeypatch):
+    monkeypatch.setattr(split, "_SAMPLE_ROWS", 1)
+    monkeypatch.setattr(split, "_PARTITION_BYTES", 2e4)
+    data = table.assign(y=table.y + 1e6, f=table.f.mask(table.g == 7, "only 7"))
+    parts, whole = both("y ~ x + f + (1|g)", data)
+    assert len(parts._problem.layout.sample) == 1 < 4 < len(parts._problem.layout.partitions)
+    assert_same(parts, whole, errors=3e-3)
+
+
+def test_checks_of_the_whole_table_pass_over_tiny_partitions(assert_same):
+    rng = np.random.default_rng(1)
+    g = np.r_[np.arange(12), [0, 0, 1, 1, 2, 2]]
+    data = pd.DataFrame({"g": g, "y": np.where(g > 9, 0, 3 + g % 3 + rng.normal(0, 0.3, 18))})
+    models = (hglm.hglm("y ~ 1 + (1|g)", d) for d in (dd.from_pandas(data, 18), data))
+    assert_same(*(model.fit() for model in models), errors=3e-3)
+
+
+def test_loglike_and_repeated_fits(both):
+    parts, whole = both("yes ~ x + (1|g)", **BINOMIAL)
+    assert parts.model.loglike(whole.params * 1.1) == pytest.approx(
+        whole.model.loglike(whole.params * 1.1), abs=1e-7
+    )
+    assert parts.model.fit().params.equals(parts.params)
+
+
+def test_findings_are_about_the_whole_table(in_parts, table):
+    data = in_parts(table.assign(twin=table.g + 100, yes=table.yes.mask(table.f == "rare", 0)))
+    with pytest.warns(ConvergenceWarning, match="cannot determine"):
+        hglm.hglm("y ~ x + (1|g) + (1|twin)", data).fit()
+    with pytest.warns(ConvergenceWarning, match="Separation.*rare"):
+        hglm.hglm("yes ~ f + (1|g)", data, **BINOMIAL).fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "error", "words"),
+    [
+        ("y ~ x + (1|g) + (1|time)", {}, ModelError, "are crossed"),
+        ("y ~ x + (1|g)", {"random_cov": {"g": np.eye(40)}}, ModelError, "random_cov ties"),
+        ("y ~ x + ar1(time)", {}, ModelError, "ties all the rows"),
+        ("y ~ x + (1|g)", {"offset": np.zeros(600)}, DataError, "name of a column"),
+        ("y ~ x + (1|g)", {"missing": "raise"}, DataError, "Values are missing"),
+        ("y ~ xx + (1|g)", {}, DataError, "no column 'xx'"),
+        ("y ~ x + (1|g)", POISSON, DataError, "negative values.*one partition"),
+        ("y ~ x + (1|z)", {}, DataError, "has one row"),
+        ("y ~ x + (1|I(g < 99))", {}, DataError, "has one level"),
+        ("I(0 * y) ~ x + (1|g)", {}, DataError, "constant"),
+        ("y ~ x + (1|g)", {"var_weights": "none"}, DataError, "no row to fit"),
+        ("rate ~ x + (1|g)", POISSON | {"var_weights": "two"}, DataError, "holds rates"),
+        ("y ~ text + (1|g)", {}, DataError, "gap in some partitions"),
+    ],
+)
+def test_refusals_give_the_reason(in_parts, table, formula, options, error, words):
+    text = np.where(table.g == 0, "word", np.where(table.w == 0, "NA", table.time.astype(str)))
+    data = table.assign(none=0, two=2, rate=table["count"] + 0.5 * (table.g == 0), text=text)
+    with pytest.raises(error, match=words):
+        hglm.hglm(formula, in_parts(data), **options)
+
+
+def test_lookalike_groups_in_different_partitions_are_noticed(in_parts, table):
+    names = table.g.map("site {}".format).mask((table.g == 3) & (table.index > 600), "Site 3")
+    with pytest.warns(DataWarning, match="differ only by case"):
+        hglm.hglm("y ~ x + (1|name)", in_parts(table.assign(name=names)))
+
+
+def test_a_partition_travels_without_its_problem(both):
+    problem = both("yes ~ x + (1|g)", **BINOMIAL)[0]._problem
+    partition = problem.layout.partitions.gather()[0]
+    copy, theta = pickle.loads(pickle.dumps(partition)), problem.start[:, None]
+    assert partition._cached is not None
+    assert copy._cached is None
+    request = problem.request(Recipe("laplace"))
+    values = [request.likelihood(each, 0).evaluate(theta)[0] for each in (partition, copy)]
+    assert values[0] == pytest.approx(values[1], abs=1e-9)
