@@ -68,6 +68,7 @@ class ConjugateLikelihood(Likelihood):
 
     def __init__(self, extended: Extended) -> None:
         self.extended, self.work = extended, extended.work
+        self.n_rows = extended.observations.n_rows
         self.n_coefficients = extended.parameters.n_coefficients
 
     def _mode(self, theta: Array) -> tuple[Point, GammaPosterior]:

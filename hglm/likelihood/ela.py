@@ -26,7 +26,7 @@ from hglm.likelihood.rules import BlockPoints, Rule
 from hglm.likelihood.stacks import product, transpose
 from hglm.parallel import map_threads
 
-_WAVE = 8  # chunks of outer points whose results are held at once
+_WAVE = 400_000  # rows, over the chunks of outer points whose results are held at once
 
 
 @dataclass
@@ -188,8 +188,9 @@ class ElaLikelihood(LaplaceLikelihood):
             return self._pool(terms, 2 * terms, means)
 
         starts, total = range(0, outer.size, self._chunk), None
-        for first in range(0, len(starts), _WAVE):
-            for part in map_threads(sum_chunk, starts[first : first + _WAVE]):
+        wave = int(np.clip(_WAVE // self.n_rows, 1, 32))
+        for first in range(0, len(starts), wave):
+            for part in map_threads(sum_chunk, starts[first : first + wave]):
                 total = part if total is None else self._merge(total, part)
         assert total is not None
         return total

@@ -17,6 +17,8 @@ from hglm.likelihood.random_part import RandomPart
 from hglm.likelihood.stacks import inner_products
 from hglm.linalg import Cholesky
 
+_MOST_WEIGHTED = 3_000_000  # elements of WX to hold at once
+
 
 class Observations:
     """The response, its weights and its family, as columns that broadcast over a batch."""
@@ -34,7 +36,9 @@ class Observations:
     @cached_property
     def counts(self) -> Array:
         """How many observations each row stands for."""
-        return np.ones_like(self.y) if self.freq_weights is None else self.freq_weights
+        return (
+            np.broadcast_to(1.0, self.y.shape) if self.freq_weights is None else self.freq_weights
+        )
 
     @property
     def weights(self) -> Array:
@@ -176,8 +180,12 @@ class Joint:
         """Give X′WX − X′WZΛ H⁻¹ Λ′Z′WX in the working coefficients, as (B, p, p)."""
         columns, unit = self.extended.columns, self.extended.parameters.unit
         (n_rows, p), batch = columns.shape, weights.shape[1]
-        weighted = np.multiply(columns[:, :, None], weights[:, None], order="C")
-        gram = (columns.T @ weighted.reshape(n_rows, p * batch)).reshape(p, p, batch)
-        linked = self.random.load(self.loadings, self.random.collect(weighted), transposed=True)
+        gram, collected = np.empty((p, p, batch)), np.empty((self.random.n_nodes, p, batch))
+        width = max(1, _MOST_WEIGHTED // (n_rows * batch))
+        for some in (slice(start, start + width) for start in range(0, p, width)):
+            weighted = np.multiply(columns[:, some, None], weights[:, None], order="C")
+            gram[:, some] = (columns.T @ weighted.reshape(n_rows, -1)).reshape(p, -1, batch)
+            collected[:, some] = self.random.collect(weighted)
+        linked = self.random.load(self.loadings, collected, transposed=True)
         whitened = factor.whiten(linked)
         return np.asarray(unit**2 * (gram.transpose(2, 0, 1) - inner_products(whitened)))

@@ -28,6 +28,7 @@ class GaussianLikelihood(Likelihood):
     def __init__(self, extended: Extended) -> None:
         observations, columns = extended.observations, extended.columns
         self.random, self.parameters = extended.random, extended.parameters
+        self.n_rows = self.random.n_nodes
         self.n_coefficients = p = columns.shape[1]
         self.work = int(self.random.pattern.cost + (self.random.n_nodes + p) * (1 + p // 4))
 

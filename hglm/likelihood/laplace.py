@@ -18,7 +18,7 @@ class LaplaceLikelihood(Likelihood):
     def __init__(self, search: ModeSearch, *, is_exact: bool = False) -> None:
         self.search, self.extended = search, search.extended
         self.n_coefficients = self.extended.parameters.n_coefficients
-        self.work = self.extended.work
+        self.work, self.n_rows = self.extended.work, self.extended.observations.n_rows
         self.knows_exactly = is_exact
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
@@ -66,12 +66,13 @@ def add_moving_mode(slopes: Slopes, point: Point, gradient: Array, spread: Entri
     pull = point.factor.solve(gradient + skew)
     shift = random.spread(joint.effects(pull))
 
-    predictor = 0.5 * point.rows[3] * leverage + point.rows[2] * shift
-    slopes.predictor = slopes.predictor + predictor
+    leverage *= 0.5
     if (scale := joint.scale_slopes(point.eta, 2)) is not None:
-        slopes.log_scale = slopes.log_scale + scale[1] * shift + 0.5 * scale[2] * leverage
-
+        slopes.log_scale = slopes.log_scale + scale[1] * shift + scale[2] * leverage
+    predictor = np.multiply(shift, point.rows[2], out=shift)
+    predictor += np.multiply(leverage, point.rows[3], out=leverage)
     collected = random.collect(predictor)
+    slopes.predictor = np.add(predictor, slopes.predictor, out=predictor)
     traces = random.trace_slopes(point.cross, joint.loadings, blocks)
     for index, (factor, prior) in enumerate(zip(random.factors, joint.priors, strict=True)):
         z, own_pull, trace = factor.view(point.z), factor.view(pull), traces[index]

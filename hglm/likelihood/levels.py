@@ -55,13 +55,13 @@ class LevelQuadrature:
         self.factor = extended.random.factors[self.index]
         self._observations = extended.observations
         codes = self.factor.levels.codes
-        self._order = np.argsort(codes, kind="stable")
+        order = np.argsort(codes, kind="stable")
         self._sizes = np.bincount(codes)
         self._starts = np.cumsum(self._sizes) - self._sizes
         family = self._observations.family
         is_poisson = (family.name, family.link.name) == ("poisson", "log")
         self._is_pooled = is_poisson and self.factor.is_ones == [True]
-        self._rectangles = [self._pack(*span) for span in _size_classes(self._sizes)]
+        self._rectangles = [self._pack(order, *span) for span in _size_classes(self._sizes)]
 
     def integrate(
         self, joint: Joint, eta: Array, affine: Array, rule: Rule, score: bool
@@ -126,12 +126,12 @@ class LevelQuadrature:
                 for first in range(0, batch, depth):
                     yield rectangle, slice(start, start + width), slice(first, first + depth)
 
-    def _pack(self, smallest: int, height: int) -> _Rectangle:
+    def _pack(self, order: Array, smallest: int, height: int) -> _Rectangle:
         observations = self._observations
         levels = np.flatnonzero((self._sizes >= smallest) & (self._sizes <= height))
         depth = np.arange(height)[:, None]
         is_real = depth < self._sizes[levels]
-        rows = self._order[self._starts[levels] + depth * is_real]
+        rows = order[self._starts[levels] + depth * is_real]
         counts = None
         if observations.freq_weights is not None or smallest < height:
             counts = observations.counts[rows] * is_real[:, :, None]
@@ -139,7 +139,7 @@ class LevelQuadrature:
         return _Rectangle(
             levels,
             rows,
-            np.where(is_real, rows, observations.n_rows),
+            rows if smallest == height else np.where(is_real, rows, observations.n_rows),
             observations.family.prepare(observations.y[rows], weights, counts),
             [
                 None if is_ones else column[rows, None]

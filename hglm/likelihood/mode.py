@@ -104,6 +104,8 @@ class ModeSearch:
         last = self._last
         if last is not None and np.array_equal(last.point.joint.theta, theta):
             return last
+        if not self._settled:
+            self._last = last = None  # its rows would double the memory of this search
         with np.errstate(all="ignore"):
             mode = _climb(self._start(Joint(self.extended, theta)))
         if follow and mode.found.all():

@@ -101,9 +101,10 @@ class Problem:
             self.start = starting_theta(family, random, self.parameters, baseline, moments)
         # Singular where the data cannot tell the variances apart. It adds over independent tables.
         self.evidence = moments.gram
+        self._start_scale = baseline.scale
+        del baseline
         offset = offset + columns @ centre[:, None]
         self.extended: Extended = Extended(observations, columns, offset, random, self.parameters)
-        self._start_scale = baseline.scale
         self.search = ModeSearch(self.extended, self._start_scale)
         self._likelihoods: dict[Recipe, Likelihood] = {}
 

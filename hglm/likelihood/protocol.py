@@ -15,6 +15,7 @@ from hglm.parallel import map_threads
 Result = TypeVar("Result")
 
 _BATCH_WORK = 150_000  # numbers in one batch: enough to hide Python, few enough for the cache
+_MOST_ROWS_SIDE_BY_SIDE = 400_000  # past this, a θ for each thread takes too much memory
 _LEAST_BATCH = 8  # NumPy is slow along a shorter last axis than this
 
 
@@ -32,6 +33,7 @@ class Likelihood(Objective, ABC):
     """
 
     work: int  # roughly how many numbers one θ takes
+    n_rows = 0  # the length of the longest arrays that one θ takes
     knows_exactly = False  # whether `coefficient_information` is −∂²ℓ/∂β² itself
     _last: tuple[Array, Array, Array] | None = None  # a search often asks for one θ twice
 
@@ -67,6 +69,8 @@ class Likelihood(Objective, ABC):
         size = self.batch_size
         chunks = [theta[:, start : start + size] for start in range(0, theta.shape[1], size)]
         with np.errstate(all="ignore"):
+            if self.n_rows > _MOST_ROWS_SIDE_BY_SIDE:
+                return [function(chunk) for chunk in chunks]
             return map_threads(function, chunks)
 
     @abstractmethod
@@ -83,6 +87,7 @@ class Reordered(Likelihood):
     def __init__(self, likelihood: Likelihood, order: Array) -> None:
         self._likelihood, self._order = likelihood, order
         self.n_coefficients, self.work = likelihood.n_coefficients, likelihood.work
+        self.n_rows = likelihood.n_rows
         self.slack, self.knows_exactly = likelihood.slack, likelihood.knows_exactly
         if isinstance(likelihood.coarse, Likelihood):
             self.coarse = Reordered(likelihood.coarse, order)

@@ -8,8 +8,9 @@ factorisation takes, and as one stack of small blocks for each pair of groupings
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
-from itertools import combinations, pairwise
+from functools import cached_property, reduce
+from itertools import combinations, pairwise, starmap
+from operator import iadd
 
 import numpy as np
 from scipy import sparse
@@ -31,8 +32,10 @@ class Factor:
         self.effects, self.basis = tuple(effects), grouping.columns.basis
         self.n_levels, self.width = len(grouping.levels), len(effects)
         self.levels = Groups(grouping.codes, self.n_levels)
-        self.columns: Array = self.basis.T @ grouping.columns.values.T  # (width, rows)
-        self.is_ones = [bool(np.all(column == 1)) for column in self.columns]
+        columns = self.basis.T @ grouping.columns.values.T
+        self.is_ones = [bool(np.all(column == 1)) for column in columns]
+        # (width, rows)
+        self.columns: Array = np.broadcast_to(1.0, columns.shape) if all(self.is_ones) else columns
         self.span = slice(first_node, first_node + self.width * self.n_levels)
         self.nodes = np.arange(self.span.start, self.span.stop).reshape(self.width, -1)
         self.neighbours = None if grouping.structure is None else Neighbours(grouping.structure)
@@ -78,11 +81,12 @@ class Pair:
 
     def quadratic_forms(self, block: Array) -> Array:
         """Give this pair's share of the diagonal of Z·block·Z′."""
-        total: Array = np.zeros(1)
-        for a, b in self._distinct:
+
+        def share(a: int, b: int) -> Array:
             twice = block[a, b] if self.is_square and a == b else 2 * block[a, b]
-            total = total + self.left.weigh(a, self.right.weigh(b, self.cells.spread(twice)))
-        return total
+            return self.left.weigh(a, self.right.weigh(b, self.cells.spread(twice)))
+
+        return reduce(iadd, starmap(share, self._distinct))
 
     def loadings(self, loadings: Sequence[Array]) -> list[Array]:
         """Pick the two Λ, for each cell where they vary by level."""
@@ -211,11 +215,12 @@ class RandomPart:
 
     def leverage(self, loadings: Sequence[Array], blocks: Sequence[Array]) -> Array:
         """Give the diagonal of ZΛKΛ′Z′; with K = H⁻¹, the variance of each row's Zv."""
-        total: Array = np.zeros(1)
-        for pair, block in zip(self.pairs, blocks, strict=True):
+
+        def share(pair: Pair, block: Array) -> Array:
             left, right = pair.loadings(loadings)
-            total = total + pair.quadratic_forms(product(left, product(block, transpose(right))))
-        return total
+            return pair.quadratic_forms(product(left, product(block, transpose(right))))
+
+        return reduce(iadd, map(share, self.pairs, blocks)) if self.pairs else np.zeros(1)
 
     def trace_slopes(
         self, cross: Sequence[Array], loadings: Sequence[Array], blocks: Sequence[Array]
@@ -266,6 +271,8 @@ def _prior_links(factor: Factor) -> tuple[Array, Array]:
 
 
 def _design_matrix(factors: Sequence[Factor], n_rows: int, n_nodes: int) -> sparse.csr_array:
+    if [factor.is_ones for factor in factors] == [[True]]:
+        return factors[0].levels.indicator.T
     width = sum(factor.width for factor in factors)
     index = index_type(max(n_rows * width, n_nodes))
     values, nodes = np.empty((n_rows, width)), np.empty((n_rows, width), index)

@@ -18,10 +18,10 @@ class Groups:
         size = len(codes)
         index = index_type(max(size, count))
         entries = np.ones(size), codes.astype(index), np.arange(size + 1, dtype=index)
-        self._indicator = sparse.csc_array(entries, shape=(count, size))
+        self.indicator = sparse.csc_array(entries, shape=(count, size))
 
     def sum(self, values: Array) -> Array:
-        return sparse_product(self._indicator, values)
+        return sparse_product(self.indicator, values)
 
     def spread(self, values: Array) -> Array:
         """Each member's copy of its group's value."""

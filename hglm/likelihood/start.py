@@ -16,6 +16,7 @@ from hglm.likelihood.random_part import RandomPart
 _POWER_LINKS = ("identity", "inverse", "inverse_squared", "sqrt")  # η has the response's units
 _START_DISPERSION = 0.2  # of a negative binomial
 _SCORING_STEPS = 15
+_ROWS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,11 @@ def _least_squares(columns: Array, weights: Array, pull: Array) -> Array:
     """Solve X′WX·b = X′pull."""
     if weights.min() == weights.max():  # the columns are orthogonal
         return np.asarray(columns.T @ pull / weights.sum())
-    return _solve(columns.T @ (weights * columns), columns.T @ pull)
+    gram = np.zeros((columns.shape[1],) * 2)
+    for start in range(0, len(columns), _ROWS_AT_ONCE):
+        some = slice(start, start + _ROWS_AT_ONCE)
+        gram += columns[some].T @ (weights[some] * columns[some])
+    return _solve(gram, columns.T @ pull)
 
 
 def score_moments(
