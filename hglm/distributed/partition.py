@@ -47,7 +47,7 @@ class Session:
     """One fit. It travels with every request, so a worker needs no memory of the earlier ones."""
 
     origin: Origin
-    token: str
+    token: str  # new whenever the history of searches is to be forgotten
     settled: Array | None = None
 
 
@@ -128,7 +128,7 @@ class Partition:
         last, problem = self._cached or (None, None)
         if last is None or problem is None:
             problem = _PartOfProblem(self.design, self.family, self.effects, session.origin)
-        elif last.token == session.token and (session.settled is None) == (last.settled is None):
+        elif last.token == session.token:
             return problem
         problem = problem.fresh()
         if session.settled is not None:

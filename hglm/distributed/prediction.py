@@ -10,7 +10,6 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
 from hglm.distributed.local import Fit, LocalResults
 from hglm.distributed.parts import Parts, catch_warnings, replay
 from hglm.distributed.routing import POSITION, Source
@@ -41,22 +40,25 @@ class Rows:
             for option in ("offset", "exposure", "var_weights")
             if not pd.api.types.is_scalar(options.get(option))
         }
+        self._trial = self._options | dict.fromkeys(vectors, np.zeros(0))
         if not self.is_lazy:
-            self._data = _as_frame(Table(data), self._names, vectors)
+            table = Table(data)
+            self._data = _as_frame(table, self._names, vectors)
+            self._empty = pd.DataFrame(columns=table.names)
         elif vectors:
             raise DataError(
                 f"For rows on Dask, {next(iter(vectors))} cannot be an array. Put it in the table, "
                 "under the name that the fit used."
             )
+        elif data is None and (given := [o for o in _OF_NEW_ROWS if options.get(o) is not None]):
+            raise ModelError(f"{given[0]}= describes new rows, so pass their `data` with it.")
+        else:
+            self._empty = split.source.meta if data is None else data._meta
 
     def try_out(self, fit: Fit, question: Callable[..., Any]) -> None:
         """Ask about no rows, so that bad options and absent columns are refused at once."""
-        if self.is_lazy:
-            empty = self._split.source.meta if self._data is None else self._data._meta
-            if self._data is None and (given := [o for o in _OF_NEW_ROWS if self._options.get(o)]):
-                raise ModelError(f"{given[0]}= describes new rows, so pass their `data` with it.")
-            ask = partial(fit.ask, partial(_try_out, question, self._options, empty))
-            self._split.problem.layout.partitions.select([0]).map(ask).gather()
+        ask = partial(fit.ask, partial(_try_out, question, self._trial, self._empty))
+        self._split.problem.layout.partitions.select([0]).map(ask).gather()
 
     def answer(self, fit: Fit, question: Question, meta: pd.Series | pd.DataFrame) -> Any:
         """Give a Series or DataFrame like `meta`, with the index and the order of the rows."""
@@ -155,7 +157,7 @@ class DaskPredictionResults:
         )
         return self._rows.answer(self._fit, partial(_frame, check_alpha(alpha), obs), meta)
 
-    def _plain(self, values: Any) -> Array | Any:
+    def _plain(self, values: Any) -> Any:
         return values if self._rows.is_lazy else values.to_numpy()
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import operator
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial, wraps
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -20,8 +22,10 @@ from hglm.distributed.problem import PartitionedProblem
 from hglm.errors import ModelError
 from hglm.formula.rows import Rows as TableRows
 from hglm.formula.table import Table
+from hglm.inference.wald import Wald
 from hglm.results import HGLMResults
 from hglm.results.confidence import _METHODS, _check_draws
+from hglm.results.delta import DeltaResults, _takes_effects
 from hglm.results.options import check_choice
 from hglm.specification import whole_number
 
@@ -66,6 +70,7 @@ class DaskResults(HGLMResults):
     conditional_aic = _refused("conditional_aic")
     icc = _refused("icc")
     influence = _refused("influence")
+    plot_effect_distribution = _refused("plot_effect_distribution")
     plot_prediction = _refused("plot_prediction")
     plot_residuals = _refused("plot_residuals")
     r_squared = _refused("r_squared")
@@ -173,12 +178,28 @@ class DaskResults(HGLMResults):
         assert isinstance(confidence, DaskHConfidence)
         return confidence
 
+    @wraps(HGLMResults.delta_method)
+    def delta_method(self, f: Callable[..., Any]) -> DeltaResults:
+        if _takes_effects(f):
+            raise needs_rows("A function of the effects")
+        # To a function of θ alone, the model may as well have no effects.
+        problem: Any = copy.copy(self._problem)
+        problem.extended = SimpleNamespace(random=SimpleNamespace(n_nodes=0))
+        wald = Wald(problem, self._estimate)
+        vars(wald)["mode"] = None
+        return super(DaskResults, self._with(_wald=wald)).delta_method(f)
+
     def _facts(self, *args: Any, **options: Any) -> list[list[str]]:
         """The summary counts the levels that have rows from their codes. Here all of them have."""
-        design, view = self._design, object.__new__(type(self))
+        design = self._design
         groupings = tuple(replace(g, codes=np.arange(len(g.levels))) for g in design.groupings)
-        vars(view).update(vars(self), _design=replace(design, groupings=groupings))
+        view = self._with(_design=replace(design, groupings=groupings))
         return super(DaskResults, view)._facts(*args, **options)
+
+    def _with(self, **attributes: Any) -> DaskResults:
+        view = object.__new__(DaskResults)
+        vars(view).update(vars(self), **attributes)
+        return view
 
     def _effects_table(self, index: int, scale: str, intervals: Any, alpha: float) -> pd.DataFrame:
         fit = self._fit(intervals)

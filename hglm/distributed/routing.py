@@ -42,7 +42,7 @@ def hash_labels(key: Term, rows: Rows, *, exact: bool = False) -> Array:
             )
         codes, labels = Rows(rows.table, rows.mask, fresh).labels(expression)
         hashes = hash_array(hashes ^ _hash_distinct(labels, exact)[codes], categorize=False)
-    return np.asarray(hashes)
+    return hashes
 
 
 def _hash_distinct(labels: pd.Index, exact: bool) -> Array:
@@ -52,7 +52,7 @@ def _hash_distinct(labels: pd.Index, exact: bool) -> Array:
     if exact:
         return np.asarray(hash_array(texts))
     numbers = np.array([float(t) if _NUMBER.fullmatch(t) else np.nan for t in texts])
-    return np.where(np.isnan(numbers), hash_array(texts), hash_array(numbers + 0.0))
+    return np.asarray(np.where(np.isnan(numbers), hash_array(texts), hash_array(numbers + 0.0)))
 
 
 @dataclass(frozen=True)

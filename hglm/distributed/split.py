@@ -13,6 +13,7 @@ import cloudpickle  # type: ignore[import-untyped]
 import numpy as np
 import pandas as pd
 
+from hglm.design import Design
 from hglm.distributed.coding import Coding, Survey, join, learn_coding, survey
 from hglm.distributed.nesting import Nesting, find_nesting
 from hglm.distributed.outline import outline
@@ -143,7 +144,7 @@ def _find_origin(coding: Coding, family: Family, frames: list[pd.DataFrame]) -> 
     return Origin(to_whole @ parameters.centre, parameters.unit, problem._start_scale, start)
 
 
-def _with_notes(coding: Coding, surveys: list[Survey]) -> Any:
+def _with_notes(coding: Coding, surveys: list[Survey]) -> Design:
     notes = coding.outline.notes
     if count := sum(each.n_left_out for each in surveys):
         rows = f"{count:,} row{'s' * (count > 1)}"

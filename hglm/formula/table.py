@@ -182,6 +182,11 @@ def _open(data: Any) -> tuple[list[Any], Callable[[Any], pd.Series], pd.Index | 
     if library in ("polars", "pyarrow") and hasattr(data, "shape") and len(data.shape) == 2:
         names = data.columns if library == "polars" else data.column_names
         return list(names), lambda key: _vector(data[key], repr(key)), None, len(data)
+    if library in ("dask", "dask_expr"):
+        raise DataError(
+            "Only hglm.hglm, and the results of its fit on Dask, take a Dask DataFrame. Call "
+            ".compute() on it, or to predict use data.map_partitions(results.predict)."
+        )
     hint = " Read the file first, as with pandas.read_csv." if isinstance(data, str) else ""
     hint = " Call .collect() on it first." if hasattr(data, "collect") else hint
     raise DataError(

@@ -39,6 +39,8 @@ def test_summary_and_tests(counts, nested):
     assert str(parts.summary()) == str(whole.summary())
     assert_frame(parts.ratios(), whole.ratios())
     assert_frame(parts.wald_test_terms().table, whole.wald_test_terms().table)
+    ratios = [r.delta_method(lambda params: np.exp(params["x"])).summary_frame() for r in counts]
+    assert_frame(*ratios)
     frames = [results.summary_frame(ddf="satterthwaite") for results in nested]
     assert_frame(*frames, rtol=1e-3)
 
@@ -120,6 +122,13 @@ def test_predictions(counts, in_parts, new, options):
     assert_series(parts.predict(in_parts(rows), **options).compute(), wanted, atol=1e-6)
 
 
+def test_a_fit_in_memory_predicts_by_partition(counts, in_parts, table):
+    whole, rows = counts[1], in_parts(table)
+    with pytest.raises(DataError, match="map_partitions"):
+        whole.predict(rows)
+    assert_series(rows.map_partitions(whole.predict).compute(), whole.predict(table))
+
+
 def test_labels_as_text_find_their_partition(counts, table):
     rows = table.iloc[:30]
     assert_series(counts[0].predict(rows.astype({"g": str})), counts[1].predict(rows), atol=1e-6)
@@ -148,9 +157,11 @@ def test_a_level_that_moves_to_another_group_is_refused(nested, in_parts, table)
         nested[0].predict(in_parts(moved)).compute()
 
 
-def test_a_lazy_prediction_checks_its_input_at_once(counts, in_parts, table):
+def test_a_prediction_checks_its_input_at_once(counts, in_parts, table):
     with pytest.raises(DataError, match="no column 'x'"):
         counts[0].predict(in_parts(table.drop(columns="x")))
+    with pytest.raises(DataError, match="Did you mean 'G'"):
+        counts[0].predict(table.rename(columns={"g": "G"}))
     with pytest.raises(ModelError, match="which"):
         counts[0].predict(which="median")
     with pytest.raises(DataError, match="cannot be an array"):
@@ -165,6 +176,8 @@ def test_a_lazy_prediction_checks_its_input_at_once(counts, in_parts, table):
         lambda results: results.model.endog,
         lambda results: results.model.modification(results.params),
         lambda results: results.conf_int(method="bootstrap"),
+        lambda results: results.delta_method(lambda params, effects: 0),
+        lambda results: hglm.anova(results, results.model.fit(reml=False)),
         pickle.dumps,
     ],
 )
