@@ -2,7 +2,7 @@
 
 As a target moves e standard deviations from its mode, the normal approximation moves every effect
 along a line. The true density on that line is the normal one times what a quadratic leaves out of
-each *site*: a row's log density, or the log prior of an effect that is not normal.
+each site of ℓe.
 
 With one grouping of independent levels only the target's own level matters. Its other effects are
 integrated by quadrature, and the result is exact. Otherwise the sites of the target's own level are
@@ -11,36 +11,22 @@ integrated over the other effects by Laplace's method, and distant sites only sh
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from hglm._typing import Array
-from hglm.families import Effect
 from hglm.inference.hconfidence.laws import KNOTS, Laws
+from hglm.inference.hconfidence.sites import Others, Sites, find_sites
 from hglm.inference.targets import Targets, Terms
 from hglm.likelihood.laplace import skewness_pull
 from hglm.likelihood.mode import Point
 from hglm.likelihood.problem import Problem
 from hglm.likelihood.rules import log_normal_density, product_rule
-from hglm.likelihood.stacks import Groups
 
 _ACROSS = {1: 5, 2: 4}  # nodes in each direction across the line, by the number of directions
 _MANY_ROWS = 200  # a level with more may count as normal when a great many targets lie in it
+_MOST_GAIN = 0.3
 _PAIRS = 500_000  # of a target and a row, times the batch, in one pass
-
-
-@dataclass(frozen=True)
-class _Sites:
-    """Pairs of a target and a site. Arrays are (pairs, B)."""
-
-    owners: Groups  # each pair's target
-    log_density: Callable[[Array, int], list[Array]]  # and derivatives, at a move from the mode
-    at_mode: list[Array]
-    moves: Array  # (directions, pairs, B) for a unit step in each direction
-    variance: Array  # under the normal approximation
 
 
 class Lines:
@@ -100,7 +86,7 @@ class Lines:
             owners = np.repeat(np.arange(len(part)), counts[part])
             first = self._rows_of.indptr[homes[part]] - np.cumsum(counts[part]) + counts[part]
             own_rows = self._rows_of.indices[first[owners] + np.arange(len(owners))]
-            sites = _sites(point, nodes, directions, owners, own_rows, rows, leverage)
+            sites = find_sites(point, nodes, directions, owners, own_rows, rows, leverage)
             log_density[:, part] = self._along(sites, shift[part])
         return Laws.from_log_density(log_density).affine(terms.at(point.z), deviation)
 
@@ -122,7 +108,7 @@ class Lines:
             directions.append(new / np.sqrt(np.einsum("anb,acnb,cnb->nb", new, covariance, new)))
         return np.stack(directions)
 
-    def _along(self, every: list[_Sites], shift: Array) -> Array:
+    def _along(self, every: list[Sites], shift: Array) -> Array:
         """Give the log density at the knots. `shift` is the first-order move of each mean."""
         size = 1 + len(self._points)
         slope = np.zeros((size, *shift.shape))
@@ -134,20 +120,24 @@ class Lines:
             if not self.is_exact:
                 shift = shift - 0.5 * total(sites.at_mode[3] * sites.variance * moves[0])
         slope[0] += np.clip(shift, -1.5, 1.5)
-        residuals = [np.maximum(sites.variance - sites.moves[0] ** 2, 0) for sites in every]
+        others = None if self.is_exact else Others(every)
 
         values = np.empty((len(KNOTS), len(self._log_weights), *shift.shape))
+        gains = np.zeros_like(values[:, 0])
         for knot, node in np.ndindex(values.shape[:2]):
             e = np.append(KNOTS[knot], self._points[:, node])
             value = _combine(e, slope - 0.5 * _combine(e, curvature)) + self._log_weights[node]
-            for sites, residual in zip(every, residuals, strict=True):
-                parts = sites.log_density(_combine(e, sites.moves), 0 if self.is_exact else 2)
-                if not self.is_exact:
-                    stiffening = np.maximum(residual * (sites.at_mode[2] - parts[2]), -0.9)
-                    parts[0] -= 0.5 * np.log1p(stiffening)
-                value += sites.owners.sum(parts[0])
+            parts = [s.log_density(_combine(e, s.moves), 2 if others else 0) for s in every]
+            value += sum(s.owners.sum(part[0]) for s, part in zip(every, parts, strict=True))
+            if others:
+                width, gains[knot] = others.integrate(e[0], parts)
+                value += width
             values[knot, node] = value
-        return np.asarray(values[:, 0] if size == 1 else special.logsumexp(values, axis=1))
+        if size > 1:
+            return np.asarray(special.logsumexp(values, axis=1))
+        # One Newton step can overshoot, so it may undo only part of the fall from the peak.
+        falls = np.fmax.reduce(values[:, 0]) - values[:, 0]
+        return np.asarray(values[:, 0] + np.fmin(gains, _MOST_GAIN * np.fmin(falls, 1e3)))
 
 
 def _combine(shares: Array, arrays: Array) -> Array:
@@ -155,60 +145,3 @@ def _combine(shares: Array, arrays: Array) -> Array:
     for share, array in zip(shares[1:], arrays[1:], strict=True):
         total += share * array
     return total
-
-
-def _sites(
-    point: Point,
-    nodes: Array,
-    directions: Array,
-    owners: Array,
-    own_rows: Array,
-    rows: Terms,
-    leverage: Array,
-) -> list[_Sites]:
-    """List each target's own rows, and the effects in those rows that are not normal."""
-    joint, n_targets = point.joint, nodes.shape[1]
-    row_nodes = rows.nodes[:, own_rows]
-    moves = np.zeros((len(row_nodes), len(directions), len(owners), point.z.shape[1]))
-    for own, weights in zip(nodes, directions.swapaxes(0, 1), strict=True):
-        used = weights.any(axis=(0, 2))[owners]
-        for move, other in zip(moves, row_nodes, strict=True):
-            covariance = point.factor.inverse_entries(np.where(used, own[owners], other), other)
-            move += weights[:, owners] * covariance
-
-    prepared = tuple(x if x is None else x[own_rows] for x in joint.extended.observations.rows)
-    eta, scale = point.eta[own_rows], joint.scale
-    scale = scale if scale is None or len(scale) == 1 else scale[own_rows]
-    sites = [
-        _Sites(
-            Groups(owners, n_targets),
-            lambda move, order: joint.family.kernel(prepared, eta + move, scale, order),
-            [part[own_rows] for part in point.rows],
-            (rows.weights[:, None, own_rows] * moves).sum(axis=0),
-            leverage[own_rows] if leverage.any() else np.zeros(1),
-        )
-    ]
-    columns = [
-        (factor, effect, loading[a, a])
-        for factor, loading in zip(joint.random.factors, joint.loadings, strict=True)
-        for a, effect in enumerate(factor.effects)
-    ]
-    for (factor, effect, sigma), other, move in zip(columns, row_nodes, moves, strict=True):
-        if not effect.is_normal:
-            first = np.unique(owners * len(point.z) + other, return_index=True)[1]
-            own = other[first]
-            sigma = sigma if len(sigma) == 1 else sigma[factor.levels.codes[own_rows[first]]]
-            sites.append(
-                _Sites(
-                    Groups(owners[first], n_targets),
-                    _prior_site(effect, point.z[own], sigma),
-                    [part[own] for part in point.prior],
-                    move[:, first],
-                    point.factor.selected_inverse()[0][own],
-                )
-            )
-    return sites
-
-
-def _prior_site(effect: Effect, z: Array, sigma: Array) -> Callable[[Array, int], list[Array]]:
-    return lambda move, order: effect.log_density(z + move, sigma, order)

@@ -93,6 +93,7 @@ def draw(density: Density, start: Array, draws: int | None, rng: np.random.Gener
         if len(start) < 2 or _unevenness(sample) < allowed:
             return sample
         pilot = _blend(density, sample, min(size, DRAWS) // (1 if density.is_normal else 4), rng)
+        size = draws or power_of_two(4 * affordable, size, 4 * DRAWS)
         return min(sample, _draw(density, pilot, size, rng), key=_unevenness)
 
 
@@ -149,7 +150,7 @@ def _blend(density: Density, sample: Sample, size: int, rng: np.random.Generator
     psi, log_weights = sample.theta[density.n_coefficients :], np.log(sample.weights * sample.ess)
     for _ in range(_BLEND_ROUNDS):
         pilot = _explore(density, Blend.fit(psi, log_weights), max(size, 256), rng)
-        if pilot.efficiency > 0.65:
+        if pilot.efficiency > 0.7:
             break
         weights = normalise(pilot.log_weights)
         psi = np.hstack([psi, pilot.psi])
@@ -187,6 +188,8 @@ def _draw_dispersions(
 def _draw_all(density: Density, pilot: _Pilot, size: int, rng: np.random.Generator) -> Sample:
     d, p = pilot.warp.n_inputs, density.n_coefficients
     outer, inner = pilot.warp, Warp.standard(p)
+    if d and size >= DRAWS:
+        pilot = _with_outposts(density, pilot, rng)
     log_volumes = np.linalg.slogdet(pilot.roots)[1]
     samples = []
     for _ in range(3):
@@ -198,12 +201,26 @@ def _draw_all(density: Density, pilot: _Pilot, size: int, rng: np.random.Generat
         log_weights = density.log_density(beta, psi) - log_proposal
         samples.append(_keep(beta, psi, log_weights, None))
         # A tail that the proposal serves badly shows as a few large weights.
-        is_cheap = density.affordable > 4 * size
+        is_cheap = density.affordable >= 2 * size
         is_even = samples[-1].weights.max() * size < 3 + d + p
         if samples[-1].ess > 0.4 * size * pilot.efficiency and (is_even or not is_cheap):
             break
         outer, inner = outer.fit(psi, log_weights), inner.fit(residuals, log_weights)
     return min(samples, key=_unevenness)
+
+
+def _with_outposts(density: Density, pilot: _Pilot, rng: np.random.Generator) -> _Pilot:
+    """Add points far out in ψ, where β spreads more than at any point of the pilot."""
+    psi, _ = pilot.warp(1.7 * normal_points(pilot.warp.n_inputs, 64, rng).clip(-2.2, 2.2))
+    centres, roots, log_marginals = density.conditional(psi)
+    valid = np.isfinite(log_marginals)
+    return replace(
+        pilot,
+        psi=np.hstack([pilot.psi, psi[:, valid]]),
+        centres=np.hstack([pilot.centres, centres[:, valid]]),
+        roots=np.concatenate([pilot.roots, roots[valid]]),
+        log_weights=np.append(pilot.log_weights, np.full(valid.sum(), -np.inf)),
+    )
 
 
 def _unevenness(sample: Sample) -> float:
@@ -260,7 +277,7 @@ def _keep(beta: Array, psi: Array, log_weights: Array, normal: Normal | None) ->
     weights = normalise(log_weights)
     _require_some(weights > 0)
     sample = Sample(
-        np.vstack([beta, psi]), weights, normal, lost=np.mean(~np.isfinite(log_weights))
+        np.vstack([beta, psi]), weights, normal, lost=float(np.mean(~np.isfinite(log_weights)))
     )
     return sample.take(np.flatnonzero(weights > 1e-12))
 

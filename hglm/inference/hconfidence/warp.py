@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from hglm.inference.hconfidence.sample import effective_size, normalise, weighte
 
 _ANCHOR = 1.6  # the normal score of the outer quantiles that the map matches
 _COMPONENTS, _EM_STEPS = 8, 4
-_DEFENSIVE = 0.2  # the share of a blend that stays with one warp over all the points
+_DEFENSIVE = 0.12  # the share of one warp over all the points, and of a wider copy of it
 _SOBOL_DIMENSIONS = 1_000  # later coordinates gain nothing from an even spread
 
 
@@ -124,7 +124,9 @@ class Blend:
             warps = [Warp.fit(points, part) for part in own]
             shares = np.exp(own).sum(axis=1) + 0.02
             fits = np.stack([warp.log_density(points) for warp in warps]) + np.log(shares)[:, None]
-        return cls((whole, *warps), np.append(_DEFENSIVE, (1 - _DEFENSIVE) * shares / shares.sum()))
+        wide = replace(whole, scale=2.5 * whole.scale, skew=0 * whole.skew)
+        shares *= (1 - 2 * _DEFENSIVE) / shares.sum()
+        return cls((whole, wide, *warps), np.append([_DEFENSIVE, _DEFENSIVE], shares))
 
     def __call__(self, standard: Array) -> tuple[Array, Array]:
         """Map standard points, whose first coordinate picks the warp."""

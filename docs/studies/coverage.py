@@ -1,0 +1,140 @@
+"""Coverage of nominal 95% intervals in one-way models with few groups.
+
+    python docs/studies/coverage.py [REPLICATES] [DIRECTORY]
+
+It writes coverage.csv beside this file and figures/coverage.png. Each block of replicates is kept
+in DIRECTORY as it ends, so a stopped run resumes where it was.
+"""
+
+from __future__ import annotations
+
+import sys
+import tempfile
+import warnings
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import hglm
+
+MODELS = {
+    "normal-normal": {},
+    "Poisson-gamma": {"family": "poisson", "random_dist": "gamma"},
+    "binomial-normal": {"family": "binomial", "var_weights": "trials"},
+}
+GROUPS = (5, 10, 20)
+PASSES = (("h", "wald", "plugin"), ("c3", "c2"))  # each sees the same tables
+ROWS, TRIALS, INTERCEPT, VARIANCE, SCALE = 5, 4, 0.5, 0.5, 0.5
+DRAWS, BLOCK = 512, 50
+HERE = Path(__file__).parent
+
+
+def simulate(model: str, groups: int, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+    """Draw a table, and give the effects behind it."""
+    g = np.repeat(np.arange(groups), ROWS)
+    if model == "Poisson-gamma":
+        v = np.log(rng.gamma(1 / VARIANCE, VARIANCE, groups))
+        y = rng.poisson(np.exp(INTERCEPT + v[g]))
+    else:
+        v = rng.normal(0, np.sqrt(VARIANCE), groups)
+        if model == "normal-normal":
+            y = rng.normal(INTERCEPT + v[g], np.sqrt(SCALE))
+        else:
+            y = rng.binomial(TRIALS, special.expit(INTERCEPT + v[g])) / TRIALS
+    return pd.DataFrame({"y": y, "g": g, "trials": TRIALS}), v
+
+
+def replicate(model: str, groups: int, number: int, methods: tuple[str, ...]) -> list[dict]:
+    """Record whether each interval covers. One that is refused or missing does not."""
+    rng = np.random.default_rng([list(MODELS).index(model), groups, number])
+    data, v = simulate(model, groups, rng)
+    results = hglm.hglm("y ~ 1 + (1|g)", data, **MODELS[model]).fit(reml=model == "normal-normal")
+    effect = stats.gamma(1 / VARIANCE, scale=VARIANCE)
+    rank = effect.cdf(np.exp(v)) if model == "Poisson-gamma" else special.ndtr(v / VARIANCE**0.5)
+    records = []
+    for method in methods:
+        options = {} if method == "wald" else {"draws": DRAWS, "seed": number}
+        covered, is_refused = {"effect": np.zeros(groups, bool)}, False
+        if method != "plugin":
+            covered |= {"intercept": [False], "variance": [False]}
+        try:
+            table = results.ranef(method=method, **options)
+            covered["effect"] = (table["lower"] <= v) & (v <= table["upper"])
+            if method != "plugin":
+                limits = results.conf_int(method=method, **options).to_numpy()
+                covered["intercept"] = [limits[0, 0] <= INTERCEPT <= limits[0, 1]]
+                covered["variance"] = [limits[1, 0] <= VARIANCE <= limits[1, 1]]
+        except hglm.errors.ModelError:
+            is_refused = True
+        common = {"model": model, "groups": groups, "replicate": number, "method": method}
+        records += [
+            common | {"unknown": name, "covered": bool(hit), "refused": is_refused, "rank": place}
+            for name, hits in covered.items()
+            for hit, place in zip(hits, rank, strict=False)
+        ]
+    return records
+
+
+def run(replicates: int, directory: Path) -> pd.DataFrame:
+    """Run the blocks that are not yet in the directory, and read them all."""
+    directory.mkdir(parents=True, exist_ok=True)
+    paths = []
+    starts = range(0, replicates, BLOCK)
+    for methods, start, model, groups in product(PASSES, starts, MODELS, GROUPS):
+        paths.append(directory / f"{methods[0]}-{model}-{groups}-{start}.csv")
+        if not paths[-1].exists():
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                numbers = range(start, start + BLOCK)
+                records = [r for i in numbers for r in replicate(model, groups, i, methods)]
+            pd.DataFrame(records).to_csv(directory / "partial", index=False)
+            (directory / "partial").replace(paths[-1])
+    return pd.concat(map(pd.read_csv, paths), ignore_index=True)
+
+
+def summarise(records: pd.DataFrame) -> pd.DataFrame:
+    """Give each coverage in per cent, with its standard error over the replicates."""
+    keys = ["model", "groups", "unknown", "method"]
+    each = records.groupby([*keys, "replicate"], sort=False)[["covered", "refused"]].mean()
+    cells = each.groupby(keys, sort=False)
+    table = 100 * cells["covered"].agg(coverage="mean", error="sem")
+    return table.round(1).assign(
+        refused=cells["refused"].sum().astype(int), replicates=cells.size()
+    )
+
+
+def plot(records: pd.DataFrame) -> None:
+    """Show coverage against how extreme the group's true effect is, with ten groups."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 2.9), layout="constrained")
+    effects = records[(records["unknown"] == "effect") & (records["groups"] == 10)]
+    edges = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1])
+    for axes, model in zip(figure.subplots(1, 3, sharey=True), MODELS, strict=True):
+        for method in ("h", "c3", "wald", "plugin"):
+            own = effects[(effects["model"] == model) & (effects["method"] == method)]
+            shares = own.groupby(pd.cut(own["rank"], edges), observed=False)["covered"].mean()
+            axes.plot(50 * (edges[1:] + edges[:-1]), 100 * shares, marker=".", label=method)
+        axes.axhline(95, color="grey", linewidth=0.8)
+        axes.set(title=model, xlabel="percentile of the true effect")
+    figure.axes[0].set_ylabel("coverage, %")
+    figure.axes[0].legend(frameon=False)
+    figure.savefig(HERE.parent / "figures" / "coverage.png", dpi=90)
+
+
+def main() -> None:
+    """Run the study, and write its table and figure."""
+    replicates = int(sys.argv[1]) if sys.argv[1:] else 1000
+    default = Path(tempfile.gettempdir()) / "hglm-coverage"
+    records = run(replicates, Path(sys.argv[2]) if sys.argv[2:] else default)
+    table = summarise(records)
+    table.to_csv(HERE / "coverage.csv")
+    plot(records)
+    print(table["coverage"].unstack("method", sort=False).to_string())
+
+
+if __name__ == "__main__":
+    main()
