@@ -14,8 +14,8 @@ import numpy as np
 
 from hglm._typing import Array
 from hglm.likelihood.dispersions import Loading, LogLinear, VanishingScale
-from hglm.likelihood.extended import Joint
 from hglm.likelihood.parameters import State
+from hglm.likelihood.priors import Prior
 from hglm.likelihood.problem import Problem
 from hglm.likelihood.stacks import positive_cholesky, product, transpose
 
@@ -58,8 +58,9 @@ class Jeffreys:
         directions, log_volume = self._directions(parts)
         if not directions:
             return np.asarray(total + np.zeros(theta.shape[1]))
-        joint = Joint(self._problem.extended, theta) if self._random.prior_spans else None
-        information, log_steps = self._information(parts, directions, joint)
+        groupings = zip(self._random.factors, state.loadings, state.rhos, strict=True)
+        priors = [factor.prior(loading, rho) for factor, loading, rho in groupings]
+        information, log_steps = self._information(parts, directions, priors)
         scales = np.sqrt(np.einsum("bii->bi", information))
         valid = np.isfinite(information).all(axis=(1, 2)) & (scales > 0).all(axis=1)
         unit = information / scales[:, :, None] / scales[:, None]
@@ -68,7 +69,7 @@ class Jeffreys:
         return np.where(valid, total + log_root - log_steps - log_volume, -np.inf)
 
     def _information(
-        self, parts: list[Array], directions: list[_Direction], joint: Joint | None
+        self, parts: list[Array], directions: list[_Direction], priors: Sequence[Prior]
     ) -> tuple[Array, Array]:
         """Difference log |V| forwards, which keeps V valid. Give the steps' log volume too."""
 
@@ -76,7 +77,7 @@ class Jeffreys:
             moved = list(parts)
             for direction, step in moves:
                 moved[direction.part] = moved[direction.part] + step * direction.change
-            return self._log_det(moved, joint)
+            return self._log_det(moved, priors)
 
         centre, steps = log_det(), []
         for direction in directions:
@@ -123,7 +124,7 @@ class Jeffreys:
                 log_volume = log_volume + np.log(parts[-1][0])
         return directions, log_volume
 
-    def _log_det(self, parts: Sequence[Array], joint: Joint | None) -> Array:
+    def _log_det(self, parts: Sequence[Array], priors: Sequence[Prior]) -> Array:
         """Give log |V|, less what does not depend on φ and the covariances."""
         random, observations = self._random, self._observations
         cross, total = self._cross, np.zeros(1)
@@ -135,16 +136,16 @@ class Jeffreys:
         elif self._parameters.scale is not None:
             cross = [block / parts[-1] for block in cross]
             total = observations.counts.sum() * np.log(parts[-1][0])
-        if joint is None:
+        if not priors:
             return total
-        own = np.empty((random.n_nodes, joint.theta.shape[1]))
-        for factor, prior in zip(random.factors, joint.priors, strict=True):
+        own = np.empty((random.n_nodes, parts[0].shape[-1]))
+        for factor, prior in zip(random.factors, priors, strict=True):
             if factor.neighbours is None:
                 factor.view(own)[...] = [[[1 / e.limit_variance]] for e in factor.effects]
             else:
                 factor.view(own)[...] = -prior.log_density(np.zeros_like(factor.view(own)), 2)[2]
         loadings = [_root(covariance) for covariance in parts[: len(random.factors)]]
-        entries = random.curvature(cross, loadings, joint.priors, own)
+        entries = random.curvature(cross, loadings, priors, own)
         return np.asarray(total + random.pattern.factor(*entries).logdet)
 
 
@@ -154,12 +155,13 @@ class FlatDeviations:
     Where the likelihood does not fall as φ goes to zero, √φ takes the place of log φ.
     """
 
-    work = 1
-
     def __init__(self, problem: Problem) -> None:
         self._problem, extended = problem, problem.extended
         explained = extended.random.n_nodes + problem.parameters.n_coefficients
         is_saturated = explained >= extended.observations.counts.sum()
+        self.work = (
+            extended.work * (problem.design.dispersion is not None) + extended.random.n_nodes
+        )
         self._scale_may_vanish = is_saturated or problem.family.scale_may_vanish
 
     def __call__(self, theta: Array) -> Array:

@@ -54,7 +54,7 @@ def run(density, dimension=1, spread=0.3, seed=0):
 @pytest.mark.parametrize("is_normal", [False, True])
 @pytest.mark.parametrize("freedom", [1, 4])
 def test_heavy_tails_are_found_from_a_narrow_start(freedom, is_normal):
-    sample = run(Student(freedom, is_normal=is_normal))
+    sample = run(Student(freedom, 10**5, is_normal))
     beta, psi = weighted_quantiles(sample.theta, sample.weights, TAILS)
     assert_allclose(stats.t.cdf(beta, freedom), TAILS, atol=2e-3)
     assert_allclose(stats.chi2.sf(freedom * np.exp(-2 * psi), freedom), TAILS, atol=1e-3)
