@@ -19,9 +19,9 @@ from hglm.likelihood.rules import REPLICATES, node_ladder, product_rule
 Stage = Literal["inner", "outer"]
 
 QUADRATURE_AIM, SAMPLING_AIM = 0.01, 0.03  # standard errors
-_DRAWS = tuple(2**power for power in range(4, 18))
+_DRAWS = tuple(2**power for power in range(4, 17))
 _CHEAP = 3e7  # evaluations of a row's density in one pass: take more accuracy while it is cheap
-_AFFORDABLE = 4e8
+_AFFORDABLE = 3e8
 _MOST_NODES = 40_000  # for each row, over all dimensions of quadrature
 _ALWAYS_AFFORDABLE = 2_000  # points for each row
 
@@ -64,7 +64,7 @@ def first_recipe(problem: Problem, recipe: Recipe) -> Recipe:
     """Fill in the smallest rule."""
     shape = problem.shape(recipe)
     recipe = replace(recipe, **{stage: _ladder(shape, stage)[0] for stage in _stages(shape)})  # type: ignore[arg-type]
-    while shape.is_sampled and recipe.outer < 256 and 8 * shape.cost(recipe) < _CHEAP:
+    while shape.is_sampled and recipe.outer < 256 and 6 * _effort(shape, recipe) < _CHEAP:
         recipe = replace(recipe, outer=2 * recipe.outer)
     return recipe
 
@@ -173,6 +173,12 @@ def has_collapsed(effective_size: float | None) -> bool:
     return effective_size is not None and not effective_size >= 5
 
 
+def is_useless(effective_size: float | None, error: Error) -> bool:
+    """Say whether sampling is too poor to be a safer answer than Laplace."""
+    is_thin = effective_size is not None and effective_size < 30
+    return has_collapsed(effective_size) or (is_thin and not error.shift < 0.15)
+
+
 def describe(
     problem: Problem, recipe: Recipe, errors: dict[Stage, Error], theta: Array
 ) -> Integration:
@@ -230,8 +236,9 @@ def _ladder(shape: Shape, stage: Stage) -> tuple[int, ...]:
 
 
 def _effort(shape: Shape, recipe: Recipe) -> int:
-    """Give the cost, where a draw with no inner rule counts as much as one with a small rule."""
-    return shape.cost(recipe) * (8 if shape.is_sampled and not shape.inner else 1)
+    """Give the cost, with that of making each draw counted in the same units."""
+    overhead = (4 if shape.inner else 8) * shape.n_rows + shape.factor_size // 4
+    return shape.cost(recipe) + shape.is_sampled * overhead * recipe.outer
 
 
 def _excess(shape: Shape, recipe: Recipe, stage: Stage, error: Error) -> float:

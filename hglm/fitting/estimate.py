@@ -17,6 +17,7 @@ from hglm.fitting.accuracy import (
     finer_recipe,
     first_recipe,
     has_collapsed,
+    is_useless,
 )
 from hglm.fitting.diagnose import diagnose
 from hglm.fitting.findings import Finding
@@ -114,7 +115,9 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
     if shape.outer > MOST_SOBOL_DIMENSIONS:
         return _fall_back(problem, laplace, solver, start, shape.outer)
     recipe = first_recipe(problem, recipe)
-    optimum = near = solver.approach(problem.likelihood(laplace if shape.outer else recipe), start)
+    # Laplace leads the way where the rule is dear; but it can lead away from the true peak.
+    is_dear = shape.outer > 50 or (shape.outer and shape.cost(recipe) > 300_000)
+    optimum = near = solver.approach(problem.likelihood(laplace if is_dear else recipe), start)
     if not np.isfinite(near.value):
         return _record(problem, near, recipe, solver, Integration("none", 0, np.nan, np.nan))
     iterations = near.iterations
@@ -132,7 +135,7 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
         if recipe == solved:
             break
         likelihood = problem.likelihood(recipe)
-        if shape.is_sampled and has_collapsed(likelihood.effective_size(gauged_at)):
+        if shape.is_sampled and is_useless(likelihood.effective_size(gauged_at), errors["outer"]):
             return _fall_back(problem, laplace, solver, near.theta, shape.outer)
         optimum, solved = solver.solve(likelihood, gauged_at, optimum.information), recipe
         iterations += optimum.iterations

@@ -71,7 +71,7 @@ class ElaLikelihood(LaplaceLikelihood):
         self._inner, self._outer = inner, outer
         self._n_inner = 0 if inner is None else inner[0].factor.span.stop
         self._weighed: tuple[Array, float] | None = None  # the last θ and its effective size
-        self._chunk = batch_size(self.work // 4)
+        self._chunk = batch_size((self.n_rows + len(self.extended.random.rows)) // 5)
         # The score differs from the value's slope by about the rule's error.
         self.slack = 0.02 if outer is None else 0.5
         if inner is not None:

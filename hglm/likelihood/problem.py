@@ -58,6 +58,7 @@ class Shape:
     inner_is_heavy: bool  # whether v | y may have a slow tail or a second mode
     outer_is_heavy: bool
     is_collapsed: bool = False
+    factor_size: int = 0  # of H's factor, which each outer point is multiplied by
 
     @property
     def is_sampled(self) -> bool:
@@ -162,6 +163,7 @@ class Problem:
             int(np.bincount(self._outer_blocks.codes).max()) if outer else 0,
             self._is_heavy(inner),
             self._is_heavy(outer),
+            factor_size=random.pattern.cost,
         )
 
     def _is_heavy(self, factors: Sequence[Factor]) -> bool:
