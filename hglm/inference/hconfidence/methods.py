@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from hglm._typing import Array
 from hglm.fitting import Estimate
@@ -24,6 +25,7 @@ from hglm.likelihood.stacks import positive_cholesky
 
 _BUDGET = 2e7  # `Likelihood.work` that takes about a second
 _OVERHEAD = 30_000  # the same, for what a call costs when it cannot be batched
+_DEAR = 64  # evaluations in the budget
 _NEWTON_STEPS = 12
 _FLAT = 0.01  # a standard error of 10 in working units
 
@@ -91,7 +93,8 @@ class _ModelDensity(sampler.Density):
         self.is_normal = problem.is_linear
         rough = _rough_draws(estimate, problem.start, rng)
         self.start = self._coordinates.free(rough[p:])
-        self.is_narrow = sampler.is_narrow(self.start, np.full(rough.shape[1], 1 / rough.shape[1]))
+        is_wide = self.start.std(axis=1) >= sampler.NARROW
+        self.is_narrow = not is_wide.any()
         self._beta = estimate.theta[:p, None]
         self._psi = np.median(self.start, axis=1, keepdims=True)
 
@@ -110,8 +113,9 @@ class _ModelDensity(sampler.Density):
         self.affordable = _affordable(self._likelihood, prior.work)
         self._calibration = self._calibrate(estimate)
         self._log_prior: Callable[[Array], Array] = self._exact_prior
-        if self.affordable < sampler.DRAWS and self.is_narrow:
-            self._log_prior = self._linear_prior()
+        is_dear = self.affordable < (sampler.DRAWS if self.is_narrow else _DEAR)
+        if is_dear and is_wide.sum() <= 1:
+            self._log_prior = self._additive_prior(is_wide)
 
     def working(self, beta: Array, psi: Array) -> Array:
         beta = np.broadcast_to(beta, (len(beta), psi.shape[1]))
@@ -186,11 +190,24 @@ class _ModelDensity(sampler.Density):
         parts = [self._prior(theta[:, at : at + step]) for at in range(0, theta.shape[1], step)]
         return np.asarray(np.concatenate(parts) + self._coordinates.log_jacobian(psi))
 
-    def _linear_prior(self) -> Callable[[Array], Array]:
-        steps = 0.02 * np.eye(len(self._psi), len(self._psi) + 1)
-        values = self._exact_prior(self._psi + steps)
-        slope = (values[:-1] - values[-1]) / 0.02
-        return lambda psi: slope @ (psi - self._psi)
+    def _additive_prior(self, is_wide: Array) -> Callable[[Array], Array]:
+        """Take the log prior as linear in the narrow coordinates, plus a curve in a wide one."""
+        axes = np.eye(len(self._psi))
+        knots = np.array([-4, -2, -0.9, 0.9, 2, 4]) * self.start[is_wide].std(axis=1)[:, None]
+        steps = [0 * self._psi, 0.02 * axes[:, ~is_wide], axes[:, is_wide] @ knots]
+        values = self._exact_prior(self._psi + np.hstack(steps[: 2 + is_wide.any()]))
+        near, far = np.split(values[1:] - values[0], [np.count_nonzero(~is_wide)])
+
+        def log_prior(psi: Array) -> Array:
+            moves = psi - self._psi
+            total: Array = near / 0.02 @ moves[~is_wide]
+            for own, move in zip(knots, moves[is_wide], strict=True):
+                curve = CubicSpline(np.insert(own, 3, 0), np.insert(far, 3, 0), bc_type="natural")
+                inside = np.clip(move, own[0], own[-1])
+                total = total + curve(inside) + curve(inside, 1) * (move - inside)
+            return total
+
+        return log_prior
 
     def _slope_of_difference(self, dear: Likelihood, cheap: Likelihood) -> Array:
         p, theta = self.n_coefficients, self.working(self._beta, self._psi)

@@ -21,7 +21,7 @@ from hglm.inference.hconfidence.warp import Blend, Warp, normal_points
 DRAWS = 4096
 _LEAST_DRAWS = 1024  # fewer than this cannot place a 95% limit
 _MOST_ROUNDS, _BLEND_ROUNDS = 8, 4
-_NARROW = 0.12  # a scale of ψ below which its distribution is close to normal
+NARROW = 0.12  # a scale of ψ below which its distribution is close to normal
 _SMOOTH = 0.04  # error of a log density, in each dimension, that a stand-in may have
 _TAIL_SHIFT = 0.06  # φ(1.96): what a tilt of one standard deviation does to a 2.5% tail
 
@@ -125,13 +125,14 @@ def power_of_two(wanted: float, least: int, most: int) -> int:
 def is_narrow(psi: Array, weights: Array) -> bool:
     """Say whether the dispersions are so well known that a few points can stand for them."""
     centred = psi - (psi @ weights)[:, None]
-    return bool(np.all(centred**2 @ weights < _NARROW**2))
+    return bool(np.all(centred**2 @ weights < NARROW**2))
 
 
 def _adapt(density: Density, warp: Warp, affordable: int, rng: np.random.Generator) -> _Pilot:
     """Refit the proposal to its own weighted points until it stops improving."""
     d = len(warp.centre)
-    least = 8 * d + d * d if np.all(warp.scale < _NARROW) else 32 * d + d * d
+    least = 8 * d + d * d + 24 * int((warp.scale >= NARROW).sum()) ** 2
+    least = min(least, 32 * d + d * d)
     size = power_of_two(affordable / 16, power_of_two(2 * least, 1, 1024), 128 * d) if d else 1
     best = latest = _explore(density, warp, size, rng)
     for _ in range(_MOST_ROUNDS):
