@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from hglm.formula import _formulaic
-from hglm.formula.labels import Labelled, as_index, distinct_values, match
+from hglm.formula.labels import Labelled, as_index, as_text, distinct_values, match, show
 
 
 def unlabelled(value: Any) -> Any:
@@ -42,8 +42,28 @@ def _categorical(
     return replace(value, contrasts=contrasts, levels=levels, spans_intercept=spans_intercept)
 
 
-def _factor(data: Any, levels: Any = None, ordered: bool = False) -> Labelled:
+def _factor(data: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Labelled:
+    if labels is not None:
+        if levels is None or len(levels) != len(labels):
+            raise ValueError("give levels too, one for each of the labels.")
+        codes, distinct = distinct_values(pd.Series(unlabelled(data)))
+        places = match(as_index(list(levels)), as_index(np.asarray(distinct)))
+        if (places < 0).any():
+            raise ValueError(f"its levels leave out {show(np.asarray(distinct)[places < 0])}.")
+        data, levels = np.array(labels, dtype=object)[places[codes]], labels
     return _categorical(data, _formulaic.CONTRASTS["Poly"] if ordered else None, levels=levels)
+
+
+def _interaction(*columns: Any, sep: str = ".") -> Labelled:
+    """R's `interaction`: one label for each combination."""
+    texts = []
+    for column in columns:
+        codes, distinct = distinct_values(pd.Series(unlabelled(column)))
+        texts.append(pd.Series(np.array(list(map(as_text, distinct)), dtype=object)[codes]))
+    joined = texts[0].str.cat(texts[1:], sep=sep) if texts[1:] else texts[0]
+    if joined.nunique() < len(pd.concat(texts, axis=1).drop_duplicates()):
+        raise ValueError("two combinations get the same label. Choose another sep.")
+    return Labelled(joined)
 
 
 def _relevel(data: Any, ref: Any) -> Labelled:
@@ -139,6 +159,7 @@ FUNCTIONS: dict[str, Any] = {
     "I": lambda x: x,
     "c": lambda *values: list(values),
     "ifelse": lambda test, yes, no: np.where(test, unlabelled(yes), unlabelled(no)),
+    "interaction": _interaction,
     "len": len,
     "list": list,
     "ordered": partial(_factor, ordered=True),

@@ -17,8 +17,13 @@ from hglm.errors import DataError, DataWarning, warn
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 _ZERO_DECIMALS = re.compile(r"(-?\d+)\.0*")
-_NO_VALUE = {".", "?", "n/a", "#n/a", "nan", "null", "<na>"}
-TOTAL = re.compile(r"(grand |sub-?)?totals?:?|(sum|summe|gesamt|mean|average):?")
+_NO_VALUE = {".", "?", "n/a", "#n/a", "nan", "null", "<na>", "n.a.", "k.a."}
+_NO_VALUE |= {"#value!", "#div/0!", "#ref!", "#name?", "#num!", "#null!"}  # a spreadsheet's errors
+TOTAL = re.compile(
+    r"((grand |sub-?)?totals?|totale|totaal|totalt|sum|summe|summa|(ins)?gesamt|razem|celkem"
+    r"|итого|всего|合计|总计|合計|합계):?"
+)
+AVERAGE = re.compile(r"(mean|average|mittelwert|moyenne|promedio|平均):?")
 
 
 @dataclass(frozen=True)
@@ -165,9 +170,11 @@ def check_labels(levels: pd.Index, name: str) -> None:
             ".str.strip().str.lower().",
             DataWarning,
         )
+    # A total needs two others to sum: beside "partial" alone it is an ordinary word.
+    totals = {"total", "totals", "subtotal", "grandtotal"} if len(labels) > 2 else set()
     for suspects, meaning, remedy in (
         (_NO_VALUE, "a missing value", "list it in na_values when you read the file"),
-        ({"total", "totals", "subtotal", "grandtotal"}, "a row of totals", "remove those rows"),
+        (totals, "a row of totals", "remove those rows"),
     ):
         if found := sorted(distinct & suspects):
             warn(

@@ -104,7 +104,7 @@ def response_columns(values: Any) -> list[Any]:
         )
     if isinstance(values, pd.DataFrame):
         return [column for _, column in values.items()]
-    return list(np.asarray(values).T)
+    return list(np.asarray(values.toarray() if hasattr(values, "toarray") else values).T)
 
 
 def check_pair(parts: tuple[Expression, ...], binary: bool) -> None:

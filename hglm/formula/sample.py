@@ -12,7 +12,7 @@ from hglm._typing import Array
 from hglm.errors import DataError, DataWarning, ModelError, warn
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
-from hglm.formula.labels import TOTAL, show
+from hglm.formula.labels import AVERAGE, TOTAL, show
 from hglm.formula.response import count_trials
 from hglm.formula.rows import Rows, variables, without_gaps
 from hglm.formula.table import Table
@@ -126,28 +126,29 @@ def _leave_out(rows: Rows, empty: Array, reason: str) -> Rows:
     return rows.where(~empty)
 
 
-def check_last_row(rows: Rows, response: Array) -> None:
-    """A spreadsheet's row of totals must not be fitted as an observation."""
-    table = rows.table
-    if not rows.mask[-1] and len(table) - np.flatnonzero(rows.mask)[-1] > 20:
+def check_totals(rows: Rows, response: Array, trials: Array | None) -> None:
+    """A spreadsheet's row of totals or means must not be fitted as an observation."""
+    if len(response) <= 8:
         return
-    last = -1 if rows.positions is None else rows.positions[-1]
-    for name in table.names[:3]:
+    amounts, table = response if trials is None else response * trials, rows.table
+    with np.errstate(all="ignore"):
+        largest, total, mean = amounts.argmax(), amounts.sum(), amounts[:-1].mean()
+        is_sum = abs(total - 2 * amounts[largest]) < 1e-5 * amounts[largest]
+        is_mean = abs(amounts[-1] - mean) < 0.01 * abs(mean)
+    last = len(table) - 1 if rows.positions is None else rows.positions[-1]
+    for name in table.names[:3] if len(table) - last <= 20 else ():
         if table.names.count(name) == 1 and (cells := table.raw(name)).dtype.kind in "OU":
             cell = cells.iloc[last]
-            summary = isinstance(cell, str) and TOTAL.fullmatch(cell.strip().casefold())
-            if summary and len(table) > 8 and cells.eq(cell).sum() == 1:
+            word = cell.strip().casefold() if isinstance(cell, str) else ""
+            is_summary = TOTAL.fullmatch(word) or (is_mean and AVERAGE.fullmatch(word))
+            if is_summary and cells.eq(cell).sum() == 1:
                 raise DataError(
                     f"The last row has {cell!r} in {name!r}, so it looks like a summary of the "
                     "others. Remove it; if it is an observation, give it another label."
                 )
-    others = response[:-1]
-    if np.count_nonzero(others) > 8 and others.min() >= 0:
-        with np.errstate(over="ignore"):
-            total = others.sum()
-        if abs(response[-1] - total) < 1e-6 * total:
-            warn(
-                "The response in the last row is the sum of all the others. If it is a row of "
-                "totals, remove it.",
-                DataWarning,
-            )
+    if is_sum and amounts.min() >= 0 and np.count_nonzero(amounts) > 9:
+        warn(
+            f"The response in {rows.cite(np.arange(len(amounts)) == largest)} is the sum of all "
+            "the others. If it is a row of totals, remove it.",
+            DataWarning,
+        )

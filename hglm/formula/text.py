@@ -18,8 +18,15 @@ MARKERS = {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NUL
 _PLAIN = re.compile(r"\s*[-+−]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)\s*", re.I | re.A)
 _CODE = re.compile(r"0\d+|\d{16,}")  # as a number it would lose its zeros or its last digits
 _RANGE = re.compile(r"[<>≤≥]=? ?[\d.]+|[\d.]+ ?\+|[\d.]+ ?[-–] ?[\d.]+")
-_DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}([ T].*)?|\d\d?:\d\d(:\d\d)?")
-_COMMA = re.compile(r"[-+−]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][-+]?\d+)?")
+_DATE = re.compile(
+    r"\d{1,4}([-/. ])(\d{1,2}|[^\W\d]{3,9})\1\d{1,4}([ T].*)?|\d\d?:\d\d(:\d\d)?"
+    r"|[^\W\d]{3,9}\.? \d\d?, \d{4}|\d{4}[年년] ?\d\d?[月월] ?\d\d?[日일]"
+)
+_ORDINAL = re.compile(r"\d+(st|nd|rd|th|er|e|ème|º|ª)", re.I)
+_LETTERED = re.compile(r"\d+[.]?([A-Za-z]{1,2})")  # classes such as 4B, unless all end alike
+_CURRENCY = r"([A-Z]{0,2}[$¢-¥\u20a0-\u20bf฿]|(CHF|EUR|GBP|USD|[DNS][EKO]K|[Kk]r|Rs|Rp)\.?\s)"
+_UNIT = r"([$¢-¥\u20a0-\u20bf฿*†‰]+|[°℃]\s?[CF]?|[^\W\d]{1,12}\.?|(?<=\s)[^\W\d]{1,3}[23])"
+_COMMA = re.compile(r"[-+−]?(\d{1,3}([.\s'’]\d{3})+|\d*),\d+([eE][-+]?\d+)?(\s*[%€])?")
 _FORMATS = (
     (
         re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
@@ -41,7 +48,10 @@ _FORMATS = (
         "These look like negative numbers: write them with a leading minus sign.",
     ),
     (
-        re.compile(r"[-+−']?[$€£¥]?\s*-?\d[\d.,]*\s*([$€£¥*]|[^\W\d]{1,5}(/\w{1,3})?)?"),
+        re.compile(
+            rf"[-+−–'\"~≈]?{_CURRENCY}?\s*-?\d([\d.,·٫٬，．]|[\s'’]\d{{3}})*\s*"
+            rf"({_UNIT}(/\w{{1,6}})?|(±|\+/-)\s*[\d.,]+)?['\"]?"
+        ),
         "Remove the units or symbols, then convert with pd.to_numeric.",
     ),
 )
@@ -87,6 +97,14 @@ def not_numbers(name: str, texts: Sequence[str], alternative: str = "") -> DataE
     )
 
 
+def _are_names(texts: Sequence[str]) -> Array:
+    """Which texts start with a number and yet are names: 3rd, or 4B beside 4A."""
+    lettered = [_LETTERED.fullmatch(text) for text in texts]
+    vary = len({found[1].casefold() for found in lettered if found}) > 1
+    ordinal = np.array([bool(_ORDINAL.fullmatch(text)) for text in texts])
+    return np.asarray(ordinal | [vary and bool(found) for found in lettered])
+
+
 def means_numbers(name: str, texts: Sequence[str], counts: Array) -> bool:
     """Whether a covariate of text is numbers or labels. Raise an error where it is unclear."""
     as_factor = f" If they are labels, write C({name})."
@@ -103,6 +121,7 @@ def means_numbers(name: str, texts: Sequence[str], counts: Array) -> bool:
         )
     forms = [_DATE, *(form for form, _ in _FORMATS)]
     numeric = plain | [any(form.fullmatch(text) for form in forms) for text in stripped]
+    numeric &= ~_are_names(stripped)
     if len(texts) > SHORT_LIST:
         if numeric.mean() > 0.5 or numeric.sum() > SHORT_LIST:
             raise not_numbers(name, texts, as_factor)

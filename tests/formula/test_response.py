@@ -1,7 +1,9 @@
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
 
+import hglm
 from hglm.errors import DataError, ModelError
 from hglm.formula import build_design
 
@@ -68,3 +70,9 @@ def test_a_new_response(herds, sleep):
             encoder.response(bad)
     with pytest.raises(DataError, match="'prime'"):
         build_design("f ~ x", sleep, binary=True)[1].response(["odd", "prime"])
+
+
+def test_sparse_formulaic_matrices_fit_as_dense_ones(sleep):
+    y, x = formulaic.model_matrix("y ~ x + f", sleep, output="sparse")
+    results, expected = hglm.HGLM(y, x, sleep.g).fit(), hglm.hglm("y ~ x + f + (1|g)", sleep).fit()
+    assert results.fe_params.to_dict() == pytest.approx(expected.fe_params.to_dict())

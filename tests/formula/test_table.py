@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import hglm
 from hglm.errors import DataError, DataWarning
 from hglm.formula import build_design
 
@@ -95,6 +96,12 @@ def test_codes_keep_their_zeros(sleep, put):
         ["10%", "20%"],
         ["NA", "EU", "None"],
         ["none", "1", "2"],
+        ["partial", "total"],
+        [f"{year}{stream}" for year in range(1, 5) for stream in "ABC"],
+        [f"{k}.{country}" for k in range(1, 5) for country in ("NL", "SP", "SW")],
+        ["1st", "2nd", "3rd", *(f"{k}th" for k in range(4, 13))],
+        [f"E11.{k}" for k in range(10)],
+        [f"week {k}" for k in range(12)],
         [f"{k}-{k + 4}" for k in range(0, 60, 5)],
     ],
 )
@@ -114,6 +121,17 @@ def test_lists_of_labels_are_factors(sleep, labels):
         ("{}%".format, "per cent"),
         ("{} kg".format, "units"),
         ("${}".format, "symbols"),
+        *(
+            (spelling.format, "symbols")
+            for spelling in (
+                *("R$ {},50", "CHF {}.50", "₹{}00", "{}.5 °C", "{}.5 m2", "{} months", "{}kg"),
+                *("{}.5 ± 0.1", "–{}.5", "{}·5", '"{}.5"', "{}٫٥", "$1 {}00"),
+            )
+        ),
+        (lambda x: f"{x % 3},5 %", "decimal=','"),
+        (lambda x: f"1 {x % 3}00,5", "decimal=','"),
+        ("1{} Jan 2024".format, "to_datetime"),
+        ("Jan 1{}, 2024".format, "to_datetime"),
         ("({}.5)".format, "negative"),
         ("1{}/02/2024".format, "to_datetime"),
         (lambda x: x or "n.d.", r"'n\.d\.'.*na_values"),
@@ -176,6 +194,31 @@ def test_a_stray_word_in_a_short_list_warns(sleep, put):
 def test_an_unlabelled_row_of_totals_warns(sleep):
     with pytest.warns(DataWarning, match="sum of all the others"):
         build_design("y ~ x", pd.concat([sleep, sleep[["y", "x"]].sum().to_frame().T]))
+
+
+def test_totals_are_found_in_any_row_and_among_trials(sleep, herds):
+    with pytest.warns(DataWarning, match=r"index 'top'.*sum of all the others"):
+        build_design("y ~ x", pd.concat([sleep[["y", "x"]].sum().to_frame("top").T, sleep]))
+    table = pd.concat([herds[["y", "n"]], herds[["y", "n"]].sum().to_frame().T])
+    with pytest.warns(DataWarning, match="sum of all the others"):
+        hglm.hglm("cbind(y, n - y) ~ 1", table, family="binomial")
+
+
+def test_average_is_a_summary_only_where_the_response_is_the_mean(sleep, put):
+    rated = put(sleep[["f", "y", "x"]], "f", "average", row=179)
+    assert len(build_design("y ~ x", rated)[0].response) == 180
+    with pytest.raises(DataError, match="summary of the others"):
+        build_design("y ~ x", put(rated, "y", round(sleep.y.mean(), 1), row=179))
+
+
+def test_interaction_and_relabelled_factors(sleep):
+    joined, crossed = (hglm.hglm(f"y ~ (1|{g})", sleep).fit() for g in ("interaction(g, f)", "g:f"))
+    assert joined.llf == pytest.approx(crossed.llf)
+    np.testing.assert_allclose(joined.predict(sleep.tail(3)), crossed.fittedvalues.tail(3), 1e-6)
+    term = "factor(f, levels=c('odd', 'even'), labels=c('o', 'e'))"
+    fixed = build_design(f"y ~ {term}", sleep)[0].fixed
+    assert fixed.names[1].endswith("[T.e]")
+    np.testing.assert_array_equal(fixed.values[:, 1], sleep.f == "even")
 
 
 def test_identifiers_that_floats_round_warn(sleep):
