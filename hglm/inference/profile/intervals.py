@@ -33,6 +33,8 @@ _LEAST_EXACT = 2  # so few targets cost no more than sharing does
 _USUAL = np.array([[-2.0, 2.0]])  # the depths of 95% limits, roughly
 _CHECKED = 4  # shared profiles that are compared with their own search
 _SHARED_AIM = 0.03  # of a limit's distance from the estimate
+_MARGIN = 1.5  # profiles that are not checked may be so much worse than those that are
+_HEAVY_DEPTH = 3.0  # of a 95% limit: 2.0 for a normal profile, 2.6 for t₂ and 3.2 for a Cauchy
 
 
 class ProfileIntervals:
@@ -136,6 +138,7 @@ class ProfileIntervals:
         key = distinct.tobytes()
         if key not in self._known:
             self._known[key] = self._compute(targets.subset(first))
+        _check_tails(self._known[key])
         return self._known[key], places
 
     def _compute(self, targets: Targets) -> Densities:
@@ -145,7 +148,9 @@ class ProfileIntervals:
         shared = SharedProfiles(self._objective, self._likelihood, self._problem.search, self._peak)
         densities = shared.densities(targets)
         if targets.size <= _ONE_POINT * affordable:
-            return densities.through(*self._reach(targets, densities))
+            corrected = densities.through(*self._reach(targets, densities))
+            self._check_corrected(targets, densities, corrected, 2 + 2 * (affordable > 2))
+            return corrected
         self._check(targets, densities, int(np.clip(5 * affordable, 1, _CHECKED)))
         return densities
 
@@ -187,13 +192,46 @@ class ProfileIntervals:
         rows = np.unique([x.argmax() for x in (leaning, -centre, centre, widths)[:count]])
         chosen = Densities(densities.values[rows])
         depths, exact, _ = self._reach(targets.subset(rows), chosen)
-        shared = chosen.at_depths(depths)
-        distances = np.abs(exact - centre[rows, None])
-        error = (np.abs(shared - exact) / np.where(distances > 0, distances, np.inf)).max()
-        if error > _SHARED_AIM:
-            warn(
-                f"These {targets.size:,} profiles share their search over the parameters, which "
-                f"puts some limits out by about {error:.0%} of their distance from the estimate. "
-                'Ask for fewer rows at a time, or use method="h".',
-                ApproximationWarning,
-            )
+        _report(targets.size, _errors(chosen.at_depths(depths), exact, chosen.centre))
+
+    def _check_corrected(
+        self, targets: Targets, shared: Densities, corrected: Densities, count: int
+    ) -> None:
+        """Follow some profiles whole: one exact point a side says nothing of their tails."""
+        ends, centre = corrected.at_scores(_USUAL[0]), corrected.centre
+        risks = [
+            _errors(other, ends, centre)
+            for other in (shared.at_scores(_USUAL[0]), corrected.at_depths(_USUAL))
+        ]
+        rows = np.unique([risk.argmax() for risk in (*risks, -centre, centre)[:count]])
+        exact = follow(self._peak, *self._pinned(targets.subset(rows))).at_scores(_USUAL[0])
+        _report(targets.size, _errors(ends[rows], exact, centre[rows]))
+
+
+def _errors(limits: Array, exact: Array, centre: Array) -> Array:
+    """Give each target's larger error, as a share of that limit's distance from the estimate."""
+    distances = np.abs(exact - centre[:, None])
+    return np.asarray((np.abs(limits - exact) / np.where(distances > 0, distances, np.inf)).max(1))
+
+
+def _report(size: int, errors: Array) -> None:
+    if _MARGIN * errors.max() > _SHARED_AIM:
+        warn(
+            f"These {size:,} profiles share their search over the parameters, which puts some "
+            f"limits out by {errors.max():.0%} or more of their distance from the estimate. "
+            'Ask for fewer rows at a time, or use method="h".',
+            ApproximationWarning,
+        )
+
+
+def _check_tails(densities: Densities) -> None:
+    """Warn where the mass lies so far out that the limits hang on absurd values of θ."""
+    ends = densities.at_scores(_USUAL[0])
+    deep = densities.at_depths(np.array([[-_HEAVY_DEPTH, _HEAVY_DEPTH]]))
+    if np.any((ends[:, 0] < deep[:, 0]) | (ends[:, 1] > deep[:, 1])):
+        warn(
+            "Some profile h-likelihoods have very heavy tails, as when few groups bound a "
+            "variance. Their limits rest on parameters far from the estimates and are unstable, "
+            'and their se means nothing. Use method="h", or make the term a fixed effect.',
+            ApproximationWarning,
+        )
