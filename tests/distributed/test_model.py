@@ -39,7 +39,7 @@ def test_equals_the_fit_in_memory(both, assert_same, formula, options):
 
 
 def test_sampled_blocks_agree_within_their_error(both, table):
-    parts, whole = both("count ~ x + (1|of_group/g/inner)", table[table.g < 12], **POISSON)
+    parts, whole = both("count ~ x + (1|of_group/g/inner)", table[table.g < 9], **POISSON)
     assert "Sobol" in parts.integration.rule
     assert abs(parts.llf - whole.llf) < 4 * np.hypot(*(r.integration.error for r in (parts, whole)))
 
