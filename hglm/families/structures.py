@@ -33,6 +33,8 @@ class Structure(ABC):
         The off-diagonal entries of Q, each pair once, with ``rows < cols``.
     bounds : tuple of float or None
         The open range in which Q(ρ) is positive definite, or None if there is no ρ.
+    spacing : float
+        How many steps typically part two neighbours, whose correlation is ρ to that power.
     """
 
     name: ClassVar[str]
@@ -42,6 +44,7 @@ class Structure(ABC):
     rows: Array
     cols: Array
     bounds: tuple[float, float] | None
+    spacing = 1.0
 
     @abstractmethod
     def precision(self, rho: Array | None) -> tuple[Array, Array]:
@@ -118,6 +121,7 @@ class AR1(Structure):
         gaps = np.diff(self.times)[self.rows]
         if (gaps <= 0).any() or (np.diff(self.series) < 0).any():
             raise ModelError("AR(1) levels must be distinct, and sorted by series and then time.")
+        self.spacing = float(np.median(gaps)) if len(gaps) else 1.0
         self._gaps, self._gap_of_link, self._gap_counts = np.unique(
             gaps, return_inverse=True, return_counts=True
         )

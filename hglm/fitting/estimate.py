@@ -97,6 +97,11 @@ def _highest_peak(problem: Problem, recipe: Recipe, solver: Solver, best: Estima
     starts = list(other_starts(problem, best.theta, best.information))
     if not starts or any(finding.kind == "separation" for finding in best.findings):
         return best
+    if (
+        not best.converged
+        and np.isfinite(problem.family.link.domain(*problem.family.mean_range)).any()
+    ):
+        return best  # the edge of the link's range stops every search alike
     cheap = best.recipe
     if cheap.method == "ela" and (cheap.draws or problem.shape(cheap).is_sampled):
         cheap = first_recipe(problem, replace(cheap, draws=None, proposal=None))

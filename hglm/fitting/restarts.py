@@ -35,12 +35,9 @@ def _correlation_starts(problem: Problem, is_weak: Array) -> Iterator[Array]:
     for loading, correlation in zip(parameters.loadings, parameters.correlations, strict=True):
         if correlation is None or not is_weak[parameters.spans[correlation]].any():
             continue
-        low, high = correlation.bounds
-        for rho, size in zip(
-            (0.95 * low, 0.4 * low, 0.2 * high, 0.95 * high), (0.2, 0.6, 0.8, 0.3), strict=True
-        ):
+        for strength, size in ((-0.95, 0.2), (-0.4, 0.6), (0.2, 0.8), (0.95, 0.3)):
             start = problem.start.copy()
-            start[parameters.spans[correlation]] = correlation.working(np.array([rho]))
+            start[parameters.spans[correlation]] = correlation.start(strength)
             if isinstance(loading, Loading):
                 start[parameters.spans[loading]] = size * (loading.rows == loading.cols)
             yield start

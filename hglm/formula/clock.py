@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Array
-from hglm.errors import DataError, DataWarning, warn
+from hglm.errors import DataError
 from hglm.formula.columns import as_numbers, is_time
 from hglm.formula.labels import show
 
 _REMEDY = "Add a column that counts whole steps, and use that in ar1()."
-_WIDE_GAP = 100  # steps; across more, any ρ below 0.95 looks like no correlation
 
 
 @dataclass(frozen=True)
@@ -84,16 +83,6 @@ def learn_clock(times: pd.Index, name: str) -> Clock:
     ticks = np.unique(clock._ticks(times, name)[0])
     step = int(np.diff(ticks).min()) if len(ticks) > 1 else 1
     return Clock(unit, int(ticks[0]), step, day, clock.zone)
-
-
-def check_gaps(gaps: Array, term: str) -> None:
-    """Warn where the step is so fine that the likelihood is flat over nearly all of ρ's range."""
-    if (usual := float(np.median(gaps))) > _WIDE_GAP:
-        warn(
-            f"The times of {term} are typically {usual:,.0f} steps apart, and rho is the "
-            "correlation across one step, so the fit may miss it. Count time in larger units.",
-            DataWarning,
-        )
 
 
 def zone_name(zone: object) -> str:

@@ -18,7 +18,7 @@ from hglm.design import Grouping, NewGrouping
 from hglm.errors import DataError, FormulaError, LimitError, ModelError
 from hglm.families.structures import AR1, Structure
 from hglm.formula.basis import find_span
-from hglm.formula.clock import Clock, check_gaps, learn_clock
+from hglm.formula.clock import Clock, learn_clock
 from hglm.formula.expressions import Expression
 from hglm.formula.labels import lookalike, match, show
 from hglm.formula.levels import Labeller, combine
@@ -170,7 +170,6 @@ def learn_grouping(
         if clock.unit != "number":
             rows.notes.append(f"One step of {terms[0].text} is {clock}.")
         structure = AR1(series.series, series.steps)
-        check_gaps(np.diff(series.steps)[structure.rows], terms[0].text)
     elif len(levels) < 2:
         raise DataError(
             f"The group {name!r} has one level, {show(levels)}, in the rows used. A variance needs "

@@ -145,8 +145,8 @@ class LogLinearLoading:
 class Correlation:
     """The ρ of a structure, kept inside its valid range by tanh."""
 
-    def __init__(self, group: str, bounds: tuple[float, float]) -> None:
-        self.bounds = bounds
+    def __init__(self, group: str, bounds: tuple[float, float], spacing: float) -> None:
+        self.bounds, self._spacing = bounds, spacing
         self._middle, self._half = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
         self.labels = [Parameter(f"rho({group})", "rho", group)]
 
@@ -156,8 +156,10 @@ class Correlation:
     def pullback(self, x: Array, slope: Array) -> Array:
         return np.asarray(slope * self._half / np.cosh(x) ** 2)
 
-    def start(self) -> Array:
-        return self.working(np.array([0.5 * self.bounds[1]]))
+    def start(self, strength: float = 0.5) -> Array:
+        """Give the ρ that ties typical neighbours with this share of the most that is valid."""
+        share = abs(strength) ** (1 / self._spacing)
+        return self.working(np.array([share * self.bounds[strength > 0]]))
 
     def working(self, natural: Array) -> Array:
         low, high = self.bounds

@@ -50,11 +50,13 @@ class Parameters:
         parts: list[Part | None] = []
         for grouping in design.groupings:
             model, structure = grouping.dispersion, grouping.structure
-            bounds = None if structure is None else structure.bounds
+            bounds, spacing = (structure.bounds, structure.spacing) if structure else (None, 1.0)
             self.loadings.append(
                 Loading(grouping, unit) if model is None else LogLinearLoading(grouping, model)
             )
-            self.correlations.append(None if bounds is None else Correlation(grouping.name, bounds))
+            self.correlations.append(
+                None if bounds is None else Correlation(grouping.name, bounds, spacing)
+            )
             parts += [self.loadings[-1], self.correlations[-1]]
 
         self.scale: Scale | LogLinear | None = None

@@ -167,3 +167,12 @@ def test_a_series_finds_the_sign_of_its_correlation(seed):
     peaks = [optimize.minimize(dense, [0, 0.5, r, 0.5], bounds=bounds).fun for r in (-0.9, 0, 0.9)]
     results = hglm.hglm("y ~ 1 + ar1(t)", {"y": y, "t": np.arange(40)}).fit()
     assert results.llf > -min(peaks) - 1e-3
+
+
+@pytest.mark.parametrize("steps", [30, 501, 86_400])
+def test_the_unit_of_time_does_not_matter(steps):
+    daily, fine = (
+        hglm.hglm("y ~ 1 + ar1(x|g)", SLEEP.assign(x=k * SLEEP.x)).fit() for k in (1, steps)
+    )
+    assert fine.llf == pytest.approx(daily.llf, abs=1e-6)
+    assert fine.params["rho(g)"] ** steps == pytest.approx(daily.params["rho(g)"], rel=1e-5)

@@ -159,9 +159,3 @@ def test_tuples_and_mixed_labels(sleep, label):
     for rows in ([0], [10], [0, 10, 20]):
         found = encoder.encode(data.iloc[rows]).groupings[0]
         np.testing.assert_array_equal(found.codes, grouping.codes[rows])
-
-
-def test_times_in_too_fine_a_unit_warn(sleep):
-    build_design("y ~ ar1(x|g)", sleep.assign(x=30 * sleep.x))
-    with pytest.warns(Warning, match="3,600 steps apart"):
-        build_design("y ~ ar1(x|g)", sleep.assign(x=3600 * sleep.x))
