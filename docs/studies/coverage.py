@@ -1,6 +1,6 @@
 """Coverage of nominal 95% intervals in one-way models with few groups.
 
-    python docs/studies/coverage.py [REPLICATES] [DIRECTORY]
+    python docs/studies/coverage.py [DIRECTORY]
 
 It writes coverage.csv beside this file and figures/coverage.png. Each block of replicates is kept
 in DIRECTORY as it ends, so a stopped run resumes where it was.
@@ -26,7 +26,7 @@ MODELS = {
     "binomial-normal": {"family": "binomial", "var_weights": "trials"},
 }
 GROUPS = (5, 10, 20)
-PASSES = (("h", "wald", "plugin"), ("c3", "c2"))  # each sees the same tables
+REPLICATES = {("h", "wald", "plugin"): 1000, ("c3", "c2"): 600}  # all see the same tables
 ROWS, TRIALS, INTERCEPT, VARIANCE, SCALE = 5, 4, 0.5, 0.5, 0.5
 DRAWS, BLOCK = 512, 50
 HERE = Path(__file__).parent
@@ -78,12 +78,12 @@ def replicate(model: str, groups: int, number: int, methods: tuple[str, ...]) ->
     return records
 
 
-def run(replicates: int, directory: Path) -> pd.DataFrame:
+def run(directory: Path) -> pd.DataFrame:
     """Run the blocks that are not yet in the directory, and read them all."""
     directory.mkdir(parents=True, exist_ok=True)
     paths = []
-    starts = range(0, replicates, BLOCK)
-    for methods, start, model, groups in product(PASSES, starts, MODELS, GROUPS):
+    blocks = [(key, start) for key, size in REPLICATES.items() for start in range(0, size, BLOCK)]
+    for (methods, start), model, groups in product(blocks, MODELS, GROUPS):
         paths.append(directory / f"{methods[0]}-{model}-{groups}-{start}.csv")
         if not paths[-1].exists():
             with warnings.catch_warnings():
@@ -127,9 +127,8 @@ def plot(records: pd.DataFrame) -> None:
 
 def main() -> None:
     """Run the study, and write its table and figure."""
-    replicates = int(sys.argv[1]) if sys.argv[1:] else 1000
     default = Path(tempfile.gettempdir()) / "hglm-coverage"
-    records = run(replicates, Path(sys.argv[2]) if sys.argv[2:] else default)
+    records = run(Path(sys.argv[1]) if sys.argv[1:] else default)
     table = summarise(records)
     table.to_csv(HERE / "coverage.csv")
     plot(records)
