@@ -3,7 +3,8 @@
     python docs/studies/hard_fits.py [--models 2000] [--first 0] [--jobs 2] [--verbose]
 
 Small tables are the hard ones: variances land on zero, correlations on ±1, and responses separate.
-Each model is fitted with default options, then again from three other starting values.
+Each model is fitted with default options, then again from three other starting values, or from
+one if the fit samples.
 """
 
 import argparse
@@ -34,10 +35,10 @@ RESPONSES = [
     ("inverse_gaussian", "log"),
 ]
 STRUCTURES = {
-    "(1|g)": 8,
-    "(x|g)": 3,
-    "(x||g)": 2,
-    "(1|g/n)": 2,
+    "(1|g)": 20,
+    "(x|g)": 6,
+    "(x||g)": 3,
+    "(1|g/n)": 4,
     "(1|g) + (1|h)": 1,
     "ar1(t|g)": 1,
 }
@@ -137,7 +138,8 @@ def trial(seed):
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for start in other_starts(results, np.random.default_rng(seed)):
+        starts = list(other_starts(results, np.random.default_rng(seed)))
+        for start in starts if results.integration.ess is None else [starts[seed % 3]]:
             again = model.fit(start_params=start, progress=False)
             noise = 3 * np.hypot(again.integration.error, results.integration.error)
             is_comparable = again.converged and again.method == results.method
