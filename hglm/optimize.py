@@ -98,7 +98,10 @@ def maximise(
             if not is_near and search.advance(step, gain):
                 iteration += 1
                 report(search.value)
-            elif search.is_measured or (rough and is_near):
+            elif rough and is_near:
+                message = "it stopped near the maximum, as asked"
+                break
+            elif search.is_measured:
                 message = _STALLED
                 break
             else:

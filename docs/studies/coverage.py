@@ -26,7 +26,7 @@ MODELS = {
     "binomial-normal": {"family": "binomial", "var_weights": "trials"},
 }
 GROUPS = (5, 10, 20)
-REPLICATES = {("h", "wald", "plugin"): 1000, ("c3", "c2"): 600}  # all see the same tables
+REPLICATES = {("h", "wald", "plugin"): 1000, ("c3", "c2"): 1000}  # all see the same tables
 ROWS, TRIALS, INTERCEPT, VARIANCE, SCALE = 5, 4, 0.5, 0.5, 0.5
 DRAWS, BLOCK = 512, 50
 HERE = Path(__file__).parent

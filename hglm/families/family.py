@@ -63,6 +63,11 @@ class Family(ABC):
         """Whether the log density is concave in η."""
         return self.link.name in self.concave_links
 
+    @property
+    def has_edge(self) -> bool:
+        """Whether some values of η give no valid mean."""
+        return bool(np.isfinite(self.link.domain(*self.mean_range)).any())
+
     def validate(self, y: Array, var_weights: Factor, name: str) -> None:
         """Raise a `DataError` if the family cannot have given the response called `name`."""
         y, weights = np.broadcast_arrays(np.asarray(y, dtype=float), or_one(var_weights))

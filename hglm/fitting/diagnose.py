@@ -202,8 +202,7 @@ def _unidentified(parameters: Parameters, places: Sequence[int]) -> Finding:
 def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
     link = problem.family.link
     advice = "Try fewer random terms, a larger maxiter, or other start_params."
-    low, high = link.domain(*problem.family.mean_range)
-    if np.isfinite(low) or np.isfinite(high):
+    if problem.family.has_edge:
         advice = (
             f"The {link.name} link allows means that are out of range, and the maximum may be at "
             "that edge. Try the family's default link."

@@ -34,6 +34,7 @@ from hglm.progress import Progress
 _CLOSED_FORM = Integration("closed form", 0, 0.0, 0.0)
 _RETRIES = 2  # with a finer rule, after a search stalls
 _SAME_ERROR = 0.01  # a move in the working θ that leaves the error of a rule as it was
+_UNFINISHED = Integration("a first rough rule", 0, np.nan, np.nan)
 _LAPLACE = Integration("Laplace approximation", 1, np.nan, np.nan)
 
 
@@ -97,10 +98,7 @@ def _highest_peak(problem: Problem, recipe: Recipe, solver: Solver, best: Estima
     starts = list(other_starts(problem, best.theta, best.information))
     if not starts or any(finding.kind == "separation" for finding in best.findings):
         return best
-    if (
-        not best.converged
-        and np.isfinite(problem.family.link.domain(*problem.family.mean_range)).any()
-    ):
+    if not best.converged and problem.family.has_edge:
         return best  # the edge of the link's range stops every search alike
     cheap = best.recipe
     if cheap.method == "ela" and (cheap.draws or problem.shape(cheap).is_sampled):
@@ -123,14 +121,14 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
     # Laplace leads the way where the rule is dear; but it can lead away from the true peak.
     is_dear = shape.outer > 50 or (shape.outer and shape.cost(recipe) > 300_000)
     optimum = near = solver.approach(problem.likelihood(laplace if is_dear else recipe), start)
-    if not np.isfinite(near.value):
-        return _record(problem, near, recipe, solver, Integration("none", 0, np.nan, np.nan))
+    if not np.isfinite(near.value) or (near.is_stalled and problem.family.has_edge):
+        return _record(problem, near, recipe, solver, _UNFINISHED)
     iterations = near.iterations
     if isinstance(coarse := problem.likelihood(recipe).coarse, Likelihood) and shape.inner:
         optimum = solver.approach(coarse, near.theta, near.information, patience=3)
 
     solved: Recipe | None = None
-    retries = _RETRIES
+    retries = 0 if problem.family.has_edge else _RETRIES
     while True:
         gauged_at = optimum.theta
         gauge = Gauge(problem, gauged_at, optimum.information, solver.report)

@@ -15,6 +15,7 @@ _TOLERANCE = 1e-9  # of a step, in conditional standard deviations
 _STALLED = 1e-5  # below this, a step that stops shrinking is rounding error
 _MOST_STEPS = 100
 _MOST_RETREATS = 25
+_EDGE_RETREATS = 6  # a step that is still out of the link's range then has the mode on its edge
 
 
 class Point:
@@ -165,10 +166,11 @@ def _advance(point: Point, step: Array) -> tuple[Point, Array]:
     Also say for which θ some block could not move, as at the edge of a link's range.
     """
     floor = point.block_values - 1e-7 * (1 + np.abs(point.block_values))
-    for _ in range(_MOST_RETREATS):
+    for retreats in range(_MOST_RETREATS):
         trial = Point(point.joint, point.z + step)
         fell = ~(trial.block_values >= floor) & np.isfinite(floor)
-        if not fell.any():
+        is_at_edge = retreats >= _EDGE_RETREATS and np.isinf(trial.block_values[fell]).all()
+        if is_at_edge or not fell.any():
             break
         step = np.where(point.joint.random.node_blocks.spread(fell), 0.3 * step, step)
     return trial, fell.any(axis=0)

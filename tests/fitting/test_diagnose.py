@@ -176,3 +176,15 @@ def test_the_unit_of_time_does_not_matter(steps):
     )
     assert fine.llf == pytest.approx(daily.llf, abs=1e-6)
     assert fine.params["rho(g)"] ** steps == pytest.approx(daily.params["rho(g)"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "data", "family", "link"),
+    [
+        ("y ~ x + (1|g)", SLEEP, "gamma", "inverse"),
+        ("y ~ x + (1|g)", SLEEP.round(), "poisson", "identity"),
+        ("cbind(y, n - y) ~ x + (1|g)", HERDS, "binomial", "log"),
+    ],
+)
+def test_a_link_with_an_edge_converges_away_from_it(formula, data, family, link):
+    assert hglm.hglm(formula, data, family=family, link=link).fit().converged
