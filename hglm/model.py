@@ -20,9 +20,11 @@ from hglm.families import Family, get_family
 from hglm.fitting import accurate_recipe, estimate
 from hglm.formula import Encoder, build_design, design_from_arrays
 from hglm.likelihood.h import HLikelihood
-from hglm.likelihood.problem import Problem
+from hglm.likelihood.problem import Problem, Recipe
+from hglm.likelihood.protocol import Likelihood
 from hglm.optimize import MOST_ITERATIONS
 from hglm.specification import check_design, column_effects, fit_recipe, whole_number
+from hglm.values import read_effects, read_params
 
 if TYPE_CHECKING:
     from hglm.results import HGLMResults
@@ -373,7 +375,7 @@ class HGLM:
         float
         """
         theta = self._working(params)
-        return self._h(theta).value(theta, self._flat_effects(v))
+        return self._h(theta).value(theta, read_effects(v, self._design.groupings))
 
     def h_information(self, params: Any, v: Any) -> pd.DataFrame:
         """Give the observed h-information −∇²h(θ, v).
@@ -389,7 +391,7 @@ class HGLM:
             Square, over θ and then the flattened v. At the estimates its inverse is the
             covariance of (θ̂ − θ, v̂ − v).
         """
-        theta, v = self._working(params), self._flat_effects(v)
+        theta, v = self._working(params), read_effects(v, self._design.groupings)
         if len(v) > limits.DENSE_BLOCK:
             raise LimitError(
                 f"The h-information of {len(v):,} effects is too large to hold as a table. Use "
@@ -405,27 +407,20 @@ class HGLM:
 
     def _h(self, theta: Array) -> HLikelihood:
         problem = self._problem.fresh()
+        return HLikelihood(self._accurate_likelihood(problem, theta), problem.search)
+
+    def _accurate_likelihood(self, problem: Problem, theta: Array) -> Likelihood:
         recipe, error = accurate_recipe(problem, theta)
-        if not error < (0.05 if problem.shape(recipe).is_sampled else 0.002):
+        if not error < self._tolerated_error(problem, recipe):
             size = "of unknown size" if np.isnan(error) else f"of about {error:.2g}"
             warn(f"The integral over v has an error {size} on the log scale.", ApproximationWarning)
-        return HLikelihood(problem.likelihood(recipe), problem.search)
+        return problem.likelihood(recipe)
+
+    def _tolerated_error(self, problem: Problem, recipe: Recipe) -> float:
+        return 0.05 if problem.shape(recipe).is_sampled else 0.002
 
     def _working(self, params: Any) -> Array:
-        names = self.param_names
-        if isinstance(params, Mapping | pd.Series) and set(params.keys()) == set(names):
-            params = [params[name] for name in names]
-        values = _numbers(params, len(names), f"params must hold one number for each of {names}")
-        return self._problem.parameters.working(values)
-
-    def _flat_effects(self, v: Any) -> Array:
-        groupings = self._design.groupings
-        sizes = {g.name: len(g.levels) * len(g.columns.names) for g in groupings}
-        if isinstance(v, Mapping) and set(v) == set(sizes):
-            v = np.concatenate([[], *(_in_order(v[g.name], g.levels) for g in groupings)])
-        elif len(groupings) == 1 and not isinstance(v, Mapping):
-            v = _in_order(v, groupings[0].levels)
-        return _numbers(v, sum(sizes.values()), f"v must hold this many numbers by group: {sizes}")
+        return self._problem.parameters.working(read_params(params, self.param_names))
 
 
 hglm = HGLM.from_formula
@@ -444,23 +439,6 @@ def _family(family: Any, link: Any, exposure: Any) -> Family:
             "a known term to the linear predictor."
         )
     return found
-
-
-def _in_order(effects: Any, levels: pd.Index) -> Array:
-    is_labelled = isinstance(effects, pd.DataFrame | pd.Series) and len(effects) == len(levels)
-    if is_labelled and levels.isin(effects.index).all():
-        effects = effects.reindex(levels)
-    return np.ravel(effects)
-
-
-def _numbers(values: Any, size: int, demand: str) -> Array:
-    try:
-        numbers = np.array(values, float).ravel()
-    except (TypeError, ValueError):
-        raise ModelError(f"{demand}.") from None
-    if len(numbers) != size or not np.isfinite(numbers).all():
-        raise ModelError(f"{demand}; got {np.isfinite(numbers).sum()} finite values.")
-    return numbers
 
 
 def _read_only(values: Array) -> Array:

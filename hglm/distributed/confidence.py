@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
@@ -13,11 +13,13 @@ from hglm.distributed import priors
 from hglm.distributed.outline import needs_rows
 from hglm.distributed.partition import Partition, Session
 from hglm.distributed.problem import PartitionedProblem
-from hglm.errors import ApproximationWarning, ModelError, warn
-from hglm.inference.hconfidence import Distribution, distribution, methods, sampler
+from hglm.errors import ModelError
+from hglm.inference.hconfidence import Distribution, methods
 from hglm.inference.hconfidence.conditional import Conditional
+from hglm.inference.hconfidence.distribution import sample_theta
 from hglm.inference.hconfidence.mixture import Mixture
-from hglm.inference.hconfidence.propriety import check_estimate
+from hglm.inference.hconfidence.priors import LogPrior
+from hglm.inference.hconfidence.propriety import check_estimate, check_tails
 from hglm.inference.hconfidence.sample import Sample
 from hglm.inference.wald import Wald
 from hglm.likelihood.problem import Problem
@@ -51,10 +53,7 @@ class SummedDistribution(Distribution):
         assert isinstance(wald.problem, PartitionedProblem)
         self.problem, self.method = wald.problem, method
         self.sample = _sample(wald, n_observations, method, draws, seed)
-        self.is_held = methods.held_by_c3(wald) & (method == "c3")
-        self.cautions = () if method == "plugin" else tuple(self._cautions(wald))
-        for caution in self.cautions:
-            warn(caution, ApproximationWarning)
+        self._review(wald)
         light = {n: value for n, value in vars(self).items() if n not in ("problem", "natural")}
         self.drawn = Drawn(light, use_all=draws is not None)
         first = self.problem.layout.partitions.select([0])
@@ -83,32 +82,15 @@ def _sample(wald: Wald, n_observations: float, method: str, draws: int | None, s
             "data.compute() and run the bootstrap under joblib.parallel_config(backend='dask')."
         )
     if method not in ("c1", "c2"):
-        return distribution._sample(wald, method, draws, seed, 1, False)
+        return sample_theta(wald, method, draws, seed, 1, False)
     check_estimate(wald.estimate, method)
-    priors.check_tails(problem, method)
-    prior: Any = (
+    check_tails(problem, method, partial(priors.summed_bounds, problem))
+    prior: LogPrior = (
         priors.SummedJeffreys(problem)
         if method == "c1"
         else priors.FlatPrior(problem, n_observations)
     )
-    return _normalised(wald, prior, draws, np.random.default_rng(seed))
-
-
-def _normalised(wald: Wald, prior: Any, draws: int | None, rng: np.random.Generator) -> Sample:
-    p = wald.problem.parameters.n_coefficients
-    with np.errstate(all="ignore"):
-        density = methods._ModelDensity(wald.problem, wald.estimate, prior, rng)
-        sample = sampler.draw(density, density.start, draws, rng)
-        if density.dear is not None:
-            size = 8 * (1 + len(density.start))
-            if not density.is_narrow:
-                size = max(size, min(3 * methods._affordable(density.dear), 512))
-            sample = sampler.correct(sample, density.shortfall, size, p)
-            note = (
-                f"Laplace's approximation was corrected to the ELA by regression on {size} draws."
-            )
-            sample = replace(sample, notes=(*sample.notes, note))
-    return replace(sample, theta=density.working(sample.theta[:p], sample.theta[p:]))
+    return methods.normalised(wald, prior, draws, np.random.default_rng(seed))
 
 
 class DaskHConfidence(HConfidence):

@@ -5,15 +5,13 @@ from __future__ import annotations
 from functools import wraps
 from typing import Any, NoReturn
 
-import numpy as np
-
 from hglm.distributed.results import DaskResults
 from hglm.distributed.split import split
-from hglm.errors import ApproximationWarning, DataError, ModelError, warn
+from hglm.errors import DataError, ModelError
 from hglm.families import Family
-from hglm.fitting import accurate_recipe
 from hglm.formula.plan import OPTIONS, read_plan
 from hglm.formula.table import Table
+from hglm.likelihood.problem import Problem, Recipe
 from hglm.model import HGLM
 
 
@@ -60,9 +58,9 @@ class DaskHGLM(HGLM):
 
     @wraps(HGLM.loglike)
     def loglike(self, params: Any) -> float:
-        theta, problem = self._working(params), self._problem.fresh()
-        recipe, error = accurate_recipe(problem, theta)
-        if not error < 0.1:
-            size = "of unknown size" if np.isnan(error) else f"of about {error:.2g}"
-            warn(f"The integral over v has an error {size} on the log scale.", ApproximationWarning)
-        return float(problem.likelihood(recipe).evaluate(theta[:, None], score=False)[0][0])
+        theta = self._working(params)
+        likelihood = self._accurate_likelihood(self._problem.fresh(), theta)
+        return float(likelihood.evaluate(theta[:, None], score=False)[0][0])
+
+    def _tolerated_error(self, problem: Problem, recipe: Recipe) -> float:
+        return 0.1

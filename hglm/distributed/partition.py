@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Array
-from hglm.design import Design
 from hglm.distributed.coding import Coding
 from hglm.distributed.parts import Caught, catch_warnings
 from hglm.distributed.routing import POSITION
@@ -20,26 +19,13 @@ from hglm.formula.labels import check_labels
 from hglm.formula.plan import Plan
 from hglm.formula.rows import variables
 from hglm.formula.table import Table
-from hglm.likelihood.extended import Extended, Observations
-from hglm.likelihood.parameters import Parameters
-from hglm.likelihood.problem import Problem
-from hglm.likelihood.random_part import RandomPart
+from hglm.likelihood.problem import Origin, Problem
 from hglm.likelihood.start import Baseline, score_moments
 from hglm.specification import check_design
 
 # Numbers held for each row beside the columns of X and Z: the response, codes, sparse matrices,
 # the quadrature's packing, and the last mode that the next search starts from.
 _NUMBERS_PER_ROW = 28
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What the working θ is measured from, and where a search starts."""
-
-    centre: Array
-    unit: float
-    scale: Array | None
-    start: Array
 
 
 @dataclass(frozen=True)
@@ -127,7 +113,7 @@ class Partition:
         """Give this partition's problem, with the history of this session's searches only."""
         last, problem = self._cached or (None, None)
         if last is None or problem is None:
-            problem = _PartOfProblem(self.design, self.family, self.effects, session.origin)
+            problem = Problem(self.design, self.family, self.effects, origin=session.origin)
         elif last.token == session.token:
             return problem
         problem = problem.fresh()
@@ -146,17 +132,3 @@ class Partition:
             baseline = Baseline(centre, centre, origin.unit, origin.scale, 0 * weights, weights)
             parts = extended.observations, extended.random, extended.parameters
             return score_moments(*parts, baseline).gram
-
-
-class _PartOfProblem(Problem):
-    """A problem that fits no baseline of its own, which a few of the groups could not support."""
-
-    def __init__(self, design: Design, family: Family, effects: Any, origin: Origin) -> None:
-        self.design, self.family, self.effects = design, family, effects
-        self.parameters = Parameters(design, family, origin.centre, origin.unit)
-        self.start, self._start_scale = origin.start, origin.scale
-        observations = Observations(design, family)
-        random = RandomPart(design.groupings, effects, observations.n_rows)
-        columns = (design.fixed.basis.T @ design.fixed.values.T).T
-        offset = columns @ origin.centre + (0 if design.offset is None else design.offset)
-        self.extended = Extended(observations, columns, offset[:, None], random, self.parameters)

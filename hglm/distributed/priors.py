@@ -1,4 +1,4 @@
-"""The priors of C1 and C2, and the check that they give a distribution, summed over partitions."""
+"""The priors of C1 and C2, and what shows that they give a distribution, summed over partitions."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from hglm._typing import Array
 from hglm.distributed.partition import Partition, Session
 from hglm.distributed.problem import PartitionedProblem
 from hglm.errors import ModelError
-from hglm.inference.hconfidence import propriety
 from hglm.inference.hconfidence.priors import FlatDeviations, Jeffreys
+from hglm.inference.hconfidence.propriety import Bounds, effect_bounds
 
 
 class SummedJeffreys:
@@ -41,10 +41,10 @@ class _Share(Jeffreys):
         super().__init__(problem, problem.search.find(session.settled[:, None]).point.eta)
         self._whole = whole
 
-    def _information(self, parts: Any, directions: Any, joint: Any) -> tuple[Array, Array]:
+    def information(self, parts: Any, directions: Any, joint: Any) -> tuple[Array, Array]:
         if self._whole is not None:
             return self._whole, np.zeros(1)
-        measure = super()._information
+        measure = super().information
         # Each partition chooses its own steps, so divide them out before adding.
         information, log_steps = measure(parts, directions, joint)
         steps = np.exp([measure(parts, [direction], joint)[1] for direction in directions]).T
@@ -91,42 +91,16 @@ class FlatPrior:
 
 
 def _flat(session: Session, may_vanish: bool, theta: Array, partition: Partition) -> Array:
-    prior = FlatDeviations(partition.problem(session))
-    prior._scale_may_vanish = may_vanish
+    prior = FlatDeviations(partition.problem(session), may_vanish)
     with np.errstate(all="ignore"):
         return prior(theta)
 
 
-def check_tails(problem: PartitionedProblem, method: str) -> None:
-    """Refuse a model with too few groups for a proper distribution, as `propriety` explains."""
-    design, p = problem.design, problem.parameters.n_coefficients
-    for index, grouping in enumerate(design.groupings):
-        sizes = np.repeat(grouping.blocks, grouping.blocks)
-        for column, effect in enumerate(problem.effects[index]):
-            if effect.name == "inverse_gamma":
-                continue
-            shares = problem.layout.partitions.map(partial(_bounds, problem.session, index, column))
-            total = shares.reduce(operator.add)
-            explained = np.linalg.eigvalsh(total[1:].reshape(p, p) / len(design.response))
-            pinned, absorbed = int(total[0]), int((explained > 1 - 1e-9).sum())
-            needs = int(sizes[column]) if method == "c1" else 1 + effect.is_normal
-            if pinned - absorbed < needs:
-                raise ModelError(
-                    f"The {method.upper()} confidence distribution is improper: there are too few "
-                    f"groups to bound the variance of {grouping.columns.names[column]!r} in "
-                    f"{grouping.name!r}. {pinned} levels bound their effect, group-level "
-                    f"covariates take up {absorbed}, and {needs} must be left. Make the term a "
-                    'fixed effect, or use method="wald", which will be too narrow.'
-                )
+def summed_bounds(problem: PartitionedProblem, index: int, column: int) -> Bounds:
+    """Give `effect_bounds` of the whole table."""
+    shares = problem.layout.partitions.map(partial(_bounds, problem.session, index, column))
+    return shares.reduce(operator.add)
 
 
-def _bounds(session: Session, index: int, column: int, partition: Partition) -> Array:
-    """Count the levels that bound an effect, then give the part of X′X that it can reproduce."""
-    problem = partition.problem(session)
-    factor = problem.extended.random.factors[index]
-    values = problem.design.groupings[index].columns.values[:, column]
-    _, pinned = propriety._pinned_levels(factor, values, propriety._sides(problem))
-    norms = np.sqrt(factor.levels.sum(values**2))
-    sums = factor.levels.sum(values[:, None] * problem.extended.columns)
-    projected = sums[norms > 0] / norms[norms > 0, None]
-    return np.append(pinned, projected.T @ projected)
+def _bounds(session: Session, index: int, column: int, partition: Partition) -> Bounds:
+    return effect_bounds(partition.problem(session), index, column)

@@ -15,11 +15,11 @@ import numpy as np
 from hglm._typing import Array
 from hglm.design import Design
 from hglm.distributed.outline import needs_rows
-from hglm.distributed.partition import Origin, Partition, Session
+from hglm.distributed.partition import Partition, Session
 from hglm.distributed.parts import Parts
 from hglm.families import Effect, Family
 from hglm.likelihood.parameters import Parameters
-from hglm.likelihood.problem import Problem, Recipe, Shape
+from hglm.likelihood.problem import Origin, Problem, Recipe, Shape
 from hglm.likelihood.protocol import Likelihood, batch_size
 from hglm.likelihood.rules import node_ladder
 

@@ -24,9 +24,8 @@ from hglm.formula.rows import Rows as TableRows
 from hglm.formula.table import Table
 from hglm.inference.wald import Wald
 from hglm.results import HGLMResults
-from hglm.results.confidence import _METHODS, _check_draws
-from hglm.results.delta import DeltaResults, _takes_effects
-from hglm.results.options import check_choice
+from hglm.results.delta import DeltaResults, takes_effects
+from hglm.results.options import SAMPLING_OPTIONS, Sampling
 from hglm.specification import whole_number
 
 if TYPE_CHECKING:
@@ -152,35 +151,16 @@ class DaskResults(HGLMResults):
         method: str = "wald",
         **options: Any,
     ) -> Any:
-        sampling = {n: options[n] for n in ("draws", "seed", "n_jobs", "progress") if n in options}
+        sampling = {n: options[n] for n in SAMPLING_OPTIONS if n in options}
         fit = self._fit(self._intervals(method, **sampling))
         options |= {"which": which, "marginal": marginal, "method": method}
         rows = Rows(self.model._split, data, options)
         rows.try_out(fit, LocalResults.get_prediction)
         return DaskPredictionResults(rows, fit)
 
-    @wraps(HGLMResults.h_confidence)
-    def h_confidence(
-        self,
-        method: str = "h",
-        draws: int | None = None,
-        seed: int = 0,
-        *,
-        n_jobs: int = 1,
-        progress: bool = True,
-    ) -> DaskHConfidence:
-        method = check_choice("method", method, _METHODS).replace("h", "c1")
-        key = method, _check_draws(draws), whole_number("seed", seed, least=0)
-        if key not in self._confidences:
-            distribution = SummedDistribution(self._wald, self.nobs, *key)
-            self._confidences[key] = DaskHConfidence(distribution, key[2])
-        confidence = self._confidences[key]
-        assert isinstance(confidence, DaskHConfidence)
-        return confidence
-
     @wraps(HGLMResults.delta_method)
     def delta_method(self, f: Callable[..., Any]) -> DeltaResults:
-        if _takes_effects(f):
+        if takes_effects(f):
             raise needs_rows("A function of the effects")
         # To a function of θ alone, the model may as well have no effects.
         problem: Any = copy.copy(self._problem)
@@ -188,6 +168,9 @@ class DaskResults(HGLMResults):
         wald = Wald(problem, self._estimate)
         vars(wald)["mode"] = None
         return super(DaskResults, self._with(_wald=wald)).delta_method(f)
+
+    def _new_confidence(self, sampling: Sampling, n_jobs: int, progress: bool) -> DaskHConfidence:
+        return DaskHConfidence(SummedDistribution(self._wald, self.nobs, *sampling), sampling.seed)
 
     def _facts(self, *args: Any, **options: Any) -> list[list[str]]:
         """The summary counts the levels that have rows from their codes. Here all of them have."""

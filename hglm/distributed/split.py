@@ -17,7 +17,7 @@ from hglm.design import Design
 from hglm.distributed.coding import Coding, Survey, join, learn_coding, survey
 from hglm.distributed.nesting import Nesting, find_nesting
 from hglm.distributed.outline import outline
-from hglm.distributed.partition import Census, Origin, Partition, numbers_per_row
+from hglm.distributed.partition import Census, Partition, numbers_per_row
 from hglm.distributed.parts import replay
 from hglm.distributed.problem import Layout, PartitionedProblem
 from hglm.distributed.routing import Router, Source
@@ -28,7 +28,7 @@ from hglm.formula.basis import find_span
 from hglm.formula.plan import Plan
 from hglm.formula.rows import variables
 from hglm.likelihood.parameters import Parameters
-from hglm.likelihood.problem import Problem
+from hglm.likelihood.problem import Origin, Problem
 from hglm.specification import check_design
 
 _PARTITION_BYTES = 80e6  # during a fit; a task needs about as much again while it runs
@@ -140,8 +140,7 @@ def _find_origin(coding: Coding, family: Family, frames: list[pd.DataFrame]) -> 
     to_whole = np.linalg.solve(fixed.basis, np.eye(len(fixed.names))[:, kept] @ basis)
     coefficients, dispersions = np.split(problem.start, [len(kept)])
     start = np.concatenate([to_whole @ coefficients, dispersions])
-    parameters = problem.parameters
-    return Origin(to_whole @ parameters.centre, parameters.unit, problem._start_scale, start)
+    return replace(problem.origin, centre=to_whole @ problem.origin.centre, start=start)
 
 
 def _with_notes(coding: Coding, surveys: list[Survey]) -> Design:

@@ -22,8 +22,8 @@ from hglm.generic.ranges import Frame
 from hglm.generic.results import GenericHLikelihoodResults
 from hglm.generic.wald import h_information
 from hglm.optimize import MOST_ITERATIONS
-from hglm.results.confidence import _check_whole
 from hglm.results.options import check_choice
+from hglm.specification import whole_number
 
 _HOOKS = ("log_conditional", "log_effects", "closed_modification", "log_prior", "simulate")
 _ROUGH = 0.01  # an error in ℓ that the user should hear of
@@ -136,7 +136,7 @@ class GenericHLikelihoodModel:
         """
         method, seed = (
             check_choice("method", method, ("auto", "exact", "ela")),
-            _check_whole("seed", seed, 0),
+            whole_number("seed", seed, least=0),
         )
         is_closed = self._joint.modification is not None
         if method == "exact" and not is_closed:
@@ -147,7 +147,7 @@ class GenericHLikelihoodModel:
             Marginal(self._joint, rule),
             self._frame(start),
             seed,
-            _check_whole("maxiter", maxiter, 0),
+            whole_number("maxiter", maxiter, least=0),
         )
         for finding in found.findings:
             if finding.warning is not None:
@@ -220,7 +220,7 @@ class GenericHLikelihoodModel:
             self._marginal(values),
             [],
         )
-        draws, seed = _check_whole("draws", draws, 2), _check_whole("seed", seed, 0)
+        draws, seed = whole_number("draws", draws, least=2), whole_number("seed", seed, least=0)
         with np.errstate(all="ignore"):
             if self._hook("simulate") is not None:
                 steps = self._steps(marginal, values)

@@ -20,16 +20,19 @@ from hglm.generic.profile import Profile
 from hglm.generic.summary import summarise
 from hglm.generic.wald import Linearised, Wald
 from hglm.inference.hconfidence.sample import Sample
-from hglm.results.confidence import _check_draws, _check_whole
-from hglm.results.delta import DeltaResults, _labels, _numbers, _takes_effects
-from hglm.results.intervals import METHODS
-from hglm.results.options import check_alpha, check_choice
+from hglm.results.delta import DeltaResults, takes_effects, value_labels, value_numbers
+from hglm.results.options import (
+    METHODS,
+    SAMPLED_METHODS,
+    Sampling,
+    check_alpha,
+    check_choice,
+    check_interval_method,
+    check_sampling,
+)
 
 if TYPE_CHECKING:
     from hglm.generic.model import GenericHLikelihoodModel
-
-_SAMPLED = ("h", "c1", "c2", "c3", "bootstrap", "plugin")
-_OPTIONS = ("draws", "seed", "n_jobs", "progress")
 
 
 class GenericHLikelihoodResults:
@@ -55,7 +58,7 @@ class GenericHLikelihoodResults:
         self.integration: Integration = fit.integration
         self._wald = Wald(fit)
         self._profile = Profile(self._wald)
-        self._confidences: dict[tuple[str, int | None, int], GenericHConfidence] = {}
+        self._confidences: dict[Sampling, GenericHConfidence] = {}
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
@@ -166,28 +169,27 @@ class GenericHLikelihoodResults:
         The prior of "h" is the model's `log_prior`; else Jeffreys', if the model can `simulate`;
         else flat in the logarithm or logit of each bounded parameter. Its `notes` say which.
         """
-        method = check_choice("method", method, _SAMPLED)
-        key = "c1" if method == "h" else method, _check_draws(draws), _check_whole("seed", seed, 0)
+        key = check_sampling(method, draws, seed)
         if key not in self._confidences:
             with np.errstate(all="ignore"):
                 sample = self._sample(*key, n_jobs, progress)
-            distribution = GenericDistribution(self._fit, sample, key[0])
-            self._confidences[key] = GenericHConfidence(distribution, key[2])
+            distribution = GenericDistribution(self._fit, sample, key.method)
+            self._confidences[key] = GenericHConfidence(distribution, key.seed)
         return self._confidences[key]
 
     def delta_method(self, f: Callable[..., Any]) -> DeltaResults:
         """Estimate ``f(params)`` or ``f(params, effects)``, as `HGLMResults.delta_method` does."""
-        uses_effects = _takes_effects(f)
+        uses_effects = takes_effects(f)
 
         def call(natural: Array, v: Array) -> Any:
             params = pd.Series(natural, self.model.param_names, copy=True)
             return f(params, self._layout.table(v)) if uses_effects else f(params)
 
         first = call(self._fit.params, self._wald.modes.v)
-        size = len(_numbers(first, None))
+        size = len(value_numbers(first, None))
         with np.errstate(all="ignore"):
             linearised: Any = Linearised(
-                self._wald, lambda *at: _numbers(call(*at), size), uses_effects=uses_effects
+                self._wald, lambda *at: value_numbers(call(*at), size), uses_effects=uses_effects
             )
         if not np.isfinite(linearised.variances).all():
             warn(
@@ -195,23 +197,21 @@ class GenericHLikelihoodResults:
                 "parameter that has none. Use results.h_confidence() for its interval.",
                 ApproximationWarning,
             )
-        return DeltaResults(linearised, _labels(first), np.ndim(first) == 0 and size == 1)
+        return DeltaResults(linearised, value_labels(first), np.ndim(first) == 0 and size == 1)
 
     def summary(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> Summary:
         """Summarise the fit, with intervals by any method of `conf_int`."""
         limits, method = self.conf_int(alpha, method, **options), method.lower()
         notes = [finding.text for finding in self._fit.findings]
-        if method in _SAMPLED:
+        if method in SAMPLED_METHODS:
             notes += repr(self.h_confidence(method, **options)).split("\n  ")
         return summarise(self, self._layout, limits, alpha, method, notes)
 
     def _intervals(
         self, method: str, options: dict[str, Any]
     ) -> Wald | Profile | GenericDistribution:
-        method = check_choice("method", method, METHODS)
-        if unknown := [name for name in options if name not in _OPTIONS]:
-            raise ModelError(f"Unknown option {unknown[0]!r}; the options are {list(_OPTIONS)}.")
-        if method in _SAMPLED:
+        method = check_interval_method(method, options)
+        if method in SAMPLED_METHODS:
             return self.h_confidence(method, **options)._distribution
         return self._wald if method == "wald" else self._profile
 

@@ -31,24 +31,28 @@ def response_quantile(
         detail = np.fmin(noise, 1.0) if family.link.domain(0, np.inf)[0] < 0 else noise
         detail = np.fmax(detail, reach / 200)  # finer nodes cannot move a quantile by much
         for rows, nodes, shares in predictor.grids(detail, abs(score) + 3.5, 1.1):
-            means = family.link.inverse(_within_domain(family, nodes))
-            lowest, highest = family.mean_range
-            means = np.clip(means, _TINY if lowest == 0 else -_HUGE, min(highest, _HUGE))
-            quantiles[rows] = _mixture_quantile(
-                family, means, shares, scale[rows], weights[rows], p
+            means = response_means(family, nodes)
+            quantiles[rows] = mixture_quantile(
+                family, means, scale[rows, None], shares, weights[rows], p
             )
     return quantiles
 
 
-def _within_domain(family: Family, eta: Array) -> Array:
-    lowest, highest = family.link.domain(*family.mean_range)
-    return np.asarray(np.clip(eta, lowest + _TINY, highest))
+def response_means(family: Family, eta: Array) -> Array:
+    """Give the mean at each η, held where the family's distribution can be evaluated."""
+    lowest, highest = family.mean_range
+    means = family.link.inverse(_within_domain(family, eta))
+    return np.asarray(np.clip(means, _TINY if lowest == 0 else -_HUGE, min(highest, _HUGE)))
 
 
-def _mixture_quantile(
-    family: Family, means: Array, shares: Array, scale: Array, weights: Array, p: float
+def mixture_quantile(
+    family: Family, means: Array, scales: Array, shares: Array, weights: Array, p: float
 ) -> Array:
-    """Search over counts, over log y for a positive response, or else over y."""
+    """Give the quantile of each y that is a mixture over nodes, in these shares.
+
+    `means` is (n, nodes). `scales` holds φ for each node too, or is (n, 1). The search is over
+    counts, over log y for a positive response, or else over y.
+    """
     is_positive = not family.discrete and family.mean_range[0] == 0
 
     def response(x: Array, rows: Array | slice) -> Array:
@@ -56,15 +60,13 @@ def _mixture_quantile(
 
     def cdf(x: Array, rows: Array) -> Array:
         y = response(x, rows)[:, None]
-        return np.asarray(
-            family.cdf(y, means[rows], scale[rows, None], weights[rows, None]) @ shares
-        )
+        return np.asarray(family.cdf(y, means[rows], scales[rows], weights[rows, None]) @ shares)
 
     order = np.argsort(means, axis=1)
     place = (np.cumsum(shares[order], axis=1) < p).sum(axis=1).clip(max=len(shares) - 1)
     every = np.arange(len(means))
     mean = means[every, order[every, place]]
-    noise = np.sqrt(family.variance(mean, scale) / weights)
+    noise = np.sqrt(family.variance(mean, np.median(scales, axis=1)) / weights)
     middle = means[:, len(shares) // 2]
     step = np.hypot(noise, 0.2 * (mean - middle))
     if family.discrete:
@@ -77,3 +79,8 @@ def _mixture_quantile(
     else:
         guess = mean
     return response(invert(cdf, p, guess, step, whole=family.discrete), slice(None))
+
+
+def _within_domain(family: Family, eta: Array) -> Array:
+    lowest, highest = family.link.domain(*family.mean_range)
+    return np.asarray(np.clip(eta, lowest + _TINY, highest))

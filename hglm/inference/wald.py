@@ -94,11 +94,7 @@ class Wald:
 
     @cached_property
     def _mode_slopes(self) -> Array:
-        """dz̃/dβ = −H⁻¹Λ′Z′WX, in the working coefficients."""
-        joint, extended = self.mode.joint, self.problem.extended
-        collected = joint.random.collect(self.mode.rows[2] * extended.columns)
-        loaded = joint.random.load(joint.loadings, collected[:, :, None], transposed=True)
-        return np.asarray(extended.parameters.unit * self.mode.factor.solve(loaded)[:, :, 0])
+        return mode_slopes(self.mode)
 
     @cached_property
     def _neighbours(self) -> list[tuple[Joint, Array]]:
@@ -108,6 +104,14 @@ class Wald:
         steps = _STEP * np.eye(len(theta))[self.problem.parameters.n_coefficients :]
         points = (search.find((theta + s * step)[:, None]).point for step in steps for s in (1, -1))
         return [(point.joint, point.z) for point in points]
+
+
+def mode_slopes(mode: Point) -> Array:
+    """Give dz̃/dβ = −H⁻¹Λ′Z′WX at one θ, in the working coefficients."""
+    joint, extended = mode.joint, mode.joint.extended
+    collected = joint.random.collect(mode.rows[2] * extended.columns)
+    loaded = joint.random.load(joint.loadings, collected[:, :, None], transposed=True)
+    return np.asarray(extended.parameters.unit * mode.factor.solve(loaded)[:, :, 0])
 
 
 def _values(targets: Targets, joint: Joint, z: Array) -> Array:

@@ -70,11 +70,23 @@ class Shape:
         return int(self.n_rows * recipe.inner**self.inner * outer)
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What the working θ is measured from, and where a search starts."""
+
+    centre: Array
+    unit: float
+    scale: Array | None
+    start: Array
+
+
 class Problem:
     """One model on one table.
 
     `frame` fixes the centre and unit of the working coefficients, so that several problems can
-    share one θ. `like` is a problem on the same covariates, whose matrices are reused.
+    share one θ. `like` is a problem on the same covariates, whose matrices are reused. With an
+    `origin` no baseline is fitted, which a few groups of a table could not support, and so there
+    is no `evidence`.
     """
 
     def __init__(
@@ -85,6 +97,7 @@ class Problem:
         *,
         frame: tuple[Array, float] | None = None,
         like: Problem | None = None,
+        origin: Origin | None = None,
     ) -> None:
         self.design, self.family, self.effects = design, family, effects
         observations = Observations(design, family)
@@ -94,25 +107,29 @@ class Problem:
         else:
             random, columns = like.extended.random, like.extended.columns
         offset = np.zeros((1, 1)) if design.offset is None else design.offset[:, None]
-        with np.errstate(all="ignore"):
-            baseline = fit_baseline(observations, columns, offset)
-            centre, unit = frame or (baseline.centre, baseline.unit)
-            self.parameters = Parameters(design, family, centre, unit)
-            moments = score_moments(observations, random, self.parameters, baseline)
-            self.start = starting_theta(family, random, self.parameters, baseline, moments)
-        # Singular where the data cannot tell the variances apart. It adds over independent tables.
-        self.evidence = moments.gram
-        self._start_scale = baseline.scale
-        del baseline
-        offset = offset + columns @ centre[:, None]
+        if origin is None:
+            with np.errstate(all="ignore"):
+                baseline = fit_baseline(observations, columns, offset)
+                centre, unit = frame or (baseline.centre, baseline.unit)
+                self.parameters = Parameters(design, family, centre, unit)
+                moments = score_moments(observations, random, self.parameters, baseline)
+                start = starting_theta(family, random, self.parameters, baseline, moments)
+            # Singular where the data cannot tell variances apart. It adds over independent tables.
+            self.evidence = moments.gram
+            origin = Origin(centre, unit, baseline.scale, start)
+            del baseline
+        else:
+            self.parameters = Parameters(design, family, origin.centre, origin.unit)
+        self.origin, self.start = origin, origin.start
+        offset = offset + columns @ origin.centre[:, None]
         self.extended: Extended = Extended(observations, columns, offset, random, self.parameters)
-        self.search = ModeSearch(self.extended, self._start_scale)
+        self.search = ModeSearch(self.extended, self.origin.scale)
         self._likelihoods: dict[Recipe, Likelihood] = {}
 
     def fresh(self) -> Self:
         """Copy the problem without the history of its searches, so that each fit is the same."""
         problem = copy.copy(self)
-        problem.search = ModeSearch(self.extended, self._start_scale)
+        problem.search = ModeSearch(self.extended, self.origin.scale)
         problem._likelihoods = {}
         vars(problem).pop("_collapsed", None)
         return problem

@@ -15,10 +15,7 @@ from hglm.inference.hconfidence import Distribution
 from hglm.inference.hconfidence.sampler import DRAWS
 from hglm.results.estimates import Estimates
 from hglm.results.joint import HConfidence
-from hglm.results.options import check_choice
-
-_METHODS = ("h", "c1", "c2", "c3", "bootstrap", "plugin")
-_LEAST_DRAWS = 2
+from hglm.results.options import Sampling, check_sampling
 
 
 class Confidence(Estimates):
@@ -63,18 +60,20 @@ class Confidence(Estimates):
         ModelError
             If the distribution is improper, as with too few groups or with separation.
         """
-        method = check_choice("method", method, _METHODS)
-        key = "c1" if method == "h" else method, _check_draws(draws), _check_whole("seed", seed, 0)
+        sampling = check_sampling(method, draws, seed)
         if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral | None) or n_jobs == 0:
             raise ModelError(
                 f"n_jobs must be a number of processes, or -1 for all; got {n_jobs!r}."
             )
-        if key not in self._confidences:
-            if len(self._labels) * (key[1] or 0) > 10 * limits.DRAWS:
-                raise LimitError(f"{draws:,} draws of every parameter are too many. Ask for fewer.")
-            distribution = Distribution(self._wald, *key, n_jobs, progress)
-            self._confidences[key] = HConfidence(distribution, key[2])
-        return self._confidences[key]
+        if sampling not in self._confidences:
+            self._confidences[sampling] = self._new_confidence(sampling, n_jobs, progress)
+        return self._confidences[sampling]
+
+    def _new_confidence(self, sampling: Sampling, n_jobs: int, progress: bool) -> HConfidence:
+        method, draws, seed = sampling
+        if len(self._labels) * (draws or 0) > 10 * limits.DRAWS:
+            raise LimitError(f"{draws:,} draws of every parameter are too many. Ask for fewer.")
+        return HConfidence(Distribution(self._wald, method, draws, seed, n_jobs, progress), seed)
 
     def _confidence(self, method: str, **options: Any) -> Distribution:
         return self.h_confidence(method, **options)._distribution
@@ -87,19 +86,5 @@ class Confidence(Estimates):
         return sample.theta, sample.weights
 
     @cached_property
-    def _confidences(self) -> dict[tuple[str, int | None, int], HConfidence]:
+    def _confidences(self) -> dict[Sampling, HConfidence]:
         return {}
-
-
-def _check_draws(draws: Any) -> int | None:
-    if draws is None:
-        return None
-    if _check_whole("draws", draws, _LEAST_DRAWS) > limits.DRAWS:
-        raise LimitError(f"draws={draws:,} is past the limit of {limits.DRAWS:,}. Ask for fewer.")
-    return int(draws)
-
-
-def _check_whole(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ModelError(f"{name} must be a whole number of at least {least}; got {value!r}.")
-    return int(value)

@@ -84,7 +84,7 @@ class Delta(Estimates):
         DeltaResults
             With `estimate`, `se`, `cov`, `conf_int(alpha)` and `summary_frame(alpha)`.
         """
-        uses_effects = _takes_effects(f)
+        uses_effects = takes_effects(f)
         names, tables = self.params.index, self.random_effects if uses_effects else {}
         ends = np.cumsum([table.size for table in tables.values()], dtype=np.intp)
 
@@ -98,12 +98,12 @@ class Delta(Estimates):
 
         v = np.concatenate([[], *(table.to_numpy().ravel() for table in tables.values())])
         first = call(self._natural, v)
-        size = len(_numbers(first, None))
+        size = len(value_numbers(first, None))
         with np.errstate(all="ignore"):
             linearised = Linearised(
-                self._wald, lambda *at: _numbers(call(*at), size), uses_effects=uses_effects
+                self._wald, lambda *at: value_numbers(call(*at), size), uses_effects=uses_effects
             )
-        results = DeltaResults(linearised, _labels(first), np.ndim(first) == 0 and size == 1)
+        results = DeltaResults(linearised, value_labels(first), np.ndim(first) == 0 and size == 1)
         if linearised.is_irregular.any():
             warn(
                 "f depends on a parameter that has no standard error, such as a variance of zero, "
@@ -115,7 +115,8 @@ class Delta(Estimates):
         return results
 
 
-def _takes_effects(f: Any) -> bool:
+def takes_effects(f: Any) -> bool:
+    """Tell ``f(params, effects)`` from ``f(params)``."""
     if not callable(f):
         raise ModelError(
             'delta_method takes a function, such as lambda params: params["x"] / params["z"]; '
@@ -130,7 +131,8 @@ def _takes_effects(f: Any) -> bool:
     return (rest[0].default is rest[0].empty or rest[0].name == "effects") if rest else is_open
 
 
-def _labels(value: Any) -> pd.Index | None:
+def value_labels(value: Any) -> pd.Index | None:
+    """Give the labels of what f returned, if it has any."""
     if isinstance(value, pd.DataFrame):
         return value.stack(future_stack=True).index
     if isinstance(value, dict):
@@ -138,7 +140,8 @@ def _labels(value: Any) -> pd.Index | None:
     return value.index if isinstance(value, pd.Series) else None
 
 
-def _numbers(value: Any, size: int | None) -> Array:
+def value_numbers(value: Any, size: int | None) -> Array:
+    """Flatten what f returned, which must be `size` numbers once that is known."""
     demand = "f must give a number, a vector or a Series of numbers"
     try:
         numbers = np.array(list(value.values()) if isinstance(value, dict) else value, float)

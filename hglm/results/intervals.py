@@ -14,10 +14,8 @@ from hglm.inference.protocol import Intervals
 from hglm.inference.targets import Targets
 from hglm.inference.wald_intervals import WaldIntervals
 from hglm.results.confidence import Confidence
-from hglm.results.options import check_alpha, check_choice
+from hglm.results.options import METHODS, check_alpha, check_choice, check_interval_method
 
-METHODS = ("wald", "h", "c1", "c2", "c3", "bootstrap", "profile", "plugin")
-_OPTIONS = ("draws", "seed", "n_jobs", "progress")
 _COLUMNS = ["group", "level", "term", "estimate", "se", "lower", "upper"]
 
 
@@ -94,9 +92,7 @@ class Limits(Confidence):
         return pd.concat(tables, ignore_index=True)
 
     def _intervals(self, method: str, **options: Any) -> Intervals:
-        method = check_choice("method", method, METHODS)
-        if unknown := [name for name in options if name not in _OPTIONS]:
-            raise ModelError(f"Unknown option {unknown[0]!r}; the options are {list(_OPTIONS)}.")
+        method = check_interval_method(method, options)
         if method == "wald":
             return WaldIntervals(self._wald)
         if method == "profile":

@@ -4,9 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
-from hglm.errors import ModelError
+from hglm import limits
+from hglm.errors import LimitError, ModelError
+from hglm.specification import whole_number
+
+METHODS = ("wald", "h", "c1", "c2", "c3", "bootstrap", "profile", "plugin")
+SAMPLED_METHODS = ("h", "c1", "c2", "c3", "bootstrap", "plugin")
+SAMPLING_OPTIONS = ("draws", "seed", "n_jobs", "progress")
+_LEAST_DRAWS = 2
+
+
+class Sampling(NamedTuple):
+    """What fixes an h-confidence, and so the key that it is remembered by."""
+
+    method: str
+    draws: int | None
+    seed: int
 
 
 def check_alpha(alpha: Any) -> float:
@@ -23,3 +38,25 @@ def check_choice(name: str, given: Any, choices: Collection[str]) -> str:
     if not isinstance(given, str) or given.lower() not in choices:
         raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}; got {given!r}.")
     return given.lower()
+
+
+def check_interval_method(method: Any, options: Collection[str]) -> str:
+    """Give the method that was meant, and refuse an option that no method takes."""
+    chosen = check_choice("method", method, METHODS)
+    if unknown := [name for name in options if name not in SAMPLING_OPTIONS]:
+        raise ModelError(
+            f"Unknown option {unknown[0]!r}; the options are {list(SAMPLING_OPTIONS)}."
+        )
+    return chosen
+
+
+def check_sampling(method: Any, draws: Any, seed: Any) -> Sampling:
+    """Read the options of `h_confidence`, where "h" is another name for "c1"."""
+    method = check_choice("method", method, SAMPLED_METHODS)
+    if draws is not None:
+        draws = whole_number("draws", draws, least=_LEAST_DRAWS)
+        if draws > limits.DRAWS:
+            raise LimitError(
+                f"draws={draws:,} is past the limit of {limits.DRAWS:,}. Ask for fewer."
+            )
+    return Sampling("c1" if method == "h" else method, draws, whole_number("seed", seed, least=0))

@@ -18,8 +18,8 @@ from hglm.families.structures import AR1
 from hglm.inference.marginal import marginal_errors, marginal_values
 from hglm.inference.targets import Targets
 from hglm.inference.wald_intervals import WaldIntervals
-from hglm.results.intervals import METHODS, Limits
-from hglm.results.options import check_choice
+from hglm.results.intervals import Limits
+from hglm.results.options import METHODS, check_choice
 from hglm.results.prediction_results import Cases, PredictionResults, Source
 
 _IS_LINEAR = {"mean": False, "linear": True, "response": False, "link": True}

@@ -12,9 +12,9 @@ from hglm._typing import Array
 from hglm.design import Grouping
 from hglm.inference.wald_intervals import WaldIntervals, correlations_of, covariance_places
 from hglm.likelihood.dispersions import Parameter
-from hglm.results.intervals import METHODS, Limits
+from hglm.results.intervals import Limits
 from hglm.results.markup import number, p_value, statistic
-from hglm.results.options import check_alpha, check_choice
+from hglm.results.options import METHODS, check_alpha, check_choice
 from hglm.results.summary_tables import Facts, Numbers, Report
 from hglm.results.testing import Testing
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from hglm.inference.hconfidence.conditional import Conditional
 from hglm.inference.hconfidence.future import response_limits
 from hglm.inference.hconfidence.laws import Laws
 from hglm.inference.hconfidence.mixture import Mixture
-from hglm.inference.hconfidence.propriety import check_estimate
+from hglm.inference.hconfidence.priors import FlatDeviations, Jeffreys
+from hglm.inference.hconfidence.propriety import check_estimate, check_tails, effect_bounds
 from hglm.inference.hconfidence.sample import Sample, weighted_quantiles
 from hglm.inference.hconfidence.warp import normal_points
 from hglm.inference.targets import Targets
@@ -38,13 +39,10 @@ class Distribution:
         self, wald: Wald, method: str, draws: int | None, seed: int, n_jobs: int, progress: bool
     ) -> None:
         self.problem, self.method = wald.problem, method
-        self.sample = _sample(wald, method, draws, seed, n_jobs, progress)
+        self.sample = sample_theta(wald, method, draws, seed, n_jobs, progress)
         self.conditional = Conditional(self.problem, self.sample, use_all=draws is not None)
         self._limits: dict[tuple[bytes, float], Array] = {}
-        self.is_held = methods.held_by_c3(wald) & (method == "c3")
-        self.cautions = () if method == "plugin" else tuple(self._cautions(wald))
-        for caution in self.cautions:
-            warn(caution, ApproximationWarning)
+        self._review(wald)
 
     @cached_property
     def natural(self) -> Array:
@@ -131,6 +129,13 @@ class Distribution:
             parts.append(user_effects(point.joint, z))
         return [np.concatenate(own, axis=2) for own in zip(*parts, strict=True)]
 
+    def _review(self, wald: Wald) -> None:
+        """Record what limits the trust in the sample, and warn of it."""
+        self.is_held = methods.held_by_c3(wald) & (self.method == "c3")
+        self.cautions = () if self.method == "plugin" else tuple(self._cautions(wald))
+        for caution in self.cautions:
+            warn(caution, ApproximationWarning)
+
     def _cautions(self, wald: Wald) -> Iterator[str]:
         sample, labels = self.sample, self.problem.parameters.labels
         if not wald.estimate.converged:
@@ -158,9 +163,10 @@ class Distribution:
         return self.problem.parameters.n_coefficients
 
 
-def _sample(
+def sample_theta(
     wald: Wald, method: str, draws: int | None, seed: int, n_jobs: int, progress: bool
 ) -> Sample:
+    """Draw θ by one method, if that gives a proper distribution."""
     if method == "plugin":
         return methods.plug_in(wald.estimate)
     check_estimate(wald.estimate, method)
@@ -169,7 +175,10 @@ def _sample(
     rng = np.random.default_rng(seed)
     if method == "c3":
         return methods.asymptotic(wald, draws, rng)
-    return methods.normalised(wald, method, draws, rng)
+    problem = wald.problem
+    check_tails(problem, method, partial(effect_bounds, problem))
+    prior = Jeffreys(problem, wald.mode.eta) if method == "c1" else FlatDeviations(problem)
+    return methods.normalised(wald, prior, draws, rng)
 
 
 def _digest(targets: Targets) -> bytes:

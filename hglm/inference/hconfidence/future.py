@@ -8,13 +8,12 @@ from scipy.interpolate import PchipInterpolator
 
 from hglm._typing import Array
 from hglm.families import Family
+from hglm.inference.future import mixture_quantile, response_means
 from hglm.inference.hconfidence.laws import Laws
 from hglm.inference.hconfidence.mixture import Mixture
 from hglm.inference.hconfidence.warp import normal_points
-from hglm.inference.spread import invert
 
 _CELLS = 400_000  # targets times nodes
-_TINY, _HUGE = 1e-150, 1e150
 
 
 def response_limits(
@@ -37,36 +36,12 @@ def response_limits(
         eta = PchipInterpolator(anchors, quantiles.reshape(n, -1)[rows], axis=1)(scores)
         scale = _scales_at(predictor, scales, rows, scores) if family.has_scale else 1 + 0 * eta
         with np.errstate(all="ignore"):
-            low, high = family.link.domain(*family.mean_range)
-            means = family.link.inverse(np.clip(eta, low + _TINY, high))
-            means = np.clip(means, max(family.mean_range[0] + _TINY, -_HUGE), _HUGE)
+            means = response_means(family, eta)
             for side, p in enumerate((alpha / 2, 1 - alpha / 2)):
-                limits[side, rows] = _quantile(family, means, scale, shares, weights[rows], p)
+                limits[side, rows] = mixture_quantile(
+                    family, means, scale, shares, weights[rows], p
+                )
     return limits
-
-
-def _quantile(
-    family: Family, means: Array, scales: Array, shares: Array, weights: Array, p: float
-) -> Array:
-    """Search over counts, over log y for a positive response, or else over y."""
-
-    def response(x: Array, rows: Array | slice) -> Array:
-        return np.asarray(x / weights[rows] if family.discrete else np.exp(x) if is_log else x)
-
-    def cdf(x: Array, rows: Array) -> Array:
-        y = response(x, rows)[:, None]
-        return np.asarray(family.cdf(y, means[rows], scales[rows], weights[rows, None]) @ shares)
-
-    is_log = not family.discrete and family.mean_range[0] == 0
-    node = np.searchsorted(np.cumsum(shares), p)
-    guess, middle = np.sort(means, axis=1)[:, node], means[:, len(shares) // 2]
-    noise = np.sqrt(family.variance(guess, np.median(scales, axis=1)) / weights)
-    step = np.hypot(noise, 0.2 * (guess - middle))
-    if family.discrete:
-        guess, step = np.rint(guess * weights), np.maximum(step * weights, 1)
-    elif is_log:
-        guess, step = np.log(guess), np.minimum(step / guess, 2)
-    return response(invert(cdf, p, guess, step, whole=family.discrete), slice(None))
 
 
 def _scales_at(predictor: Mixture, scales: Array, rows: Array, scores: Array) -> Array:

@@ -12,8 +12,7 @@ from hglm._typing import Array
 from hglm.fitting import Estimate
 from hglm.inference.hconfidence import sampler
 from hglm.inference.hconfidence.coordinates import Coordinates
-from hglm.inference.hconfidence.priors import FlatDeviations, Jeffreys
-from hglm.inference.hconfidence.propriety import check_tails
+from hglm.inference.hconfidence.priors import LogPrior
 from hglm.inference.hconfidence.sample import Normal, Sample
 from hglm.inference.hconfidence.warp import normal_points
 from hglm.inference.wald import Wald
@@ -57,11 +56,9 @@ def asymptotic(wald: Wald, draws: int | None, rng: np.random.Generator) -> Sampl
     return Sample(values, np.full(size, 1 / size), normal)
 
 
-def normalised(wald: Wald, method: str, draws: int | None, rng: np.random.Generator) -> Sample:
+def normalised(wald: Wald, prior: LogPrior, draws: int | None, rng: np.random.Generator) -> Sample:
     """Sample C1 or C2: the likelihood times a prior."""
     problem, p = wald.problem, wald.problem.parameters.n_coefficients
-    check_tails(problem, method)
-    prior = Jeffreys(problem, wald.mode.eta) if method == "c1" else FlatDeviations(problem)
     with np.errstate(all="ignore"):
         density = _ModelDensity(problem, wald.estimate, prior, rng)
         sample = sampler.draw(density, density.start, draws, rng)
@@ -85,7 +82,7 @@ class _ModelDensity(sampler.Density):
         self,
         problem: Problem,
         estimate: Estimate,
-        prior: Jeffreys | FlatDeviations,
+        prior: LogPrior,
         rng: np.random.Generator,
     ) -> None:
         self.n_coefficients = p = problem.parameters.n_coefficients

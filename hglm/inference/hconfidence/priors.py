@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import Protocol
 
 import numpy as np
 
@@ -22,8 +23,16 @@ from hglm.likelihood.stacks import positive_cholesky, product, transpose
 _STEP = 1e-3  # a relative change in V
 
 
+class LogPrior(Protocol):
+    """A log density for each θ of a batch."""
+
+    work: int  # for one θ, as `Likelihood.work` counts it
+
+    def __call__(self, theta: Array) -> Array: ...
+
+
 @dataclass(frozen=True)
-class _Direction:
+class Direction:
     """A change in one part of V: a grouping's covariance, or φ if `part` is past the groupings."""
 
     part: int
@@ -60,7 +69,7 @@ class Jeffreys:
             return np.asarray(total + np.zeros(theta.shape[1]))
         groupings = zip(self._random.factors, state.loadings, state.rhos, strict=True)
         priors = [factor.prior(loading, rho) for factor, loading, rho in groupings]
-        information, log_steps = self._information(parts, directions, priors)
+        information, log_steps = self.information(parts, directions, priors)
         scales = np.sqrt(np.einsum("bii->bi", information))
         valid = np.isfinite(information).all(axis=(1, 2)) & (scales > 0).all(axis=1)
         unit = information / scales[:, :, None] / scales[:, None]
@@ -68,12 +77,12 @@ class Jeffreys:
         log_root = (0.5 * np.log(np.maximum(curvatures, 1e-6)) + np.log(scales)).sum(axis=1)
         return np.where(valid, total + log_root - log_steps - log_volume, -np.inf)
 
-    def _information(
-        self, parts: list[Array], directions: list[_Direction], priors: Sequence[Prior]
+    def information(
+        self, parts: list[Array], directions: list[Direction], priors: Sequence[Prior]
     ) -> tuple[Array, Array]:
         """Difference log |V| forwards, which keeps V valid. Give the steps' log volume too."""
 
-        def log_det(*moves: tuple[_Direction, Array | float]) -> Array:
+        def log_det(*moves: tuple[Direction, Array | float]) -> Array:
             moved = list(parts)
             for direction, step in moves:
                 moved[direction.part] = moved[direction.part] + step * direction.change
@@ -93,17 +102,17 @@ class Jeffreys:
             information[:, a, b] = information[:, b, a] = bend
         return information, np.log(steps).sum(axis=0)
 
-    def _directions(self, parts: list[Array]) -> tuple[list[_Direction], Array | float]:
+    def _directions(self, parts: list[Array]) -> tuple[list[Direction], Array | float]:
         """Span the changes in V, and give the log volume that they span in the parameters."""
         design, scale = self._problem.design, self._parameters.scale
-        directions: list[_Direction] = []
+        directions: list[Direction] = []
         log_volume: Array | float = 0.0
         for index, grouping in enumerate(design.groupings):
             covariance, rank = parts[index], len(grouping.levels)
             if grouping.dispersion is not None:
                 columns = (grouping.dispersion.values @ grouping.dispersion.basis).T[:, :, None]
                 slope = covariance * (1 - covariance * _is_bounded(self._problem, index)[0])
-                directions += [_Direction(index, slope * x, 0) for x in columns]
+                directions += [Direction(index, slope * x, 0) for x in columns]
                 continue
             ends = np.cumsum(grouping.blocks)
             for start, stop in zip(ends - grouping.blocks, ends, strict=True):
@@ -112,14 +121,14 @@ class Jeffreys:
                 root[start:stop] = _root(covariance[start:stop, start:stop] + floor)
                 for a, b in combinations_with_replacement(range(stop - start), 2):
                     u = root[:, a] + root[:, b] * (a != b)
-                    directions.append(_Direction(index, u[:, None] * u[None], rank))
+                    directions.append(Direction(index, u[:, None] * u[None], rank))
                 log_root = np.log(np.einsum("aalb->ab", root[start:stop])).sum(axis=0)
                 log_volume = log_volume + (stop - start + 1) * log_root
         if isinstance(scale, LogLinear):
             changes = [parts[-1] * x[:, None] for x in scale.columns.T]
-            directions += [_Direction(len(parts) - 1, change, 0) for change in changes]
+            directions += [Direction(len(parts) - 1, change, 0) for change in changes]
         elif scale is not None:
-            directions.append(_Direction(len(parts) - 1, parts[-1], self._observations.n_rows))
+            directions.append(Direction(len(parts) - 1, parts[-1], self._observations.n_rows))
             if isinstance(scale, VanishingScale):
                 log_volume = log_volume + np.log(parts[-1][0])
         return directions, log_volume
@@ -152,17 +161,20 @@ class Jeffreys:
 class FlatDeviations:
     """Flat in the standard deviations and correlations of the effects, in ρ, and in log φ.
 
-    Where the likelihood does not fall as φ goes to zero, √φ takes the place of log φ.
+    Where the likelihood does not fall as φ goes to zero, √φ takes the place of log φ. That is found
+    from the problem, unless `scale_may_vanish` is given, as it must be for a part of a table.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, scale_may_vanish: bool | None = None) -> None:
         self._problem, extended = problem, problem.extended
-        explained = extended.random.n_nodes + problem.parameters.n_coefficients
-        is_saturated = explained >= extended.observations.counts.sum()
         self.work = (
             extended.work * (problem.design.dispersion is not None) + extended.random.n_nodes
         )
-        self._scale_may_vanish = is_saturated or problem.family.scale_may_vanish
+        if scale_may_vanish is None:
+            explained = extended.random.n_nodes + problem.parameters.n_coefficients
+            is_saturated = explained >= extended.observations.counts.sum()
+            scale_may_vanish = bool(is_saturated or problem.family.scale_may_vanish)
+        self._scale_may_vanish = scale_may_vanish
 
     def __call__(self, theta: Array) -> Array:
         problem, scale = self._problem, self._problem.parameters.scale

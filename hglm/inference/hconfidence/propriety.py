@@ -9,13 +9,31 @@ effect spreads as σ², so one is enough for it, and an inverse-gamma effect's d
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from hglm._typing import Array
 from hglm.errors import ModelError
 from hglm.fitting import Estimate
 from hglm.likelihood.problem import Problem
-from hglm.likelihood.random_part import Factor
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """What the data say of one random column. It adds over tables that share no level."""
+
+    n_levels: int  # that have this effect in their rows
+    n_pinned: int  # that bound it both ways
+    reproduced: Array  # the part of X′X that the effect can stand in for, in X's orthogonal columns
+
+    def __add__(self, other: Bounds) -> Bounds:
+        return Bounds(
+            self.n_levels + other.n_levels,
+            self.n_pinned + other.n_pinned,
+            self.reproduced + other.reproduced,
+        )
 
 
 def check_estimate(estimate: Estimate, method: str) -> None:
@@ -36,19 +54,20 @@ def check_estimate(estimate: Estimate, method: str) -> None:
         )
 
 
-def check_tails(problem: Problem, method: str) -> None:
-    """Refuse a model whose C1 or C2 density has infinite mass at large variances."""
-    sides = _sides(problem)
-    for grouping, factor in zip(
-        problem.design.groupings, problem.extended.random.factors, strict=True
-    ):
+def check_tails(problem: Problem, method: str, bounds_of: Callable[[int, int], Bounds]) -> None:
+    """Refuse a model whose C1 or C2 density has infinite mass at large variances.
+
+    `bounds_of(grouping, column)` is `effect_bounds` over the whole table.
+    """
+    for index, grouping in enumerate(problem.design.groupings):
         sizes = np.repeat(grouping.blocks, grouping.blocks)
-        for a, effect in enumerate(factor.effects):
+        for a, effect in enumerate(problem.effects[index]):
             if effect.name == "inverse_gamma":
                 continue
-            column = grouping.columns.values[:, a]
-            n_levels, pinned = _pinned_levels(factor, column, sides)
-            absorbed = _absorbed_coefficients(factor, column, problem.extended.columns)
+            bounds = bounds_of(index, a)
+            n_levels, pinned = bounds.n_levels, bounds.n_pinned
+            explained = np.linalg.eigvalsh(bounds.reproduced / len(problem.design.response))
+            absorbed = int((explained > 1 - 1e-9).sum())
             needs = {"c1": int(sizes[a]), "c2": 1 + effect.is_normal}
             if pinned - absorbed >= needs[method]:
                 continue
@@ -67,6 +86,18 @@ def check_tails(problem: Problem, method: str) -> None:
             )
 
 
+def effect_bounds(problem: Problem, index: int, column: int) -> Bounds:
+    """Measure how one column of one grouping is bounded by the problem's rows."""
+    levels = problem.extended.random.factors[index].levels
+    values = problem.design.groupings[index].columns.values[:, column]
+    rows = levels.sum(1.0 * (values != 0))
+    pulls = np.abs(levels.sum(_sides(problem) * np.sign(values)))
+    norms = np.sqrt(levels.sum(values**2))
+    sums = levels.sum(values[:, None] * problem.extended.columns)
+    projected = sums[norms > 0] / norms[norms > 0, None]
+    return Bounds(int((rows > 0).sum()), int((pulls < rows).sum()), projected.T @ projected)
+
+
 def _sides(problem: Problem) -> Array:
     """Give the direction in which each row's mean may run off at no cost, or 0."""
     family, y = problem.family, problem.design.response
@@ -79,17 +110,3 @@ def _sides(problem: Problem) -> Array:
         rises = family.link.link(np.array([0.6])) > family.link.link(np.array([0.4]))
     is_open = ends if rises[0] else ends[::-1]
     return np.asarray(1.0 * ((y >= high) & is_open[1]) - ((y <= low) & is_open[0]))
-
-
-def _pinned_levels(factor: Factor, column: Array, sides: Array) -> tuple[int, int]:
-    """Count the levels that have this effect in their rows, and those that bound it both ways."""
-    rows = factor.levels.sum(1.0 * (column != 0))
-    pulls = np.abs(factor.levels.sum(sides * np.sign(column)))
-    return int((rows > 0).sum()), int((pulls < rows).sum())
-
-
-def _absorbed_coefficients(factor: Factor, column: Array, columns: Array) -> int:
-    """Count the combinations of X's orthogonal columns that this effect can reproduce."""
-    norms = np.sqrt(factor.levels.sum(column**2))
-    projected = factor.levels.sum(column[:, None] * columns)[norms > 0] / norms[norms > 0, None]
-    return int((np.linalg.eigvalsh(projected.T @ projected / len(columns)) > 1 - 1e-9).sum())

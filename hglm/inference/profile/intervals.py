@@ -11,7 +11,7 @@ from scipy import special
 from hglm._typing import Array
 from hglm.errors import ApproximationWarning, warn
 from hglm.fitting.accuracy import Gauge
-from hglm.inference.future import _mixture_quantile, _within_domain
+from hglm.inference.future import mixture_quantile, response_means
 from hglm.inference.profile.adjusted import AdjustedLikelihood
 from hglm.inference.profile.chains import Peak
 from hglm.inference.profile.density import Densities
@@ -73,10 +73,9 @@ class ProfileIntervals:
         scores = np.linspace(-1, 1, 161) * (2.5 - special.ndtri(alpha / 2))
         shares = special.softmax(-0.5 * scores**2)
         with np.errstate(all="ignore"):
-            means = family.link.inverse(_within_domain(family, densities.at_scores(scores)))
-            means = np.clip(means, -1e150, 1e150)[places]
+            means = response_means(family, densities.at_scores(scores))[places]
             lower, upper = (
-                _mixture_quantile(family, means, shares, scale, weights, p)
+                mixture_quantile(family, means, scale[:, None], shares, weights, p)
                 for p in (alpha / 2, 1 - alpha / 2)
             )
         return lower, upper

@@ -18,6 +18,7 @@ from hglm.inference.profile.chains import Peak
 from hglm.inference.profile.density import DEPTHS, Densities, interpolate
 from hglm.inference.profile.pinned import unseen_density, unseen_modes
 from hglm.inference.targets import Targets, Terms
+from hglm.inference.wald import mode_slopes
 from hglm.likelihood.mode import ModeSearch, Point
 from hglm.likelihood.protocol import Likelihood
 from hglm.likelihood.stacks import positive_cholesky
@@ -116,11 +117,8 @@ class SharedProfiles:
 
 def _coefficient_slopes(point: Point, targets: Targets, terms: Terms) -> Array:
     """Differentiate the targets in the working coefficients, as the mode follows them."""
-    joint, extended = point.joint, point.joint.extended
-    collected = joint.random.collect(point.rows[2] * extended.columns)[:, :, None]
-    moves = point.factor.solve(joint.random.load(joint.loadings, collected, transposed=True))
-    followed = (terms.weights * moves[terms.nodes, :, 0]).sum(axis=0)
-    return np.asarray(extended.parameters.unit * (targets.columns + followed))
+    followed = (terms.weights * mode_slopes(point)[terms.nodes]).sum(axis=0)
+    return np.asarray(point.joint.extended.parameters.unit * targets.columns + followed)
 
 
 def _skewness(distances: Array, spread: Array, depths: Array) -> Array:
