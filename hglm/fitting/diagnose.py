@@ -25,7 +25,8 @@ _NAMED = 6  # parameters in one message
 
 def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
     """List the findings of a fit."""
-    parameters, findings = problem.parameters, []
+    parameters = problem.parameters
+    findings: list[Finding] = []
     if optimum.value != -np.inf and np.isfinite(optimum.information).all():
         findings += list(_endless_tails(problem, optimum.theta)) or _separation(problem, optimum)
         if not findings:
@@ -158,8 +159,8 @@ def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -
     # A singular Λ can turn without changing ΛΛ′; such a direction moves no natural value.
     rows = np.linalg.norm(jacobian, axis=1, keepdims=True)
     moves = (jacobian / np.where(rows > 0, rows, 1)) @ axes[:, np.abs(curvatures) < _FLAT]
-    places = [p + i for i in np.flatnonzero(np.linalg.norm(moves, axis=1) > 0.05)]
-    places = [int(place) for place in places if place not in explained]
+    places = [p + int(i) for i in np.flatnonzero(np.linalg.norm(moves, axis=1) > 0.05)]
+    places = [place for place in places if place not in explained]
     kinds = {labels[place].kind for place in places}
     if not places or not optimum.converged:
         return
