@@ -14,7 +14,7 @@ import numpy as np
 
 from hglm._typing import Array
 from hglm.likelihood.problem import Problem, Recipe, Shape
-from hglm.likelihood.rules import REPLICATES, node_ladder, product_rule
+from hglm.likelihood.rules import MOST_SOBOL_DIMENSIONS, REPLICATES, node_ladder, product_rule
 
 Stage = Literal["inner", "outer"]
 
@@ -206,6 +206,8 @@ def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
         return Recipe("exact"), 0.0
     recipe = first_recipe(problem, Recipe("ela"))
     shape, error = problem.shape(recipe), 0.0
+    if shape.outer > MOST_SOBOL_DIMENSIONS:
+        return Recipe("laplace"), np.nan
 
     def value(recipe: Recipe) -> float:
         return float(problem.likelihood(recipe).evaluate(theta[:, None], score=False)[0][0])

@@ -118,3 +118,11 @@ def test_an_inverse_gamma_variance_with_no_finite_maximum_says_so(family):
         fit = model.fit()
     assert not fit.converged
     assert fit.bse.isna().all()
+
+
+def test_loglike_of_a_block_past_sampling_is_laplace_and_says_so():
+    data = {"t": np.arange(22_000), "y": np.random.default_rng(0).negative_binomial(3, 0.5, 22_000)}
+    model = hglm.hglm("y ~ 1 + ar1(t)", data, family="poisson")
+    laplace = model.fit("laplace")
+    with pytest.warns(hglm.errors.ApproximationWarning, match="unknown size"):
+        assert model.loglike(laplace.params) == pytest.approx(laplace.llf, abs=1e-6)
