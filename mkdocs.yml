@@ -2,8 +2,8 @@ site_name: hglm
 theme:
   name: readthedocs
 exclude_docs: |
-  /benchmark/
-  /studies/
+  *.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
