@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,10 @@ Result = TypeVar("Result")
 
 _MOST_THREADS = 8  # past this the GIL, not the arithmetic, sets the pace
 _local = threading.local()
+
+# Freeing one large block makes glibc keep the smaller ones after it, where it would map each
+# temporary array afresh and pay for every page again.
+np.empty(4_000_000)
 
 
 def thread_count() -> int:
@@ -30,8 +34,7 @@ def thread_count() -> int:
 
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Apply `function` to each item. The order of results never depends on the threads."""
-    threads = min(thread_count(), len(items))
-    if threads < 2 or getattr(_local, "is_serial", False):
+    if len(items) < 2 or thread_count() < 2 or getattr(_local, "is_serial", False):
         return [function(item) for item in items]
     errors = np.geterr()
 
@@ -40,8 +43,14 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> li
         with np.errstate(**errors):
             return function(item)
 
-    with _one_blas_thread, ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, items))
+    with _one_blas_thread:
+        return list(_pool(os.getpid(), thread_count()).map(work, items))
+
+
+@lru_cache(maxsize=1)
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """Keep the threads, whose memory is warm. A forked process needs its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="hglm")
 
 
 @contextmanager
@@ -50,8 +59,6 @@ def share_cores(*, with_blas: bool) -> Iterator[None]:
 
     Never to both: idle BLAS threads spin, and would slow ours.
     """
-    # Freeing one large block makes glibc keep, rather than map afresh, the smaller ones after it.
-    np.empty(4_000_000)
     was_serial = getattr(_local, "is_serial", False)
     _local.is_serial = was_serial or with_blas
     try:

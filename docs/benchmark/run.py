@@ -39,6 +39,7 @@ RACES = [
     ("binary_slopes", "laplace", "binary_slopes", "laplace", 1.0),
     ("binary_crossed", "laplace", "binary_crossed", "laplace", 1.0),
 ]
+_START_UP = 3  # seconds for the imports and the table
 PARTS = ("race", "growth", "structures", "small")
 
 
@@ -49,11 +50,11 @@ def megabytes(field):
 
 
 def measure(fit):
-    """Run `fit` up to five times, or for about five seconds. The first run gives the memory."""
+    """Run `fit` up to seven times, as four seconds allow. The first run gives the memory."""
     if (peak := Path("/proc/self/clear_refs")).exists():
         peak.write_text("5")  # forget the peak of making the table
     before, times, memory = megabytes("VmRSS"), [], None
-    while len(times) < 5 and sum(times) < 5:
+    while len(times) < 7 and sum(times) + max(times, default=0) < 4:
         started = time.perf_counter()
         llf = fit()
         times.append(time.perf_counter() - started)
@@ -77,7 +78,7 @@ def run_here(name, fitter, method, k, insteval, cap):
     data = workload.table(np.random.default_rng(0), k) if workload.table else pd.read_csv(insteval)
     data = data.astype(dict.fromkeys(workload.groups, "category"))
     if fitter == "lme4":
-        seconds, llf = time_lme4(workload, data, method, cap)
+        seconds, llf = time_lme4(workload, data, method, cap + _START_UP)
         return {"seconds": seconds, "memory": np.nan, "llf": llf}
     import_module("statsmodels.formula.api" if fitter == "statsmodels" else fitter)
     result = measure(lambda: FITTERS[fitter](workload, data, method))
@@ -87,7 +88,7 @@ def run_here(name, fitter, method, k, insteval, cap):
 def run_apart(args, name, fitter="hglm", method="auto", k=1):
     """Measure in a new process; give None for a peer that fails or passes the cap."""
     task = json.dumps([name, fitter, method, k, args.insteval, args.cap])
-    limit = None if fitter in ("hglm", "lme4") else args.cap
+    limit = None if fitter in ("hglm", "lme4") else args.cap + _START_UP
     try:
         command = [sys.executable, __file__, "--task", task]
         done = subprocess.run(command, capture_output=True, text=True, timeout=limit, check=True)

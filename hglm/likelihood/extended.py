@@ -41,6 +41,10 @@ class Observations:
         )
 
     @property
+    def count(self) -> float:
+        return float(self.n_rows if self.freq_weights is None else self.freq_weights.sum())
+
+    @property
     def weights(self) -> Array:
         """The product of the two kinds of weight."""
         return self.counts if self.var_weights is None else self.counts * self.var_weights

@@ -28,7 +28,7 @@ class GaussianLikelihood(Likelihood):
     def __init__(self, extended: Extended) -> None:
         observations, columns = extended.observations, extended.columns
         self.random, self.parameters = extended.random, extended.parameters
-        self.n_rows = self.random.n_nodes
+        self.n_rows = observations.n_rows
         self.n_coefficients = p = columns.shape[1]
         self.work = int(self.random.pattern.cost + (self.random.n_nodes + p) * (1 + p // 4))
 
@@ -37,18 +37,18 @@ class GaussianLikelihood(Likelihood):
             observations.var_weights,
             observations.weights,
         )
-        self.n_observations = float(counts.sum())
+        self.n_observations = observations.count
         log_weights = 0.0 if precisions is None else float((counts * np.log(precisions)).sum())
         self.constant = 0.5 * (log_weights - self.n_observations * LOG_2PI)
 
         y = observations.y - extended.offset
         unweighted = precisions is None and observations.freq_weights is None
-        weighted_columns, weighted_y = columns if unweighted else weights * columns, weights * y
+        weighted_columns, weighted_y = (x if unweighted else weights * x for x in (columns, y))
         mixed = columns.T @ weighted_y
         self.gram = np.block([[columns.T @ weighted_columns, mixed], [mixed.T, y.T @ weighted_y]])
-        self.linked = np.array(
-            [self.random.collect(x) for x in (*weighted_columns.T, weighted_y[:, 0])]
-        ).T
+        self.linked = np.empty((self.random.n_nodes, p + 1), order="F")
+        for place, column in enumerate([*weighted_columns.T, weighted_y[:, 0]]):
+            self.linked[:, place] = self.random.collect(column)
         self.cross = self.random.cross(weights)
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
@@ -132,8 +132,10 @@ class _System:
             return self.factor.whiten(self.random.load(self.loadings, columns, transposed=True))
 
         if batch == 1 and len(linked) > 1000 * linked.shape[1]:  # long columns go faster singly
-            whitened = np.array([whiten(column[:, None])[:, 0] for column in linked.T])
-            explained = (whitened @ whitened.T)[None]
+            whitened = np.empty_like(linked)
+            for place in range(linked.shape[1]):
+                whitened[:, place] = whiten(linked[:, place, None])[:, 0]
+            explained = (whitened.T @ whitened)[None]
         else:
             explained = inner_products(
                 whiten(np.broadcast_to(linked[:, :, None], (*linked.shape, batch)))

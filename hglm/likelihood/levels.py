@@ -20,7 +20,7 @@ from hglm.likelihood.rules import Rule, log_normal_density
 from hglm.likelihood.stacks import product
 from hglm.parallel import map_threads
 
-_TILE = 60_000  # numbers
+_TILE = 180_000  # numbers: enough that threads seldom wait for the GIL
 _LARGEST_TILE = 2_000_000  # a single level past this takes its nodes in turns
 _FREE_PADDING = 400  # rows: cheaper to compute than another rectangle is to set up
 
@@ -118,7 +118,9 @@ class LevelQuadrature:
     def _tiles(self, n_nodes: int, batch: int) -> Iterator[tuple[_Rectangle, slice, slice]]:
         for rectangle in self._rectangles:
             height, count = rectangle.rows.shape
-            room = max(1, _TILE // (height + n_nodes if self._is_pooled else height * n_nodes))
+            room = max(
+                1, _TILE // (2 * (height + n_nodes) if self._is_pooled else height * n_nodes)
+            )
             # NumPy is quick along a long last axis: the batch if it is long, else the levels.
             depth = min(batch, room if batch >= 32 or count < 32 else max(1, room // count))
             width = -(-count // -(-count // max(1, room // depth)))

@@ -33,7 +33,7 @@ class Likelihood(Objective, ABC):
     """
 
     work: int  # roughly how many numbers one θ takes
-    n_rows = 0  # the length of the longest arrays that one θ takes
+    n_rows = 0  # of the table, where it is in this process
     knows_exactly = False  # whether `coefficient_information` is −∂²ℓ/∂β² itself
     _last: tuple[Array, Array, Array] | None = None  # a search often asks for one θ twice
 

@@ -164,7 +164,14 @@ class RandomPart:
 
     def cross(self, weights: Array) -> list[Array]:
         """Z′WZ, as blocks."""
+        if weights.shape[1] == 1 and not weights.strides[0]:  # one weight, broadcast
+            return [weights[0, 0] * block for block in self._unweighted_cross]
         return [pair.cross(weights) for pair in self.pairs]
+
+    @cached_property
+    def _unweighted_cross(self) -> list[Array]:
+        ones = np.ones((self.matrix.shape[0], 1))
+        return [pair.cross(ones) for pair in self.pairs]
 
     def curvature(
         self, cross: Sequence[Array], loadings: Sequence[Array], priors: Sequence[Prior], own: Array

@@ -51,8 +51,9 @@ def fit_baseline(observations: Observations, columns: Array, offset: Array) -> B
         scale = np.full((1, 1), _START_DISPERSION if family.scale_may_vanish else 1.0)
     if (family.name, family.link.name) == ("gaussian", "identity"):
         weights = observations.weights
-        centre = _least_squares(columns, weights, weights * (y - offset))
-        residuals = y - offset - columns @ centre
+        residuals = y - offset
+        centre = _least_squares(columns, weights, _times(weights, residuals))
+        residuals -= columns @ centre
     else:
         centre, slope, weights = _score(observations, columns, offset, constant, scale)
         residuals = np.nan_to_num(slope / weights, posinf=0, neginf=0)
@@ -63,14 +64,26 @@ def fit_baseline(observations: Observations, columns: Array, offset: Array) -> B
         unit = unit if 0 < unit < np.inf else 1.0
     if scale is not None and not family.scale_may_vanish:
         size = np.abs(family.link.link(np.array([y.min(), y.max()])))
-        if not np.abs(residuals).max() > 1e-13 * size[np.isfinite(size)].max(initial=unit):
+        if not max(residuals.max(), -residuals.min()) > 1e-13 * size[np.isfinite(size)].max(
+            initial=unit
+        ):
             raise DataError(
                 "The response is constant, or an exact function of the covariates, so there is no "
                 "variation to model. Check that the response is not among the covariates."
             )
-        scale = np.full((1, 1), np.vdot(weights * residuals, residuals) / observations.counts.sum())
-        weights = weights / scale
-    return Baseline(centre[:, 0], constant, unit, scale, weights * residuals, weights)
+        scale = np.full((1, 1), np.vdot(_times(weights, residuals), residuals) / observations.count)
+        weights = np.broadcast_to(_distinct(weights) / scale, y.shape)
+    residuals *= weights
+    return Baseline(centre[:, 0], constant, unit, scale, residuals, weights)
+
+
+def _distinct(weights: Array) -> Array:
+    """Undo the broadcasting of one weight to all rows."""
+    return weights if weights.strides[0] else weights[:1]
+
+
+def _times(weights: Array, values: Array) -> Array:
+    return values if np.array_equal(_distinct(weights), [[1]]) else weights * values
 
 
 def _score(
@@ -120,8 +133,8 @@ def _score(
 
 def _least_squares(columns: Array, weights: Array, pull: Array) -> Array:
     """Solve X′WX·b = X′pull."""
-    if weights.min() == weights.max():  # the columns are orthogonal
-        return np.asarray(columns.T @ pull / weights.sum())
+    if np.ptp(_distinct(weights)) == 0:  # the columns are orthogonal
+        return np.asarray(columns.T @ pull / (len(columns) * weights[0]))
     gram = np.zeros((columns.shape[1],) * 2)
     for start in range(0, len(columns), _ROWS_AT_ONCE):
         some = slice(start, start + _ROWS_AT_ONCE)
@@ -150,7 +163,7 @@ def score_moments(
             sums = pair.left.view(collected)
             gram[left, -1] = gram[-1, left] = np.tensordot(own, block.sum(axis=(2, 3)))
             target[left] = np.tensordot(own, sums @ sums.T)
-    gram[-1, -1] = target[-1] = observations.counts.sum()
+    gram[-1, -1] = target[-1] = observations.count
     return Moments(gram, target)
 
 
