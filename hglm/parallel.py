@@ -43,7 +43,7 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> li
         with np.errstate(**errors):
             return function(item)
 
-    with _one_blas_thread:
+    with one_blas_thread:
         return list(_pool(os.getpid(), thread_count()).map(work, items))
 
 
@@ -62,7 +62,7 @@ def share_cores(*, with_blas: bool) -> Iterator[None]:
     was_serial = getattr(_local, "is_serial", False)
     _local.is_serial = was_serial or with_blas
     try:
-        with nullcontext() if with_blas else _one_blas_thread:
+        with nullcontext() if with_blas else one_blas_thread:
             yield
     finally:
         _local.is_serial = was_serial
@@ -88,7 +88,7 @@ class _OneBlasThread:
                 self._limit.restore_original_limits()
 
 
-_one_blas_thread = _OneBlasThread()
+one_blas_thread = _OneBlasThread()
 
 
 @cache

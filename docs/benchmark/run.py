@@ -49,12 +49,12 @@ def megabytes(field):
     return next((int(line.split()[1]) / 1024 for line in lines if line.startswith(field)), np.nan)
 
 
-def measure(fit):
-    """Run `fit` up to seven times, as four seconds allow. The first run gives the memory."""
+def measure(fit, least=1):
+    """Run `fit` up to seven times, as four seconds allow. The first gives the memory."""
     if (peak := Path("/proc/self/clear_refs")).exists():
         peak.write_text("5")  # forget the peak of making the table
     before, times, memory = megabytes("VmRSS"), [], None
-    while len(times) < 7 and sum(times) + max(times, default=0) < 4:
+    while len(times) < 7 and (sum(times) + max(times, default=0) < 4 or len(times) < least):
         started = time.perf_counter()
         llf = fit()
         times.append(time.perf_counter() - started)
@@ -81,7 +81,7 @@ def run_here(name, fitter, method, k, insteval, cap):
         seconds, llf = time_lme4(workload, data, method, cap + _START_UP)
         return {"seconds": seconds, "memory": np.nan, "llf": llf}
     import_module("statsmodels.formula.api" if fitter == "statsmodels" else fitter)
-    result = measure(lambda: FITTERS[fitter](workload, data, method))
+    result = measure(lambda: FITTERS[fitter](workload, data, method), least=3 if k > 1 else 1)
     return result | {"design": 8 * len(data) * (1 + len(workload.fixed)) / 2**20}
 
 

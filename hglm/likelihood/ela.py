@@ -154,7 +154,8 @@ class ElaLikelihood(LaplaceLikelihood):
             return terms, None
 
         slope, log_scale = levels.slope[:-1], None if joint.scale is None else levels.log_scale[:-1]
-        collected = random.collect(slope)
+        # Only the outer effects need these sums; the inner ones' are in the moments.
+        collected = np.zeros_like(z) if self._outer is None else random.collect(slope)
         slopes = joint.slopes(z, slope, collected, log_scale)
         slopes.loadings[index] = product(levels.data_moments, transpose(affine))
         factor.view(slopes.shape)[...] = levels.shape

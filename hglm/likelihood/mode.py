@@ -13,6 +13,7 @@ from hglm.linalg import Cholesky
 
 _TOLERANCE = 1e-9  # of a step, in conditional standard deviations
 _STALLED = 1e-5  # below this, a step that stops shrinking is rounding error
+_SAFE = 1e-3  # a step this short cannot overshoot
 _MOST_STEPS = 100
 _MOST_RETREATS = 25
 _EDGE_RETREATS = 6  # a step that is still out of the link's range then has the mode on its edge
@@ -155,22 +156,25 @@ def _climb(point: Point) -> Mode:
         if (found | hopeless).all():
             break
         step[:, found | hopeless] = 0
-        point, is_stuck = _advance(point, step)
+        point, is_stuck = _advance(point, step, is_short=size.max() < _SAFE)
         hopeless, previous = hopeless | is_stuck, size
     return Mode(point, found & ~hopeless & point.factor.positive)
 
 
-def _advance(point: Point, step: Array) -> tuple[Point, Array]:
+def _advance(point: Point, step: Array, is_short: bool) -> tuple[Point, Array]:
     """Take the step, shortened in each block until that block's value does not fall.
 
     Also say for which θ some block could not move, as at the edge of a link's range.
     """
+    trial = Point(point.joint, point.z + step)
+    if is_short and np.isfinite(trial.value).all():
+        return trial, np.zeros(step.shape[1], bool)
     floor = point.block_values - 1e-7 * (1 + np.abs(point.block_values))
     for retreats in range(_MOST_RETREATS):
-        trial = Point(point.joint, point.z + step)
         fell = ~(trial.block_values >= floor) & np.isfinite(floor)
         is_at_edge = retreats >= _EDGE_RETREATS and np.isinf(trial.block_values[fell]).all()
         if is_at_edge or not fell.any():
             break
         step = np.where(point.joint.random.node_blocks.spread(fell), 0.3 * step, step)
+        trial = Point(point.joint, point.z + step)
     return trial, fell.any(axis=0)

@@ -165,8 +165,7 @@ class Problem:
     @property
     def is_dense(self) -> bool:
         """Whether most of the work is in factoring one large dense block."""
-        random = self.extended.random
-        return bool(random.pattern.cost > 1e6 + 10 * (random.n_nodes + len(random.rows)))
+        return self.extended.random.pattern.is_dense
 
     def shape(self, recipe: Recipe) -> Shape:
         if recipe.collapse and self._collapsed:

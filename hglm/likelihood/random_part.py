@@ -45,7 +45,9 @@ class Factor:
         return nodes[self.span].reshape(self.width, self.n_levels, *nodes.shape[1:])
 
     def weigh(self, column: int, values: Array) -> Array:
-        return values if self.is_ones[column] else self.columns[column, :, None] * values
+        if self.is_ones[column]:
+            return values
+        return np.asarray(self.columns[column].reshape(-1, *[1] * (values.ndim - 1)) * values)
 
     def prior(self, loading: Array, rho: Array | None) -> Prior:
         if self.neighbours is None:
@@ -128,8 +130,12 @@ class RandomPart:
         self.cols = np.concatenate([empty, *(cols for _, cols in links)])
         first = 0 if self.leading is None else self.factors[self.leading].span.stop
         self.pattern = Pattern(self.n_nodes, self.rows, self.cols, first=first)
-        self.matrix = _design_matrix(self.factors, n_rows, self.n_nodes)
-        self._transposed = self.matrix.T
+        self._n_rows = n_rows
+
+    @cached_property
+    def matrix(self) -> sparse.sparray:
+        """Z."""
+        return _design_matrix(self.factors, self._n_rows, self.n_nodes)
 
     @cached_property
     def node_blocks(self) -> Groups:
@@ -150,7 +156,11 @@ class RandomPart:
 
     def collect(self, values: Array) -> Array:
         """Z′values."""
-        return sparse_product(self._transposed, values)
+        result = np.empty((self.n_nodes, *values.shape[1:]))
+        for factor in self.factors:
+            for a, sums in enumerate(factor.view(result)):
+                sums[...] = factor.levels.sum(factor.weigh(a, values))
+        return result
 
     def load(self, loadings: Sequence[Array], nodes: Array, *, transposed: bool = False) -> Array:
         """Λ·nodes or Λ′·nodes, for (nodes, B) or (nodes, columns, B)."""
@@ -170,7 +180,7 @@ class RandomPart:
 
     @cached_property
     def _unweighted_cross(self) -> list[Array]:
-        ones = np.ones((self.matrix.shape[0], 1))
+        ones = np.ones((self._n_rows, 1))
         return [pair.cross(ones) for pair in self.pairs]
 
     def curvature(

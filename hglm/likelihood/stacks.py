@@ -17,8 +17,14 @@ class Groups:
         self.codes, self.count = codes, count
         size = len(codes)
         index = index_type(max(size, count))
-        entries = np.ones(size), codes.astype(index), np.arange(size + 1, dtype=index)
-        self.indicator = sparse.csc_array(entries, shape=(count, size))
+        ones, members = np.ones(size), np.arange(size + 1, dtype=index)
+        if np.all(codes[1:] >= codes[:-1]):  # each sum is then a run, which is quicker to add
+            starts = np.append(0, np.bincount(codes, minlength=count).cumsum()).astype(index)
+            self.indicator = sparse.csr_array((ones, members[:-1], starts), shape=(count, size))
+        else:
+            self.indicator = sparse.csc_array(
+                (ones, codes.astype(index), members), shape=(count, size)
+            )
 
     def sum(self, values: Array) -> Array:
         return sparse_product(self.indicator, values)

@@ -67,7 +67,7 @@ class Cholesky:
         for step in pattern.rounds:
             step.factor(values)
         updates: dict[Front, Array] = {}
-        for front in pattern.fronts:
+        for front in pattern.each_front():
             front.factor(values, updates)
         self.logdet: Array = np.log(values[:n]).sum(axis=0)
         self.positive: Array = np.isfinite(self.logdet)
@@ -173,7 +173,7 @@ class Cholesky:
             inverse[pattern.layout.spare] = 0
             np.reciprocal(values[: pattern.n], out=inverse[: pattern.n])
             known: dict[Front, Array] = {}
-            for front in reversed(pattern.fronts):
+            for front in pattern.each_front(backward=True):
                 front.invert(values, inverse, known)
             for step in reversed(pattern.rounds):
                 step.invert(values, inverse)
@@ -193,12 +193,12 @@ class Cholesky:
         if x.size:
             for step in self.pattern.rounds:
                 step.forward(self._values, x)
-            for front in self.pattern.fronts:
+            for front in self.pattern.each_front():
                 front.forward(self._values, x)
 
     def _backward(self, x: Array) -> None:
         if x.size:
-            for front in reversed(self.pattern.fronts):
+            for front in self.pattern.each_front(backward=True):
                 front.backward(self._values, x)
             for step in reversed(self.pattern.rounds):
                 step.backward(self._values, x)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -10,12 +12,15 @@ from scipy.sparse.csgraph import connected_components
 
 from hglm._typing import Array
 from hglm.linalg.cholesky import Cholesky
-from hglm.linalg.fronts import link
+from hglm.linalg.fronts import Front, link
 from hglm.linalg.indexing import Index, incidence
 from hglm.linalg.layout import Layout
 from hglm.linalg.ordering import peel
 from hglm.linalg.rounds import Round, split
 from hglm.linalg.tree import supernodes
+from hglm.parallel import one_blas_thread
+
+_THREADED_BLOCK = 800
 
 
 class Pattern:
@@ -37,6 +42,8 @@ class Pattern:
     ----------
     cost : int
         Roughly how many floats one member of a batch needs, with its selected inverse.
+    is_dense : bool
+        Whether some dense block is large enough to repay BLAS threads.
 
     Raises
     ------
@@ -63,6 +70,12 @@ class Pattern:
         self.fronts = link(blocks, layout.starts[len(parts) :], layout)
         workspaces = [step.workspace for step in self.rounds] + [3 * f.m**2 for f in self.fronts]
         self.cost = 2 * layout.size + max(workspaces, default=0)
+        self.is_dense = any(front.k + front.m >= _THREADED_BLOCK for front in self.fronts)
+
+    def each_front(self, *, backward: bool = False) -> Iterator[Front]:
+        """Go through the dense blocks. BLAS threads make many small ones far slower, not faster."""
+        with one_blas_thread if len(self.fronts) > 8 and not self.is_dense else nullcontext():
+            yield from reversed(self.fronts) if backward else self.fronts
 
     @cached_property
     def components(self) -> Array:
