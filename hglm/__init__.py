@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from hglm import datasets, errors
 from hglm._version import __version__
-from hglm.comparison import anova
 from hglm.covariance import CAR, SAR, Covariance, Precision
+from hglm.covariance.pedigree import pedigree_precision
 from hglm.model import HGLM, hglm
-from hglm.pedigree import pedigree_precision
 from hglm.results import HGLMResults, load
+from hglm.results.comparison import anova
 
 if TYPE_CHECKING:
     from hglm.generic import GenericHLikelihoodModel

@@ -12,19 +12,20 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.options import whole_number
+from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
 from hglm.families import Family, get_family
 from hglm.fitting import accurate_recipe, estimate
+from hglm.fitting.specification import check_design, column_effects, fit_recipe
 from hglm.formula import Encoder, build_design, design_from_arrays
+from hglm.formula.values import read_effects, read_params
 from hglm.likelihood.h import HLikelihood
 from hglm.likelihood.problem import Problem, Recipe
 from hglm.likelihood.protocol import Likelihood
-from hglm.optimize import MOST_ITERATIONS
-from hglm.specification import check_design, column_effects, fit_recipe, whole_number
-from hglm.values import read_effects, read_params
+from hglm.numerics.optimize import MOST_ITERATIONS
 
 if TYPE_CHECKING:
     from hglm.results import HGLMResults

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.confidence.distributions import JointConfidence, Size
 from hglm.confidence.laws import Law, Mixture, Support
 from hglm.confidence.numerical import Numerical, warn_if_thin

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.confidence.distributions import JointConfidence, Size
 from hglm.errors import DataError
 

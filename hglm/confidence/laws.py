@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
 
 # A double cannot tell a probability from 1 beyond these log-odds.

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, log_expit, logit
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.confidence.laws import Law
 from hglm.errors import ApproximationWarning, warn
 

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.typing import Array
 from hglm.design import Design, Matrix
 from hglm.distributed.parts import Parts, catch_warnings, replay
 from hglm.distributed.routing import POSITION
@@ -22,6 +22,7 @@ from hglm.distributed.statistics import Moments
 from hglm.distributed.transforms import learn_transforms
 from hglm.errors import DataError
 from hglm.families import Effect
+from hglm.fitting.specification import column_effects
 from hglm.formula import Encoder, text
 from hglm.formula.build import learn
 from hglm.formula.labels import distinct_values
@@ -29,7 +30,6 @@ from hglm.formula.matrix import Product, learn_products, write_columns
 from hglm.formula.plan import Plan
 from hglm.formula.rows import Rows, variables
 from hglm.formula.table import Table
-from hglm.specification import column_effects
 
 Role = tuple[str, str]
 

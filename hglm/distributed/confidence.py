@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from hglm._support.options import whole_number
 from hglm.distributed import priors
 from hglm.distributed.outline import needs_rows
 from hglm.distributed.partition import Partition, Session
@@ -24,7 +25,6 @@ from hglm.inference.hconfidence.sample import Sample
 from hglm.inference.wald import Wald
 from hglm.likelihood.problem import Problem
 from hglm.results.joint import HConfidence
-from hglm.specification import whole_number
 
 
 @dataclass(frozen=True)

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.distributed.coding import Coding
 from hglm.distributed.parts import Caught, catch_warnings
 from hglm.distributed.routing import POSITION
 from hglm.errors import DataError
 from hglm.families import Family
 from hglm.families.family import is_whole
+from hglm.fitting.specification import check_design
 from hglm.formula.labels import check_labels
 from hglm.formula.plan import Plan
 from hglm.formula.rows import variables
 from hglm.formula.table import Table
 from hglm.likelihood.problem import Origin, Problem
 from hglm.likelihood.start import Baseline, score_moments
-from hglm.specification import check_design
 
 # Numbers held for each row beside the columns of X and Z: the response, codes, sparse matrices,
 # the quadrature's packing, and the last mode that the next search starts from.

@@ -13,8 +13,8 @@ from uuid import uuid4
 
 import dask
 
+from hglm._support.threads import share_cores
 from hglm.errors import DataError, ModelError, warn
-from hglm.parallel import share_cores
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.distributed.partition import Partition, Session
 from hglm.distributed.problem import PartitionedProblem
 from hglm.errors import ModelError

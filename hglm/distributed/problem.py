@@ -12,7 +12,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.distributed.outline import needs_rows
 from hglm.distributed.partition import Partition, Session
@@ -21,7 +21,7 @@ from hglm.families import Effect, Family
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.problem import Origin, Problem, Recipe, Shape
 from hglm.likelihood.protocol import Likelihood, batch_size
-from hglm.likelihood.rules import node_ladder
+from hglm.numerics.rules import node_ladder
 
 _SEED_STRIDE = 1_000_003  # between partitions, so that their draws are independent
 

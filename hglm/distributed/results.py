@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.options import whole_number
+from hglm._support.typing import Array
 from hglm.distributed.confidence import DaskHConfidence, SummedDistribution
 from hglm.distributed.local import Fit, LocalResults
 from hglm.distributed.outline import needs_rows
@@ -26,7 +27,6 @@ from hglm.inference.wald import Wald
 from hglm.results import HGLMResults
 from hglm.results.delta import DeltaResults, takes_effects
 from hglm.results.options import SAMPLING_OPTIONS, Sampling
-from hglm.specification import whole_number
 
 if TYPE_CHECKING:
     from hglm.distributed.model import DaskHGLM

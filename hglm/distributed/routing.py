@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_array
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.distributed.parts import Parts
 from hglm.errors import FormulaError
 from hglm.formula.evaluate import Scope

@@ -23,13 +23,13 @@ from hglm.distributed.problem import Layout, PartitionedProblem
 from hglm.distributed.routing import Router, Source
 from hglm.errors import DataError
 from hglm.families import Family
+from hglm.fitting.specification import check_design
 from hglm.formula import Encoder
 from hglm.formula.basis import find_span
 from hglm.formula.plan import Plan
 from hglm.formula.rows import variables
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.problem import Origin, Problem
-from hglm.specification import check_design
 
 _PARTITION_BYTES = 80e6  # during a fit; a task needs about as much again while it runs
 _SAMPLE_ROWS = 200_000  # for the starting values

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.distributed.parts import Parts
 
 _CHUNK_CELLS = 2**16  # fits the cache

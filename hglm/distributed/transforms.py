@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.distributed.parts import Parts
 from hglm.distributed.statistics import Column
 from hglm.errors import DataError, FormulaError

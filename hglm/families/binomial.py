@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.families.counts import Discrete
 from hglm.families.family import LARGE, Factor, Rows, capped, is_whole, or_one, refuse
 from hglm.families.links import Cauchit, CLogLog, Identity, Log, Logit, LogLog, Probit
-from hglm.families.special import HALF_LOG_2PI, logistic_log_ratio, stirling_remainder
+from hglm.numerics.special import HALF_LOG_2PI, logistic_log_ratio, stirling_remainder
 
 # Odds appear only in ratios, so they may come close to overflow.
 _MAX_LOG_ODDS = 700.0

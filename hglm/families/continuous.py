@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.families.family import LARGE, Factor, Family, Rows, capped, or_one, refuse
 from hglm.families.links import Identity, Inverse, InverseSquared, Log, Sqrt
-from hglm.families.special import (
+from hglm.numerics.special import (
     HALF_LOG_2PI,
     MAX_EXPONENT,
     stirling_remainder,

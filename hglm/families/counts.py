@@ -7,9 +7,9 @@ from abc import abstractmethod
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.families.family import LARGE, Factor, Family, Rows, capped, is_whole, or_one, refuse
-from hglm.families.special import (
+from hglm.numerics.special import (
     HALF_LOG_2PI,
     MAX_EXPONENT,
     log1pmx,

@@ -8,9 +8,9 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.families.links import Identity, Link, Log, Logit, Stateless
-from hglm.families.special import (
+from hglm.numerics.special import (
     HALF_LOG_2PI,
     MAX_EXPONENT,
     exp_remainder,

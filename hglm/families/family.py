@@ -9,10 +9,10 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError, ModelError
 from hglm.families.links import Identity, Inverse, InverseSquared, Link, Log, Sqrt
-from hglm.families.special import chain
+from hglm.numerics.special import chain
 
 #: What `Family.prepare` keeps of the rows: arrays of one shape, or None where not needed.
 Rows: TypeAlias = tuple[Any, ...]

@@ -12,8 +12,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
-from hglm.families.special import chain, log1mexp
+from hglm._support.typing import Array
+from hglm.numerics.special import chain, log1mexp
 
 # Nearer than this to the end of a link's range, third derivatives would overflow.
 _EDGE = 1e-50

@@ -12,9 +12,9 @@ from typing import Literal
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.likelihood.problem import Problem, Recipe, Shape
-from hglm.likelihood.rules import MOST_SOBOL_DIMENSIONS, REPLICATES, node_ladder, product_rule
+from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS, REPLICATES, node_ladder, product_rule
 
 Stage = Literal["inner", "outer"]
 

@@ -10,13 +10,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.fitting.findings import Finding
 from hglm.fitting.solve import explained_by_coefficients
 from hglm.likelihood.dispersions import Loading
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.problem import Problem
-from hglm.optimize import Optimum
+from hglm.numerics.optimize import Optimum
 
 _FLAT = 1e-4  # a standard error of 100 in working units
 _LARGE_DEVIATION, _RUNAWAY_DEVIATION = 8, 60  # of an effect on the scale of a logit or a logarithm

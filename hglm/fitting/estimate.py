@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.progress import Progress
+from hglm._support.threads import share_cores
+from hglm._support.typing import Array
 from hglm.errors import ConvergenceWarning
 from hglm.fitting.accuracy import (
     QUADRATURE_AIM,
@@ -26,10 +28,8 @@ from hglm.fitting.restarts import other_starts
 from hglm.fitting.solve import Solver
 from hglm.likelihood.problem import Problem, Recipe
 from hglm.likelihood.protocol import Likelihood
-from hglm.likelihood.rules import MOST_SOBOL_DIMENSIONS
-from hglm.optimize import MOST_ITERATIONS, Optimum
-from hglm.parallel import share_cores
-from hglm.progress import Progress
+from hglm.numerics.optimize import MOST_ITERATIONS, Optimum
+from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS
 
 _CLOSED_FORM = Integration("closed form", 0, 0.0, 0.0)
 _RETRIES = 2  # with a finer rule, after a search stalls

@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.fitting.accuracy import SAMPLING_AIM, Gauge, Integration, has_collapsed
 from hglm.fitting.findings import Finding
 from hglm.fitting.solve import Solver
 from hglm.likelihood.problem import Problem, Recipe
-from hglm.optimize import Optimum
+from hglm.numerics.optimize import Optimum
 
 _REPLICATES = 12
 _LARGER = 8  # times as many draws, for the bias

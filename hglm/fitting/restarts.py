@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.likelihood.dispersions import Loading
 from hglm.likelihood.problem import Problem, Recipe
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.likelihood.gaussian import GaussianLikelihood, GaussianProfile
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.protocol import Likelihood
 from hglm.likelihood.restricted import RestrictedLikelihood
-from hglm.optimize import MOST_ITERATIONS, Objective, Optimum, maximise
+from hglm.numerics.optimize import MOST_ITERATIONS, Objective, Optimum, maximise
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, contrasts
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import FormulaError
 from hglm.formula.labels import position
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 
 _CHUNK_CELLS = 2**16  # fits the cache
 _GRAM_INFLATION = 1e6  # a Gram matrix loses this factor of precision; past it, use QR

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError
 from hglm.formula.columns import as_numbers, is_time
 from hglm.formula.labels import show

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError
 from hglm.formula import text
 from hglm.formula.labels import as_index, as_text, distinct_values, factorize, show

@@ -9,7 +9,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.design import Design, Grouping, NewRows
 from hglm.errors import DataError
 from hglm.formula.clock import Clock

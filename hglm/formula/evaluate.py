@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hglm import limits
+from hglm._support import limits
 from hglm.errors import FormulaError, HGLMError, LimitError
 from hglm.formula import _formulaic
 from hglm.formula.columns import as_numbers, is_time

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.typing import Array
 from hglm.covariance import resolve
+from hglm.covariance.structures import AR1, Structure
 from hglm.design import Grouping, NewGrouping
 from hglm.errors import DataError, FormulaError, LimitError, ModelError
-from hglm.families.structures import AR1, Structure
 from hglm.formula.basis import find_span
 from hglm.formula.clock import Clock, learn_clock
 from hglm.formula.expressions import Expression

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.typing import Array
 from hglm.errors import DataError, LimitError
 from hglm.formula import _formulaic
 from hglm.formula.expressions import Expression

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError, DataWarning, warn
 from hglm.formula.labels import as_index, as_text, check_labels, lookalike, match, show
 from hglm.formula.parse import Term

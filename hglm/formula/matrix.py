@@ -10,8 +10,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.typing import Array
 from hglm.design import Matrix
 from hglm.errors import DataError, DataWarning, FormulaError, LimitError, warn
 from hglm.formula import _formulaic

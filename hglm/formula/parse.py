@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import TypeAlias
 
-from hglm import limits
+from hglm._support import limits
 from hglm.errors import FormulaError, LimitError
 from hglm.formula.expressions import Expression, Translator
 from hglm.formula.tokens import Token, arguments, closing, spell, split, tokenize

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError, ModelError
 from hglm.formula import text
 from hglm.formula.columns import is_time

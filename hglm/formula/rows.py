@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError, FormulaError
 from hglm.formula.columns import as_numbers, is_factor, is_time
 from hglm.formula.evaluate import Scope, Value

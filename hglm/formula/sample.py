@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError, DataWarning, ModelError, warn
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError, DataWarning, warn
 from hglm.formula.labels import TOTAL, show
 

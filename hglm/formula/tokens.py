@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from hglm import limits
+from hglm._support import limits
 from hglm.errors import FormulaError, LimitError
 
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"  # \w alone leaves out combining marks

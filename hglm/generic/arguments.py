@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.typing import Array
+from hglm.covariance.labelled import distinct_labels
 from hglm.errors import DataError, LimitError, ModelError
 from hglm.generic.densities import Layout
 from hglm.generic.ranges import Ranges
-from hglm.labelled import distinct_labels
-from hglm.likelihood.stacks import Groups
+from hglm.numerics.stacks import Groups
 
 
 def read_data(values: Any, name: str) -> Array | None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.generic.differences import slopes_and_bends, stencil
 from hglm.generic.marginal import Marginal, Rule, is_sampled
 from hglm.generic.priors import Simulator

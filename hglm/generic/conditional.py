@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.generic.marginal import Marginal, is_sampled
 from hglm.generic.modes import Modes
 from hglm.inference.hconfidence.laws import KNOTS, Laws
-from hglm.likelihood.rules import log_normal_density, product_rule
+from hglm.numerics.rules import log_normal_density, product_rule
 
 _CELLS = 50_000  # effects times θ in one pass
 _UNIT = 0.5  # of the knots, in standard deviations: close enough for the cliff of a log-gamma

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, ModelError, warn
 from hglm.generic.conditional import conditional_laws, description, points_for_each
 from hglm.generic.fitting import Fit

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.generic.ranges import Ranges
-from hglm.likelihood.stacks import Groups
+from hglm.numerics.stacks import Groups
 
 _CELLS = 200_000  # numbers in one call with a batch
 _CALL = 1_500  # what one Python call costs, in numbers

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 
 STEP = 2e-3  # standard deviations: truncation and rounding errors are both near 1e-7
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.fitting import Integration
 from hglm.fitting.accuracy import QUADRATURE_AIM, SAMPLING_AIM
@@ -15,7 +15,7 @@ from hglm.generic.differences import derivatives, stencil
 from hglm.generic.marginal import Marginal, Rule, Working, accurate, is_sampled
 from hglm.generic.modes import Modes
 from hglm.generic.ranges import Frame
-from hglm.optimize import maximise
+from hglm.numerics.optimize import maximise
 
 _FAR = 8.0  # in the logarithm of a parameter's distance from its bound
 _MOST_ROUNDS = 30

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.generic.densities import Joint
 from hglm.generic.differences import slopes_and_bends, stencil
 from hglm.generic.modes import Modes, find_modes
 from hglm.generic.ranges import Frame
-from hglm.likelihood.rules import REPLICATES, BlockPoints, ProductPoints, SobolPoints, node_ladder
-from hglm.likelihood.stacks import Groups
-from hglm.optimize import Objective
+from hglm.numerics.optimize import Objective
+from hglm.numerics.rules import REPLICATES, BlockPoints, ProductPoints, SobolPoints, node_ladder
+from hglm.numerics.stacks import Groups
 
 _CELLS = 1_000_000  # effects in one array of points
 _MOST_POINTS = 20_000

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.options import whole_number
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
 from hglm.generic import arguments, bartlett
 from hglm.generic.densities import Function, Joint
@@ -21,9 +22,8 @@ from hglm.generic.marginal import Marginal, accurate, first_rule
 from hglm.generic.ranges import Frame
 from hglm.generic.results import GenericHLikelihoodResults
 from hglm.generic.wald import h_information
-from hglm.optimize import MOST_ITERATIONS
+from hglm.numerics.optimize import MOST_ITERATIONS
 from hglm.results.options import check_choice
-from hglm.specification import whole_number
 
 _HOOKS = ("log_conditional", "log_effects", "closed_modification", "log_prior", "simulate")
 _ROUGH = 0.01  # an error in ℓ that the user should hear of

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.generic.differences import STEP, derivatives, stencil
 
 Height = Callable[[Array, Array], Array]  # of the members' places and their (..., B, blocks, k) v

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.generic.densities import Function, Joint
 from hglm.generic.differences import slopes_and_bends, stencil

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.generic.differences import slopes_and_bends, stencil
 from hglm.generic.marginal import Working
 from hglm.generic.modes import find_modes

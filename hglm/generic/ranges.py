@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.likelihood.dispersions import Parameter
 

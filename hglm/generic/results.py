@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.iolib.summary import Summary
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, ModelError, warn
 from hglm.fitting import Integration
 from hglm.generic import priors, sampling

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.progress import Progress
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, ModelError, warn
 from hglm.generic.fitting import Fit
 from hglm.generic.marginal import Marginal, Working
@@ -16,8 +17,7 @@ from hglm.inference.hconfidence import sampler
 from hglm.inference.hconfidence.bootstrap import REPLICATES
 from hglm.inference.hconfidence.sample import Sample
 from hglm.inference.hconfidence.warp import normal_points
-from hglm.optimize import maximise
-from hglm.progress import Progress
+from hglm.numerics.optimize import maximise
 
 BUDGET = 1e8  # `Marginal.work` that takes a few seconds
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import block_diag
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.generic.differences import STEP, derivatives, slopes_and_bends, stencil
 from hglm.generic.fitting import Fit
 from hglm.generic.marginal import Marginal

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.inference.targets import Targets
 from hglm.likelihood.extended import Joint

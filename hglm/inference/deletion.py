@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.progress import Progress
+from hglm._support.typing import Array
 from hglm.design import Grouping
 from hglm.fitting import Estimate
 from hglm.inference.simulate import refit_design, take_rows
 from hglm.likelihood.problem import Problem
-from hglm.progress import Progress
 
 
 def deletion_refits(problem: Problem, estimate: Estimate, index: int, progress: bool) -> Array:

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.targets import Targets
 from hglm.inference.wald import Wald
 

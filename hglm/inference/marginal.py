@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.families import Link
 from hglm.inference.spread import Spread
 from hglm.inference.targets import Targets

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
+from hglm.covariance.structures import AR1, Structure
 from hglm.design import Design, Grouping, Matrix
 from hglm.errors import ModelError
 from hglm.families import Effect, Family
-from hglm.families.structures import AR1, Structure
 
 _TOLERANCE = 1e-6  # relative; covariates may have passed through single precision
 

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.progress import Progress
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.fitting import Estimate
 from hglm.inference.leverage import Smoother
 from hglm.inference.simulate import problem_like, restart, simulate_response, with_response
 from hglm.likelihood.problem import Problem, Recipe
-from hglm.optimize import maximise
-from hglm.progress import Progress
+from hglm.numerics.optimize import maximise
 
 _ENOUGH = 20  # replicates beyond the data's that settle the matter, by Besag and Clifford's rule
 _ROUGH = 0.01  # squared standard errors from the maximum

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.targets import Targets
 
 

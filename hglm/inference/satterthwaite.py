@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.wald import Wald
 
 _STEP = 1e-4  # in the working dispersions

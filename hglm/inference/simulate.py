@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.options import whole_number
+from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.errors import LimitError, ModelError
 from hglm.families.family import is_whole
@@ -19,7 +20,6 @@ from hglm.fitting import estimate as fit
 from hglm.likelihood.extended import Joint
 from hglm.likelihood.h import user_effects
 from hglm.likelihood.problem import Problem
-from hglm.specification import whole_number
 
 _LEAST_START = 0.05  # a working standard deviation; at zero its score vanishes whatever the data
 

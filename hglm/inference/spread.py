@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.families import Effect, get_effect
 
 _CELLS = 500_000  # nodes in one chunk of rows

@@ -9,15 +9,15 @@ from typing import Self
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
+from hglm.covariance.structures import AR1
 from hglm.design import NewGrouping, NewRows
 from hglm.errors import DataError
 from hglm.families import Effect
-from hglm.families.structures import AR1
 from hglm.likelihood.dispersions import LogLinearLoading
 from hglm.likelihood.extended import Joint
 from hglm.likelihood.problem import Problem
-from hglm.linalg import Cholesky
+from hglm.numerics.linalg import Cholesky
 
 _CHUNK = 2_000_000  # numbers in the largest array of one chunk of targets
 # What `_place` gives for rows that owe nothing to a fitted level

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.fitting import Estimate
 from hglm.inference.targets import Targets
 from hglm.likelihood.extended import Joint

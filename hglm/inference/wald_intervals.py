@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.future import response_quantile
 from hglm.inference.spread import Spread
 from hglm.inference.targets import Targets

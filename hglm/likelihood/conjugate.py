@@ -10,12 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
-from hglm.families.special import stirling_remainder, stirling_remainder_slope
+from hglm._support.typing import Array
 from hglm.likelihood.extended import Extended, Joint
 from hglm.likelihood.mode import Point
-from hglm.likelihood.priors import LOG_2PI
 from hglm.likelihood.protocol import Likelihood
+from hglm.numerics.special import LOG_2PI, stirling_remainder, stirling_remainder_slope
 
 # The effect distribution that is conjugate to each family.
 CONJUGATE_EFFECTS = {"poisson": "gamma", "gamma": "inverse_gamma", "exponential": "inverse_gamma"}

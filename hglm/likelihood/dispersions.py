@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.design import Grouping, Matrix
 from hglm.errors import ModelError
 

@@ -15,16 +15,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.threads import map_threads
+from hglm._support.typing import Array
 from hglm.likelihood.extended import Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode, skewness_pull
 from hglm.likelihood.levels import LevelQuadrature
 from hglm.likelihood.mode import ModeSearch, Point
 from hglm.likelihood.protocol import batch_size
 from hglm.likelihood.random_part import Entries, RandomPart
-from hglm.likelihood.rules import BlockPoints, Rule
-from hglm.likelihood.stacks import product, transpose
-from hglm.parallel import map_threads
+from hglm.numerics.rules import BlockPoints, Rule
+from hglm.numerics.stacks import product, transpose
 
 _WAVE = 400_000  # rows, over the chunks of outer points whose results are held at once
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.families import Family
 from hglm.likelihood.parameters import Parameters, State
 from hglm.likelihood.random_part import RandomPart
-from hglm.likelihood.stacks import inner_products
-from hglm.linalg import Cholesky
+from hglm.numerics.linalg import Cholesky
+from hglm.numerics.stacks import inner_products
 
 _MOST_WEIGHTED = 3_000_000  # elements of WX to hold at once
 

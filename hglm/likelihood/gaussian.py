@@ -10,14 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.likelihood.dispersions import Loading
 from hglm.likelihood.extended import Extended
 from hglm.likelihood.parameters import State
-from hglm.likelihood.priors import LOG_2PI
 from hglm.likelihood.protocol import Likelihood
-from hglm.likelihood.stacks import inner_products, positive_cholesky
-from hglm.optimize import Objective
+from hglm.numerics.optimize import Objective
+from hglm.numerics.special import LOG_2PI
+from hglm.numerics.stacks import inner_products, positive_cholesky
 
 
 class GaussianLikelihood(Likelihood):

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.likelihood.extended import Joint
 from hglm.likelihood.laplace import slopes_at
 from hglm.likelihood.mode import ModeSearch, Point
 from hglm.likelihood.protocol import Likelihood
-from hglm.likelihood.stacks import product, transpose
+from hglm.numerics.stacks import product, transpose
 
 _STEP = 1e-5  # in the working θ
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.likelihood.extended import Slopes
 from hglm.likelihood.mode import ModeSearch, Point
-from hglm.likelihood.priors import LOG_2PI
 from hglm.likelihood.protocol import Likelihood
 from hglm.likelihood.random_part import Entries
+from hglm.numerics.special import LOG_2PI
 
 
 class LaplaceLikelihood(Likelihood):

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.threads import map_threads
+from hglm._support.typing import Array
 from hglm.families import Rows
 from hglm.likelihood.extended import Extended, Joint
 from hglm.likelihood.priors import IndependentPrior
-from hglm.likelihood.rules import Rule, log_normal_density
-from hglm.likelihood.stacks import product
-from hglm.parallel import map_threads
+from hglm.numerics.rules import Rule, log_normal_density
+from hglm.numerics.stacks import product
 
 _TILE = 180_000  # numbers: enough that threads seldom wait for the GIL
 _LARGEST_TILE = 2_000_000  # a single level past this takes its nodes in turns

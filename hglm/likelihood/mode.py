@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.likelihood.extended import Extended, Joint
-from hglm.linalg import Cholesky
+from hglm.numerics.linalg import Cholesky
 
 _TOLERANCE = 1e-9  # of a step, in conditional standard deviations
 _STALLED = 1e-5  # below this, a step that stops shrinking is rounding error

@@ -15,13 +15,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.threads import map_threads
+from hglm._support.typing import Array
 from hglm.likelihood.extended import Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode
 from hglm.likelihood.mode import ModeSearch, Point
 from hglm.likelihood.proposals import CONJUGATE_LAWS, Law, Stack, find_stacks
-from hglm.likelihood.rules import log_normal_density
-from hglm.parallel import map_threads
+from hglm.numerics.rules import log_normal_density
 
 _CHUNK_WORK = 40_000  # numbers in one array of a chunk of draws
 _WAVE = 16  # chunks whose results are held at once

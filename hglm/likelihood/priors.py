@@ -12,12 +12,11 @@ from functools import cached_property
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
+from hglm.covariance.structures import Structure
 from hglm.families import Effect
-from hglm.families.structures import Structure
-from hglm.likelihood.stacks import Groups
-
-LOG_2PI = float(np.log(2 * np.pi))
+from hglm.numerics.special import LOG_2PI
+from hglm.numerics.stacks import Groups
 
 
 class IndependentPrior:

@@ -10,7 +10,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.families import Effect, Family, get_family
 from hglm.likelihood.conjugate import CONJUGATE_EFFECTS, ConjugateLikelihood
@@ -24,9 +24,9 @@ from hglm.likelihood.monte_carlo import MonteCarloLikelihood
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.protocol import Likelihood, Reordered
 from hglm.likelihood.random_part import Factor, RandomPart
-from hglm.likelihood.rules import BlockPoints, ProductPoints, SobolPoints, product_rule
-from hglm.likelihood.stacks import Groups
 from hglm.likelihood.start import fit_baseline, score_moments, starting_theta
+from hglm.numerics.rules import BlockPoints, ProductPoints, SobolPoints, product_rule
+from hglm.numerics.stacks import Groups
 
 Method = Literal["exact", "ela", "laplace"]
 

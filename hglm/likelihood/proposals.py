@@ -15,14 +15,13 @@ from numpy.polynomial import chebyshev
 from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.typing import Array
 from hglm.errors import LimitError
 from hglm.families import get_effect
-from hglm.families.special import reciprocal_stirling
-from hglm.likelihood.priors import LOG_2PI
 from hglm.likelihood.random_part import Entries, RandomPart
-from hglm.likelihood.stacks import positive_cholesky
+from hglm.numerics.special import LOG_2PI, reciprocal_stirling
+from hglm.numerics.stacks import positive_cholesky
 
 _REACH = 6.0  # normal scores are clipped here, which one in 500 million passes
 _DEGREES = (22, 24)  # of the quantile's Chebyshev series, in the normal score and in κ

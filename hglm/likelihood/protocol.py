@@ -8,9 +8,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from hglm._typing import Array
-from hglm.optimize import Objective
-from hglm.parallel import map_threads
+from hglm._support.threads import map_threads
+from hglm._support.typing import Array
+from hglm.numerics.optimize import Objective
 
 Result = TypeVar("Result")
 

@@ -15,12 +15,12 @@ from operator import iadd
 import numpy as np
 from scipy import sparse
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.design import Grouping
 from hglm.families import Effect
 from hglm.likelihood.priors import CorrelatedPrior, IndependentPrior, Neighbours, Prior
-from hglm.likelihood.stacks import Groups, index_type, product, sparse_product, transpose
-from hglm.linalg import Pattern
+from hglm.numerics.linalg import Pattern
+from hglm.numerics.stacks import Groups, index_type, product, sparse_product, transpose
 
 Entries = tuple[Array, Array]  # the diagonal (nodes, B) and the rest of the pattern (entries, B)
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
-from hglm.likelihood.priors import LOG_2PI
+from hglm._support.typing import Array
 from hglm.likelihood.protocol import Likelihood
-from hglm.likelihood.stacks import positive_cholesky
-from hglm.optimize import Objective
+from hglm.numerics.optimize import Objective
+from hglm.numerics.special import LOG_2PI
+from hglm.numerics.stacks import positive_cholesky
 
 _STEP = 0.02  # standard errors; large enough for a second difference of the score
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError
 from hglm.families import Family
 from hglm.likelihood.extended import Observations

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.typing import Array
+from hglm.covariance.structures import AR1
 from hglm.design import NewGrouping
-from hglm.families.structures import AR1
 from hglm.neural.posterior import Posterior
 
 RANEF_COLUMNS = ("group", "level", "term", "estimate", "se", "lower", "upper")

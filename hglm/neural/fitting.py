@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError
 from hglm.formula.basis import find_span
 from hglm.neural.learner import Learner, fit_columns

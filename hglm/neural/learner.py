@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.neural.loss import HLikelihoodLoss
 from hglm.neural.network import as_inputs, evaluate

@@ -11,7 +11,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor, nn
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import DataError
 from hglm.neural.posterior import Posterior
 from hglm.neural.tridiagonal import to_numpy

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.families import get_effect, get_family
 from hglm.formula import Encoder, build_design

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy import special, stats
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 
 
 @dataclass(frozen=True)

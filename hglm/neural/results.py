@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.families import get_family
 from hglm.formula import Encoder

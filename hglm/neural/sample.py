@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp
 
-from hglm._typing import Array
+from hglm._support.typing import Array
+from hglm.covariance.structures import AR1
 from hglm.design import Design, Grouping
 from hglm.errors import DataError, ModelError
 from hglm.families import Family
-from hglm.families.structures import AR1
 from hglm.neural.gaussian import GaussianLoss
 from hglm.neural.loss import HLikelihoodLoss
 from hglm.neural.poisson import PoissonGammaLoss

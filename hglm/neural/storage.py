@@ -14,10 +14,10 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from hglm._typing import Array
-from hglm.archive import read_archive, write_archive
+from hglm._support.archive import read_archive, write_archive
+from hglm._support.typing import Array
+from hglm.covariance.structures import AR1
 from hglm.errors import ModelError
-from hglm.families.structures import AR1
 from hglm.formula import encoder_from_state, labels_from_state, labels_to_state
 from hglm.neural.effects import Effects
 from hglm.neural.network import Mean, Network, Scaler, perceptron

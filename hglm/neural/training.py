@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.progress import Progress
+from hglm._support.typing import Array
 from hglm.neural.learner import Descent, Learner
 from hglm.neural.sample import ENOUGH_CLUSTERS
 from hglm.neural.settings import Settings
-from hglm.progress import Progress
 
 _WORTHWHILE = 1e-4  # the least fall in the validation loss that renews the patience
 

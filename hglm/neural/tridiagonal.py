@@ -12,7 +12,7 @@ import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 
 
 class Tridiagonal(NamedTuple):

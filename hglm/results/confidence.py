@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.typing import Array
 from hglm.errors import LimitError, ModelError
 from hglm.inference.hconfidence import Distribution
 from hglm.inference.hconfidence.sampler import DRAWS

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
 from hglm.inference.delta import Linearised
 from hglm.results.estimates import Estimates

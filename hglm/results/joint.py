@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hglm import limits
-from hglm._typing import Array
+from hglm._support import limits
+from hglm._support.typing import Array
 from hglm.confidence.distributions import ConfidenceDistribution
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
 from hglm.inference.hconfidence import Distribution

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.hconfidence.mixture import Mixture
 from hglm.inference.hconfidence.sample import effective_size
 

@@ -6,9 +6,9 @@ from collections.abc import Collection
 from numbers import Real
 from typing import Any, NamedTuple
 
-from hglm import limits
+from hglm._support import limits
+from hglm._support.options import whole_number
 from hglm.errors import LimitError, ModelError
-from hglm.specification import whole_number
 
 METHODS = ("wald", "h", "c1", "c2", "c3", "bootstrap", "profile", "plugin")
 SAMPLED_METHODS = ("h", "c1", "c2", "c3", "bootstrap", "plugin")

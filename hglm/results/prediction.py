@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Array
+from hglm._support.typing import Array
+from hglm.covariance.structures import AR1
 from hglm.design import NewRows
 from hglm.errors import ApproximationWarning, DataError, ModelError, warn
 from hglm.families import Link
 from hglm.families.links import Identity
-from hglm.families.structures import AR1
 from hglm.inference.marginal import marginal_errors, marginal_values
 from hglm.inference.targets import Targets
 from hglm.inference.wald_intervals import WaldIntervals

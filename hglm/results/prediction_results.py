@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.design import NewRows
 from hglm.errors import DataError, DataWarning, warn
 from hglm.families import Family, Link

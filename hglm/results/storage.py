@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hglm._typing import Array
-from hglm.archive import read_archive, write_archive
+from hglm._support.archive import read_archive, write_archive
+from hglm._support.typing import Array
+from hglm.covariance.structures import structure_from_state
 from hglm.design import Design, Grouping, Matrix
 from hglm.errors import HGLMError
 from hglm.families import get_family
-from hglm.families.structures import structure_from_state
 from hglm.fitting import Estimate, Integration
 from hglm.fitting.findings import Finding
 from hglm.formula import encoder_from_state, labels_from_state, labels_to_state

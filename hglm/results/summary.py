@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from statsmodels.iolib.summary import Summary
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.design import Grouping
 from hglm.inference.wald_intervals import WaldIntervals, correlations_of, covariance_places
 from hglm.likelihood.dispersions import Parameter

@@ -13,7 +13,7 @@ from hglm.inference.profile import intervals
 from hglm.inference.profile.chains import Peak
 from hglm.inference.profile.limits import profile_limits
 from hglm.inference.targets import Targets
-from hglm.optimize import Objective
+from hglm.numerics.optimize import Objective
 
 CUTOFF = stats.chi2.ppf(0.95, 1) / 2
 EPILEPSY = "y ~ lbase*trt + lage + V4 + (1|subject)"

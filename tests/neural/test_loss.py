@@ -7,8 +7,8 @@ import torch
 from scipy import integrate, optimize, stats
 from torch.nn.utils import parameters_to_vector
 
+from hglm.covariance.structures import AR1
 from hglm.errors import DataError
-from hglm.families.structures import AR1
 from hglm.neural import GaussianLoss, PoissonGammaLoss
 
 # Two series with gaps; level 3 has no rows.

@@ -82,8 +82,8 @@ def test_running_out_of_the_default_epochs_warns(data, monkeypatch):
 
 
 def test_the_progress_bar_can_be_turned_off(data, monkeypatch, capsys):
-    monkeypatch.setattr("hglm.progress._PATIENCE", -1.0)
-    monkeypatch.setattr("hglm.progress._is_watched", lambda: True)
+    monkeypatch.setattr("hglm._support.progress._PATIENCE", -1.0)
+    monkeypatch.setattr("hglm._support.progress._is_watched", lambda: True)
     built = NeuralHGLM.from_formula(FORMULA, data, hidden=())
     built.fit(epochs=2, progress=False)
     assert capsys.readouterr().err == ""

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import hglm
-from hglm.archive import read_archive, write_archive
+from hglm._support.archive import read_archive, write_archive
 from hglm.errors import HGLMError
 from hglm.likelihood import problem
 from tests.fixtures.make_format1 import MODELS, figures

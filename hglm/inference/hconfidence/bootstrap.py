@@ -6,13 +6,13 @@ from collections import Counter
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.progress import Progress
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, HGLMError, ModelError, warn
 from hglm.fitting import Estimate
 from hglm.inference.hconfidence.sample import Sample
 from hglm.inference.simulate import observation_rows, refit, simulate_response
 from hglm.likelihood.problem import Problem
-from hglm.progress import Progress
 
 REPLICATES = 1000
 _TASK = 10  # replicates that share one copy of the problem

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.threads import map_threads
+from hglm._support.typing import Array
 from hglm.families import Effect
 from hglm.inference.hconfidence.coordinates import Coordinates
 from hglm.inference.hconfidence.laws import KNOTS, Laws
@@ -21,7 +22,6 @@ from hglm.likelihood.extended import Joint
 from hglm.likelihood.mode import Point
 from hglm.likelihood.problem import Problem
 from hglm.likelihood.protocol import batch_size
-from hglm.parallel import map_threads
 
 _BUDGET = 1e7  # of `work`, for one set of effects
 _CELLS, _TABLE_CELLS = 4_000_000, 500_000  # targets times draws that are held at once

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.likelihood.dispersions import Loading, VanishingScale
 from hglm.likelihood.parameters import Parameters
 

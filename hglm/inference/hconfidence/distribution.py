@@ -8,7 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
 from hglm.inference.hconfidence import methods
 from hglm.inference.hconfidence.bootstrap import bootstrap

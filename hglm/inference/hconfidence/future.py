@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.families import Family
 from hglm.inference.future import mixture_quantile, response_means
 from hglm.inference.hconfidence.laws import Laws

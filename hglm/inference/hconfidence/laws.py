@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 
 _CORE, _REACH, _COUNT = 1.5, 3.0, 21
 _TURNS = np.linspace(-_REACH, _REACH, _COUNT)

@@ -14,14 +14,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.hconfidence.laws import KNOTS, Laws
 from hglm.inference.hconfidence.sites import Others, Sites, find_sites
 from hglm.inference.targets import Targets, Terms
 from hglm.likelihood.laplace import skewness_pull
 from hglm.likelihood.mode import Point
 from hglm.likelihood.problem import Problem
-from hglm.likelihood.rules import log_normal_density, product_rule
+from hglm.numerics.rules import log_normal_density, product_rule
 
 _ACROSS = {1: 5, 2: 4}  # nodes in each direction across the line, by the number of directions
 _MANY_ROWS = 200  # a level with more may count as normal when a great many targets lie in it

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.fitting import Estimate
 from hglm.inference.hconfidence import sampler
 from hglm.inference.hconfidence.coordinates import Coordinates
@@ -19,8 +19,8 @@ from hglm.inference.wald import Wald
 from hglm.likelihood.gaussian import GaussianLikelihood
 from hglm.likelihood.problem import Problem, Recipe
 from hglm.likelihood.protocol import Likelihood, batch_size
-from hglm.likelihood.rules import node_ladder
-from hglm.likelihood.stacks import positive_cholesky
+from hglm.numerics.rules import node_ladder
+from hglm.numerics.stacks import positive_cholesky
 
 _BUDGET = 2e7  # `Likelihood.work` that takes about a second
 _OVERHEAD = 30_000  # the same, for what a call costs when it cannot be batched

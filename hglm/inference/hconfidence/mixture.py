@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.hconfidence.laws import Laws
 from hglm.inference.hconfidence.sample import weighted_quantiles
 

@@ -13,12 +13,12 @@ from typing import Protocol
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.likelihood.dispersions import Loading, LogLinear, VanishingScale
 from hglm.likelihood.parameters import State
 from hglm.likelihood.priors import Prior
 from hglm.likelihood.problem import Problem
-from hglm.likelihood.stacks import positive_cholesky, product, transpose
+from hglm.numerics.stacks import positive_cholesky, product, transpose
 
 _STEP = 1e-3  # a relative change in V
 

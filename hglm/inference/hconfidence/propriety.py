@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.fitting import Estimate
 from hglm.likelihood.problem import Problem

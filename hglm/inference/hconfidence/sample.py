@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 
 _PARTS = 8  # consecutive runs of Sobol points, each of which is a sample in its own right
 _TAILS = np.array([0.025, 0.975])

@@ -13,7 +13,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.inference.hconfidence.sample import Normal, Sample, effective_size, normalise
 from hglm.inference.hconfidence.warp import Blend, Warp, normal_points

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.families import Effect
 from hglm.inference.targets import Terms
 from hglm.likelihood.mode import Point
-from hglm.likelihood.stacks import Groups
+from hglm.numerics.stacks import Groups
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.hconfidence.sample import effective_size, normalise, weighted_quantiles
 
 _ANCHOR = 1.6  # the normal score of the outer quantiles that the map matches

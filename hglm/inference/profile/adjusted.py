@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.likelihood.gaussian import GaussianLikelihood
 from hglm.likelihood.protocol import Likelihood
 from hglm.likelihood.restricted import RestrictedLikelihood, maximise_coefficients
-from hglm.optimize import Objective
+from hglm.numerics.optimize import Objective
 
 
 class AdjustedLikelihood(Objective):

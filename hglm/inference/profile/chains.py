@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 
 _LEAST_CURVATURE = 0.25  # in working units: a flatter direction still starts with short steps
 _MOST_STEPS = 150

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 
 DEPTHS = np.linspace(0, 8, 81)  # √(2·fall of h)
 _SIGNED = np.concatenate([-DEPTHS[:0:-1], DEPTHS])

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
 from hglm.fitting.accuracy import Gauge
 from hglm.inference.future import mixture_quantile, response_means
@@ -25,7 +25,7 @@ from hglm.inference.wald import Wald
 from hglm.likelihood.dispersions import LogLinear
 from hglm.likelihood.extended import Joint
 from hglm.likelihood.gaussian import GaussianLikelihood
-from hglm.optimize import Objective
+from hglm.numerics.optimize import Objective
 
 _EXACT_WORK = 400_000  # targets × rows, up to which each target has its own search: a few seconds
 _ONE_POINT = 8  # times as many can still have one exact point on each side

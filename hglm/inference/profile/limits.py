@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
 from hglm.inference.profile.chains import Chains, Peak, Stretched
-from hglm.optimize import Objective
+from hglm.numerics.optimize import Objective
 
 Coordinate = Callable[[Array, Array], tuple[Array, Array]]  # g and ∇g, of θ and the chains
 

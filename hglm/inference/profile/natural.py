@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.profile.chains import Peak
 from hglm.likelihood.parameters import Parameters
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, ModelError, warn
 from hglm.inference.profile.chains import Chains, Peak, Spring
 from hglm.inference.profile.density import DEPTHS, Densities

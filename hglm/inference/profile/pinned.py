@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.profile.chains import Stretched
 from hglm.inference.targets import Targets, Terms
 from hglm.likelihood.extended import Joint
 from hglm.likelihood.laplace import slopes_at
 from hglm.likelihood.mode import ModeSearch, Point
 from hglm.likelihood.protocol import batch_size
-from hglm.optimize import Objective
+from hglm.numerics.optimize import Objective
 
 _STEP = 1e-7  # in the working θ
 _MOST_STEPS = 60

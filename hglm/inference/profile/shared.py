@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from hglm._typing import Array
+from hglm._support.typing import Array
 from hglm.inference.profile.chains import Peak
 from hglm.inference.profile.density import DEPTHS, Densities, interpolate
 from hglm.inference.profile.pinned import unseen_density, unseen_modes
@@ -21,8 +21,8 @@ from hglm.inference.targets import Targets, Terms
 from hglm.inference.wald import mode_slopes
 from hglm.likelihood.mode import ModeSearch, Point
 from hglm.likelihood.protocol import Likelihood
-from hglm.likelihood.stacks import positive_cholesky
-from hglm.optimize import Objective
+from hglm.numerics.optimize import Objective
+from hglm.numerics.stacks import positive_cholesky
 
 _STOPS = (1.0, 2.4, 4.5, 8.0, 14.0, 24.0)  # standard errors along an axis
 _LEVELS = np.array([0, 0.4, 1.0, 1.6, 2.2, 3.0, 4.0, 5.5, 8.0])  # depths that are computed

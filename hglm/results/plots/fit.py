@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hglm._support.options import whole_number
+from hglm._support.progress import Progress
 from hglm.errors import ModelError
 from hglm.inference.leverage import Smoother
 from hglm.inference.simulate import simulate_modes, stream
-from hglm.progress import Progress
 from hglm.results.checking import Checking
 from hglm.results.intervals import Limits
 from hglm.results.options import check_choice
 from hglm.results.plots import drawing
-from hglm.specification import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,1 @@
+"""Limits, progress, threads, archives, checks of options and type aliases."""

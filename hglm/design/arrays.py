@@ -1,0 +1,86 @@
+"""A model's data as plain arrays: what formulas produce and likelihoods consume."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from hglm._support.typing import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from hglm.covariance.structures import Structure
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Named columns of full rank.
+
+    `values @ basis` has orthogonal columns with a mean square of one. The basis is upper
+    triangular. Fitting in it makes the answer independent of the units of the covariates.
+    """
+
+    values: Array  # (rows, columns)
+    names: tuple[str, ...]
+    basis: Array  # (columns, columns)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """All the random terms of one group, side by side.
+
+    Columns in one block are correlated and blocks are independent: `(x|g)` has blocks `(2,)` and
+    `(x||g)` has `(1, 1)`. The basis of `columns` is block-diagonal, one basis for each block.
+    """
+
+    name: str
+    codes: Array  # (rows,) each row's position in `levels`
+    levels: pd.Index  # the user's labels; under a structure, some may have no rows
+    columns: Matrix
+    blocks: tuple[int, ...]
+    structure: Structure | None = None  # correlation between levels
+    dispersion: Matrix | None = None  # (levels, covariates) for log λ
+
+
+@dataclass(frozen=True)
+class Design:
+    """The complete rows of a table, in the table's order, ready to fit."""
+
+    response: Array  # a proportion where there are trials
+    response_name: str
+    fixed: Matrix
+    groupings: tuple[Grouping, ...]
+    offset: Array | None  # the sum of all offsets and log exposure
+    var_weights: Array | None  # positive; the trials of a binomial response
+    freq_weights: Array | None  # positive
+    dispersion: Matrix | None  # covariates for log φ
+    index: pd.Index  # the table's labels of these rows
+    n_dropped: int = 0  # rows with a gap
+    success: str | None = None  # which level of a two-level response counts as 1
+    notes: tuple[str, ...] = ()  # what a reader of the summary must know about the data
+
+
+@dataclass(frozen=True)
+class NewGrouping:
+    """Where new rows fall in a grouping."""
+
+    codes: Array  # (rows,) position in the fitted levels, or −1 for an unseen level
+    unseen: Array  # (rows,) numbers the distinct unseen levels from 0; −1 where seen
+    columns: Array  # (rows, columns)
+    dispersion: Array | None = None  # (rows, covariates) for log λ; NaN where not given
+    series: Array | None = None  # AR(1): (rows,) the fitted series, or −1
+    times: Array | None = None  # AR(1): (rows,) whole steps, on the fitted scale
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """A table to predict for. The arrays hold its complete rows only."""
+
+    index: pd.Index  # of all the rows
+    complete: Array  # (all rows,) bool
+    fixed: Array
+    groupings: tuple[NewGrouping, ...]
+    offset: Array | None
+    var_weights: Array | None  # where the table has them; only future observations need them
+    dispersion: Array | None  # likewise; NaN where not given

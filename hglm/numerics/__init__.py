@@ -1,0 +1,1 @@
+"""Factorisation, Newton's method, quadrature and special functions. No statistics."""

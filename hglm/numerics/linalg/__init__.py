@@ -1,0 +1,6 @@
+"""Sparse Cholesky factors of many matrices that share one pattern."""
+
+from hglm.numerics.linalg.cholesky import Cholesky
+from hglm.numerics.linalg.pattern import Pattern
+
+__all__ = ["Cholesky", "Pattern"]

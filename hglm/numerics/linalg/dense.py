@@ -1,0 +1,127 @@
+"""Dense kernels on stacks of matrices, with the batch as the last axis.
+
+Each kernel loops over whichever is cheaper: the members, calling LAPACK, or the rows, with all
+members at once. Symmetric and triangular matrices are held in their upper triangles, which
+LAPACK sees as the lower triangle of the transpose. What lies below the diagonal is arbitrary.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from hglm._support.typing import Array
+
+_LARGEST_BY_ROWS = 40
+_LARGEST_EINSUM = 1500
+_STRIP_CELLS = 2**14
+
+
+def _by_rows(matrix: Array) -> bool:
+    size, _, batch = matrix.shape
+    return bool(size <= _LARGEST_BY_ROWS and batch > 2 * size)
+
+
+def diagonal(matrix: Array) -> Array:
+    """A writable view of the diagonals of a contiguous stack."""
+    size = len(matrix)
+    return matrix.reshape(size * size, -1)[:: size + 1]
+
+
+def symmetric(upper: Array) -> Array:
+    """The full symmetric matrices."""
+    below = np.tri(len(upper), k=-1, dtype=bool)[:, :, None]
+    return np.where(below, upper.transpose(1, 0, 2), upper)
+
+
+def product(left: Array, right: Array) -> Array:
+    """The matrix product of each member."""
+    if left.shape[2] == 1:
+        return np.asarray(left[:, :, 0] @ right[:, :, 0])[:, :, None]
+    if left.shape[0] * left.shape[1] * right.shape[1] <= _LARGEST_EINSUM or right.shape[1] == 1:
+        return np.asarray(np.einsum("ikb,kjb->ijb", left, right))
+    return _batch_last(_batch_first(left) @ _batch_first(right))
+
+
+def gram(matrix: Array) -> Array:
+    """X'X for each member X."""
+    if matrix.shape[2] == 1 or matrix.shape[0] * matrix.shape[1] ** 2 <= _LARGEST_EINSUM:
+        return product(matrix.transpose(1, 0, 2), matrix)
+    stacked = _batch_first(matrix)
+    return _batch_last(stacked.transpose(0, 2, 1) @ stacked)
+
+
+def _batch_first(matrix: Array) -> Array:
+    rows, columns, batch = matrix.shape
+    return _transposed(matrix.reshape(-1, batch)).reshape(batch, rows, columns)
+
+
+def _batch_last(stack: Array) -> Array:
+    batch, rows, columns = stack.shape
+    return _transposed(stack.reshape(batch, -1)).reshape(rows, columns, batch)
+
+
+def _transposed(matrix: Array) -> Array:
+    """A contiguous transpose, copied in strips that stay in the cache."""
+    result = np.empty(matrix.shape[::-1])
+    step = max(64, _STRIP_CELLS // matrix.shape[1])
+    for start in range(0, len(matrix), step):
+        result[:, start : start + step] = matrix[start : start + step].T
+    return result
+
+
+def factorise(matrix: Array) -> None:
+    """Overwrite A by R, where A = R'R. A member that is not positive definite gets NaN."""
+    if _by_rows(matrix):
+        for j in range(len(matrix)):
+            row = matrix[j, j:]
+            if j:
+                row -= np.einsum("kb,kjb->jb", matrix[:j, j], matrix[:j, j:])
+            row /= np.sqrt(row[0])
+        return
+    for member in range(matrix.shape[2]):
+        lower = matrix[:, :, member].T
+        root, failed = lapack.dpotrf(lower, lower=1, clean=0, overwrite_a=1)
+        if failed:
+            lower[...] = np.nan
+        elif root is not lower:
+            lower[...] = root
+
+
+def solve(root: Array, right: Array, *, transpose: bool) -> Array:
+    """R⁻¹ right, or R⁻ᵀ right."""
+    result = right.copy()
+    if _by_rows(root):
+        size = len(root)
+        for j in range(size) if transpose else reversed(range(size)):
+            known = slice(0, j) if transpose else slice(j + 1, size)
+            weights = root[known, j] if transpose else root[j, known]
+            result[j] -= np.einsum("kb,kcb->cb", weights, result[known])
+            result[j] /= root[j, j]
+        return result
+    for member in range(root.shape[2]):
+        lower, columns = root[:, :, member].T, result[:, :, member].T
+        if len(columns) == 1:
+            columns[0] = blas.dtrsv(lower, columns[0], lower=1, trans=not transpose)
+        else:
+            columns[...] = blas.dtrsm(
+                1.0, lower, columns, side=1, lower=1, trans_a=transpose, overwrite_b=1
+            )
+    return result
+
+
+def invert(root: Array, out: Array) -> None:
+    """Write the upper triangle of (R'R)⁻¹ to `out`."""
+    if _by_rows(root):
+        for j in reversed(range(len(root))):
+            rest = slice(j + 1, None)
+            weights = root[j, rest] / -root[j, j]
+            out[j, rest] = out[rest, j] = np.einsum("kb,kjb->jb", weights, out[rest, rest])
+            out[j, j] = root[j, j] ** -2 + np.einsum("kb,kb->b", weights, out[j, rest])
+        return
+    out[...] = root
+    for member in range(root.shape[2]):
+        lower = out[:, :, member].T
+        inverse, _ = lapack.dpotri(lower, lower=1, overwrite_c=1)
+        if inverse is not lower:
+            lower[...] = inverse

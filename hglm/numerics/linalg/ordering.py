@@ -1,0 +1,139 @@
+"""The sparse part of the elimination order: rounds of nodes, no two of which are neighbours.
+
+A graph is a pair of arrays, ``low < high``, with the two ends of each edge.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hglm._support import limits
+from hglm._support.typing import Array
+from hglm.errors import LimitError
+from hglm.numerics.linalg.indexing import incidence, renumber
+
+_LARGEST_DEGREE = 16
+_SMALLEST_ROUND = 4
+_SMALLEST_SHARE = 0.03
+_LARGE_SHARE = 0.2
+_GOLDEN_RATIO = 0.6180339887498949
+
+
+class IndependentSet(NamedTuple):
+    """Nodes eliminated together, and a row for each with its neighbours at that time."""
+
+    nodes: Array
+    neighbours: sparse.csr_array
+
+
+def check_dense_block(size: int) -> None:
+    """Refuse a dense block that is past the limit."""
+    if size > limits.DENSE_BLOCK:
+        raise LimitError(
+            f"The random effects are so interlinked that fitting them needs a dense matrix of "
+            f"about {size:,} rows; the limit is {limits.DENSE_BLOCK:,}. Check whether a grouping "
+            "column is really a row identifier or a continuous variable, and whether factors "
+            "that look crossed are nested, as in (1|a/b). Otherwise merge levels or drop a term."
+        )
+
+
+def peel(n: int, low: Array, high: Array, first: int) -> tuple[list[IndependentSet], Array, Array]:
+    """Eliminate the leading nodes, then nodes of low degree for as long as that is cheap.
+
+    Returns the rounds, and the graph that is left. A node with no neighbours needs no work, and
+    is in neither.
+    """
+    rounds = []
+    while len(low):
+        if low.min() < first:
+            chosen = _leading(n, low, high, first)
+        else:
+            chosen = _low_degree(n, low, high)
+            if not chosen.any():
+                break
+        eliminated, low, high = _eliminate(chosen, low, high)
+        rounds.append(eliminated)
+    return rounds, low, high
+
+
+def _leading(n: int, low: Array, high: Array, first: int) -> Array:
+    """Mark the lowest node that is left in each leading clique."""
+    chosen = np.zeros(n, dtype=bool)
+    chosen[low] = True
+    chosen[high] = False
+    chosen[first:] = False
+    return chosen
+
+
+def _low_degree(n: int, low: Array, high: Array) -> Array:
+    """Mark an independent set of nodes of low degree, or none if a round would not pay."""
+    degree = np.bincount(low, minlength=n) + np.bincount(high, minlength=n)
+    nodes = np.flatnonzero(degree)
+    decile = np.partition(degree[nodes], len(nodes) // 10)[len(nodes) // 10]
+    chosen = np.zeros(n, dtype=bool)
+    if decile > len(nodes) / 2:
+        return chosen
+    # Dense blocks suit high degrees better, unless one round takes a large share of the nodes.
+    if decile <= _LARGEST_DEGREE:
+        ceiling, share = min(1.3 * decile + 1, _LARGEST_DEGREE), _SMALLEST_SHARE
+    else:
+        ceiling, share = 2 * decile, _LARGE_SHARE
+    free = (degree > 0) & (degree <= ceiling)
+    # Ties are broken by an evenly spread sequence, so that a chain has many local minima.
+    priority = degree.astype(float)
+    priority[nodes] += np.arange(len(nodes)) * _GOLDEN_RATIO % 1
+    for _ in range(4):
+        contested = free[low] & free[high]
+        low, high = low[contested], high[contested]
+        winners = free.copy()
+        winners[np.where(priority[low] < priority[high], high, low)] = False
+        chosen |= winners
+        free &= ~winners
+        free[low[winners[high]]] = False
+        free[high[winners[low]]] = False
+    count = np.count_nonzero(chosen)
+    if count < max(_SMALLEST_ROUND, share * len(nodes)) or count < degree[chosen].mean():
+        chosen[:] = False
+    return chosen
+
+
+def _eliminate(chosen: Array, low: Array, high: Array) -> tuple[IndependentSet, Array, Array]:
+    """Remove the chosen nodes, and join the neighbours of each."""
+    n = len(chosen)
+    at_low, at_high = chosen[low], chosen[high]
+    nodes, owner = renumber(np.concatenate([low[at_low], high[at_high]]), n)
+    neighbours = incidence(owner, np.concatenate([high[at_low], low[at_high]]), (len(nodes), n))
+    kept = ~(at_low | at_high)
+    low, high = low[kept], high[kept]
+    if neighbours.nnz > len(nodes):
+        graph = _fill(neighbours)
+        if len(low):
+            graph = graph + incidence(low, high, (n, n))
+        low = np.repeat(np.arange(n, dtype=graph.indices.dtype), np.diff(graph.indptr))
+        upper = low < graph.indices
+        low, high = low[upper], graph.indices[upper]
+    return IndependentSet(nodes, neighbours), low, high
+
+
+def _fill(neighbours: sparse.csr_array) -> sparse.csr_array:
+    """The matrix that is true where two nodes are neighbours of one eliminated node."""
+    count, n = neighbours.shape
+    degree = np.diff(neighbours.indptr).astype(float)
+    check_dense_block(int(degree.max()))
+    reached, column = renumber(neighbours.indices, n)
+    size, work = len(reached), degree @ degree
+    if work > limits.DENSE_BLOCK**2:
+        check_dense_block(size)
+    if work < 0.02 * count * size**2:
+        return neighbours.T.tocsr() @ neighbours
+    compact = sparse.csr_array((neighbours.data, column, neighbours.indptr), shape=(count, size))
+    shared = np.zeros((size, size), dtype=np.float32)
+    step = max(size, 2**20 // size)
+    for start in range(0, count, step):
+        block = compact[start : start + step].toarray().astype(np.float32)
+        shared += block.T @ block
+    low, high = np.nonzero(np.triu(shared > 0, 1))
+    return incidence(reached[low], reached[high], (n, n))

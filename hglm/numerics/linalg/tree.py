@@ -1,0 +1,184 @@
+"""The dense part of the elimination order: a tree of supernodes.
+
+Work is counted as Σc² over the columns of the factor, where c is a column's length.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu
+
+from hglm._support import limits
+from hglm._support.typing import Array
+from hglm.numerics.linalg.indexing import incidence, offsets, renumber
+from hglm.numerics.linalg.ordering import check_dense_block
+
+_ALWAYS_DENSE = 300
+_DENSE_SHARE = 0.5
+_SOLID_WAIST = 0.8
+# The work that takes as long as the calls for a front, and as passing on one entry of an update.
+_FRONT_WORK = 1e6
+_UPDATE_WORK = 100
+# For each edge, the dense work below which a search does not repay itself.
+_SEARCH_WORK = 6000
+_WORTH_A_SECOND_ORDER = 2e9
+_DIFFUSION_STEPS = 150
+
+
+class Supernode(NamedTuple):
+    """Nodes eliminated as one dense block, and the later nodes that they touch, both in order."""
+
+    nodes: Array
+    boundary: Array
+
+
+def supernodes(n: int, low: Array, high: Array) -> list[Supernode]:
+    """Cover the graph by supernodes, children before their parents."""
+    if not len(low):
+        return []
+    nodes, ends = renumber(np.concatenate([low, high]), n)
+    size, low, high = len(nodes), ends[: len(low)], ends[len(low) :]
+    # This many edges cannot be spread over two components.
+    if len(low) > (size - 1) * (size - 2) // 2:
+        check_dense_block(size)
+        return [Supernode(nodes, nodes[:0])]
+    graph = incidence(low, high, (size, size))
+    label = connected_components(graph, directed=False)[1]
+    parts = np.split(np.argsort(label, kind="stable"), offsets(np.bincount(label))[1:-1])
+    result = []
+    for part, edges in zip(parts, np.bincount(label, np.diff(graph.indptr)), strict=True):
+        names = nodes[part]
+        if not _worth_a_search(len(part), edges):
+            result.append(Supernode(names, names[:0]))
+        else:
+            upper = graph[part][:, part]
+            result += [Supernode(names[k], names[m]) for k, m in _best_tree(upper + upper.T)]
+    check_dense_block(max(len(k) + len(m) for k, m in result))
+    return result
+
+
+def _worth_a_search(size: int, edges: float) -> bool:
+    """Whether a tree might save, over the course of a fit, the time that it takes to find."""
+    if size <= _ALWAYS_DENSE or 2 * edges > _DENSE_SHARE * size**2:
+        return False
+    return _dense_work(size, 0) > _SEARCH_WORK * edges
+
+
+def _best_tree(graph: sparse.csr_array) -> list[Supernode]:
+    """The cheapest of one dense block and the trees of two orders, if each is worth trying."""
+    best = [_whole(graph)]
+    if not _is_solid(graph):
+        for order, stake in ((_minimum_degree, 0), (_sweep, _WORTH_A_SECOND_ORDER)):
+            if _work(best) > stake:
+                best = min(best, _tree(graph, order(graph), _work(best)), key=_work)
+    return best
+
+
+def _whole(graph: sparse.csr_array) -> Supernode:
+    return Supernode(np.arange(graph.shape[0]), np.arange(0))
+
+
+def _is_solid(graph: sparse.csr_array) -> bool:
+    """Whether the graph has no narrow waist, so that a long search for an order would be wasted.
+
+    The waist is the widest front of a breadth-first order. Hubs would widen it, though they cost
+    little when eliminated last, so they are left out.
+    """
+    degree = np.diff(graph.indptr)
+    kept = np.flatnonzero(degree <= np.quantile(degree, 0.9))
+    core, size = graph[kept][:, kept], len(kept)
+    rank = np.argsort(reverse_cuthill_mckee(core, symmetric_mode=True))
+    entered = rank.copy()
+    np.minimum.at(entered, core.indices, np.repeat(rank, np.diff(core.indptr)))
+    waist = np.cumsum(np.bincount(entered, minlength=size) - 1).max()
+    return bool(waist > min(_SOLID_WAIST * size, limits.DENSE_BLOCK))
+
+
+def _minimum_degree(graph: sparse.csr_array) -> Array:
+    """SuperLU's order. SciPy gives it only with a factor, so ask for one that drops everything."""
+    matrix = sparse.csc_matrix(graph + sparse.identity(graph.shape[0]) * 1e30)
+    factor = spilu(
+        matrix,
+        drop_tol=1,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    return np.argsort(factor.perm_c)
+
+
+def _sweep(graph: sparse.csr_array) -> Array:
+    """An order from one end of a thick graph to the other, as through a pedigree's generations.
+
+    Diffusion smooths noise towards the Fiedler vector, which varies slowly along the graph.
+    """
+    degree = np.diff(graph.indptr)
+    adjacency = graph.astype(float)
+    height = np.random.default_rng(0).standard_normal(len(degree))
+    for _ in range(_DIFFUSION_STEPS):
+        height += adjacency @ height / degree
+        height -= np.average(height, weights=degree)
+        height /= abs(height).max()
+    return np.argsort(height, kind="stable")
+
+
+def _dense_work(k: int, m: int) -> float:
+    return k * (k * k / 3 + k * m + m * m)
+
+
+def _overhead(m: int) -> float:
+    return _FRONT_WORK + _UPDATE_WORK * m * m
+
+
+def _work(tree: list[Supernode]) -> float:
+    return sum(_dense_work(len(k), len(m)) + _overhead(len(m)) for k, m in tree)
+
+
+@dataclass
+class _Branch:
+    """A supernode that may still grow, with the work that its columns need without padding."""
+
+    nodes: list[int]
+    boundary: Array
+    needed: float
+
+
+def _tree(graph: sparse.csr_array, order: Array, budget: float) -> list[Supernode]:
+    """Eliminate symbolically, merging a child into its parent while the padding costs less.
+
+    Past the budget of work or the limit of size, give up and return one dense block.
+    """
+    upper = sparse.triu(graph[order][:, order], 1, format="csr")
+    size = len(order)
+    waiting: list[list[_Branch]] = [[] for _ in range(size)]
+    done = []
+    reached = np.zeros(size, dtype=bool)
+    for node in range(size):
+        children = sorted(waiting[node], key=lambda child: -len(child.boundary))
+        waiting[node].clear()
+        reached[upper.indices[upper.indptr[node] : upper.indptr[node + 1]]] = True
+        for child in children:
+            reached[child.boundary] = True
+        boundary = reached[node + 1 :].nonzero()[0] + (node + 1)
+        reached[node:] = False
+        m = len(boundary)
+        branch = _Branch([node], boundary, _dense_work(1, m))
+        budget -= branch.needed
+        if budget < 0 or m >= limits.DENSE_BLOCK:
+            return [_whole(graph)]
+        for child in children:
+            needed = branch.needed + child.needed
+            padding = _dense_work(len(branch.nodes) + len(child.nodes), m) - needed
+            if padding < _overhead(len(child.boundary)):
+                child.nodes += branch.nodes
+                branch = _Branch(child.nodes, boundary, needed)
+            else:
+                done.append(child)
+        (waiting[boundary[0]] if m else done).append(branch)
+    return [Supernode(order[branch.nodes], order[branch.boundary]) for branch in done]

@@ -1,0 +1,77 @@
+"""Array helpers: sums by group, and stacks of small matrices held in the two leading axes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from hglm._support.typing import Array
+
+
+class Groups:
+    """A partition of the first axis."""
+
+    def __init__(self, codes: Array, count: int) -> None:
+        self.codes, self.count = codes, count
+        size = len(codes)
+        index = index_type(max(size, count))
+        ones, members = np.ones(size), np.arange(size + 1, dtype=index)
+        if np.all(codes[1:] >= codes[:-1]):  # each sum is then a run, which is quicker to add
+            starts = np.append(0, np.bincount(codes, minlength=count).cumsum()).astype(index)
+            self.indicator = sparse.csr_array((ones, members[:-1], starts), shape=(count, size))
+        else:
+            self.indicator = sparse.csc_array(
+                (ones, codes.astype(index), members), shape=(count, size)
+            )
+
+    def sum(self, values: Array) -> Array:
+        return sparse_product(self.indicator, values)
+
+    def spread(self, values: Array) -> Array:
+        """Each member's copy of its group's value."""
+        return values.take(self.codes, axis=0)
+
+
+def index_type(largest: int) -> type[np.int32 | np.int64]:
+    """Choose the narrower type for sparse indices where it is wide enough."""
+    return np.int32 if largest < 2**31 - 1 else np.int64
+
+
+def sparse_product(matrix: sparse.sparray, values: Array) -> Array:
+    """Multiply the first axis of `values`, however many follow it."""
+    trailing = values.shape[1:]
+    flat: Array = matrix @ values.reshape(len(values), math.prod(trailing))
+    return flat.reshape(len(flat), *trailing)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Multiply stacks of matrices, broadcasting the trailing axes."""
+    if left.shape[1] == 1:
+        return left * right
+    if left.size == left.shape[0] * left.shape[1] and right[0, 0].size > 1000:
+        return np.tensordot(left.reshape(left.shape[:2]), right, 1)  # one matrix for the stack
+    result: Array = np.einsum("ij...,jk...->ik...", left, right)
+    return result
+
+
+def transpose(stack: Array) -> Array:
+    """Transpose each matrix of a stack."""
+    return stack.swapaxes(0, 1)
+
+
+def inner_products(columns: Array) -> Array:
+    """Form columns′columns for each member of a batch: (n, c, B) gives (B, c, c)."""
+    stack = np.ascontiguousarray(columns.transpose(2, 0, 1))
+    return np.asarray(stack.transpose(0, 2, 1) @ stack)
+
+
+def positive_cholesky(matrices: Array) -> Array:
+    """Factor a (B, p, p) stack; a member that is not positive definite gives NaN."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full_like(matrices, np.nan)
+        return np.concatenate([positive_cholesky(half) for half in np.array_split(matrices, 2)])
