@@ -32,6 +32,7 @@ class Grouping:
 
     Columns in one block are correlated and blocks are independent: `(x|g)` has blocks `(2,)` and
     `(x||g)` has `(1, 1)`. The basis of `columns` is block-diagonal, one basis for each block.
+    Only a block need have full rank: the columns of `(1|g) + (0 + f||g)` are collinear.
     """
 
     name: str

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from hglm._support import limits
 from hglm._support.typing import Array
@@ -17,9 +16,9 @@ from hglm.covariance import resolve
 from hglm.covariance.structures import AR1, Structure
 from hglm.design import Grouping, NewGrouping
 from hglm.errors import DataError, FormulaError, LimitError, ModelError
-from hglm.formula.basis import find_span
 from hglm.formula.clock import Clock, learn_clock
 from hglm.formula.expressions import Expression
+from hglm.formula.identifiability import block_basis
 from hglm.formula.labels import lookalike, match, show
 from hglm.formula.levels import Labeller, combine
 from hglm.formula.matrix import (
@@ -216,17 +215,9 @@ def _learn_columns(
             f"has an intercept unless it says 0, as in (1|{name}) + (0 + x|{name})."
         )
     values = write_columns(products, rows)
-    whole = rows.whole(("effects", name), values)
-    span = find_span(whole)
-    if len(span.kept) < len(names):
-        raise DataError(
-            f"The random effect {show(np.delete(names, span.kept))} of {name!r} is zero, or a "
-            "combination of the effects before it. Remove it."
-        )
-    if len(blocks) > 1:
-        parts = np.split(whole, np.cumsum(blocks)[:-1], axis=1)
-        span = span._replace(basis=block_diag(*(find_span(part).basis for part in parts)))
-    return MatrixCoder(products, *span), tuple(blocks), values
+    basis = block_basis(name, names, blocks, rows.whole(("effects", name), values))
+    coder = MatrixCoder(products, np.arange(len(names)), basis, np.empty((len(names), 0)))
+    return coder, tuple(blocks), values
 
 
 def _in_time(
