@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import textwrap
 import tomllib
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from hglm._support.options import did_you_mean
 from hglm.errors import DataError
 
 __all__ = ["Description", "describe", "load", "names"]
@@ -100,6 +100,5 @@ def _entry(name: str) -> Any:
     catalogue = _catalogue()
     if isinstance(name, str) and name in catalogue:
         return catalogue[name]
-    nearest = difflib.get_close_matches(str(name).lower(), catalogue, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    hint = did_you_mean(name, catalogue)
     raise DataError(f"There is no table {name!r}.{hint} The tables are {', '.join(names())}.")

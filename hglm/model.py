@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._support import limits
-from hglm._support.options import whole_number
+from hglm._support.options import Checked, whole_number
 from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from hglm.results import HGLMResults
 
 
-class HGLM:
+class HGLM(Checked):
     """A hierarchical generalised linear model.
 
     Most users call `hglm.hglm` with a formula. This constructor takes arrays.
@@ -158,7 +158,7 @@ class HGLM:
         -875.97
         """
         if context is None:
-            caller = sys._getframe(1)
+            caller = sys._getframe(2)  # past the wrapper that `Checked` adds
             context = ChainMap(caller.f_locals, caller.f_globals)
         family = _family(family, link, exposure)
         if _is_dask(data):
@@ -320,8 +320,8 @@ class HGLM:
         problem = self._problem.fresh()
         found = estimate(
             problem,
-            fit_recipe(problem, method, draws, proposal, seed, bool(collapse)),
-            reml=bool(reml),
+            fit_recipe(problem, method, draws, proposal, seed, collapse),
+            reml=reml,
             start=None if start_params is None else self._working(start_params),
             maxiter=whole_number("maxiter", maxiter, least=0),
             progress=progress,

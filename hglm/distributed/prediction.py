@@ -10,6 +10,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from hglm._support.options import Checked, check_alpha
 from hglm.distributed.local import Fit, LocalResults
 from hglm.distributed.parts import Parts, catch_warnings, replay
 from hglm.distributed.routing import POSITION, Source
@@ -17,7 +18,6 @@ from hglm.distributed.split import Split
 from hglm.errors import DataError, ModelError
 from hglm.formula.rows import variables
 from hglm.formula.table import Table, as_series
-from hglm.results.options import check_alpha
 
 # From a partition's results, some rows or None for its own, and options, to a value for each row.
 Question = Callable[..., pd.Series | pd.DataFrame]
@@ -122,7 +122,7 @@ def _answer(
     return pd.DataFrame(question(results, frame, **options)).assign(**{POSITION: positions})
 
 
-class DaskPredictionResults:
+class DaskPredictionResults(Checked):
     """What `get_prediction` returns on a Dask fit.
 
     For the fitted rows or a Dask DataFrame, everything is a lazy Dask collection. For a table in
@@ -152,9 +152,7 @@ class DaskPredictionResults:
     def summary_frame(self, alpha: float = 0.05, obs: bool = True) -> Any:
         """Give the predictions and their limits as a table; see `PredictionResults`."""
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        meta = pd.DataFrame(
-            columns=names + ["obs_ci_lower", "obs_ci_upper"] * bool(obs), dtype=float
-        )
+        meta = pd.DataFrame(columns=names + ["obs_ci_lower", "obs_ci_upper"] * obs, dtype=float)
         return self._rows.answer(self._fit, partial(_frame, check_alpha(alpha), obs), meta)
 
     def _plain(self, values: Any) -> Any:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from hglm._support.options import did_you_mean
 from hglm.errors import DataWarning, ModelError, warn
 from hglm.families.binomial import Binomial
 from hglm.families.continuous import Exponential, Gamma, Gaussian, InverseGaussian
@@ -115,8 +115,7 @@ def _find(name: Any, options: Mapping[str, _T], what: str) -> _T:
         known |= {other: option for other, option in _SYNONYMS.items() if option in options}
         if _plain(name) in known:
             return options[known[_plain(name)]]
-        if nearest := difflib.get_close_matches(_plain(name), known, n=1):
-            hint = f" Did you mean {known[nearest[0]]!r}?"
+        hint = did_you_mean(name, options)
     raise ModelError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(options)}.")
 
 

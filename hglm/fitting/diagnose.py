@@ -214,7 +214,7 @@ def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
             "Model one row for each group instead."
         )
     text = f"The fit did not converge: {optimum.message}. Do not use these estimates. {advice}"
-    return Finding("convergence", text)
+    return Finding("convergence", text, tuple(range(len(optimum.theta))))
 
 
 def _scale_has_vanished(problem: Problem, theta: Array) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hglm._support import limits
-from hglm._support.options import whole_number
+from hglm._support.options import check_choice, did_you_mean, whole_number
 from hglm.design import Design, Grouping
 from hglm.errors import DataError, LimitError, ModelError
 from hglm.families import Effect, Family, get_effect
@@ -24,7 +24,8 @@ def column_effects(design: Design, random_dist: Any) -> list[tuple[Effect, ...]]
     is_by_group = isinstance(random_dist, Mapping)
     chosen = random_dist if is_by_group else dict.fromkeys(names, get_effect(random_dist))
     if unknown := [name for name in chosen if name not in names]:
-        raise ModelError(f"random_dist names {unknown}, but the model's groups are {names}.")
+        hint = did_you_mean(unknown[0], names)
+        raise ModelError(f"random_dist names {unknown}, but the model's groups are {names}.{hint}")
     return [_effects_of(g, get_effect(chosen.get(g.name, "normal"))) for g in design.groupings]
 
 
@@ -90,14 +91,13 @@ def fit_recipe(
     collapse: bool,
 ) -> Recipe:
     """Say how `fit` is to compute the likelihood."""
-    if method not in _METHODS:
-        raise ModelError(f"method must be one of {_METHODS}, not {method!r}.")
-    seed = whole_number("seed", seed, least=0)
-    if proposal is not None and (proposal not in _PROPOSALS or draws is None):
-        raise ModelError(
-            f"proposal must be one of {_PROPOSALS}, and needs a number of draws, as in "
-            f"fit(draws=1000, proposal='normal'); got proposal={proposal!r}, draws={draws!r}."
-        )
+    method, seed = check_choice("method", method, _METHODS), whole_number("seed", seed, least=0)
+    if proposal is not None:
+        proposal = check_choice("proposal", proposal, _PROPOSALS)
+        if draws is None:
+            raise ModelError(
+                f"proposal needs a number of draws, as in fit(draws=1000, proposal={proposal!r})."
+            )
     if draws is not None:
         draws = whole_number("draws", draws, least=1)
         if method in ("exact", "laplace"):

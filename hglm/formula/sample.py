@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from hglm._support.options import check_choice
 from hglm._support.typing import Array
-from hglm.errors import DataError, DataWarning, ModelError, warn
+from hglm.errors import DataError, DataWarning, warn
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
 from hglm.formula.labels import AVERAGE, TOTAL, show
@@ -75,8 +76,7 @@ class Extras:
 
 def complete_rows(table: Table, used: Iterable[Expression], missing: str, scope: Scope) -> Rows:
     """The rows with a value in every column that the model reads."""
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        raise ModelError(f"missing must be 'drop' or 'raise'; got {missing!r}.")
+    missing = check_choice("missing", missing, ("drop", "raise"))
     names = variables(used)
     rows = Rows(table, without_gaps(table, names), scope)
     if missing == "raise" and len(rows) < len(table):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hglm._support.options import did_you_mean
 from hglm.errors import DataError
 from hglm.formula import text
 from hglm.formula.columns import Column, read_column
@@ -100,8 +100,7 @@ class Table:
             return f"{listing} If a title is above the header, read the file with skiprows=."
         if 2 * sum(map(text.is_number, names)) >= len(names) > 0:
             return f"{listing} If the file has no header, read it with header=None and names=."
-        nearest = difflib.get_close_matches(fold(name), folded, n=1)
-        return f"Did you mean {folded[nearest[0]]!r}? {listing}" if nearest else listing
+        return f"{did_you_mean(name, names)} {listing}".lstrip()
 
     def _row_holding(self, name: str) -> int | None:
         distinct = [other for other in self.names[:200] if self.names.count(other) == 1]

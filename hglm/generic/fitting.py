@@ -85,7 +85,7 @@ def fit(marginal: Marginal, frame: Frame, seed: int, maxiter: int) -> Fit:
     if not optimum.converged:
         text = f"The fit did not converge: {optimum.message}. Try other starting values."
         findings.append(Finding("convergence", text))
-    is_regular = (inward == 0) & ~is_flat
+    is_regular = (inward == 0) & ~is_flat & optimum.converged
     return Fit(
         marginal,
         frame,

@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hglm._support import limits
-from hglm._support.options import whole_number
+from hglm._support.options import Checked, check_choice, did_you_mean, whole_number
 from hglm._support.typing import Array
-from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
+from hglm.errors import ApproximationWarning, DataWarning, LimitError, ModelError, warn
 from hglm.generic import arguments, bartlett
 from hglm.generic.densities import Function, Joint
 from hglm.generic.fitting import fit, require_modes, with_units
@@ -23,13 +23,12 @@ from hglm.generic.ranges import Frame
 from hglm.generic.results import GenericHLikelihoodResults
 from hglm.generic.wald import h_information
 from hglm.numerics.optimize import MOST_ITERATIONS
-from hglm.results.options import check_choice
 
 _HOOKS = ("log_conditional", "log_effects", "closed_modification", "log_prior", "simulate")
 _ROUGH = 0.01  # an error in ℓ that the user should hear of
 
 
-class GenericHLikelihoodModel:
+class GenericHLikelihoodModel(Checked):
     """A model with random effects, given by its log densities.
 
     Subclass it and write the methods below, or pass them as keywords, as functions whose first
@@ -98,6 +97,8 @@ class GenericHLikelihoodModel:
             elif hasattr(type(self), name) or name in vars(self):
                 raise ModelError(f"{name} cannot be passed; the functions are {list(_HOOKS)}.")
             else:
+                if callable(value) and (hint := did_you_mean(name, _HOOKS, closeness=0.88)):
+                    warn(f"{name} is kept as an attribute, and is not called.{hint}", DataWarning)
                 setattr(self, name, value)
         for name in _HOOKS[:2]:
             if self._hook(name) is None:

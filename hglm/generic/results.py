@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.iolib.summary import Summary
 
+from hglm._support.options import Checked, check_alpha, check_choice, position
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, ModelError, warn
 from hglm.fitting import Integration
@@ -25,8 +26,6 @@ from hglm.results.options import (
     METHODS,
     SAMPLED_METHODS,
     Sampling,
-    check_alpha,
-    check_choice,
     check_interval_method,
     check_sampling,
 )
@@ -35,7 +34,7 @@ if TYPE_CHECKING:
     from hglm.generic.model import GenericHLikelihoodModel
 
 
-class GenericHLikelihoodResults:
+class GenericHLikelihoodResults(Checked):
     """The results of `GenericHLikelihoodModel.fit`, under the names that `HGLMResults` uses.
 
     Attributes
@@ -86,8 +85,9 @@ class GenericHLikelihoodResults:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided normal p-values, which mean nothing where zero is a bound."""
-        return 2 * special.ndtr(-self.tvalues.abs())
+        """Two-sided normal p-values; NaN for a parameter, such as a variance, that cannot be 0."""
+        ranges = self._fit.frame.ranges
+        return 2 * special.ndtr(-self.tvalues.abs().where((ranges.low < 0) & (ranges.high > 0)))
 
     @property
     def nobs(self) -> int:
@@ -137,8 +137,8 @@ class GenericHLikelihoodResults:
             check_choice("scale", scale, ("v", "u")),
             self._layout,
         )
-        if group not in (None, layout.name):
-            raise ModelError(f"There is no group {group!r}; the model's group is {layout.name!r}.")
+        if group is not None:
+            position("group", group, [layout.name])
         values = np.stack(
             [self._wald.modes.v.ravel(), *self._intervals(method, options).effects(alpha)]
         )
@@ -169,7 +169,7 @@ class GenericHLikelihoodResults:
         The prior of "h" is the model's `log_prior`; else Jeffreys', if the model can `simulate`;
         else flat in the logarithm or logit of each bounded parameter. Its `notes` say which.
         """
-        key = check_sampling(method, draws, seed)
+        key = check_sampling(method, draws, seed, n_jobs)
         if key not in self._confidences:
             with np.errstate(all="ignore"):
                 sample = self._sample(*key, n_jobs, progress)

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from hglm._support.progress import Progress
 from hglm._support.typing import Array
-from hglm.errors import ApproximationWarning, ModelError, warn
+from hglm.errors import ModelError
 from hglm.generic.fitting import Fit
 from hglm.generic.marginal import Marginal, Working
 from hglm.generic.modes import Modes, find_modes
 from hglm.generic.priors import Prior, Simulator, check_proper
 from hglm.inference.hconfidence import sampler
-from hglm.inference.hconfidence.bootstrap import REPLICATES
+from hglm.inference.hconfidence.bootstrap import run_replicates
 from hglm.inference.hconfidence.sample import Sample
 from hglm.inference.hconfidence.warp import normal_points
 from hglm.numerics.optimize import maximise
@@ -81,32 +81,22 @@ def bootstrap(
     fit: Fit, simulator: Simulator, draws: int | None, seed: int, n_jobs: int, progress: bool
 ) -> Sample:
     """Refit simulated responses. Each has its own stream, so `n_jobs` cannot change the result."""
-    from joblib import Parallel, delayed
+    from joblib import wrap_non_picklable_objects
 
-    draws = draws or REPLICATES
-    tasks = (delayed(_refit)(fit, simulator, s) for s in np.random.SeedSequence(seed).spawn(draws))
-    thetas, notes = [], []
-    with Progress("Bootstrap", enabled=progress, total=draws) as bar:
-        for theta in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
-            thetas += [] if theta is None else [theta]
-            bar.advance(steps=1)
-    if dropped := draws - len(thetas):
-        notes.append(
-            f"{dropped} of {draws} bootstrap replicates did not converge and were dropped."
-        )
-        if 2 * dropped > draws:
-            raise ModelError(f'{notes[0]} The rest say too little; use method="h".')
-        if dropped > 0.01 * draws:
-            warn(f"{notes[0]} The intervals may be too narrow.", ApproximationWarning)
-    return Sample(
-        np.column_stack(thetas), np.full(len(thetas), 1 / len(thetas)), notes=tuple(notes)
-    )
+    # The multiprocessing back end cannot send a lambda or a local class by itself.
+    refits = wrap_non_picklable_objects(partial(_refits, fit, simulator))
+    return run_replicates(refits, draws, seed, n_jobs, progress)
 
 
-def _refit(fit: Fit, simulator: Simulator, seed: np.random.SeedSequence) -> Array | None:
-    joint, _ = simulator(fit.params, np.random.default_rng(seed))
-    objective = Working(
-        Marginal(joint, fit.marginal.rule, fit.marginal.home), fit.frame, follow=True
-    )
-    optimum = maximise(objective, fit.inward, np.linalg.inv(fit.rough_root @ fit.rough_root.T))
-    return optimum.theta if optimum.converged else None
+def _refits(
+    fit: Fit, simulator: Simulator, seeds: list[np.random.SeedSequence]
+) -> list[Array | str]:
+    information = np.linalg.inv(fit.rough_root @ fit.rough_root.T)
+    outcomes: list[Array | str] = []
+    with np.errstate(all="ignore"):  # a worker does not inherit the caller's setting
+        for seed in seeds:
+            joint, _ = simulator(fit.params, np.random.default_rng(seed))
+            marginal = Marginal(joint, fit.marginal.rule, fit.marginal.home)
+            optimum = maximise(Working(marginal, fit.frame, follow=True), fit.inward, information)
+            outcomes.append(optimum.theta if optimum.converged else "did not converge")
+    return outcomes

@@ -9,8 +9,15 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from hglm.generic.densities import Layout
-from hglm.results.markup import number, statistic
-from hglm.results.summary_tables import Facts, Numbers, Report
+from hglm.results.markup import statistic
+from hglm.results.summary_tables import (
+    Facts,
+    Numbers,
+    Report,
+    estimate_cells,
+    limit_headings,
+    withhold_errors,
+)
 
 if TYPE_CHECKING:
     from hglm.generic.results import GenericHLikelihoodResults
@@ -42,12 +49,11 @@ def summarise(
         ["Converged:", "yes" if results.converged else "NO", "BIC:", statistic(results.bic, 4)],
     ]
     values = np.column_stack([results.params, results.bse, limits])
-    rows = [
-        [name, number(estimate, se), number(se), number(lower, se), number(upper, se)]
-        for name, (estimate, se, lower, upper) in zip(limits.index, values, strict=True)
-    ]
-    headings = ["estimate", "std err", f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.10g}]"]
-    if method == "wald" and blocks < _FEW_BLOCKS:
+    if not results.converged:
+        notes = [*notes, withhold_errors(values, method)]
+    rows = [[name, *estimate_cells(row)] for name, row in zip(limits.index, values, strict=True)]
+    headings = ["estimate", "std err", *limit_headings(alpha)]
+    if results.converged and method == "wald" and blocks < _FEW_BLOCKS:
         notes = [
             *notes,
             f'With under {_FEW_BLOCKS} blocks Wald intervals can mislead: use method="h".',

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from hglm._support.options import Checked, position, unexpected_keyword, whole_number
 from hglm._support.typing import Array
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.families import get_effect, get_family
@@ -21,7 +23,7 @@ from hglm.neural.fitting import fit_linear, fit_network
 from hglm.neural.network import Mean, Scaler, adopt, borrowed_generators, perceptron
 from hglm.neural.results import NeuralResults
 from hglm.neural.sample import Sample, unsupported
-from hglm.neural.settings import Settings, choose, generator, positive_whole
+from hglm.neural.settings import Settings, choose, generator
 from hglm.neural.training import Run
 
 _DEFAULT_HIDDEN = (64, 32)
@@ -35,7 +37,7 @@ _NOT_STOPPED = {  # by whether rows were held out
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class NeuralHGLM:
+class NeuralHGLM(Checked):
     """A model with one random intercept, and a mean that is trained by mini-batches.
 
     Build it with `from_formula`.
@@ -98,13 +100,14 @@ class NeuralHGLM:
         """
         for option, value in others.items():
             if option not in _CORE_OPTIONS:
-                raise TypeError(f"from_formula() got an unexpected keyword argument {option!r}")
+                names = inspect.signature(cls.from_formula).parameters
+                raise unexpected_keyword("from_formula", option, names)
             if value is not None:
                 raise unsupported(option)
         layers, chosen = _layers(hidden, module), get_family(family, link)
         if (chosen.name, chosen.link.name) not in _CONJUGATE:
             raise unsupported(f"the {chosen.name} family with the {chosen.link.name} link")
-        caller = sys._getframe(1)
+        caller = sys._getframe(2)  # past the wrapper that `Checked` adds
         design, encoder = build_design(
             formula,
             data,
@@ -248,7 +251,7 @@ def _layers(hidden: Any, module: Any) -> tuple[int, ...] | None:
     if module is None:
         hidden = _DEFAULT_HIDDEN if hidden is None else hidden
         sizes = hidden if isinstance(hidden, Iterable) and not isinstance(hidden, str) else [hidden]
-        return tuple(positive_whole(size, "Each size in `hidden`") for size in sizes)
+        return tuple(whole_number("Each size in `hidden`", size, least=1) for size in sizes)
     if not isinstance(module, nn.Module):
         raise ModelError(f"module must be an instance of torch.nn.Module, not {module!r:.60}.")
     if hidden is not None:
@@ -261,8 +264,8 @@ def _check_effect(sample: Sample, random_dist: Any) -> None:
         return
     name, family = sample.grouping.name, sample.family
     if isinstance(random_dist, Mapping):
-        if unknown := [key for key in random_dist if key != name]:
-            raise ModelError(f"random_dist names {unknown[0]!r}, but the group is {name!r}.")
+        for key in random_dist:
+            position("group", key, [name])
         random_dist = random_dist.get(name, "normal")
     effect = get_effect(random_dist).name
     if effect != _CONJUGATE[family.name, family.link.name]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import textwrap
 from typing import TYPE_CHECKING
 
 from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
+
+from hglm.results.markup import statistic
+from hglm.results.summary_tables import Facts, Numbers, Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,30 +18,26 @@ if TYPE_CHECKING:
 
 def summary(results: NeuralResults) -> Summary:
     """What was fitted, the estimates, and what they rest on."""
-    held = len(results.validation_index)
-    facts = {
-        "Family:": results.family,
-        "Mean:": _describe_mean(results.hidden),
-        "Rows:": f"{results.nobs:,}",
-        "Held out for validation:": f"{held:,}",
-        **{f"Effects of {name}:": f"{len(v):,}" for name, v in results.random_effects.items()},
-        "Epochs run:": str(len(results.history)),
-        "Epoch kept:": str(results.best_epoch),
-        "Log-likelihood:": f"{results.llf:.3f}",
-    }
+    held, llf = len(results.validation_index), statistic(results.llf, 3)
+    facts = [
+        ["Formula:", " ".join(results.formula.split())],
+        ["Family:", results.family],
+        ["Mean:", _describe_mean(results.hidden)],
+        *(["Effects:", f"{name}: {len(v):,}"] for name, v in results.random_effects.items()),
+        ["Rows:", f"{results.nobs:,}", "Held out for validation:", f"{held:,}"],
+        ["Epochs run:", str(len(results.history)), "Epoch kept:", str(results.best_epoch)],
+        ["Converged:", "yes" if results.converged else "NO", "Log-likelihood:", llf],
+    ]
     estimates = list(results.fe_params.items()) if results.hidden == () else []
     estimates += [(f"{name} Var", table.iloc[0, 0]) for name, table in results.cov_re.items()]
     estimates += [
         (key, results._estimates[key]) for key in ("rho", "scale") if key in results._estimates
     ]
-    whole = Summary()
-    title = "HGLM trained by mini-batches"
-    whole.tables.append(SimpleTable([[v] for v in facts.values()], None, list(facts), title))
+    tables: list[Facts | Numbers] = [Facts("HGLM trained by mini-batches", facts)]
     if estimates:
-        cells = [[f"{value:.6g}"] for _, value in estimates]
-        whole.tables.append(SimpleTable(cells, ["estimate"], [name for name, _ in estimates]))
-    whole.add_extra_txt([line for note in _notes(results) for line in textwrap.wrap(note, 78)])
-    return whole
+        rows = [[str(name), f"{value:.6g}"] for name, value in estimates]
+        tables.append(Numbers("Parameters", ["estimate"], rows))
+    return Report(tables, _notes(results))
 
 
 def _describe_mean(hidden: tuple[int, ...] | None) -> str:
@@ -50,7 +47,7 @@ def _describe_mean(hidden: tuple[int, ...] | None) -> str:
 
 
 def _notes(results: NeuralResults) -> list[str]:
-    notes = [f"Formula: {results.formula}", *results.notes]
+    notes = list(results.notes)
     held, network = len(results.validation_index), results.hidden != ()
     if results._n_dropped:
         notes.append(f"Rows dropped for missing values: {results._n_dropped:,}.")

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from torch import nn
 
+from hglm._support.options import Checked, check_alpha, check_choice, position
 from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.families import get_family
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class NeuralResults:
+class NeuralResults(Checked):
     """The results of `NeuralHGLM.fit`.
 
     The effects and variances are the exact maximum of h on all rows, given the trained mean.
@@ -150,8 +150,7 @@ class NeuralResults:
         Series
             With the table's index. A row with a missing value gets NaN.
         """
-        if which not in {"mean", "linear"}:
-            raise ModelError(f"which must be 'mean' or 'linear', not {which!r}.")
+        which = check_choice("which", which, ("mean", "linear"))
         effects = None if marginal else self._effects
         if data is None:
             if offset is not None or exposure is not None:
@@ -191,12 +190,9 @@ class NeuralResults:
             `group`, `level`, `term`, `estimate`, `se`, `lower` and `upper`. It prints under
             the heading "conditional", which ``attrs["intervals"]`` spells out.
         """
-        if group is not None and group not in self.cov_re:
-            raise ModelError(f"There is no group {group!r}; the model has {list(self.cov_re)}.")
-        if scale not in {"v", "u"}:
-            raise ModelError(f"scale must be 'v' or 'u', not {scale!r}.")
-        if not isinstance(alpha, Real) or not 0 < alpha < 1:
-            raise ModelError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+        if group is not None:
+            position("group", group, self.cov_re)
+        scale, alpha = check_choice("scale", scale, ("v", "u")), check_alpha(alpha)
         empty = pd.DataFrame(columns=list(RANEF_COLUMNS))
         table = self._effects.table(scale, alpha) if self._effects else empty
         table.columns.name = "conditional"
@@ -218,4 +214,4 @@ class NeuralResults:
         save(self, path)
 
     def __repr__(self) -> str:
-        return f"<NeuralResults {self.formula!r}, {self.nobs:,} rows, llf {self.llf:.6g}>"
+        return f"<NeuralResults {self.formula!r}, {self.nobs:,} rows, llf {self.llf:.3f}>"

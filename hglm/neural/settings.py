@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import torch
 
+from hglm._support.options import is_number, whole_number
 from hglm.errors import DataError, ModelError
 
 
@@ -43,28 +43,21 @@ def choose(
     n_training = n_rows - n_validation
     if batch_size is None:  # about 20 steps an epoch, so that epochs mean much the same at any size
         batch_size = min(max(n_training // 20, 32), 1024)
-    batch_size = positive_whole(batch_size, "batch_size")
+    batch_size = whole_number("batch_size", batch_size, least=1)
     if epochs is None:
         linear_epochs = min(max(math.ceil(300 * batch_size / n_training), 3), 30)
         epochs = linear_epochs if linear else 500 if n_validation else 100
-    if not _is_number(learning_rate) or not 0 < learning_rate < math.inf:
+    if not is_number(learning_rate) or not 0 < learning_rate < math.inf:
         raise ModelError(f"learning_rate must be a positive number, not {learning_rate!r}.")
     return Settings(
-        epochs=positive_whole(epochs, "epochs"),
+        epochs=whole_number("epochs", epochs, least=1),
         batch_size=batch_size,
         learning_rate=float(learning_rate),
         n_validation=n_validation,
-        patience=positive_whole(patience, "patience"),
+        patience=whole_number("patience", patience, least=1),
         device=_usable_device(device),
-        progress=bool(progress),
+        progress=progress,
     )
-
-
-def positive_whole(value: Any, name: str) -> int:
-    """The value as an int of at least 1."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ModelError(f"{name} must be a whole number of at least 1, not {value!r}.")
-    return int(value)
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -75,16 +68,12 @@ def generator(seed: Any) -> np.random.Generator:
         raise ModelError(f"seed must be a whole number of at least 0, not {seed!r}.") from error
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
 def _rows_to_hold_out(share: Any, n_rows: int, linear: bool) -> int:
     if isinstance(share, str) and share == "auto":
         share = 0 if linear else 0.2 if n_rows < 10_000 else 0.1
     if share is None or share is False:
         return 0
-    if not _is_number(share) or not 0 <= share < 1:
+    if not is_number(share) or not 0 <= share < 1:
         raise ModelError(
             "validation is the share of rows to hold out, at least 0 and below 1, such as 0.2; "
             f"got {share!r:.60}."

@@ -9,13 +9,12 @@ import pandas as pd
 from scipy import special
 
 from hglm._support import limits
-from hglm._support.options import whole_number
+from hglm._support.options import check_choice, whole_number
 from hglm._support.typing import Array
 from hglm.errors import DataError, LimitError, ModelError
 from hglm.inference.overdispersion import OverdispersionTest, overdispersion_test
 from hglm.inference.simulate import observation_rows, simulate_response, stream, with_response
 from hglm.results.influence import Influence
-from hglm.results.options import check_choice
 
 if TYPE_CHECKING:
     from hglm.results import HGLMResults

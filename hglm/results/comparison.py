@@ -19,6 +19,7 @@ from hglm.inference.nesting import (
 )
 from hglm.inference.simulate import take_rows
 from hglm.results.estimates import Estimates
+from hglm.results.summary_tables import Comparison
 
 _NO_GAIN = 1e-6  # twice a difference of log-likelihoods that is the optimiser's rounding
 
@@ -60,7 +61,7 @@ def anova(*fits: Estimates) -> pd.DataFrame:
     ordered = sorted(zip(_names(fits), fits, strict=True), key=lambda pair: len(pair[1].params))
     tests = [(np.nan, np.nan, np.nan, "")] + [_test(*a, *b) for a, b in pairwise(ordered)]
     _warn_of_methods(ordered)
-    return pd.DataFrame(
+    return Comparison(
         [
             (len(fit.params), fit.llf, fit.aic, fit.bic, *test)
             for (_, fit), test in zip(ordered, tests, strict=True)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from hglm._support import limits
 from hglm._support.typing import Array
-from hglm.errors import LimitError, ModelError
+from hglm.errors import LimitError
 from hglm.inference.hconfidence import Distribution
 from hglm.inference.hconfidence.sampler import DRAWS
 from hglm.results.estimates import Estimates
@@ -60,11 +59,7 @@ class Confidence(Estimates):
         ModelError
             If the distribution is improper, as with too few groups or with separation.
         """
-        sampling = check_sampling(method, draws, seed)
-        if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral | None) or n_jobs == 0:
-            raise ModelError(
-                f"n_jobs must be a number of processes, or -1 for all; got {n_jobs!r}."
-            )
+        sampling = check_sampling(method, draws, seed, n_jobs)
         if sampling not in self._confidences:
             self._confidences[sampling] = self._new_confidence(sampling, n_jobs, progress)
         return self._confidences[sampling]

@@ -9,13 +9,13 @@ import ast
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hglm._support.options import did_you_mean
 from hglm._support.typing import Array
 from hglm.errors import ModelError
 
@@ -88,10 +88,10 @@ def _places(wanted: Sequence[Any], names: Sequence[str]) -> list[int]:
 
 def _unknown(name: str, names: Sequence[str]) -> ModelError:
     levels = [other for other in names if other.startswith(f"{name}[")]
-    close = (levels or get_close_matches(name, names) or list(names))[:10]
     return ModelError(
-        f"There is no parameter {name!r}. Use the names in results.params, such as {close}; "
-        "wald_test_terms() tests whole terms."
+        f"There is no parameter {name!r}.{did_you_mean(name, names)} Use the names in "
+        f"results.params, such as {(levels or list(names))[:10]}; wald_test_terms() tests whole "
+        "terms."
     )
 
 

@@ -11,14 +11,15 @@ import pandas as pd
 from scipy import special
 
 from hglm._support import limits
+from hglm._support.options import Checked, check_alpha
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
 from hglm.inference.delta import Linearised
 from hglm.results.estimates import Estimates
-from hglm.results.options import check_alpha
+from hglm.results.summary_tables import estimate_cells
 
 
-class DeltaResults:
+class DeltaResults(Checked):
     """What `delta_method` returns. Each part is a number, an array or labelled, as f's value is.
 
     Attributes
@@ -35,7 +36,8 @@ class DeltaResults:
         self.se = self._shaped(np.sqrt(linearised.variances))
 
     def __repr__(self) -> str:
-        return repr(self.summary_frame())
+        table = self.summary_frame()
+        return repr(pd.DataFrame(map(estimate_cells, table.to_numpy()), table.index, table.columns))
 
     @property
     def cov(self) -> Any:

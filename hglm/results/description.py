@@ -18,7 +18,6 @@ from hglm.results.testing import Testing
 
 _RATIOS_BY_LINK = {"log": "mean ratio", "logit": "odds ratio", "cloglog": "hazard ratio"}
 _LOG_RATIOS = {"poisson": "rate ratio", "negativebinomial": "rate ratio", "binomial": "risk ratio"}
-_SIGNED = ("coefficient", "log_variance", "log_scale")  # kinds that a Wald test of zero suits
 
 
 class Description(Limits, Testing):
@@ -174,7 +173,7 @@ class Description(Limits, Testing):
         if ddf is not None and method.lower() == "wald":
             margin = -special.stdtrit(freedom[:p], alpha / 2) * self.bse_fe.to_numpy()
             limits[:p] = self.fe_params.to_numpy()[:, None] + np.outer(margin, [-1, 1])
-        statistic = self.tvalues.where([label.kind in _SIGNED for label in self._labels])
+        statistic = self._wald_statistics
         columns = {
             "kind": [label.kind for label in self._labels],
             "group": [label.group or "" for label in self._labels],

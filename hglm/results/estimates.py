@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hglm._support.options import Checked, position
 from hglm._support.typing import Array
-from hglm.errors import ModelError
 from hglm.fitting import Estimate, Integration
 from hglm.inference.targets import Targets
 from hglm.inference.wald import Wald
@@ -21,8 +21,10 @@ from hglm.likelihood.problem import Problem
 if TYPE_CHECKING:
     from hglm.model import HGLM
 
+_TESTED = ("coefficient", "log_variance", "log_scale")  # kinds that a Wald test of zero suits
 
-class Estimates:
+
+class Estimates(Checked):
     """Point estimates and Wald errors."""
 
     def __init__(self, model: HGLM, problem: Problem, estimate: Estimate) -> None:
@@ -64,7 +66,7 @@ class Estimates:
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors of `params`; NaN on a boundary, where they have no meaning."""
+        """Standard errors of `params`; NaN on a boundary, or if the search stopped short."""
         return self._labelled(np.sqrt(np.diag(self._wald.natural_covariance)))
 
     def cov_params(self) -> pd.DataFrame:
@@ -79,8 +81,11 @@ class Estimates:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided normal p-values. Test a variance by `hglm.anova`, not by these."""
-        return 2 * special.ndtr(-self.tvalues.abs())
+        """Two-sided normal p-values of the coefficients, those of dispersion models included.
+
+        Variances, covariances, correlations and the scale get NaN: test them by `hglm.anova`.
+        """
+        return 2 * special.ndtr(-self._wald_statistics.abs())
 
     @property
     def fe_params(self) -> pd.Series:
@@ -178,14 +183,15 @@ class Estimates:
     def _natural(self) -> Array:
         return self._problem.parameters.natural(self._estimate.theta)
 
+    @property
+    def _wald_statistics(self) -> pd.Series:
+        return self.tvalues.where([label.kind in _TESTED for label in self._labels])
+
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, index=[label.name for label in self._labels], copy=True)
 
     def _group_index(self, group: Any) -> int:
-        names = [grouping.name for grouping in self._design.groupings]
-        if group not in names:
-            raise ModelError(f"There is no group {group!r}; the model's groups are {names}.")
-        return names.index(group)
+        return position("group", group, (grouping.name for grouping in self._design.groupings))
 
 
 def settled_problem(model: HGLM, frame: tuple[Array, float], estimate: Estimate) -> Problem:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from hglm._support.options import check_choice
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.inference.deletion import deletion_refits
 from hglm.inference.leverage import deletion_steps
 from hglm.results.estimates import Estimates
-from hglm.results.options import check_choice
 
 _MOST_REFITS = 50  # levels
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hglm._support.options import check_alpha, check_choice
 from hglm.errors import ModelError
 from hglm.inference.profile import ProfileIntervals
 from hglm.inference.protocol import Intervals
 from hglm.inference.targets import Targets
 from hglm.inference.wald_intervals import WaldIntervals
 from hglm.results.confidence import Confidence
-from hglm.results.options import METHODS, check_alpha, check_choice, check_interval_method
+from hglm.results.options import METHODS, check_interval_method
 
 _COLUMNS = ["group", "level", "term", "estimate", "se", "lower", "upper"]
 

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hglm._support import limits
+from hglm._support.options import Checked, check_alpha, did_you_mean, position, whole_number
 from hglm._support.typing import Array
 from hglm.confidence.distributions import ConfidenceDistribution
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
@@ -19,7 +20,6 @@ from hglm.inference.hconfidence import Distribution
 from hglm.inference.hconfidence.laws import Laws
 from hglm.inference.hconfidence.mixture import Mixture
 from hglm.inference.targets import Targets
-from hglm.results.options import check_alpha
 
 Function: TypeAlias = Callable[[pd.Series, Mapping[str, pd.DataFrame]], Any]
 Unknown: TypeAlias = str | tuple[Any, ...] | Function
@@ -28,7 +28,7 @@ _FUNCTION_DRAWS = 4096  # of θ
 _FUNCTION_BUDGET = 5e8  # `Conditional.work`, over all the draws of the effects
 
 
-class HConfidence:
+class HConfidence(Checked):
     """The h-confidence c(θ) f(v | y, θ), from `HGLMResults.h_confidence`.
 
     An unknown is named in one of three ways:
@@ -90,8 +90,9 @@ class HConfidence:
             return ConfidenceDistribution(str(what), Marginal(self._of_effect(*what)))
         if not isinstance(what, str) or what not in self._names:
             raise ModelError(
-                f"{what!r} names no unknown. Give one of {list(self._names)}, a tuple (group, "
-                "level) or (group, level, term), or a function f(params, effects)."
+                f"{what!r} names no unknown.{did_you_mean(what, self._names)} Give one of "
+                f"{list(self._names)}, a tuple (group, level) "
+                "or (group, level, term), or a function f(params, effects)."
             )
         place = self._names.get_loc(what)
         kind = self._distribution.problem.parameters.labels[place].kind
@@ -127,12 +128,12 @@ class HConfidence:
             One row for each draw. The columns are the names of `params`, then one for each effect
             v, such as ``subject[25]`` or, where a group has several terms, ``Subject[308]:Days``.
         """
-        if isinstance(size, bool) or not isinstance(size, Integral) or size < 1:
-            raise ModelError(f"size must be a positive whole number; got {size!r}.")
+        size = whole_number("size", size, least=1)
+        seed = self._seed if seed is None else whole_number("seed", seed, least=0)
         distribution = self._distribution
         if size * (len(self._names) + self._n_effects) > 20 * limits.DRAWS:
             raise LimitError(f"{size:,} draws of every unknown are too many. Ask for fewer.")
-        rng = np.random.default_rng([self._seed if seed is None else seed, 1])
+        rng = np.random.default_rng([seed, 1])
         chosen = distribution.resample(size, rng)
         effects = [v.reshape(-1, size) for v in distribution.draw_effects(chosen, rng)]
         names = [
@@ -157,10 +158,7 @@ class HConfidence:
         return self._distribution.problem.extended.random.n_nodes
 
     def _of_effect(self, group: Any, level: Any, term: Any = None) -> Mixture:
-        groups = [grouping.name for grouping in self._groupings]
-        if group not in groups:
-            raise ModelError(f"There is no group {group!r}; the model's groups are {groups}.")
-        index = groups.index(group)
+        index = position("group", group, (grouping.name for grouping in self._groupings))
         levels, terms = self._groupings[index].levels, self._groupings[index].columns.names
         if level not in levels or not isinstance(levels.get_loc(level), Integral):
             raise ModelError(
@@ -168,7 +166,8 @@ class HConfidence:
                 "level, use results.get_prediction."
             )
         if term not in terms and (term is not None or len(terms) > 1):
-            raise ModelError(f"Name one of {list(terms)} in ({group!r}, {level!r}, term).")
+            hint = did_you_mean(term, terms)
+            raise ModelError(f"Name one of {list(terms)} in ({group!r}, {level!r}, term).{hint}")
         place = levels.get_loc(level) * len(terms) + (0 if term is None else terms.index(term))
         if (index, place) not in self._mixtures:
             targets = Targets.of_effects(self._distribution.problem, index)

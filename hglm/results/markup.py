@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 
+_MOST_FIGURES = 14  # the rest of a double is rounding
 _NUMBER = re.compile(r"-?(\d[\d,]*(\.\d*)?(e[-+]\d+)?|inf)")
 _LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
@@ -31,6 +33,16 @@ _LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
     "²": "$^2$",
     "³": "$^3$",
 }
+_PRINTED_WIDTHS = {  # in Computer Modern, where they are far from a digit's
+    character: size
+    for characters, size in (
+        ("MW", 2.1),
+        ("m%@#&+=<>w", 1.7),
+        ("bdhknpquvxy", 1.12),
+        ("ijl.,:|[] ", 0.7),
+    )
+    for character in characters
+}
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
     "sigma tau upsilon phi chi psi omega"
@@ -46,25 +58,27 @@ for _first, _names in (("α", _GREEK), ("Α", _CAPITAL_GREEK)):
 
 
 def number(value: float, error: float = math.nan) -> str:
-    """Write a number with two figures or more, and enough to show its error. NaN is blank."""
+    """Write a number with three figures or more, and enough to show its error. NaN is blank."""
     if not math.isfinite(value):
         return "" if math.isnan(value) else str(value)
     if value == 0:
         return "0"
-    # The decimal place of the error's second figure
-    needed = 1 - math.floor(math.log10(error)) if 0 < error < math.inf else -400
     exponent = math.floor(math.log10(abs(value)))
+    # The figures that reach the second one of the error
+    needed = exponent + 2 - math.floor(math.log10(error)) if 0 < error < math.inf else 0
+    figures = min(needed, _MOST_FIGURES)
     if -4 <= exponent < 5:
-        return f"{value:.{min(max(needed, 4, 1 - exponent), 9 - exponent)}f}"
-    return f"{value:.{min(max(needed + exponent, 3), 9)}e}"
+        return f"{value:.{max(max(figures, 3) - exponent - 1, 4)}f}"
+    return f"{value:.{max(figures, 4) - 1}e}"
 
 
 def statistic(value: float, decimals: int) -> str:
-    """Write a number whose differences matter more than its first figures."""
+    """Write a number whose differences matter more than its first figures. NaN is blank."""
     if math.isnan(value):
         return ""
-    is_plain = value == 0 or 10**-decimals <= abs(value) < 10 ** (12 - 2 * decimals)
-    return f"{value:.{decimals}f}" if is_plain else f"{value:.1e}"
+    if abs(value) >= 10 ** (_MOST_FIGURES - decimals):
+        return f"{value:.{_MOST_FIGURES - 1}g}"
+    return f"{value:.1e}" if 0 < abs(value) < 10**-decimals else f"{value:.{decimals}f}"
 
 
 def p_value(value: float) -> str:
@@ -83,7 +97,12 @@ def width(text: str) -> int:
     return len(text) + wide
 
 
-def wrap(text: str, columns: int) -> list[str]:
+def printed_width(text: str) -> float:
+    """Bound the width of text in TeX's roman type, in units of one digit."""
+    return sum(_PRINTED_WIDTHS.get(c, 1.6 if c.isupper() or not c.isascii() else 1) for c in text)
+
+
+def wrap(text: str, columns: int, width: Callable[[str], float] = width) -> list[str]:
     """Break text into lines, at spaces where there are any. Nothing is left out."""
     lines = []
     while width(text) > columns:

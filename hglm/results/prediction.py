@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hglm._support.options import check_choice
 from hglm._support.typing import Array
 from hglm.covariance.structures import AR1
 from hglm.design import NewRows
@@ -19,7 +20,7 @@ from hglm.inference.marginal import marginal_errors, marginal_values
 from hglm.inference.targets import Targets
 from hglm.inference.wald_intervals import WaldIntervals
 from hglm.results.intervals import Limits
-from hglm.results.options import METHODS, check_choice
+from hglm.results.options import METHODS
 from hglm.results.prediction_results import Cases, PredictionResults, Source
 
 _IS_LINEAR = {"mean": False, "linear": True, "response": False, "link": True}
@@ -143,9 +144,6 @@ class Prediction(Limits):
         return values
 
     def _cases(self, data: Any, marginal: bool, effects: bool, extras: dict[str, Any]) -> Cases:
-        for name, flag in (("marginal", marginal), ("effects", effects)):
-            if not isinstance(flag, bool | np.bool_):
-                raise ModelError(f"{name} must be True or False; got {flag!r:.60}.")
         if marginal and not effects:
             raise ModelError(
                 "marginal=True averages over the effects and effects=False sets them to 0. "
@@ -161,7 +159,7 @@ class Prediction(Limits):
                 rows = self._with_own_variances(rows, data, extras)
             cases = Cases.of_table(self._problem, rows)
         groupings = cases.targets.groupings if effects else {}
-        targets = replace(cases.targets, groupings=groupings, is_fresh=bool(marginal))
+        targets = replace(cases.targets, groupings=groupings, is_fresh=marginal)
         return replace(cases, targets=targets)
 
     def _with_own_variances(self, rows: NewRows, data: Any, extras: dict[str, Any]) -> NewRows:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hglm._support.options import Checked, check_alpha
 from hglm._support.typing import Array
 from hglm.design import NewRows
 from hglm.errors import DataError, DataWarning, warn
@@ -21,7 +22,6 @@ from hglm.inference.marginal import marginal_values
 from hglm.inference.protocol import Intervals
 from hglm.inference.targets import Targets
 from hglm.likelihood.problem import Problem
-from hglm.results.options import check_alpha
 
 Band = Callable[[float], Array]  # from alpha to the errors and the two limits, as (3, n)
 
@@ -148,7 +148,7 @@ class Source:
         return np.stack([errors, np.minimum(first, second), np.maximum(first, second)])
 
 
-class PredictionResults:
+class PredictionResults(Checked):
     """What `get_prediction` returns.
 
     Attributes

@@ -8,14 +8,23 @@ import numpy as np
 from scipy import special
 from statsmodels.iolib.summary import Summary
 
+from hglm._support.options import check_alpha, check_choice
 from hglm._support.typing import Array
 from hglm.design import Grouping
 from hglm.inference.wald_intervals import WaldIntervals, correlations_of, covariance_places
 from hglm.likelihood.dispersions import Parameter
 from hglm.results.intervals import Limits
-from hglm.results.markup import number, p_value, statistic
-from hglm.results.options import METHODS, check_alpha, check_choice
-from hglm.results.summary_tables import Facts, Numbers, Report
+from hglm.results.markup import number, statistic
+from hglm.results.options import METHODS
+from hglm.results.summary_tables import (
+    Facts,
+    Numbers,
+    Report,
+    coefficient_table,
+    estimate_cells,
+    limit_headings,
+    withhold_errors,
+)
 from hglm.results.testing import Testing
 
 _FEW_GROUPS = 30
@@ -72,17 +81,28 @@ class Summarising(Limits, Testing):
             margin = -special.stdtrit(df, alpha / 2) * values[:p, 1]
             values[:p, 2:] = values[:p, :1] + np.outer(margin, [-1, 1])
 
-        levels = [f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.10g}]"]
+        correlations = self._correlations(alpha, method, options)
+        notes = self._notes(method, ddf, options)
+        if not self.converged:
+            withhold_errors(correlations, method)
+            notes.append(withhold_errors(values, method))
+            df = None
+        with np.errstate(all="ignore"):
+            scores = values[:, 0] / values[:, 1]
+
         tables: list[Any] = [
             Facts("Hierarchical generalised linear model", self._facts(method, options))
         ]
         if p:
+            names = self.model.exog_names
             tables.append(
-                _coefficients("Coefficients", self.model.exog_names, values[:p], levels, df)
+                coefficient_table("Coefficients", names, values[:p], scores[:p], alpha, df)
             )
-        if rows := self._components(values, self._correlations(alpha, method, options)):
+        if rows := self._components(values, correlations):
             has_deviations = any(row[-1] for row in rows)
-            headings = ["estimate", "std err", *levels, "std dev"][: 4 + has_deviations]
+            headings = ["estimate", "std err", *limit_headings(alpha), "std dev"][
+                : 4 + has_deviations
+            ]
             rows = [row[: len(headings) + 1] for row in rows]
             title = "Variance components" if self._design.groupings else "Dispersion"
             tables.append(Numbers(title, headings, rows))
@@ -94,8 +114,10 @@ class Summarising(Limits, Testing):
             modelled = "scale" if group is None else f"variance of {group}"
             names = [self._labels[place].columns[0] for place in places]
             title = f"Dispersion model: log {modelled}"
-            tables.append(_coefficients(title, names, values[places], levels, None))
-        return Report(tables, self._notes(method, ddf, options))
+            tables.append(
+                coefficient_table(title, names, values[places], scores[places], alpha, None)
+            )
+        return Report(tables, notes)
 
     def _facts(self, method: str, options: dict[str, Any]) -> list[list[str]]:
         design, family = self._design, self.model.family
@@ -115,7 +137,7 @@ class Summarising(Limits, Testing):
             rows.append(["Integration:", self._describe_integration()])
         rows.append(["Intervals:", self._describe_intervals(method, options)])
         if design.freq_weights is not None:
-            rows.append(["Observations:", f"{self.nobs:,.10g}, by the frequency weights"])
+            rows.append(["Observations:", f"{self.nobs:,.14g}, by the frequency weights"])
         llf = "Restricted log-lik.:" if self.reml else "Log-likelihood:"
         return [
             *rows,
@@ -165,7 +187,7 @@ class Summarising(Limits, Testing):
         correlation_at = dict(zip(covariance_places(self._labels)[:, 0], correlations, strict=True))
         rows = []
         for place, label in enumerate(self._labels):
-            row = [label.name, *_cells(values[place]), ""]
+            row = [label.name, *estimate_cells(values[place]), ""]
             if self._is_variance(label):
                 deviation = np.sqrt(values[place, 0])
                 error = values[place, 1] / (2 * deviation) if deviation else np.nan
@@ -177,7 +199,9 @@ class Summarising(Limits, Testing):
                 if np.isnan(correlation[2]):  # then the covariance's limits are all there is
                     rows.append(row)
                 if not np.isnan(correlation[0]):
-                    rows.append(["corr" + label.name.removeprefix("cov"), *_cells(correlation), ""])
+                    rows.append(
+                        ["corr" + label.name.removeprefix("cov"), *estimate_cells(correlation), ""]
+                    )
         return rows
 
     def _is_variance(self, label: Parameter) -> bool:
@@ -206,7 +230,9 @@ class Summarising(Limits, Testing):
             notes += self._confidence(method, **options).sample.notes
         if method != "wald":
             notes.append("Standard errors and tests are Wald's, whatever the intervals.")
-        elif any(len(grouping.levels) < _FEW_GROUPS for grouping in design.groupings):
+        elif self.converged and any(
+            len(grouping.levels) < _FEW_GROUPS for grouping in design.groupings
+        ):
             notes.append(
                 f'With under {_FEW_GROUPS} groups Wald intervals can be too narrow: use method="h".'
             )
@@ -220,25 +246,3 @@ def _describe_grouping(grouping: Grouping, distribution: str) -> str:
     if grouping.structure is not None:
         parts.append(_STRUCTURES[grouping.structure.name])
     return f"{grouping.name}: {', '.join(parts)}"
-
-
-def _cells(values: Array) -> list[str]:
-    """Write an estimate, its error and its limits."""
-    estimate, error, lower, upper = values
-    return [number(estimate, error), number(error), number(lower, error), number(upper, error)]
-
-
-def _coefficients(
-    title: str, names: list[str], values: Array, levels: list[str], df: Array | None
-) -> Numbers:
-    with np.errstate(all="ignore"):
-        scores = values[:, 0] / values[:, 1]
-    tails = special.ndtr(-abs(scores)) if df is None else special.stdtr(df, -abs(scores))
-    rows = []
-    for place, name in enumerate(names):
-        estimate, error, lower, upper = _cells(values[place])
-        test = [statistic(scores[place], 3), p_value(2 * tails[place])]
-        freedom = [] if df is None else [statistic(df[place], 1)]
-        rows.append([name, estimate, error, *freedom, *test, lower, upper])
-    tests = ["z", "P>|z|"] if df is None else ["df", "t", "P>|t|"]
-    return Numbers(title, ["coef", "std err", *tests, *levels], rows)

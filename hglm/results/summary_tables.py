@@ -4,17 +4,41 @@ from __future__ import annotations
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from html import escape
 from typing import Any
 
+import numpy as np
+import pandas as pd
+from scipy import special
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from hglm.results.markup import latex, spreadsheet, visible, width, wrap
+from hglm._support.typing import Array
+from hglm.results.markup import (
+    latex,
+    number,
+    p_value,
+    printed_width,
+    spreadsheet,
+    statistic,
+    visible,
+    width,
+    wrap,
+)
 
 WIDTH = 78
 _LEAST_STUB = 12
+# LaTeX's article class holds this many digits of \small type in a line at 12pt, and more at 10pt.
+_PAGE = 70
+_PAGE_LINES = 35
+_GAP = 2  # between columns, in digits
+_COMPARISON_STYLE = {
+    "na_rep": "",
+    "float_format": partial(statistic, decimals=4),
+    "formatters": {"df": "{:g}".format, "pvalue": lambda p: f"{p:.3g}" if p else "<1e-300"},
+}
 _LEFT = ' style="text-align: left"'
 
 
@@ -43,10 +67,12 @@ class _Table(SimpleTable):  # type: ignore[misc]
         return "\n".join([opening, *lines, "</table>"])
 
     def _latex(self, columns: str, rows: Sequence[str], center: bool) -> str:
-        title = rf"\multicolumn{{{len(columns)}}}{{l}}{{\textbf{{{latex(visible(self.title))}}}}}"
-        lines = [rf"\begin{{tabular}}{{{columns}}}", title + r" \\", r"\hline", *rows]
-        lines += [r"\hline", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}\small", *lines, r"\end{center}"] if center else lines)
+        title = wrap(visible(self.title), _PAGE * 5 // 6, printed_width)  # bold type is wider
+        lines = [rf"\begin{{tabular}}{{{columns}}}"]
+        lines += [_across(len(columns), rf"\textbf{{{latex(line)}}}") for line in title]
+        lines += [r"\hline", *rows, r"\hline", r"\end{tabular}"]
+        opening = r"\begin{center}\small\setlength{\tabcolsep}{4pt}"
+        return "\n".join([opening, *lines, r"\end{center}"] if center else lines)
 
 
 class Facts(_Table):
@@ -76,13 +102,13 @@ class Facts(_Table):
         return self._html(rows)
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        rows = []
+        rows, room = [], int(_PAGE - _printed([row[0] for row in self.cells]) - _GAP)
         for row in self.cells:
-            cells = [latex(text) for text in row]
-            if not row[2]:
-                span = rf"\multicolumn{{3}}{{p{{0.72\linewidth}}}}{{\raggedright {cells[1]}}}"
-                cells = [cells[0], span]
-            rows.append(" & ".join(cells) + r" \\")
+            if row[2]:
+                rows.append(" & ".join(map(latex, row)) + r" \\")
+                continue
+            for place, line in enumerate(wrap(row[1], room, printed_width)):
+                rows.append(f"{'' if place else latex(row[0])} & {_across(3, latex(line))}")
         return self._latex("lllr", rows, center)
 
 
@@ -95,11 +121,7 @@ class Numbers(_Table):
 
     def as_text(self, **_: Any) -> str:
         stubs, *columns = zip(*self.cells, strict=True)
-        panels: list[list[Sequence[str]]] = [[]]
-        for column in columns:  # very long numbers continue in a panel below
-            if sum(max(map(len, c)) + 2 for c in [*panels[-1], column]) > WIDTH - 2:
-                panels.append([])
-            panels[-1].append(column)
+        panels = _panels(columns, lambda column: max(map(len, column)) + 2, WIDTH - 2)
         lines = [line for panel in panels for line in _panel(stubs, panel)]
         return "\n".join([*wrap(visible(self.title), WIDTH), *lines, "=" * WIDTH])
 
@@ -112,8 +134,62 @@ class Numbers(_Table):
         return self._html(["".join(f"<th>{text}</th>" for text in headings), *body])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        headings, *rows = [" & ".join(map(latex, row)) + r" \\" for row in self.cells]
-        return self._latex("l" + "r" * (len(self[0]) - 1), [headings, r"\hline", *rows], center)
+        stubs, *columns = zip(*self.cells, strict=True)
+        tables = []
+        for panel in _panels(columns, _printed, _PAGE - _GAP):
+            room = _PAGE - _GAP - sum(map(_printed, panel))
+            headings, *rows = [_latex_row(row, room) for row in zip(stubs, *panel, strict=True)]
+            pages: list[list[str]] = [[]]
+            for lines in rows:  # a tabular cannot break across pages
+                if pages[-1] and len(pages[-1]) + len(lines) > _PAGE_LINES:
+                    pages.append([])
+                pages[-1] += lines
+            layout = "l" + "r" * len(panel)
+            tables += [self._latex(layout, [*headings, r"\hline", *page], center) for page in pages]
+        return "\n\n".join(tables)
+
+
+def coefficient_table(
+    title: str, names: Sequence[str], values: Array, scores: Array, alpha: float, df: Array | None
+) -> Numbers:
+    """Lay out estimates, standard errors and limits, as (n, 4), with their z or t tests."""
+    tails = special.ndtr(-abs(scores)) if df is None else special.stdtr(df, -abs(scores))
+    rows = []
+    for place, name in enumerate(names):
+        estimate, error, lower, upper = estimate_cells(values[place])
+        test = [statistic(scores[place], 3), p_value(2 * tails[place])]
+        freedom = [] if df is None else [statistic(df[place], 1)]
+        rows.append([name, estimate, error, *freedom, *test, lower, upper])
+    tests = ["z", "P>|z|"] if df is None else ["df", "t", "P>|t|"]
+    return Numbers(title, ["coef", "std err", *tests, *limit_headings(alpha)], rows)
+
+
+def estimate_cells(values: Array) -> list[str]:
+    """Write an estimate, its standard error and its limits."""
+    estimate, error, lower, upper = values
+    unit = np.fmin(error, (upper - lower) / 2) if np.isfinite([lower, upper]).all() else error
+    return [number(estimate, unit), number(error), number(lower, unit), number(upper, unit)]
+
+
+def limit_headings(alpha: float) -> list[str]:
+    """Head the columns of confidence limits, as statsmodels does."""
+    return [f"[{alpha / 2:.14g}", f"{1 - alpha / 2:.14g}]"]
+
+
+def withhold_errors(values: Array, method: str) -> str:
+    """Blank, in (n, 4), what a fit that did not converge cannot support, and give the note."""
+    values[:, 1 : 4 if method == "wald" else 2] = np.nan
+    return "The fit did not converge, so standard errors, tests and Wald limits are left out."
+
+
+class Comparison(pd.DataFrame):  # type: ignore[misc]
+    """A table of likelihoods, which pandas would print to seven figures, less its middle."""
+
+    def __repr__(self) -> str:
+        return str(self.to_string(**_COMPARISON_STYLE))
+
+    def _repr_html_(self) -> str:
+        return str(self.to_html(**_COMPARISON_STYLE))
 
 
 class Report(Summary):  # type: ignore[misc]
@@ -142,7 +218,7 @@ class Report(Summary):  # type: ignore[misc]
 
     def as_latex(self) -> str:
         """Give the summary as LaTeX that needs no package."""
-        notes = [rf"\noindent {latex(note)}" for note in self._notes]
+        notes = [rf"{{\raggedright {_breakable(note)}\par}}" for note in self._notes]
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
     def as_csv(self) -> str:
@@ -155,6 +231,41 @@ class Report(Summary):  # type: ignore[misc]
     @property
     def _notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
+
+
+def _panels(
+    columns: Sequence[Sequence[str]], size: Callable[[Sequence[str]], float], room: float
+) -> list[list[Sequence[str]]]:
+    """Share columns among panels, so that very long numbers continue in a panel below."""
+    panels: list[list[Sequence[str]]] = [[]]
+    for column in columns:
+        if panels[-1] and sum(map(size, [*panels[-1], column])) > room:
+            panels.append([])
+        panels[-1].append(column)
+    return panels
+
+
+def _printed(column: Sequence[str]) -> float:
+    """Give a column's width in LaTeX, where a number's minus sign is as wide as a plus."""
+    return max(printed_width(text.replace("-", "+")) for text in column) + _GAP
+
+
+def _across(count: int, text: str) -> str:
+    return rf"\multicolumn{{{count}}}{{l}}{{{text}}} \\"
+
+
+def _latex_row(row: Sequence[str], room: float) -> list[str]:
+    """Write a row. A label with no room takes lines of its own."""
+    label, *cells = row
+    above = wrap(label, _PAGE - _GAP, printed_width) if printed_width(label) > room else []
+    numbers = " & ".join(map(latex, ["" if above else label, *cells])) + r" \\"
+    return [*(_across(len(row), latex(line)) for line in above), numbers]
+
+
+def _breakable(note: str) -> str:
+    """Write a note so that LaTeX can break a word that is longer than the line."""
+    words = (map(latex, wrap(word, _PAGE, printed_width)) for word in note.split(" "))
+    return " ".join(map(r"\allowbreak{}".join, words))
 
 
 def _panel(stubs: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hglm._support.options import check_choice
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, ModelError, warn
 from hglm.inference.satterthwaite import Satterthwaite
 from hglm.results.constraints import Constraints, read_constraints
 from hglm.results.estimates import Estimates
-from hglm.results.options import check_choice
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -50,20 +50,18 @@ class Testing(Estimates):
         >>> round(float(results.t_test("Days = 5", ddf="satterthwaite").pvalue), 4)
         0.0025
         """
-        from statsmodels.stats.contrast import ContrastResults  # slow to import
+        from hglm.results.contrasts import TTestResults  # slow to import
 
         constraints = self._testable(r_matrix, ddf)
         effect = constraints.matrix @ self._natural
         error = np.linalg.norm(constraints.matrix @ self._error_root, axis=1)
         statistic = (effect - constraints.values) / error
         if ddf is None:
-            result = ContrastResults(
-                effect=effect, sd=error, statistic=statistic, distribution="norm"
-            )
+            result = TTestResults(effect=effect, sd=error, statistic=statistic, distribution="norm")
             result.df_denom = np.inf
         else:
             freedom = self._degrees_of_freedom(constraints.matrix[:, : len(self.fe_params)], ddf)
-            result = ContrastResults(effect=effect, sd=error, t=statistic, df_denom=freedom)
+            result = TTestResults(effect=effect, sd=error, t=statistic, df_denom=freedom)
             result.df_denom = freedom.squeeze()[()]
         result.c_names = constraints.names
         return result

@@ -26,7 +26,7 @@ def test_one_mask_for_everything(sleep):
 def test_missing_raise(sleep, put):
     with pytest.raises(DataError, match=r"'x' in 1 of 180 rows.*index 7"):
         build_design("y ~ x", put(sleep, "x", None), missing="raise")
-    with pytest.raises(ModelError, match="'drop' or 'raise'"):
+    with pytest.raises(ModelError, match="'drop', 'raise'"):
         build_design("y ~ x", sleep, missing="none")
 
 

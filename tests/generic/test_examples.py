@@ -1,12 +1,13 @@
 """Lee and Lee's Examples 3 and 4, whose every answer has a closed form."""
 
+import joblib
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import hglm
 from hglm import confidence
-from hglm.errors import ApproximationWarning, ModelError
+from hglm.errors import ApproximationWarning, ConvergenceWarning, DataWarning, ModelError
 
 POSITIVE = {"start": {"theta": 1.0}, "bounds": {"theta": (0, None)}, "support": (0, None)}
 Y = np.array([1.0, 2.0, 4.0, 0.5, 3.0])
@@ -170,3 +171,30 @@ def test_a_missing_normaliser_fails_the_bartlett_check():
 def test_a_forgotten_support_is_named():
     with pytest.raises(ModelError, match="support"):
         Future(Y, start={"theta": 1.0}, bounds={"theta": (0, None)}).fit()
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "loky"])
+def test_the_bootstrap_is_the_same_in_other_processes(backend):
+    def limits(**options):
+        results = Realised(Y, **POSITIVE, simulate=lambda *given: simulate(*given)).fit()
+        with pytest.warns(ApproximationWarning, match="rough"):
+            return results.conf_int(0.5, "bootstrap", draws=12, **options)
+
+    with joblib.parallel_config(backend):
+        np.testing.assert_array_equal(limits(n_jobs=2), limits())
+    with pytest.raises(ModelError, match="n_jobs"):
+        Realised(Y, **POSITIVE).fit().h_confidence(n_jobs="2")
+
+
+def test_a_positive_parameter_has_no_pvalue_and_a_stopped_fit_no_errors():
+    model = Realised(Y, **POSITIVE)
+    assert model.fit().pvalues.isna().all()
+    with pytest.warns(ConvergenceWarning):
+        stopped = model.fit(start_params=[50 * Y.mean()], maxiter=0)
+    assert stopped.bse.isna().all()
+    assert "left out" in " ".join(str(stopped.summary()).split())
+
+
+def test_a_mistyped_function_is_not_silently_ignored():
+    with pytest.warns(DataWarning, match="Did you mean 'log_prior'"):
+        Realised(Y, **POSITIVE, logprior=lambda model, params: 0.0)

@@ -150,3 +150,42 @@ def test_sampled_intervals_come_with_their_error():
     want = confidence.interval(lambda p, _: p.iloc[4] / np.sqrt(p.iloc[2] * p.iloc[3]))
     got = numbers(summary, "corr(Intercept,Days|Subject)")[2:]
     np.testing.assert_allclose(got, want, atol=0.01)
+
+
+@pytest.mark.parametrize("count", [1, 100, 10**4, 10**7])
+def test_likelihoods_keep_their_decimals_at_any_size(count):
+    data = DATA.assign(n=count)
+    fits = [hglm.hglm(formula, data, freq_weights="n").fit() for formula in ("y ~ 1", "y ~ x")]
+    summary, table = fits[1].summary(), hglm.anova(*fits)
+    texts = [str(summary), summary.as_html(), summary.as_latex(), summary.as_csv()]
+    for text in [*texts, repr(table), table._repr_html_()]:
+        for value in (fits[1].llf, fits[1].aic, fits[1].bic):
+            assert f"{abs(value):.4f}" in text
+    assert table["aic"].tolist() == [fit.aic for fit in fits]
+
+
+@pytest.mark.parametrize("unit", 10.0 ** np.arange(-7, 8, 2))
+def test_tests_and_functions_print_their_figures(unit):
+    results = hglm.hglm("y ~ x + (1|g)", DATA.assign(y=DATA.y * unit)).fit()
+    want = [results.params["x"], results.bse["x"]]
+    for shown in (results.t_test("x = 0"), results.delta_method(lambda p: p["x"])):
+        row = [line for line in repr(shown).splitlines() if "." in line][-1]
+        got = re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", row)[:2]
+        np.testing.assert_allclose(np.array(got, float), want, rtol=0.005)
+
+
+def test_only_coefficients_have_pvalues():
+    for results in map(linear, LINEAR):
+        frame = results.summary_frame()
+        np.testing.assert_allclose(results.pvalues, frame["pvalue"], rtol=1e-9)
+        assert results.pvalues[frame["kind"].isin(["variance", "covariance", "scale"])].isna().all()
+    assert "*" not in summary_col([sleepstudy()], stars=True).tables[0].loc["scale"].iloc[0]
+
+
+def test_a_fit_that_did_not_converge_prints_estimates_alone():
+    with pytest.warns(ConvergenceWarning):
+        stopped = cbpp().model.fit("laplace", maxiter=0)
+    summary = stopped.summary()
+    assert numbers(summary, "Intercept") == pytest.approx([stopped.params.iloc[0]], abs=1e-4)
+    assert "standard errors, tests and Wald limits are left out" in flowing(summary)
+    assert stopped.summary_frame()[["se", "pvalue", "lower", "upper"]].isna().all(axis=None)

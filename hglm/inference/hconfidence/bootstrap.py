@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -23,17 +25,25 @@ def bootstrap(
     problem: Problem, estimate: Estimate, draws: int | None, seed: int, n_jobs: int, progress: bool
 ) -> Sample:
     """Refit `draws` responses. Each has its own stream, so `n_jobs` cannot change the result."""
+    observation_rows(problem.design)  # refuses weights that cannot be simulated
+    # The caches that a problem gathers are large, and of no use to a refit.
+    refits = partial(_replicates, problem.fresh(), estimate)
+    return run_replicates(refits, draws, seed, n_jobs, progress)
+
+
+def run_replicates(
+    refits: Callable[[list[np.random.SeedSequence]], list[Array | str]],
+    draws: int | None,
+    seed: int,
+    n_jobs: int,
+    progress: bool,
+) -> Sample:
+    """Collect what `refits` gives for each stream: θ̂, or the reason why there is none."""
     from joblib import Parallel, delayed
 
-    observation_rows(problem.design)  # refuses weights that cannot be simulated
     draws = draws or REPLICATES
     seeds = np.random.SeedSequence(seed).spawn(draws)
-    # The caches that a problem gathers are large, and of no use to a refit.
-    light = problem.fresh()
-    tasks = [
-        delayed(_replicates)(light, estimate, seeds[start : start + _TASK])
-        for start in range(0, draws, _TASK)
-    ]
+    tasks = [delayed(refits)(seeds[start : start + _TASK]) for start in range(0, draws, _TASK)]
     outcomes: list[Array | str] = []
     with Progress("Bootstrap", enabled=progress, total=draws) as bar:
         for part in _run(Parallel, tasks, n_jobs):

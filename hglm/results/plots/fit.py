@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hglm._support.options import whole_number
+from hglm._support.options import check_choice, position, whole_number
 from hglm._support.progress import Progress
 from hglm.errors import ModelError
 from hglm.inference.leverage import Smoother
 from hglm.inference.simulate import simulate_modes, stream
 from hglm.results.checking import Checking
 from hglm.results.intervals import Limits
-from hglm.results.options import check_choice
 from hglm.results.plots import drawing
 
 if TYPE_CHECKING:
@@ -163,6 +162,6 @@ class FitPlots(Checking, Limits):
             raise ModelError("The model has no random term, so there are no effects to draw.")
         indices = range(len(groupings)) if group is None else [self._group_index(group)]
         names = {(i, j): n for i in indices for j, n in enumerate(groupings[i].columns.names)}
-        if term is not None and term not in names.values():
-            raise ModelError(f"There is no random term {term!r}; there are {[*names.values()]}.")
+        if term is not None:
+            position("random term", term, dict.fromkeys(names.values()))
         return [place for place, name in names.items() if term in (None, name)]

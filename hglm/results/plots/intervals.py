@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hglm._support.options import check_alpha, check_choice, did_you_mean
 from hglm.errors import DataError, ModelError
 from hglm.results.confidence import Confidence
-from hglm.results.options import check_alpha, check_choice
 from hglm.results.plots import drawing
 from hglm.results.prediction import Prediction
 
@@ -157,7 +157,8 @@ def _column(data: Any, given: Any, length: int) -> pd.Series:
     if given is None:
         return pd.Series(np.zeros(length))
     if isinstance(given, str) and given not in _columns(data):
-        raise DataError(f"The table has no column {given!r}; it has {_columns(data)[:20]}.")
+        hint = did_you_mean(given, _columns(data))
+        raise DataError(f"The table has no column {given!r}; it has {_columns(data)[:20]}.{hint}")
     values, name = (
         (data[given], given) if isinstance(given, str) else (given, getattr(given, "name", None))
     )
