@@ -150,7 +150,7 @@ def design_from_arrays(
     whole = known is not None and tuple(known[0]) == fixed.names
     terms = known[1] if known and whole else {name: [j] for j, name in enumerate(fixed.names)}
     layout = Layout(fixed, tuple(labels), blocks, terms)
-    layout.fill(table, exog, groups, exog_re, effects=True)
+    layout.fill(table, exog, groups, exog_re)
     random = tuple(
         RandomTerm(g, blocks[g].terms if g in blocks else ((),), (Expression(g, (group_key(g),)),))
         for g in labels
@@ -234,5 +234,6 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
         for name, own in plan.members.items()
     ]
     coders, groupings = tuple(g[0] for g in groups), tuple(g[1] for g in groups)
-    encoder = Encoder(outcome, fixed, coders, scale, plan.extras, scope, plan.missing)
+    used = None if stand_ins or len(rows) == len(table) or table.index.is_unique else rows.mask
+    encoder = Encoder(outcome, fixed, coders, scale, plan.extras, scope, plan.missing, used=used)
     return encoder.assemble(rows, values, groupings, scale_values, dropped), encoder

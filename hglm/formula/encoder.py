@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -16,12 +15,12 @@ from hglm.formula.clock import Clock
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
 from hglm.formula.groups import GroupCoder, Series, where_given
-from hglm.formula.layout import Block, Layout
+from hglm.formula.layout import WITHOUT_GROUPS, Block, Layout
 from hglm.formula.levels import Labeller
 from hglm.formula.matrix import Factor, MatrixCoder, Product
 from hglm.formula.response import ResponseCoder, optional_numbers
 from hglm.formula.rows import Rows, variables, without_gaps
-from hglm.formula.sample import Extras, beside, complete_rows, informative_rows, read_option
+from hglm.formula.sample import Extras, complete_rows, informative_rows
 from hglm.formula.state import pack, unpack
 from hglm.formula.table import Table
 
@@ -38,6 +37,7 @@ class Encoder:
     scope: Scope
     missing: str
     layout: Layout | None = None  # of the arrays, where there is no formula
+    used: Array | None = None  # the mask of the fitted rows, where a repeated index cannot tell
 
     @property
     def terms(self) -> dict[str, list[int]]:
@@ -49,7 +49,7 @@ class Encoder:
         """The columns that `design` reads."""
         matrices = [self.dispersion, *(group.dispersion for group in self.groups)]
         optional = [e for matrix in matrices if matrix for e in matrix.expressions]
-        needed = self._predictors(self.extras, effects=True)
+        needed = self._predictors(self.extras)
         return variables([*self.outcome.parts, *needed, *optional, *self.extras.weights])
 
     def encode(
@@ -61,6 +61,7 @@ class Encoder:
         offset: Any = None,
         exposure: Any = None,
         effects: bool = True,
+        slopes: bool = True,
     ) -> NewRows:
         """Code rows to predict for.
 
@@ -74,6 +75,8 @@ class Encoder:
             Take the place of the fit's options. Required where the fit was given arrays.
         effects : bool
             If False, no group labels are needed and each row is in an unseen level of its own.
+        slopes : bool
+            If False, the groupings are left out, so the variables of random slopes are not needed.
 
         Returns
         -------
@@ -81,24 +84,24 @@ class Encoder:
             Rows with a gap are marked, not dropped.
         """
         if self.layout is not None:
-            table = self.layout.table(data, groups, exog_re, effects)
+            table = self.layout.table(data, groups, exog_re, effects, slopes)
         elif groups is None and exog_re is None:
             table = Table(data)
         else:
             raise DataError("A model with a formula reads groups and slopes from the new table.")
-        extras = replace(
-            self.extras,
-            offset=_renewed("offset", self.extras.offset, offset, table),
-            exposure=_renewed("exposure", self.extras.exposure, exposure, table),
-        )
-        complete = without_gaps(table, variables(self._predictors(extras, effects)))
+        extras = self.extras.renewed(table, offset=offset, exposure=exposure)
+        without_groups = variables(self._predictors(extras, effects=False, slopes=False))
+        needed = variables(self._predictors(extras, effects, slopes))
+        if absent := next((name for name in needed if name not in table), None):
+            raise DataError(table.absence(absent) + WITHOUT_GROUPS * (absent not in without_groups))
+        complete = without_gaps(table, needed)
         rows = Rows(table, complete, self.scope)
         weights = extras.var_weights
         return NewRows(
             index=table.index,
             complete=complete,
             fixed=self.fixed.values(rows),
-            groupings=tuple(group.locate(rows, effects) for group in self.groups),
+            groupings=tuple(group.locate(rows, effects) for group in self.groups if slopes),
             offset=extras.total_offset(rows),
             var_weights=optional_numbers((weights,), rows)
             if weights
@@ -194,22 +197,26 @@ class Encoder:
             Arrays that hold no Python objects.
         """
         arrays: dict[str, Array] = {}
-        kept, modules = {}, {}
+        kept, modules = {}, dict(self.scope.modules)
         for name, value in self.scope.context.items():
             if isinstance(value, ModuleType):
                 modules[name] = value.__name__
             else:
                 with suppress(DataError):  # functions stay with the caller
                     kept[name] = pack(value, arrays)
-        encoder = pack(replace(self, scope=replace(self.scope, context={})), arrays)
+        encoder = pack(replace(self, scope=replace(self.scope, context={}, modules={})), arrays)
         return {"encoder": encoder, "constants": kept, "modules": modules}, arrays
 
-    def _predictors(self, extras: Extras, effects: bool) -> list[Expression]:
-        slopes = [e for group in self.groups for e in group.columns.expressions]
+    def _predictors(
+        self, extras: Extras, effects: bool = True, slopes: bool = True
+    ) -> list[Expression]:
+        columns = [e for group in self.groups for e in group.columns.expressions] if slopes else []
         keys = [e for group in self.groups for e in group.keys] if effects else []
-        return [*self.fixed.expressions, *slopes, *keys, *extras.shifts]
+        return [*self.fixed.expressions, *columns, *keys, *extras.shifts]
 
 
+# A saved formula finds these modules by itself. Any other must come from the caller.
+_LIBRARIES = ("math", "numpy", "pandas", "scipy")
 # Saved models hold the names of these classes and of their fields.
 _RECORDS = {
     record.__name__: record
@@ -223,7 +230,7 @@ _RECORDS = {
 def encoder_from_state(
     state: Mapping[str, Any], arrays: Mapping[str, Array], context: Mapping[str, Any] | None = None
 ) -> Encoder:
-    """Rebuild an encoder. No formula runs until it is used.
+    """Rebuild an encoder. No formula runs, and no module is imported, until it codes new rows.
 
     Parameters
     ----------
@@ -239,16 +246,7 @@ def encoder_from_state(
     encoder: Encoder = unpack(state["encoder"], arrays, _RECORDS)
     scope = encoder.scope
     scope.context |= {name: context[name] for name in scope.borrowed if context and name in context}
-    for name, module in state["modules"].items():
-        if module.partition(".")[0] in ("math", "numpy", "pandas", "scipy"):
-            scope.context[name] = import_module(module)
+    modules = state["modules"].items()
+    scope.modules = {name: path for name, path in modules if path.partition(".")[0] in _LIBRARIES}
     scope.context |= {name: unpack(data, arrays, {}) for name, data in state["constants"].items()}
     return encoder
-
-
-def _renewed(option: str, fitted: Expression | None, given: Any, table: Table) -> Expression | None:
-    if given is None and fitted == beside(option):
-        raise DataError(
-            f"The model was fitted with an array as {option}, so pass {option}= for the new rows."
-        )
-    return fitted if given is None else read_option(option, given, table)

@@ -6,7 +6,7 @@ import ast
 import pickle
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 from importlib import import_module
 from itertools import pairwise
@@ -51,6 +51,7 @@ class Scope:
     borrowed: tuple[str, ...] = ()  # their names, which outlast what cannot be stored
     memory: dict[str, dict[int, Any]] = field(default_factory=dict)  # by expression and call
     whole_table: list[str] = field(default_factory=list)  # expressions that mix rows
+    modules: dict[str, str] = field(default_factory=dict)  # of a stored model; imported on use
 
     def evaluate(self, expression: Expression, columns: list[pd.Series]) -> Value:
         """Compute an expression. The first time, remember what it learns from the rows."""
@@ -88,7 +89,7 @@ class Scope:
             elif lesson.place == place:
                 raise _Interrupted(lesson)
 
-        trial = Scope(self.context, memory={expression.name: dict(memory)})
+        trial = replace(self, memory={expression.name: dict(memory)})
         try:
             value = trial._run(expression, columns, False, watch)
         except _Interrupted as interrupted:
@@ -134,6 +135,7 @@ class Scope:
                 column = column if is_time(column) else pd.Series(as_numbers(column, name))
             names[f"_{i}"] = column.copy()  # the caller's function may write to it
         try:
+            names |= {name: import_module(path) for name, path in self.modules.items()}
             with np.errstate(all="ignore"):
                 return _as_value(eval(_compile(expression.code), names), size)
         except HGLMError:
@@ -170,12 +172,7 @@ class Scope:
         """Modules travel by name. What cannot be pickled stays behind, and is missed on use."""
         modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
         context = {k: v for k, v in self.context.items() if _can_pickle(v)}
-        return {**vars(self), "context": context, "modules": modules}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        modules = state.pop("modules")
-        vars(self).update(state)
-        self.context |= {name: import_module(module) for name, module in modules.items()}
+        return {**vars(self), "context": context, "modules": self.modules | modules}
 
 
 def _can_pickle(value: Any) -> bool:

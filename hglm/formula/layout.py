@@ -19,6 +19,11 @@ from hglm.formula.labels import show
 from hglm.formula.parse import Term
 from hglm.formula.table import Table
 
+WITHOUT_GROUPS = (
+    " To predict with the random effects at zero, pass effects=False; to average over them, "
+    "marginal=True, which needs any slopes but no groups."
+)
+
 
 @dataclass(frozen=True)
 class Block:
@@ -68,28 +73,40 @@ class Layout:
         terms = {name: [places[j] for j in own if j in places] for name, own in self.terms.items()}
         return {name: own for name, own in terms.items() if own}
 
-    def table(self, exog: Any, groups: Any, exog_re: Any, effects: bool) -> Table:
+    def table(self, exog: Any, groups: Any, exog_re: Any, effects: bool, slopes: bool) -> Table:
         """A table of new rows."""
         columns, _ = split_matrix(exog, "exog", len(self.exog.names))
         table = empty_table(columns[0] if columns else exog)
-        self.fill(table, exog, groups, exog_re, effects)
+        self.fill(table, exog, groups, exog_re, effects, slopes)
         return table
 
-    def fill(self, table: Table, exog: Any, groups: Any, exog_re: Any, effects: bool) -> None:
-        """Add the arrays to a table."""
+    def fill(
+        self,
+        table: Table,
+        exog: Any,
+        groups: Any,
+        exog_re: Any,
+        effects: bool = True,
+        slopes: bool = True,
+    ) -> None:
+        """Add the arrays to a table: the groups if `effects`, and `exog_re` if `slopes`."""
         self.exog.put(exog, table)
-        slopes = split_slopes(exog_re, tuple(self.slopes) or self.groups)
-        if slopes.keys() != self.slopes.keys():
+        if not slopes:
+            return
+        given = split_slopes(exog_re, tuple(self.slopes) or self.groups)
+        if given.keys() != self.slopes.keys():
             raise DataError(f"Pass exog_re as in the fit: for {show(self.slopes) or 'no group'}.")
         for name, block in self.slopes.items():
-            block.put(slopes[name], table)
+            block.put(given[name], table)
         if not effects:
             return
         labels = split_groups(groups)
         if len(labels) == len(self.groups) == 1:
             labels = dict(zip(self.groups, labels.values(), strict=True))
         if absent := [name for name in self.groups if name not in labels]:
-            raise DataError(f"Pass groups= with the labels of {show(absent)} for the new rows.")
+            raise DataError(
+                f"Pass groups= with the labels of {show(absent)} for the new rows.{WITHOUT_GROUPS}"
+            )
         for name in self.groups:
             table.add(group_key(name), labels[name], f"the group {name!r}")
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,27 @@ class Extras:
     @property
     def weights(self) -> list[Expression]:
         return list(filter(None, [self.var_weights, self.freq_weights]))
+
+    def renewed(self, table: Table, **options: Any) -> Extras:
+        """The extras of new rows, where `offset` and `exposure` take the place of the fit's."""
+        changes: dict[str, Any] = {}
+        for option, given in options.items():
+            fitted = getattr(self, option)
+            if given is None and fitted == beside(option):
+                raise DataError(
+                    f"The model was fitted with an array as {option}, so pass {option}= for the "
+                    "new rows."
+                )
+            if given is not None and fitted is None and self.shifts:
+                sources = [f"offset({e.name}) in the formula" for e in self.offsets]
+                sources += [f"{other}=" for other in options if getattr(self, other)]
+                raise ModelError(
+                    f"The fit took its offset from {' and '.join(sources)}, so {option}= would be "
+                    f"added to it. Leave {option}= out, and give the new values in that way."
+                )
+            if given is not None:
+                changes[option] = read_option(option, given, table)
+        return replace(self, **changes)
 
     def total_offset(self, rows: Rows) -> Array | None:
         """The sum of the offsets and the log of the exposure."""

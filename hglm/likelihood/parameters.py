@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -71,6 +71,11 @@ class Parameters:
             if part is not None:
                 self.spans[part] = slice(len(self.labels), len(self.labels) + len(part.labels))
                 self.labels += part.labels
+        taken: set[str] = set()
+        for place, label in enumerate(self.labels):
+            while label.name in taken:  # a covariate may be named `scale`, and keeps its name
+                label = self.labels[place] = replace(label, name=f"{label.name}_")
+            taken.add(label.name)
         self.size = len(self.labels)
 
     @property

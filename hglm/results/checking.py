@@ -201,6 +201,9 @@ class Checking(Influence):
         own, given = self._design.index, response.index
         if given.equals(own):
             return response
+        used = self.model._encoder.used
+        if used is not None and len(given) == len(used) and given[used].equals(own):
+            return response.iloc[used]
         if given.is_unique and own.is_unique and own.isin(given).all():
             is_repeated = isinstance(given, pd.RangeIndex) and len(own) < len(given) == self.nobs
             return response if is_repeated else response.reindex(own)

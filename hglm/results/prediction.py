@@ -54,15 +54,17 @@ class Prediction(Limits):
             Whether to average over the distribution of the random effects. It needs no groups.
         offset, exposure : str or array_like, optional
             For the new rows. A column that the fit named is read from `data` without being asked.
+            Each takes the place of the fit's option of the same name, never of `offset(...)`.
         groups, exog_re : array_like, optional
             For the new rows of a model without a formula.
         effects : bool
-            With False every effect is 0, as it is for an unseen group. It needs no groups.
+            With False every effect is 0, as it is for an unseen group. It needs no groups, and no
+            variable that only a random slope uses.
 
         Returns
         -------
         Series
-            With the index of `data`, and NaN in a row that has a gap.
+            With the index of `data`, and NaN in a row that has a missing value.
         """
         link = self._output_link(which)
         extras = {"offset": offset, "exposure": exposure, "groups": groups, "exog_re": exog_re}
@@ -154,7 +156,8 @@ class Prediction(Limits):
                 raise ModelError(f"{given[0]}= describes new rows, so pass their `data` with it.")
             cases = Cases.of_fit(self._problem)
         else:
-            rows = self.model._encoder.encode(data, effects=effects and not marginal, **extras)
+            encode = self.model._encoder.encode
+            rows = encode(data, effects=effects and not marginal, slopes=effects, **extras)
             if marginal:
                 rows = self._with_own_variances(rows, data, extras)
             cases = Cases.of_table(self._problem, rows)

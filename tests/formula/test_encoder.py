@@ -1,11 +1,13 @@
 import json
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import constants
 
-from hglm.errors import DataError, FormulaError
+from hglm.errors import DataError, FormulaError, ModelError
 from hglm.formula import build_design, encoder_from_state
 
 RICH = (
@@ -102,3 +104,26 @@ def test_parts_of_a_table_share_columns_and_bases(rich):
         assert own.levels[own.codes].tolist() == full.levels[full.codes[chosen]].tolist()
     empty = encoder.design(data.head(3).assign(y=np.nan))
     assert (empty.fixed.values.shape, empty.n_dropped) == ((0, len(whole.fixed.names)), 3)
+
+
+@pytest.mark.parametrize(
+    ("term", "fitted", "given"),
+    [
+        ("offset(log(n))", {}, "offset"),
+        ("offset(log(n))", {}, "exposure"),
+        ("1", {"exposure": "n"}, "offset"),
+        ("1", {"offset": "n"}, "exposure"),
+    ],
+)
+def test_an_offset_is_not_counted_twice(herds, term, fitted, given):
+    encoder = build_design(f"y ~ x + {term}", herds, **fitted)[1]
+    with pytest.raises(ModelError, match=f"{given}= would be added"):
+        encoder.encode(herds, **{given: herds.n})
+
+
+def test_a_stored_module_is_imported_only_to_code_new_rows(sleep, monkeypatch):
+    design, encoder = build_design("y ~ I(x * units.inch)", sleep, context={"units": constants})
+    monkeypatch.delitem(sys.modules, "scipy.constants")
+    loaded = through_json(through_json(encoder))
+    assert "scipy.constants" not in sys.modules
+    np.testing.assert_array_equal(loaded.encode(sleep).fixed, design.fixed.values)

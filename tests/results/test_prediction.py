@@ -234,3 +234,42 @@ def test_h_confidence_gives_the_t_intervals_of_a_linear_model():
     got = hglm.hglm("y ~ x", data).fit().get_prediction(data, method="h").summary_frame()
     want = smf.ols("y ~ x", data).fit().get_prediction(data).summary_frame()
     np.testing.assert_allclose(got.iloc[:, 2:], want.iloc[:, 2:], atol=0.01 * want.mean_se.min())
+
+
+def test_no_effects_need_no_groups_or_slopes():
+    sleep = hglm.datasets.load("sleepstudy").assign(z=np.tile([0.0, 1, 3, 1, 2], 36))
+    fit = hglm.hglm("Reaction ~ Days + (0 + z|Subject)", sleep).fit()
+    expected = fit.fe_params["Intercept"] + fit.fe_params["Days"] * np.array([1, 4])
+    for new in ({"Days": [1, 4]}, {"Days": [1, 4], "z": [np.nan, 2]}):
+        np.testing.assert_allclose(fit.predict(new, effects=False), expected)
+        assert fit.get_prediction(new, effects=False).summary_frame().notna().all(axis=None)
+    with pytest.raises(DataError, match=r"no column 'Subject'.*effects=False"):
+        fit.predict({"Days": [1], "z": [1]})
+    with pytest.raises(DataError, match=r"no column 'Days'(?!.*effects)"):
+        fit.predict({"z": [1]})
+
+    arrays = hglm.HGLM(sleep.Reaction, fit.model.exog, sleep.Subject, sleep.z).fit()
+    np.testing.assert_allclose(arrays.predict([[1, 1], [1, 4]], effects=False), expected)
+    with pytest.raises(DataError, match="effects=False"):
+        arrays.predict([[1, 1]], exog_re=[1])
+
+
+def test_a_covariate_keeps_the_name_of_another_parameter():
+    sleep = hglm.datasets.load("sleepstudy")
+    plain = hglm.hglm("Reaction ~ Days + (1|Subject)", sleep).fit()
+    for name in ("scale", "var(Intercept|Subject)"):
+        fit = hglm.hglm(f"Reaction ~ `{name}` + (1|Subject)", sleep.assign(**{name: sleep.Days}))
+        assert len(set(fit.param_names)) == 4
+    fit = hglm.hglm("Reaction ~ scale + (1|Subject)", sleep.assign(scale=sleep.Days)).fit()
+    assert list(fit.params.index) == ["Intercept", "scale", "var(Intercept|Subject)", "scale_"]
+    np.testing.assert_allclose(fit.params, plain.params)
+    assert fit.scale == pytest.approx(plain.scale)
+    assert fit.model.loglike(fit.params) == pytest.approx(plain.llf)
+
+
+def test_refit_finds_the_fitted_rows_under_a_repeated_index(tmp_path):
+    sleep = hglm.datasets.load("sleepstudy").set_axis(np.zeros(180, int))
+    sleep = sleep.assign(Days=sleep.Days.mask(np.arange(180) == 3), root=np.sqrt(sleep.Reaction))
+    hglm.hglm("Reaction ~ Days + (1|Subject)", sleep).fit().save(tmp_path / "fit.hglm")
+    expected = hglm.hglm("root ~ Days + (1|Subject)", sleep).fit().llf
+    assert hglm.load(tmp_path / "fit.hglm").refit(sleep.root).llf == pytest.approx(expected)
