@@ -29,7 +29,8 @@ def anova(*fits: Estimates) -> pd.DataFrame:
 
     A variance of zero is on the edge of its range, so the usual chi-squared is too conservative.
     With one such variance the reference is an equal mixture of two chi-squared distributions. With
-    several, that mixture gives an upper bound on the p-value.
+    several, that mixture gives an upper bound on the p-value. Random terms are nested if the larger
+    model can give every covariance that the smaller can, as `(f|g)` can for `(1|g/f)`.
 
     Parameters
     ----------
@@ -88,16 +89,21 @@ def _test(
     remedy = "Compare them by AIC, or test each against a model that contains both."
     try:
         place = restriction(
-            Model(design, small.model.family, small.model._effects),
-            Model(large._design, large.model.family, large.model._effects),
+            Model(design, small.model.family, small.model._effects, small._problem.is_linear),
+            Model(
+                large._design, large.model.family, large.model._effects, large._problem.is_linear
+            ),
         )
     except NotNestedError as lacking:
         raise ModelError(
             f"{name!r} is not nested in {other!r}, which cannot give {lacking}. {remedy}"
         ) from None
-    df = len(large.params) - len(small.params)
-    if df == 0:
-        raise ModelError(f"{name!r} and {other!r} are the same model, so there is nothing to test.")
+    df = len(large.params) - len(small.params) - place.redundant
+    if df <= 0:
+        raise ModelError(
+            f"{name!r} and {other!r} are the same model on these data, or differ only in the "
+            "range of their variances, so there is nothing to test."
+        )
 
     statistic = 2 * (large.llf - small.llf)
     noise = 6 * np.nansum([small.integration.error, large.integration.error])
@@ -119,8 +125,10 @@ def _test(
 
 def _reference(statistic: float, df: int, place: Restriction) -> tuple[float, str]:
     """Give the p-value and name its distribution."""
-    if not place.boundaries:
-        return float(special.chdtrc(df, statistic)), f"chi2({df})"
+    # Where the larger model's variances are confounded, a zero among them need not be a boundary.
+    if not place.boundaries or place.redundant > 0:
+        words = f"chi2({df})" + ", upper bound" * bool(place.boundaries)
+        return float(special.chdtrc(df, statistic)), words
     below = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
     words = f"0.5 chi2({df - 1}) + 0.5 chi2({df})"
     if place.has_lost_parameter:
@@ -135,7 +143,7 @@ def _on_same_rows(small: Design, large: Design) -> Design:
     if len(small.response) != len(large.response):
         raise ModelError(
             f"The fits use different rows: {len(small.response):,} and {len(large.response):,}. "
-            "Drop the rows with a gap in any model's variables, then fit each model again."
+            "Drop the rows with a missing value in any model's variables, then fit each again."
         )
     has_same_labels = small.index.equals(large.index)
     if not has_same_labels and small.index.is_unique:

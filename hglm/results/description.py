@@ -10,8 +10,8 @@ from scipy import special
 
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.inference import components
+from hglm.inference.cones import coordinates
 from hglm.inference.leverage import Smoother, dispersion_freedom
-from hglm.inference.nesting import coordinates
 from hglm.likelihood.mode import Point
 from hglm.results.intervals import Limits
 from hglm.results.testing import Testing
