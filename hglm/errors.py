@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import sys
 import warnings
+from itertools import dropwhile, takewhile
 from pathlib import Path
 
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarning, ModelWarning
 
 __all__ = [
     "ApproximationWarning",
@@ -46,6 +47,24 @@ class DataWarning(ModelWarning):  # type: ignore[misc]
 
 class ApproximationWarning(ModelWarning):  # type: ignore[misc]
     """An integral or an interval is less accurate than hglm aims for."""
+
+
+def _obey_earlier_filters() -> None:
+    """Put the "always" filters that statsmodels adds on import behind the user's own.
+
+    They cover our warnings too, and would override ``python -W`` and every filter set before.
+    """
+    # They are added in one run, which InvalidTestWarning heads. A user's later copy is before it.
+    run = dropwhile(lambda entry: entry[2] is not InvalidTestWarning, warnings.filters)
+    for entry in list(
+        takewhile(lambda e: e[0] == "always" and e[2].__module__ == ModelWarning.__module__, run)
+    ):
+        if entry[2] in (ConvergenceWarning, ModelWarning):
+            warnings.filters.remove(entry)  # type: ignore[attr-defined]
+            warnings.simplefilter("always", entry[2], append=True)
+
+
+_obey_earlier_filters()
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -6,6 +6,7 @@ columns come from the moments of each matrix over all the rows. Neither leaves t
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -25,11 +26,14 @@ from hglm.families import Effect
 from hglm.fitting.specification import column_effects
 from hglm.formula import Encoder, text
 from hglm.formula.build import learn
-from hglm.formula.labels import distinct_values
+from hglm.formula.columns import count_labels
+from hglm.formula.labels import distinct_values, doubtful_labels
 from hglm.formula.matrix import Product, learn_products, write_columns
 from hglm.formula.plan import Plan
 from hglm.formula.rows import Rows, variables
 from hglm.formula.table import Table
+
+_SHOWN = 1000  # distinct texts of a column that the pilot keeps for the checks
 
 Role = tuple[str, str]
 
@@ -52,6 +56,7 @@ class Survey:
     n_left_out: int  # for having no weight or no trials
     with_markers: frozenset[str]  # text columns in which NA and its like were read as gaps
     with_words: frozenset[str]  # text columns that hold labels other than numbers
+    counts: dict[str, Counter[str]]  # of the labels of text covariates, as far as a short list
 
 
 def survey(plan: Plan, frames: Parts[pd.DataFrame]) -> list[Survey]:
@@ -60,7 +65,7 @@ def survey(plan: Plan, frames: Parts[pd.DataFrame]) -> list[Survey]:
     markers = frozenset().union(*(each.with_markers for each in surveys))
     if unclear := markers & frozenset().union(*(each.with_words for each in surveys)):
         raise DataError(
-            f"{min(unclear)!r} is text in which a marker such as 'NA' would be a gap in some "
+            f"{min(unclear)!r} is text in which a marker such as 'NA' would be missing in some "
             "partitions and a label in others. List it in na_values when you read the files, or "
             "convert the column to numbers or categories."
         )
@@ -71,22 +76,34 @@ def survey(plan: Plan, frames: Parts[pd.DataFrame]) -> list[Survey]:
         raise DataError(
             f"There is no row to fit. {cause if dropped + left_out else 'The table is empty.'}"
         )
+    for name in dict.fromkeys(name for each in surveys for name in each.counts):
+        text.check_stray_words(
+            name, sum((s.counts.get(name, Counter()) for s in surveys), Counter())
+        )
     return surveys
 
 
 def _survey(plan: Plan, frame: pd.DataFrame) -> Survey:
     table = Table(frame)
     rows, dropped = plan.rows(table)
-    markers, words = set(), set()
+    markers, words, counts = set(), set(), {}
+    plain = {e.variables[0] for e in plan.covariates if e.code is None and not e.numeric}
     for name in variables(plan.expressions):
-        dtype, column = table.raw(name).dtype, table.column(name)
-        if dtype.kind in "OU" and not isinstance(dtype, pd.CategoricalDtype):
+        column = table.column(name)
+        if _is_text(table.raw(name)):
             if column.note and "missing" in column.note:
                 markers.add(name)
             elif any(map(_is_word, distinct_values(table.raw(name))[1])):
                 words.add(name)
+            if name in plain:
+                labels = count_labels(column.take(rows.positions), name)
+                counts[name] = Counter(dict(labels.most_common(text.SHORT_LIST + 1)))
     left_out = len(table) - dropped - len(rows)
-    return Survey(len(rows), dropped, left_out, frozenset(markers), frozenset(words))
+    return Survey(len(rows), dropped, left_out, frozenset(markers), frozenset(words), counts)
+
+
+def _is_text(values: pd.Series) -> bool:
+    return values.dtype.kind in "OU" and not isinstance(values.dtype, pd.CategoricalDtype)
 
 
 def _is_word(label: Any) -> bool:
@@ -110,7 +127,7 @@ def learn_coding(
 
 
 def _pilot(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
-    """Keep the first row of each level of a factor, two of each group, and each kind of gap."""
+    """Keep a row for each level of a factor, a few groups, and what the checks would cite."""
     table = Table(frame)
     rows, _ = plan.rows(table)
     keep = np.zeros(len(rows), bool)
@@ -121,6 +138,9 @@ def _pilot(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
     for name in variables(plan.expressions):  # gaps decide whether 2.0 is called 2
         if (gaps := table.column(name).gaps) is not None:
             kept[gaps.argmax()] = True
+        if _is_text(table.raw(name)):  # its spelling of numbers is checked
+            codes, _ = distinct_values(table.raw(name))
+            kept[np.unique(codes, return_index=True)[1][:_SHOWN]] = True
     return frame[kept]
 
 
@@ -134,7 +154,10 @@ def _codes(plan: Plan, rows: Rows) -> list[tuple[Array, int | None]]:
             codings.append((rows.labels(expression)[0], limits.DESIGN_COLUMNS + 2))
     for term in plan.formula.random:
         keys = [rows.labels(expression)[0] for expression in term.group]
-        codings += [(codes, 2) for codes in keys]
+        for expression in term.group:
+            codes, labels = rows.labels(expression)
+            is_doubtful = np.isin(codes, doubtful_labels(labels)[:_SHOWN])
+            codings += [(codes, 3), (np.where(is_doubtful, codes, -1), None)]
         if term.time is not None:  # every time sets the clock, and some series must have two
             times = rows.labels(term.time)[0]
             series = pd.Series(times).groupby(keys)

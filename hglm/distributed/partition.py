@@ -10,16 +10,15 @@ import pandas as pd
 
 from hglm._support.typing import Array
 from hglm.distributed.coding import Coding
-from hglm.distributed.parts import Caught, catch_warnings
 from hglm.distributed.routing import POSITION
 from hglm.errors import DataError
 from hglm.families import Family
 from hglm.families.family import is_whole
 from hglm.fitting.specification import check_design
-from hglm.formula.labels import check_labels
 from hglm.formula.plan import Plan
 from hglm.formula.rows import variables
 from hglm.formula.table import Table
+from hglm.formula.totals import Amounts
 from hglm.likelihood.problem import Origin, Problem
 from hglm.likelihood.start import Baseline, score_moments
 
@@ -46,7 +45,7 @@ class Census:
     n_levels: tuple[int, ...]
     stands_alone: bool  # whether it would pass the checks of a whole table
     is_whole: bool  # whether its responses are whole numbers
-    caught: Caught
+    amounts: Amounts
 
 
 def numbers_per_row(n_fixed: int, n_random: int) -> int:
@@ -68,6 +67,7 @@ class Partition:
         self.encoder = replace(encoder, groups=tuple(g.fitted_to(rows) for g in encoder.groups))
         self.family, self.effects = family, coding.effects
         self.positions = frame[POSITION].to_numpy()[rows.mask]
+        self.amounts = Amounts.of(rows, *encoder.outcome.values(rows), self.positions)
         self.level_rows = []  # for each grouping, the labels of each level as the table has them
         for coder, grouping in zip(encoder.groups, self.design.groupings, strict=True):
             firsts = np.flatnonzero(rows.mask)[np.unique(grouping.codes, return_index=True)[1]]
@@ -102,12 +102,8 @@ class Partition:
             tuple(len(grouping.levels) for grouping in design.groupings),
             stands_alone,
             bool(is_whole(design.response).all()),
-            catch_warnings(self._check_labels)[1],
+            self.amounts,
         )
-
-    def _check_labels(self) -> None:
-        for coder in self.encoder.groups:
-            check_labels(coder.labels, coder.name)
 
     def problem(self, session: Session) -> Problem:
         """Give this partition's problem, with the history of this session's searches only."""

@@ -100,6 +100,11 @@ class Source:
             self.parts = self.parts.map(partial(_recode, dtypes))
         return n_rows
 
+    def row(self, position: int) -> pd.DataFrame:
+        """Fetch the row at a `POSITION`."""
+        number, place = divmod(position, 1 << _ROW_BITS)
+        return self.parts.select([number]).map(lambda frame: frame.iloc[[place]]).gather()[0]
+
     def to_homes(self, router: Router) -> Parts[pd.DataFrame]:
         """Shuffle the rows. Each home has them in the table's order, with their index."""
         sent = self.parts.map(partial(_address, router), range(len(self.parts)))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import operator
 import pickle
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from types import ModuleType
 from typing import Any
 
@@ -18,7 +19,6 @@ from hglm.distributed.coding import Coding, Survey, join, learn_coding, survey
 from hglm.distributed.nesting import Nesting, find_nesting
 from hglm.distributed.outline import outline
 from hglm.distributed.partition import Census, Partition, numbers_per_row
-from hglm.distributed.parts import replay
 from hglm.distributed.problem import Layout, PartitionedProblem
 from hglm.distributed.routing import Router, Source
 from hglm.errors import DataError
@@ -28,6 +28,8 @@ from hglm.formula import Encoder
 from hglm.formula.basis import find_span
 from hglm.formula.plan import Plan
 from hglm.formula.rows import variables
+from hglm.formula.table import Table
+from hglm.formula.totals import Amounts, check_totals, label_columns
 from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.problem import Origin, Problem
 
@@ -51,6 +53,7 @@ class Split:
 def split(data: Any, plan: Plan, family: Family, random_dist: Any) -> Split:
     """Shuffle the rows once, learn their coding, and leave the partitions on the workers."""
     plan.scope.context = {name: _portable(value) for name, value in plan.scope.context.items()}
+    plan.rows(Table(data._meta))  # checks the header, of which only some columns travel
     source = Source(data, variables(plan.expressions))
     nesting = find_nesting(plan, source.parts)
     n_rows = source.inspect()
@@ -65,7 +68,7 @@ def split(data: Any, plan: Plan, family: Family, random_dist: Any) -> Split:
     frames = frames.select(live)
     partitions = frames.map(partial(Partition, plan, coding, family)).persist()
     censuses = partitions.map(Partition.census).gather()
-    replay([warning for census in censuses for warning in census.caught])
+    _check_totals(data, reduce(operator.add, (census.amounts for census in censuses)))
     _check_rates(coding, family, censuses)
 
     sample = _choose_sample(censuses)
@@ -103,6 +106,17 @@ class _Portable:
 def _portable(value: Any) -> Any:
     is_function = callable(value) and not isinstance(value, ModuleType | type | np.ufunc)
     return _Portable(cloudpickle.dumps(value)) if is_function else value
+
+
+def _check_totals(data: Any, amounts: Amounts) -> None:
+    """The labels may be in columns that the model does not use, so read them from the source."""
+    header, last = Table(data._meta), {}
+    if names := label_columns(header):
+        row = Table(Source(data, names).row(amounts.last_position))
+        last = {name: row.raw(name).iloc[0] for name in names}
+    check_totals(
+        amounts, last, lambda name, cell: (data[header.label(name)] == cell).sum().compute()
+    )
 
 
 def _check_rates(coding: Coding, family: Family, censuses: list[Census]) -> None:

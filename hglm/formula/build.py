@@ -30,10 +30,10 @@ from hglm.formula.plan import OPTIONS, Plan, read_extras, read_plan
 from hglm.formula.response import learn_response, response_columns
 from hglm.formula.rows import StandIns, variables
 from hglm.formula.sample import (
-    check_totals,
     count_gaps,
 )
 from hglm.formula.table import Table
+from hglm.formula.totals import check_table
 
 
 def build_design(
@@ -222,7 +222,7 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
 
     outcome = learn_response(formula.response_name, formula.response, plan.binary, rows)
     if stand_ins is None:
-        check_totals(rows, *outcome.values(rows))
+        check_table(rows, *outcome.values(rows))
     fixed, values = learn_matrix(formula.fixed, rows, ("fixed", ""))
     scale, scale_values = None, None
     if plan.dispersion is not None:

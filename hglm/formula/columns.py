@@ -1,7 +1,8 @@
-"""One column of any dtype as plain values and a mask of gaps."""
+"""One column of any dtype as plain values and a mask of the missing ones."""
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
@@ -44,6 +45,8 @@ def are_whole(values: Array) -> bool:
 def read_column(name: str, series: pd.Series) -> Column:
     """Find the gaps of a column and give it a plain dtype."""
     dtype = series.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        return read_column(name, from_arrow(series.array.__arrow_array__()))
     if isinstance(dtype, pd.SparseDtype):
         return read_column(name, series.sparse.to_dense())
     if isinstance(dtype, pd.CategoricalDtype):
@@ -62,13 +65,36 @@ def read_column(name: str, series: pd.Series) -> Column:
             values = series.to_numpy(dtype=plain, na_value=np.nan if dtype.kind == "f" else 0)
             gaps = series.isna().to_numpy()
         return Column(name, values, _if_any(np.isnan(values) if dtype.kind == "f" else gaps))
-    if isinstance(dtype, pd.ArrowDtype):
-        if hasattr(dtype.pyarrow_dtype, "index_type"):  # a dictionary: Arrow's categories
-            return read_column(name, series.array.__arrow_array__().to_pandas())
-        series = series.astype(object)
-    elif dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
         return Column(name, series.array, _if_any(series.isna().to_numpy()))
     return _read_objects(name, series)
+
+
+def from_arrow(values: Any) -> pd.Series:
+    """An Arrow array in pandas' own dtypes. Integers and booleans stay so beside nulls."""
+    import pyarrow as pa
+
+    def nullable(kind: Any) -> Any:
+        if pa.types.is_integer(kind):
+            return pd.UInt64Dtype() if kind == pa.uint64() else pd.Int64Dtype()
+        return pd.BooleanDtype() if pa.types.is_boolean(kind) else None
+
+    if pa.types.is_run_end_encoded(values.type):
+        values = pa.array(values.to_pylist(), values.type.value_type)
+    return values.to_pandas(types_mapper=nullable if values.null_count else None)
+
+
+def from_polars(values: Any) -> pd.Series:
+    """A polars Series in pandas' dtypes, without needing pyarrow."""
+    dtype, kind = values.dtype, str(values.dtype.base_type())
+    if kind == "Enum":
+        return pd.Series(pd.Categorical(values.to_list(), dtype.categories.to_list(), ordered=True))
+    if kind == "Categorical":
+        return pd.Series(pd.Categorical(values.to_list()))
+    has_twin = dtype.is_integer() and not kind.endswith("128") and not values.null_count()
+    if dtype.is_float() or has_twin:
+        return pd.Series(values.to_numpy())
+    return pd.Series(values.to_list(), dtype=object)
 
 
 def _if_any(gaps: Array | None) -> Array | None:
@@ -87,7 +113,7 @@ def _read_objects(name: str, series: pd.Series) -> Column:
         levels, absent, note = _read_text(name, labels.tolist(), mixed=False)
     elif kind.startswith("mixed") and any(isinstance(label, str) for label in labels):
         if all(isinstance(label, str | Real | Decimal) for label in labels):
-            levels, absent, note = _read_text(name, list(map(as_text, labels)), mixed=True)
+            levels, absent, note = _read_text(name, labels.tolist(), mixed=True)
         else:
             levels = as_index(labels)
     elif kind != "integer" and (kind in _NUMBERS or all(isinstance(v, Real) for v in labels)):
@@ -104,8 +130,9 @@ def _read_objects(name: str, series: pd.Series) -> Column:
     return Column(name, values.take(np.where(gaps, np.argmin(absent), codes)), _if_any(gaps), note)
 
 
-def _read_text(name: str, texts: list[str], mixed: bool) -> tuple[pd.Index, Array, str | None]:
+def _read_text(name: str, labels: list[Any], mixed: bool) -> tuple[pd.Index, Array, str | None]:
     """Blanks are gaps. So are NA and its like, where they alone keep numbers from being numbers."""
+    texts = list(map(as_text, labels)) if mixed else labels
     stripped = [label.strip() for label in texts]
     markers = np.array([label in text.MARKERS for label in stripped])
     if mixed or markers.any():
@@ -116,6 +143,7 @@ def _read_text(name: str, texts: list[str], mixed: bool) -> tuple[pd.Index, Arra
                 return as_index(texts), markers, marked and f"{name!r} was read as text{marked}."
             numbers = np.zeros(len(texts))
             numbers[~markers] = text.parse_numbers(rest)
+            text.check_points(name, [label for label in labels if isinstance(label, str)])
             levels = as_index(numbers.astype(np.int64) if are_whole(numbers) else numbers)
             return levels, markers, f"The text in {name!r} was read as numbers{marked}."
     return as_index(texts), np.array([not label for label in stripped]), None
@@ -145,16 +173,29 @@ def as_numbers(values: pd.Series, name: str) -> Array:
     texts = [str(level) for level in levels.tolist()]
     if not all(map(text.is_number, texts)):
         raise text.not_numbers(name, texts)
+    text.check_points(name, texts)
     numbers = text.parse_numbers(texts)[codes]
     return numbers
 
 
-def is_factor(values: pd.Series, name: str) -> bool:
+def is_factor(values: pd.Series, name: str, *, is_whole_table: bool = True) -> bool:
     """Whether a covariate that is not wrapped in `C` is a factor."""
     if values.dtype.kind in "fiub" or is_time(values):
         return False
     if isinstance(values.dtype, pd.CategoricalDtype | pd.IntervalDtype):
         return True
+    counts = count_labels(values, name)
+    if text.means_numbers(name, list(counts)):
+        return False
+    if is_whole_table:
+        text.check_stray_words(name, counts)
+    return True
+
+
+def count_labels(values: pd.Series, name: str) -> Counter[str]:
+    """How often each label occurs, by its text."""
     codes, levels = factorize(values, name)
-    texts = [str(level) for level in levels.tolist()]
-    return not text.means_numbers(name, texts, np.bincount(codes))
+    counts: Counter[str] = Counter()
+    for level, count in zip(levels.tolist(), np.bincount(codes).tolist(), strict=True):
+        counts[str(level)] += count
+    return counts

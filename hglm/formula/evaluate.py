@@ -19,7 +19,6 @@ import pandas as pd
 from hglm._support import limits
 from hglm.errors import FormulaError, HGLMError, LimitError
 from hglm.formula import _formulaic
-from hglm.formula.columns import as_numbers, is_time
 from hglm.formula.expressions import Expression
 from hglm.formula.functions import BASES, CONSTANTS, FUNCTIONS, MODULES, is_among, unlabelled
 from hglm.formula.labels import Labelled
@@ -130,9 +129,7 @@ class Scope:
             return result
 
         names = {**self.context, **_NAMES, **_HELPERS, "_call": call, "__builtins__": {}}
-        for i, (name, column) in enumerate(zip(expression.variables, columns, strict=True)):
-            if name in expression.numeric and column.dtype.kind not in "fiub":
-                column = column if is_time(column) else pd.Series(as_numbers(column, name))
+        for i, column in enumerate(columns):
             names[f"_{i}"] = column.copy()  # the caller's function may write to it
         try:
             names |= {name: import_module(path) for name, path in self.modules.items()}

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._support import limits
+from hglm._support.options import did_you_mean
 from hglm._support.typing import Array
 from hglm.covariance import resolve
 from hglm.covariance.structures import AR1, Structure
@@ -143,6 +144,7 @@ def by_group(option: str, given: Any, groups: Mapping[str, Any]) -> dict[str, An
     if unknown := [key for key in given if key not in groups]:
         raise ModelError(
             f"{option} names {show(unknown)}, but the groups are {show(groups, 20) or 'none'}."
+            + did_you_mean(unknown[0], groups)
         )
     return dict(given)
 

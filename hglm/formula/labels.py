@@ -19,6 +19,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 _ZERO_DECIMALS = re.compile(r"(-?\d+)\.0*")
 _NO_VALUE = {".", "?", "n/a", "#n/a", "nan", "null", "<na>", "n.a.", "k.a."}
 _NO_VALUE |= {"#value!", "#div/0!", "#ref!", "#name?", "#num!", "#null!"}  # a spreadsheet's errors
+_TOTALS = {"total", "totals", "subtotal", "grandtotal"}
 TOTAL = re.compile(
     r"((grand |sub-?)?totals?|totale|totaal|totalt|sum|summe|summa|(ins)?gesamt|razem|celkem"
     r"|итого|всего|合计|总计|合計|합계):?"
@@ -148,6 +149,17 @@ def lookalike(known: pd.Index, labels: pd.Index) -> str:
     return ""
 
 
+def doubtful_labels(levels: pd.Index) -> Array:
+    """The positions of the labels that `check_labels` may warn of, with lookalikes together."""
+    if levels.inferred_type != "string":
+        is_float = levels.dtype.kind == "f"
+        return np.flatnonzero(np.abs(levels) >= 2**53) if is_float else np.zeros(0, np.intp)
+    folded = pd.Index([fold(label) for label in levels.tolist()])
+    twins = np.flatnonzero(folded.duplicated(keep=False))
+    marked = np.flatnonzero(folded.isin(_NO_VALUE | _TOTALS))
+    return np.concatenate([marked, twins[folded[twins].argsort()]])
+
+
 def check_labels(levels: pd.Index, name: str) -> None:
     """Warn of labels that look like slips."""
     if levels.dtype.kind == "f" and np.abs(levels).max() >= 2**53:
@@ -171,7 +183,7 @@ def check_labels(levels: pd.Index, name: str) -> None:
             DataWarning,
         )
     # A total needs two others to sum: beside "partial" alone it is an ordinary word.
-    totals = {"total", "totals", "subtotal", "grandtotal"} if len(labels) > 2 else set()
+    totals = _TOTALS if len(labels) > 2 else set()
     for suspects, meaning, remedy in (
         (_NO_VALUE, "a missing value", "list it in na_values when you read the file"),
         (totals, "a row of totals", "remove those rows"),

@@ -70,11 +70,18 @@ class Rows:
         return self._values[expression]
 
     def inputs(self, expression: Expression) -> list[pd.Series]:
-        """The columns that an expression reads."""
+        """The columns that an expression reads, as numbers where it can mean nothing else."""
         columns = [self.table.column(v).take(self.positions) for v in expression.variables]
-        for name, column in zip(expression.variables, columns, strict=True):
-            if expression.code is not None and column.dtype.kind == "f":
+        for place, name in enumerate(expression.variables if expression.code is not None else ()):
+            column = columns[place]
+            if column.dtype.kind == "f":
                 self._check_finite(column.to_numpy(), Expression(name, (name,)))
+            elif (
+                name in expression.numeric
+                and column.dtype.kind not in "iub"
+                and not is_time(column)
+            ):
+                columns[place] = pd.Series(as_numbers(column, name))
         return columns
 
     def is_factor(self, expression: Expression) -> bool:
@@ -85,7 +92,7 @@ class Rows:
         if isinstance(value, Labelled):
             return True
         self._check_present(value, expression)
-        if is_factor(value, expression.name):
+        if is_factor(value, expression.name, is_whole_table=self.stand_ins is None):
             return True
         if value.dtype.kind not in "fiub" and not is_time(value):
             self.notes.append(f"The text in {expression.name!r} was read as numbers.")

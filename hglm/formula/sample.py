@@ -10,10 +10,10 @@ import numpy as np
 
 from hglm._support.options import check_choice
 from hglm._support.typing import Array
-from hglm.errors import DataError, DataWarning, warn
+from hglm.errors import DataError, DataWarning, ModelError, warn
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
-from hglm.formula.labels import AVERAGE, TOTAL, show
+from hglm.formula.labels import show
 from hglm.formula.response import count_trials
 from hglm.formula.rows import Rows, variables, without_gaps
 from hglm.formula.table import Table
@@ -145,31 +145,3 @@ def _leave_out(rows: Rows, empty: Array, reason: str) -> Rows:
     if empty.any():
         rows.notes.append(f"Left out for having {reason}: {rows.cite(empty)}.")
     return rows.where(~empty)
-
-
-def check_totals(rows: Rows, response: Array, trials: Array | None) -> None:
-    """A spreadsheet's row of totals or means must not be fitted as an observation."""
-    if len(response) <= 8:
-        return
-    amounts, table = response if trials is None else response * trials, rows.table
-    with np.errstate(all="ignore"):
-        largest, total, mean = amounts.argmax(), amounts.sum(), amounts[:-1].mean()
-        is_sum = abs(total - 2 * amounts[largest]) < 1e-5 * amounts[largest]
-        is_mean = abs(amounts[-1] - mean) < 0.01 * abs(mean)
-    last = len(table) - 1 if rows.positions is None else rows.positions[-1]
-    for name in table.names[:3] if len(table) - last <= 20 else ():
-        if table.names.count(name) == 1 and (cells := table.raw(name)).dtype.kind in "OU":
-            cell = cells.iloc[last]
-            word = cell.strip().casefold() if isinstance(cell, str) else ""
-            is_summary = TOTAL.fullmatch(word) or (is_mean and AVERAGE.fullmatch(word))
-            if is_summary and cells.eq(cell).sum() == 1:
-                raise DataError(
-                    f"The last row has {cell!r} in {name!r}, so it looks like a summary of the "
-                    "others. Remove it; if it is an observation, give it another label."
-                )
-    if is_sum and amounts.min() >= 0 and np.count_nonzero(amounts) > 9:
-        warn(
-            f"The response in {rows.cite(np.arange(len(amounts)) == largest)} is the sum of all "
-            "the others. If it is a row of totals, remove it.",
-            DataWarning,
-        )

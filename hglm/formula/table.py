@@ -13,7 +13,7 @@ import pandas as pd
 from hglm._support.options import did_you_mean
 from hglm.errors import DataError
 from hglm.formula import text
-from hglm.formula.columns import Column, read_column
+from hglm.formula.columns import Column, from_arrow, from_polars, read_column
 from hglm.formula.labels import fold, show
 
 _BYTE_ORDER_MARK = re.compile('^(?:\ufeff|ï»¿)(?:"(.*)"$)?')
@@ -129,15 +129,9 @@ def as_series(values: Any, what: str, size: int, index: pd.Index | None) -> pd.S
 def _vector(values: Any, what: str) -> pd.Series:
     library = type(values).__module__.partition(".")[0]
     if library == "pyarrow":
-        return values.to_pandas(integer_object_nulls=True)
+        return from_arrow(values)
     if library == "polars":
-        kind = str(values.dtype.base_type())
-        if kind in ("Enum", "Categorical"):
-            order = values.dtype.categories.to_list() if kind == "Enum" else None
-            return pd.Series(pd.Categorical(values.to_list(), order))
-        if values.dtype.is_float() or (values.dtype.is_integer() and not values.null_count()):
-            return pd.Series(values.to_numpy())
-        return pd.Series(values.to_list(), dtype=object)
+        return from_polars(values)
     if isinstance(values, np.ndarray):
         if values.ndim != 1 and values.shape[1:] != (1,):
             raise DataError(f"{what} must be one column; it has shape {values.shape}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from hglm.errors import DataError, DataWarning, warn
 from hglm.formula.labels import TOTAL, show
 
 SHORT_LIST = 8  # so many labels that look like numbers can be a factor without C()
+_RARE = 0.2  # a share of the rows, below which a word among numbers looks like a slip
 # "none" is left out: among doses it is a zero.
 MARKERS = {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"}
 
@@ -27,13 +28,19 @@ _LETTERED = re.compile(r"\d+[.]?([A-Za-z]{1,2})")  # classes such as 4B, unless 
 _CURRENCY = r"([A-Z]{0,2}[$¢-¥\u20a0-\u20bf฿]|(CHF|EUR|GBP|USD|[DNS][EKO]K|[Kk]r|Rs|Rp)\.?\s)"
 _UNIT = r"([$¢-¥\u20a0-\u20bf฿*†‰]+|[°℃]\s?[CF]?|[^\W\d]{1,12}\.?|(?<=\s)[^\W\d]{1,3}[23])"
 _COMMA = re.compile(r"[-+−]?(\d{1,3}([.\s'’]\d{3})+|\d*),\d+([eE][-+]?\d+)?(\s*[%€])?")
+_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}\.\d{3}")
+_IF_THOUSANDS = "If the point separates thousands, read the file with thousands='.', decimal=','."
 _FORMATS = (
     (
         re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
         "If the commas separate thousands, read the file with thousands=','; if they are decimal "
         "commas, with decimal=','.",
     ),
-    (_COMMA, "These look like decimal commas: read the file with decimal=','."),
+    (
+        _COMMA,
+        "These look like decimal commas: read the file with decimal=','. If points separate "
+        "thousands in it, add thousands='.'.",
+    ),
     (
         re.compile(r"[-+−]?\d{1,3}([\s'’.]\d{3})+([.,]\d+)?"),
         "These look like thousands separators: name the separator in thousands= when you read "
@@ -65,6 +72,22 @@ def is_number(text: str) -> bool:
 def parse_numbers(texts: Sequence[str]) -> Array:
     """The values of plain numbers."""
     return np.array([float(text.replace("−", "-")) for text in texts])
+
+
+def check_points(name: str, texts: Sequence[str]) -> None:
+    """Warn if every point in some plain numbers could separate thousands, as in 1.067 for 1067."""
+    if pointed := _thousands(texts):
+        warn(
+            f"{name!r} holds text such as {show(pointed, 3)}, which was read with a decimal point. "
+            f"{_IF_THOUSANDS} If it is a decimal point, convert the column with pd.to_numeric.",
+            DataWarning,
+        )
+
+
+def _thousands(texts: Sequence[str]) -> list[str]:
+    """The numbers with a point, unless one of them shows that it is a decimal point."""
+    pointed = [text for text in texts if "." in text and is_number(text)]
+    return pointed if all(_THOUSANDS.fullmatch(text.strip()) for text in pointed) else []
 
 
 def are_codes(texts: Sequence[str]) -> bool:
@@ -105,7 +128,7 @@ def _are_names(texts: Sequence[str]) -> Array:
     return np.asarray(ordinal | [vary and bool(found) for found in lettered])
 
 
-def means_numbers(name: str, texts: Sequence[str], counts: Array) -> bool:
+def means_numbers(name: str, texts: Sequence[str]) -> bool:
     """Whether a covariate of text is numbers or labels. Raise an error where it is unclear."""
     as_factor = f" If they are labels, write C({name})."
     stripped = [text.strip() for text in texts]
@@ -115,9 +138,10 @@ def means_numbers(name: str, texts: Sequence[str], counts: Array) -> bool:
             return False
         if len(texts) > SHORT_LIST and not all(text.isdigit() for text in stripped):
             return True
+        thousands = f" {_IF_THOUSANDS}" if _thousands(texts) else ""
         raise DataError(
             f"{name!r} holds numbers stored as text: {show(texts)}. If they are quantities, "
-            f"convert them with pd.to_numeric.{as_factor}"
+            f"convert them with pd.to_numeric.{thousands}{as_factor}"
         )
     forms = [_DATE, *(form for form, _ in _FORMATS)]
     numeric = plain | [any(form.fullmatch(text) for form in forms) for text in stripped]
@@ -127,12 +151,19 @@ def means_numbers(name: str, texts: Sequence[str], counts: Array) -> bool:
             raise not_numbers(name, texts, as_factor)
     elif numeric.mean() > 0.5 and any(_COMMA.fullmatch(text) for text in stripped):
         raise not_numbers(name, texts, as_factor)
-    elif plain.sum() >= 2:
-        words = ~plain & [not _RANGE.fullmatch(text) for text in stripped]
-        if 0 < counts[words].sum() < 0.2 * counts.sum():
-            warn(
-                f"{name!r} is used as a factor because it holds {show(np.array(texts)[words])} "
-                f"among its numbers. If it is a quantity, correct those values.{as_factor}",
-                DataWarning,
-            )
     return False
+
+
+def check_stray_words(name: str, counts: Mapping[str, int]) -> None:
+    """Warn of a factor of a few numbers, and of words that are rare among them."""
+    if len(counts) > SHORT_LIST:
+        return
+    others = [text for text in counts if not is_number(text)]
+    words = sorted(text for text in others if not _RANGE.fullmatch(text.strip()))
+    share = sum(counts[word] for word in words) / max(sum(counts.values()), 1)
+    if len(counts) - len(others) >= 2 and 0 < share < _RARE:
+        warn(
+            f"{name!r} is used as a factor because it holds {show(words)} among its numbers. If "
+            f"it is a quantity, correct those values. If they are labels, write C({name}).",
+            DataWarning,
+        )

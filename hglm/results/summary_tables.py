@@ -30,10 +30,12 @@ from hglm.results.markup import (
 
 WIDTH = 78
 _LEAST_STUB = 12
-# LaTeX's article class holds this many digits of \small type in a line at 12pt, and more at 10pt.
-_PAGE = 70
+# The digits of each size that fit in a line of LaTeX's article class, at 10, 11 and 12 points
+_SIZES = {"small": 71, "footnotesize": 77, "scriptsize": 84}
+_PAGE = _SIZES["small"]
 _PAGE_LINES = 35
-_GAP = 2  # between columns, in digits
+_LONG_LABEL = 30  # digits; a longer one takes a line of its own sooner than shrink the type
+_GAP = 1.6  # between columns, in digits
 _COMPARISON_STYLE = {
     "na_rep": "",
     "float_format": partial(statistic, decimals=4),
@@ -66,12 +68,12 @@ class _Table(SimpleTable):  # type: ignore[misc]
         opening = '<table class="simpletable tex2jax_ignore mathjax_ignore">'
         return "\n".join([opening, *lines, "</table>"])
 
-    def _latex(self, columns: str, rows: Sequence[str], center: bool) -> str:
+    def _latex(self, columns: str, rows: Sequence[str], center: bool, size: str = "small") -> str:
         title = wrap(visible(self.title), _PAGE * 5 // 6, printed_width)  # bold type is wider
         lines = [rf"\begin{{tabular}}{{{columns}}}"]
         lines += [_across(len(columns), rf"\textbf{{{latex(line)}}}") for line in title]
         lines += [r"\hline", *rows, r"\hline", r"\end{tabular}"]
-        opening = r"\begin{center}\small\setlength{\tabcolsep}{4pt}"
+        opening = rf"\begin{{center}}\{size}\setlength{{\tabcolsep}}{{{_GAP / 4:g}em}}"
         return "\n".join([opening, *lines, r"\end{center}"] if center else lines)
 
 
@@ -135,9 +137,11 @@ class Numbers(_Table):
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         stubs, *columns = zip(*self.cells, strict=True)
+        needed = sum(map(_printed, columns)) + min(_printed(stubs), _LONG_LABEL)
+        size = next((name for name, page in _SIZES.items() if needed <= page), "scriptsize")
         tables = []
-        for panel in _panels(columns, _printed, _PAGE - _GAP):
-            room = _PAGE - _GAP - sum(map(_printed, panel))
+        for panel in _panels(columns, _printed, _SIZES[size] - _GAP):
+            room = _SIZES[size] - _GAP - sum(map(_printed, panel))
             headings, *rows = [_latex_row(row, room) for row in zip(stubs, *panel, strict=True)]
             pages: list[list[str]] = [[]]
             for lines in rows:  # a tabular cannot break across pages
@@ -145,7 +149,9 @@ class Numbers(_Table):
                     pages.append([])
                 pages[-1] += lines
             layout = "l" + "r" * len(panel)
-            tables += [self._latex(layout, [*headings, r"\hline", *page], center) for page in pages]
+            tables += [
+                self._latex(layout, [*headings, r"\hline", *page], center, size) for page in pages
+            ]
         return "\n\n".join(tables)
 
 
@@ -240,7 +246,8 @@ def _panels(
     panels: list[list[Sequence[str]]] = [[]]
     for column in columns:
         if panels[-1] and sum(map(size, [*panels[-1], column])) > room:
-            panels.append([])
+            is_upper_limit = column[0].endswith("]") and len(panels[-1]) > 1
+            panels.append([panels[-1].pop()] if is_upper_limit else [])
         panels[-1].append(column)
     return panels
 
@@ -257,7 +264,7 @@ def _across(count: int, text: str) -> str:
 def _latex_row(row: Sequence[str], room: float) -> list[str]:
     """Write a row. A label with no room takes lines of its own."""
     label, *cells = row
-    above = wrap(label, _PAGE - _GAP, printed_width) if printed_width(label) > room else []
+    above = wrap(label, int(_PAGE - _GAP), printed_width) if printed_width(label) > room else []
     numbers = " & ".join(map(latex, ["" if above else label, *cells])) + r" \\"
     return [*(_across(len(row), latex(line)) for line in above), numbers]
 

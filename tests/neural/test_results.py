@@ -114,3 +114,14 @@ def test_bad_requests_are_named(results):
             request()
     with pytest.raises(AttributeError, match=r"hidden=\(\)"):
         _ = results.fe_params
+
+
+def test_labels_stay_text_in_the_summary():
+    rng = np.random.default_rng(0)
+    labels = np.resize(["0", "<b>", r"\relax"], 60)
+    data = pd.DataFrame({"y": rng.normal(size=60), "f": labels, "=g": np.arange(60) // 6})
+    model = NeuralHGLM.from_formula("y ~ f + (1|`=g`)", data, hidden=())
+    summary = model.fit(epochs=1).summary()
+    assert "f[T.&lt;b&gt;]" in summary.as_html()
+    assert r"\relax" not in summary.as_latex()
+    assert "\n'=g Var," in summary.as_csv()

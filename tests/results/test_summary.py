@@ -1,6 +1,8 @@
 import csv
 import io
 import re
+import shutil
+import subprocess
 from xml.etree import ElementTree
 
 import numpy as np
@@ -189,3 +191,37 @@ def test_a_fit_that_did_not_converge_prints_estimates_alone():
     assert numbers(summary, "Intercept") == pytest.approx([stopped.params.iloc[0]], abs=1e-4)
     assert "standard errors, tests and Wald limits are left out" in flowing(summary)
     assert stopped.summary_frame()[["se", "pvalue", "lower", "upper"]].isna().all(axis=None)
+
+
+@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex")
+@pytest.mark.parametrize("points", [10, 11, 12])
+def test_latex_fits_the_page(tmp_path, points):
+    (tmp_path / "report.tex").write_text(
+        rf"\documentclass[{points}pt]{{article}}\begin{{document}}"
+        + "\n\n".join(summary.as_latex() for summary in (wide_summary(), awkward_summary()))
+        + r"\end{document}"
+    )
+    command = ["pdflatex", "-interaction=nonstopmode", "report.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
+    assert b"Overfull" not in run.stdout
+
+
+def wide_summary():
+    columns = pd.DataFrame(np.random.default_rng(0).normal(size=(len(DATA), 30)))
+    columns.columns = [f"{'Wm_' * k}{k}" for k in range(30)]
+    model = hglm.HGLM(DATA.y.to_numpy() * 1e-9, columns, DATA.g.to_numpy())
+    return model.fit(reml=True).summary(ddf="satterthwaite")
+
+
+def test_a_wide_latex_table_loses_no_number():
+    table = wide_summary().tables[1]
+    latex = table.as_latex_tabular()
+    assert latex.count(r"\begin{tabular}") > 1
+    written = latex.replace("$-$", "-").replace(r"\textless{}", "<")
+    assert all(cell in written for row in table.cells[1:] for cell in row[1:])
+
+
+def test_labels_stay_text_in_a_t_test():
+    data = DATA.assign(f=np.resize(["0", "<b>"], len(DATA)))
+    test = hglm.hglm("y ~ f + (1|g)", data).fit().t_test({"f[T.<b>]": 0})
+    assert "f[T.&lt;b&gt;]" in test.summary().as_html()
