@@ -99,7 +99,7 @@ def test_findings_are_about_the_whole_table(in_parts, table):
         ("I(0 * y) ~ x + (1|g)", {}, DataError, "constant"),
         ("y ~ x + (1|g)", {"var_weights": "none"}, DataError, "no row to fit"),
         ("rate ~ x + (1|g)", POISSON | {"var_weights": "two"}, DataError, "holds rates"),
-        ("y ~ text + (1|g)", {}, DataError, "gap in some partitions"),
+        ("y ~ text + (1|g)", {}, DataError, "missing in some partitions"),
     ],
 )
 def test_refusals_give_the_reason(in_parts, table, formula, options, error, words):
