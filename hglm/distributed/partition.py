@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._support.typing import Array
+from hglm.design.sketch import covariance_gram
 from hglm.distributed.coding import Coding
 from hglm.distributed.routing import POSITION
 from hglm.errors import DataError
@@ -20,7 +21,6 @@ from hglm.formula.rows import variables
 from hglm.formula.table import Table
 from hglm.formula.totals import Amounts
 from hglm.likelihood.problem import Origin, Problem
-from hglm.likelihood.start import Baseline, score_moments
 
 # Numbers held for each row beside the columns of X and Z: the response, codes, sparse matrices,
 # the quadrature's packing, and the last mode that the next search starts from.
@@ -118,13 +118,6 @@ class Partition:
         self._cached = session, problem
         return problem
 
-    def evidence(self, session: Session) -> Array:
-        """Give this partition's share of `Problem.evidence`."""
-        origin, extended = session.origin, self.problem(session).extended
-        eta = np.broadcast_to(extended.offset, extended.observations.y.shape)
-        with np.errstate(all="ignore"):
-            weights = extended.observations.working_weights(eta, origin.scale)
-            centre = origin.centre
-            baseline = Baseline(centre, centre, origin.unit, origin.scale, 0 * weights, weights)
-            parts = extended.observations, extended.random, extended.parameters
-            return score_moments(*parts, baseline).gram
+    def covariance_gram(self) -> Array:
+        """Give this partition's share of `Problem.covariance_gram`."""
+        return covariance_gram(self.design, self.family, self.effects)

@@ -6,7 +6,7 @@ import copy
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 from uuid import uuid4
 
@@ -71,9 +71,8 @@ class PartitionedProblem(Problem):
     def settle(self, theta: Array) -> None:
         self.session = Session(self.session.origin, uuid4().hex, theta)
 
-    @cached_property
-    def evidence(self) -> Array:  # type: ignore[override]
-        shares = self.layout.partitions.map(partial(Partition.evidence, session=self.session))
+    def covariance_gram(self) -> Array:
+        shares = self.layout.partitions.map(Partition.covariance_gram)
         return np.asarray(shares.reduce(operator.add))
 
     def shape(self, recipe: Recipe) -> Shape:

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.design.sketch import gram_owners, null_space
 from hglm.fitting.findings import Finding
 from hglm.fitting.solve import explained_by_coefficients
 from hglm.likelihood.dispersions import Loading
@@ -20,6 +21,8 @@ from hglm.numerics.optimize import Optimum
 
 _FLAT = 1e-4  # a standard error of 100 in working units
 _LARGE_DEVIATION, _RUNAWAY_DEVIATION = 8, 60  # of an effect on the scale of a logit or a logarithm
+_WEAK = 10  # a standard error of 0.3 in working units; a search may stop this far off a ridge
+_INVOLVED = 1e-4  # the share of a null vector that is more than rounding
 _NAMED = 6  # parameters in one message
 
 
@@ -30,8 +33,11 @@ def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
     if optimum.value != -np.inf and np.isfinite(optimum.information).all():
         findings += list(_endless_tails(problem, optimum.theta)) or _separation(problem, optimum)
         if not findings:
-            findings += _zero_variances(parameters, optimum.theta)
             findings += _confounded_variances(problem, optimum)
+            # A zero at the end of a ridge is no estimate.
+            confounded = {place for finding in findings for place in finding.parameters}
+            zeros = _zero_variances(parameters, optimum.theta)
+            findings += [zero for zero in zeros if confounded.isdisjoint(zero.parameters)]
             explained = {place for finding in findings for place in finding.parameters}
             findings += _flat_dispersions(problem, optimum, explained)
     if not optimum.converged and not any(finding.warning for finding in findings):
@@ -121,26 +127,56 @@ def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
 
 def _confounded_variances(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     """Find variances that give the same covariance of the rows, from the design itself."""
-    parameters, p = problem.parameters, problem.parameters.n_coefficients
-    is_plain = all(
-        label.kind in ("variance", "covariance", "scale") for label in parameters.labels[p:]
+    design, family, parameters = problem.design, problem.family, problem.parameters
+    p = parameters.n_coefficients
+    if not design.groupings:
+        return
+    # A ridge leaves little curvature, unless the search ran to its end, where a variance is zero.
+    is_weak = np.linalg.eigvalsh(optimum.information[p:, p:])[0] < _WEAK
+    if not is_weak and optimum.theta[parameters.may_vanish].all():
+        return
+    # A binary response is a latent one cut at zero, whose unit only an offset could fix.
+    is_binary = family.discrete and family.mean_range == (0, 1) and design.offset is None
+    owners = gram_owners(design, with_residual=problem.is_linear or is_binary)
+    gram, random = problem.covariance_gram(), owners[owners >= 0]
+
+    def with_their_groups(moved: Array) -> list[int]:
+        return [p + int(i) for i in np.flatnonzero(np.isin(owners, owners[moved]))]
+
+    among_effects, ridges = null_space(gram, random), null_space(gram, owners)
+    if among_effects.size:
+        moved = np.flatnonzero(np.linalg.norm(among_effects, axis=1) > _INVOLVED)
+        yield _unidentified(parameters, with_their_groups(moved))
+    if ridges.shape[1] > among_effects.shape[1]:
+        # This much of the ridges is orthogonal to those that leave the residual variance alone.
+        moves = np.linalg.norm(ridges @ ridges[len(random) :].T, axis=1)
+        moved = np.flatnonzero(moves > _INVOLVED * moves.max())
+        places = with_their_groups(moved) if problem.is_linear else range(parameters.size)
+        text = _confounded_with_residual(problem, p + moved[owners[moved] >= 0])
+        yield Finding("unidentified", text, tuple(places))
+
+
+def _confounded_with_residual(problem: Problem, places: Array) -> str:
+    design, labels = problem.design, problem.parameters.labels
+    groupings = [g for g in design.groupings if any(labels[i].group == g.name for i in places)]
+    names = _names(problem.parameters, [i for i in places if labels[i].kind != "covariance"])
+    remedy = "Use a simpler term, such as a random intercept alone"
+    if any(g.structure is None and len(g.levels) == len(design.response) for g in groupings):
+        remedy = "Drop the term, or group by a column whose values repeat"
+    if problem.is_linear:
+        outcome = (
+            f"The data determine the total variance, but not how it divides between the scale and "
+            f"{names}. The coefficients and the log-likelihood are not affected"
+        )
+        if design.dispersion is None:
+            remedy += '. For residual variances that differ by visit, say, add dispersion="~ visit"'
+    else:
+        outcome = f"With a binary response, that leaves {names} and the coefficients undetermined"
+    return (
+        f"The random effects of {' and '.join(repr(g.name) for g in groupings)} are confounded "
+        "with the residual variance: they can give each row a variation of its own, as when a "
+        f"group has no more rows than effects. {outcome}. {remedy}."
     )
-    if not (is_plain and problem.has_plain_effects and parameters.loadings):
-        return
-    gram = problem.evidence if problem.is_linear else problem.evidence[:-1, :-1]
-    sizes = np.sqrt(np.diag(gram))
-    if not np.all(np.isfinite(sizes) & (sizes > 0)):
-        return
-    curvatures, axes = np.linalg.eigh(gram / np.outer(sizes, sizes))
-    is_flat = curvatures < 1e-11
-    # Very uneven weights can make the design look singular when the likelihood is not flat.
-    is_weak = np.linalg.eigvalsh(optimum.information[p:, p:])[0] < 10
-    if not (is_flat.any() and (is_weak or not optimum.theta[parameters.may_vanish].all())):
-        return
-    moved = p + np.flatnonzero(np.linalg.norm(axes[:, is_flat], axis=1) > 1e-4)
-    groups = {parameters.labels[place].group for place in moved}
-    places = [i for i in range(p, p + len(gram)) if parameters.labels[i].group in groups]
-    yield _unidentified(parameters, places)
 
 
 def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -> Iterator[Finding]:
@@ -194,8 +230,8 @@ def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -
 def _unidentified(parameters: Parameters, places: Sequence[int]) -> Finding:
     text = (
         f"The data cannot determine {_names(parameters, places)}: other values fit equally well. "
-        "Drop a random term that repeats another term, or a slope on a covariate that is constant "
-        "within its groups."
+        "Drop a random term that repeats another term, fixed or random, or a slope on a covariate "
+        "that is constant within its groups."
     )
     return Finding("unidentified", text, tuple(places))
 

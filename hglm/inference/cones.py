@@ -1,72 +1,20 @@
-"""The covariances between rows that random terms can reach, and whether one lies among others.
+"""Whether some random terms can give every covariance between rows that another term can.
 
-A term reaches ZΣZ′ for every positive semidefinite Σ, and several terms the sums of those: a convex
-cone. No n × n matrix V is formed. It is represented by its sketch U′VU, for a few random columns U,
-and with probability one the sketches have the same linear relations as the matrices.
+A term reaches ZΣZ′ for every positive semidefinite Σ, and several terms the sums of those. That is
+a convex cone: to lie in its linear span is not enough, as no variance may be negative.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from hglm._support.typing import Array
-from hglm.covariance.structures import Structure
-from hglm.families import Effect
+from hglm.design.sketch import Term
 
 TOLERANCE = 1e-6  # relative; covariates may have passed through single precision
-_SPARE_PROBES = 6  # columns of U beyond the random columns, so that equations outnumber unknowns
 _STARTS, _ROUNDS = 8, 10  # of the search for a Σ that a linear map takes out of the cone
-
-
-class Sketch:
-    """The random columns U that all the terms of one comparison share."""
-
-    def __init__(self, n_rows: int, n_columns: int) -> None:
-        size = n_columns + _SPARE_PROBES
-        self.probes = np.random.default_rng(0).standard_normal((n_rows, size))
-        # The diagonal of U′VU is mostly the trace of V, which would swamp small differences.
-        self.entries = np.triu_indices(size, 1)
-
-    def of_diagonal(self, variances: Array) -> Array:
-        """Sketch the covariance of independent rows, at unit length."""
-        values = ((self.probes.T * variances) @ self.probes)[self.entries]
-        return np.asarray(values / np.linalg.norm(values))
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """One block of correlated effects, with any correlation between its levels held fixed."""
-
-    sketch: Sketch
-    codes: Array
-    columns: Array  # (rows, width)
-    effect: Effect
-    structure: Structure | None = None
-    rho: Array | None = None
-
-    @property
-    def width(self) -> int:
-        return int(self.columns.shape[1])
-
-    @cached_property
-    def patterns(self) -> Array:
-        """The sketch of what each entry of Σ adds, (width², entries), the longest of length one."""
-        probes, rows = self.sketch.probes, np.arange(len(self.codes))
-        shape = (self.structure.n_levels if self.structure else self.codes.max() + 1, len(rows))
-        sums = np.hstack(
-            [sparse.csr_array((z, (self.codes, rows)), shape) @ probes for z in self.columns.T]
-        )
-        if self.structure is not None:
-            sums = self.structure.factor(self.rho).whiten(sums[:, :, None])[:, :, 0]
-        products = (sums.T @ sums).reshape((self.width, probes.shape[1]) * 2).transpose(0, 2, 1, 3)
-        products = products[:, :, *self.sketch.entries]
-        patterns = (products + products.transpose(1, 0, 2)).reshape(self.width**2, -1)
-        return np.asarray(patterns / (np.linalg.norm(patterns, axis=1).max() or 1))
 
 
 def coordinates(columns: Array, basis: Array) -> tuple[Array, Array]:
@@ -74,16 +22,6 @@ def coordinates(columns: Array, basis: Array) -> tuple[Array, Array]:
     multiples = np.linalg.lstsq(basis, columns, rcond=None)[0]
     rest = np.linalg.norm(columns - basis @ multiples, axis=0)
     return multiples, rest <= TOLERANCE * np.linalg.norm(columns, axis=0)
-
-
-def count_redundant(terms: Sequence[Term], residuals: Sequence[Array]) -> int:
-    """Count the variance parameters that could go without changing the covariances' span."""
-    normal = [term for term in terms if term.effect.is_normal]
-    if not normal:
-        return 0
-    patterns = np.vstack([*(term.patterns for term in normal), *residuals])
-    count = len(residuals) + sum(term.width * (term.width + 1) // 2 for term in normal)
-    return count - int(np.linalg.matrix_rank(patterns, TOLERANCE))
 
 
 def embed(term: Term, others: Sequence[Term]) -> dict[Term, Array] | None:
@@ -102,9 +40,9 @@ def embed(term: Term, others: Sequence[Term]) -> dict[Term, Array] | None:
 
 
 def _embed_in_sum(term: Term, others: Sequence[Term]) -> dict[Term, Array] | None:
-    basis = np.vstack([other.patterns for other in others]).T
-    multiples = np.linalg.lstsq(basis, term.patterns.T, rcond=TOLERANCE)[0]
-    if np.linalg.norm(basis @ multiples - term.patterns.T, axis=0).max() > TOLERANCE:
+    basis, target = np.hstack([_unit_patterns(other) for other in others]), _unit_patterns(term)
+    multiples = np.linalg.lstsq(basis, target, rcond=TOLERANCE)[0]
+    if np.linalg.norm(basis @ multiples - target, axis=0).max() > TOLERANCE:
         return None
     ends, ranges = np.cumsum([other.width**2 for other in others]), {}
     for other, own in zip(others, np.split(multiples, ends[:-1]), strict=True):
@@ -114,6 +52,11 @@ def _embed_in_sum(term: Term, others: Sequence[Term]) -> dict[Term, Array] | Non
         variances, axes = np.linalg.eigh(np.einsum("ijaa->ij", linear_map))  # at Σ = I
         ranges[other] = axes[:, variances > TOLERANCE]
     return ranges
+
+
+def _unit_patterns(term: Term) -> Array:
+    patterns = term.patterns.reshape(term.width**2, -1).T
+    return np.asarray(patterns / np.linalg.norm(patterns, axis=0).max())
 
 
 def _keeps_semidefinite(linear_map: Array) -> bool:

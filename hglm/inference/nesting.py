@@ -14,9 +14,19 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.covariance.structures import AR1
 from hglm.design import Design, Grouping, Matrix
+from hglm.design.sketch import (
+    Sketch,
+    Term,
+    covariance_gram,
+    gram_owners,
+    has_rho,
+    log_scale_columns,
+    null_space,
+    orthogonal,
+)
 from hglm.errors import ModelError
 from hglm.families import Effect, Family
-from hglm.inference.cones import TOLERANCE, Sketch, Term, coordinates, count_redundant, embed
+from hglm.inference.cones import TOLERANCE, coordinates, embed
 
 
 class NotNestedError(ModelError):
@@ -55,7 +65,7 @@ class _Setting:
 
     grouping: Grouping
     terms: list[Term]
-    share: float  # of the way from 0 to an end of ρ's range, as a correlation of neighbours
+    share: float  # of ρ's range, as in `Sketch.terms`
     log_variance: Array  # (rows,)
 
 
@@ -66,16 +76,12 @@ def restriction(small: Model, large: Model) -> Restriction:
     total = _of_response(small, large)
     if not (small.design.groupings or large.design.groupings):
         return total
-    width = max(sum(map(len, model.effects)) for model in (small, large))
-    sketch = Sketch(len(small.design.response), width)
-    own = _arbitrary_settings(small, sketch, 1)
-    total += _of_effects(own, large, sketch)
+    sketch = Sketch(small.design, large.design)
+    total += _of_effects(_arbitrary_settings(small, sketch, 1), large, sketch)
     if any(_has_nonlinear_parameters(grouping) for grouping in small.design.groupings):
         # The larger model may reach ρ > 0 only, or variances in one order only.
         _of_effects(_arbitrary_settings(small, sketch, -1), large, sketch)
-    other = _arbitrary_settings(large, sketch, 1)
-    redundant = _count_redundant(large, other, sketch) - _count_redundant(small, own, sketch)
-    return total + Restriction(redundant=redundant)
+    return total + Restriction(redundant=_count_redundant(large) - _count_redundant(small))
 
 
 def has_coefficients_within(small: Design, large: Design) -> bool:
@@ -83,8 +89,8 @@ def has_coefficients_within(small: Design, large: Design) -> bool:
     zero = np.zeros(len(small.response))
     own, other = (zero if d.offset is None else d.offset for d in (small, large))
     shift = zero if np.allclose(own, other, rtol=TOLERANCE, atol=0) else own - other
-    columns = np.column_stack([_orthogonal(small.fixed), shift])
-    return coordinates(columns, _orthogonal(large.fixed))[1].all().item()
+    columns = np.column_stack([orthogonal(small.fixed), shift])
+    return coordinates(columns, orthogonal(large.fixed))[1].all().item()
 
 
 def _of_response(small: Model, large: Model) -> Restriction:
@@ -94,7 +100,7 @@ def _of_response(small: Model, large: Model) -> Restriction:
         raise NotNestedError(
             f"its {small.family.name} family with the {small.family.link.name} link"
         )
-    own, other = (_log_scale_columns(model.design) for model in (small, large))
+    own, other = (log_scale_columns(model.design) for model in (small, large))
     if not coordinates(own, other)[1].all():
         raise NotNestedError("its dispersion model")
     if is_special and large.family.scale_may_vanish:
@@ -143,12 +149,14 @@ def _arbitrary_settings(model: Model, sketch: Sketch, sign: int) -> list[_Settin
     """Hold each ρ and each model for log λ at a value with nothing special about it."""
     rng, settings = np.random.default_rng(1), []
     for grouping, effects in zip(model.design.groupings, model.effects, strict=True):
-        share = sign * rng.uniform(0.4, 0.8) * _has_rho(grouping)
+        share = sign * rng.uniform(0.4, 0.8) * has_rho(grouping)
         log_variance = np.zeros(len(grouping.codes))
         if grouping.dispersion is not None:
-            columns = _orthogonal(grouping.dispersion)
-            log_variance = sign * (columns @ rng.uniform(0.5, 1, columns.shape[1]))[grouping.codes]
-        settings.append(_setting(grouping, effects, sketch, share, log_variance))
+            columns = orthogonal(grouping.dispersion)
+            values = columns @ rng.uniform(0.5, 1, columns.shape[1])
+            log_variance = sign * values[grouping.codes] / np.abs(values).max()
+        terms = sketch.terms(grouping, effects, share, log_variance)
+        settings.append(_Setting(grouping, terms, share, log_variance))
     return settings
 
 
@@ -157,63 +165,34 @@ def _matching_settings(
 ) -> Iterator[_Setting]:
     """Give the settings at which one of the larger model's groupings might match the smaller's."""
     shares = [0.0]
-    if _has_rho(grouping):
+    if has_rho(grouping):
         shares = [s.share for s in small if s.share] + shares
         shares += [1.0] * isinstance(grouping.structure, AR1)
     log_variances = [np.zeros(len(grouping.codes))]
     if grouping.dispersion is not None:
-        columns = _orthogonal(grouping.dispersion)[grouping.codes]
+        columns = orthogonal(grouping.dispersion)[grouping.codes]
         wanted = [s.log_variance for s in small if s.log_variance.any()] + [log_variances[0] + 1]
         log_variances = [x for x in wanted if coordinates(x[:, None], columns)[1].all()]
     for share, log_variance in product(shares, log_variances):
-        yield _setting(grouping, effects, sketch, share, log_variance)
+        terms = sketch.terms(grouping, effects, share, log_variance)
+        yield _Setting(grouping, terms, share, log_variance)
     if not log_variances:
         yield _Setting(grouping, [], 0.0, np.zeros(0))
 
 
-def _setting(
-    grouping: Grouping, effects: Sequence[Effect], sketch: Sketch, share: float, log_variance: Array
-) -> _Setting:
-    codes, structure, rho = grouping.codes, grouping.structure, None
-    if isinstance(structure, AR1) and share == 1:
-        codes, structure = structure.series[codes], None
-    elif structure is not None and structure.bounds is not None:
-        rho = np.array([structure.bounds[int(share > 0)] * abs(share) ** (1 / structure.spacing)])
-        structure = structure if share else None
-    columns = _orthogonal(grouping.columns) * np.exp(log_variance / 2)[:, None]
-    terms = [
-        Term(sketch, codes, columns[:, end - width : end], effects[end - 1], structure, rho)
-        for end, width in zip(np.cumsum(grouping.blocks), grouping.blocks, strict=True)
-    ]
-    return _Setting(grouping, terms, share, log_variance)
-
-
-def _count_redundant(model: Model, settings: list[_Setting], sketch: Sketch) -> int:
-    design, residuals = model.design, []
-    # Rows that stand for several have a spread of their own, which no effect can give.
-    if model.is_linear and (design.freq_weights is None or design.freq_weights.max() == 1):
-        weights = 1 if design.var_weights is None else design.var_weights
-        residuals = [sketch.of_diagonal(x / weights) for x in _log_scale_columns(design).T]
-    return count_redundant([term for setting in settings for term in setting.terms], residuals)
-
-
-def _log_scale_columns(design: Design) -> Array:
-    model = design.dispersion
-    return np.ones((len(design.response), 1)) if model is None else _orthogonal(model)
-
-
-def _has_rho(grouping: Grouping) -> bool:
-    return grouping.structure is not None and grouping.structure.bounds is not None
+def _count_redundant(model: Model) -> int:
+    """Count the variance parameters that could go without changing what the model can reach."""
+    if not model.design.groupings:
+        return 0
+    gram = covariance_gram(model.design, model.family, model.effects)
+    owners = gram_owners(model.design, with_residual=model.is_linear)
+    return int(null_space(gram, owners).shape[1])
 
 
 def _has_nonlinear_parameters(grouping: Grouping) -> bool:
     """Say whether it has parameters that lose their effect when its variance is zero."""
-    return _has_rho(grouping) or _varies(grouping.dispersion)
+    return has_rho(grouping) or _varies(grouping.dispersion)
 
 
 def _varies(model: Matrix | None) -> bool:
     return model is not None and len(model.names) > 1
-
-
-def _orthogonal(matrix: Matrix) -> Array:
-    return np.asarray(matrix.values @ matrix.basis)

@@ -12,6 +12,7 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.design import Design
+from hglm.design.sketch import covariance_gram
 from hglm.families import Effect, Family, get_family
 from hglm.likelihood.conjugate import CONJUGATE_EFFECTS, ConjugateLikelihood
 from hglm.likelihood.ela import ElaLikelihood
@@ -85,8 +86,7 @@ class Problem:
 
     `frame` fixes the centre and unit of the working coefficients, so that several problems can
     share one θ. `like` is a problem on the same covariates, whose matrices are reused. With an
-    `origin` no baseline is fitted, which a few groups of a table could not support, and so there
-    is no `evidence`.
+    `origin` no baseline is fitted, which a few groups of a table could not support.
     """
 
     def __init__(
@@ -114,8 +114,6 @@ class Problem:
                 self.parameters = Parameters(design, family, centre, unit)
                 moments = score_moments(observations, random, self.parameters, baseline)
                 start = starting_theta(family, random, self.parameters, baseline, moments)
-            # Singular where the data cannot tell variances apart. It adds over independent tables.
-            self.evidence = moments.gram
             origin = Origin(centre, unit, baseline.scale, start)
             del baseline
         else:
@@ -147,11 +145,9 @@ class Problem:
         is_normal = all(effect.is_normal for effects in self.effects for effect in effects)
         return is_normal and (self.family.name, self.family.link.name) == ("gaussian", "identity")
 
-    @property
-    def has_plain_effects(self) -> bool:
-        """Whether every effect is normal, with independent levels."""
-        is_normal = all(effect.is_normal for effects in self.effects for effect in effects)
-        return is_normal and all(grouping.structure is None for grouping in self.design.groupings)
+    def covariance_gram(self) -> Array:
+        """Give a matrix that is singular where the data cannot tell variances apart."""
+        return covariance_gram(self.design, self.family, self.effects)
 
     @property
     def is_conjugate(self) -> bool:

@@ -76,6 +76,12 @@ def test_loglike_and_repeated_fits(both):
     assert parts.model.fit().params.equals(parts.params)
 
 
+def test_confounding_with_the_residual_variance_is_found_across_partitions(in_parts):
+    sleep = hglm.datasets.load("sleepstudy")
+    with pytest.warns(ConvergenceWarning, match="confounded with the residual variance"):
+        hglm.hglm("Reaction ~ (Days|Subject)", in_parts(sleep[sleep.Days < 2])).fit()
+
+
 def test_findings_are_about_the_whole_table(in_parts, table):
     data = in_parts(table.assign(twin=table.g + 100, yes=table.yes.mask(table.f == "rare", 0)))
     with pytest.warns(ConvergenceWarning, match="cannot determine"):

@@ -1,5 +1,7 @@
 """Hard fits converge with default options, or say plainly what is wrong."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -188,3 +190,63 @@ def test_the_unit_of_time_does_not_matter(steps):
 )
 def test_a_link_with_an_edge_converges_away_from_it(formula, data, family, link):
     assert hglm.hglm(formula, data, family=family, link=link).fit().converged
+
+
+VISITS = SLEEP[SLEEP.x < 3].assign(row=np.arange(54), arm=lambda d: (d.g % 2).astype(str))
+TWO = VISITS[VISITS.x < 2]
+ANSWERS = pd.DataFrame({"g": np.repeat(np.arange(90), 2), "x": np.tile([0, 1], 90)}).assign(
+    y=NOISE + np.repeat(NOISE[::-2], 2) > 0
+)
+
+# name: (formula, table, options, the advice)
+CONFOUNDED = {
+    "unstructured": ("y ~ (0 + C(x)|g)", VISITS, {}, "simpler term.*dispersion="),
+    "with missing visits": ("y ~ (C(x)|g)", VISITS.iloc[1:-1], {}, "simpler term"),
+    "independent": ("y ~ (1|g) + (0 + C(x)||g)", VISITS, {}, r"scale and var\(C\(x\)\[0\]"),
+    "a line through two points": ("y ~ (x|g)", TWO, {}, "simpler term"),
+    "a series of two": ("y ~ ar1(x|g)", TWO, {}, r"rho\(g\).*simpler term"),
+    "a dispersion model": ("y ~ (0 + C(x)|g)", VISITS, {"dispersion": "~ C(x)"}, r"alone\.$"),
+    "a level for each row": ("y ~ (0 + arm||row)", VISITS, {}, "Drop the term"),
+    "and a model for its variance": (
+        "y ~ (1|row)",
+        VISITS,
+        {"random_dispersion": {"row": "~ arm"}},
+        "Drop the term",
+    ),
+    "a known identity": (
+        "y ~ (1|row)",
+        VISITS,
+        {"random_cov": {"row": pd.DataFrame(np.eye(54))}},
+        "total variance",
+    ),
+    "binary": ("y ~ x + (0 + C(x)|g)", ANSWERS, BINOMIAL, "binary response"),
+}
+
+
+@pytest.mark.parametrize("name", CONFOUNDED)
+def test_confounding_with_the_residual_variance_is_named(name):
+    formula, data, options, advice = CONFOUNDED[name]
+    with pytest.warns(ConvergenceWarning, match=f"confounded with the residual variance.*{advice}"):
+        results = hglm.hglm(formula, data, **options).fit("laplace" if name == "binary" else "auto")
+    assert not results.converged
+    assert np.isnan(results.bse.iloc[-1])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ (0 + C(x)|g)", {"var_weights": np.exp(NOISE[:54])}),
+        ("y ~ (0 + C(x)|g)", {"freq_weights": 1 + np.arange(54) % 2}),
+        ("y ~ (1|row)", {"random_dispersion": {"row": "~ x"}}),
+        ("y ~ ar1(x|g)", {}),
+    ],
+)
+def test_what_tells_effects_from_residuals_is_not_called_confounded(formula, options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        hglm.hglm(formula, VISITS, **options).fit()
+    assert not [warning for warning in caught if "confounded" in str(warning.message)]
+
+
+def test_a_grouping_twice_is_found_beside_a_series():
+    with pytest.warns(ConvergenceWarning, match=r"determine var\(Intercept\|g\) and .*\|h\)"):
+        hglm.hglm("y ~ (1|g) + (1|h) + ar1(x)", SLEEP.assign(h=-SLEEP.g)).fit()
