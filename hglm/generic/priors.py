@@ -14,6 +14,7 @@ from hglm.generic.densities import Function, Joint
 from hglm.generic.differences import slopes_and_bends, stencil
 from hglm.generic.fitting import Fit
 from hglm.generic.marginal import Marginal, Working, first_rule
+from hglm.inference.hconfidence.propriety import ImproperError
 
 Simulator = Callable[[Array, np.random.Generator], tuple[Joint, Array]]  # new data's ℓe, and its v
 
@@ -107,7 +108,7 @@ def check_proper(fit: Fit, prior: Prior, method: str) -> None:
     """Refuse a density whose mass does not die away along some parameter's axis."""
     is_heavy = (_tails(fit, prior.log_density) > -0.1).any(axis=0)
     if is_heavy.any():
-        raise ModelError(
+        raise ImproperError(
             f"The {method} distribution is improper: the likelihood times the prior has infinite "
             f"mass in {', '.join(np.array(fit.frame.names)[is_heavy])}. Give the model `bounds` or "
             'a log_prior that falls away there, or use method="profile".'

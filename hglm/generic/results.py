@@ -20,6 +20,7 @@ from hglm.generic.fitting import Fit
 from hglm.generic.profile import Profile
 from hglm.generic.summary import summarise
 from hglm.generic.wald import Linearised, Wald
+from hglm.inference.hconfidence.propriety import ImproperError
 from hglm.inference.hconfidence.sample import Sample
 from hglm.results.delta import DeltaResults, takes_effects, value_labels, value_numbers
 from hglm.results.options import (
@@ -139,9 +140,12 @@ class GenericHLikelihoodResults(Checked):
         )
         if group is not None:
             position("group", group, [layout.name])
-        values = np.stack(
-            [self._wald.modes.v.ravel(), *self._intervals(method, options).effects(alpha)]
-        )
+        values = np.full((4, self._wald.modes.v.size), np.nan)
+        values[0] = self._wald.modes.v.ravel()
+        try:
+            values[1:] = self._intervals(method, options).effects(alpha)
+        except ImproperError as reason:
+            reason.warn_instead()
         if scale == "u":
             own = values.reshape(4, *layout.size)
             own[1] *= np.exp(layout.support.log_slope(own[0]))

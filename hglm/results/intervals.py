@@ -10,6 +10,7 @@ import pandas as pd
 
 from hglm._support.options import check_alpha, check_choice
 from hglm.errors import ModelError
+from hglm.inference.hconfidence.propriety import ImproperError
 from hglm.inference.profile import ProfileIntervals
 from hglm.inference.protocol import Intervals
 from hglm.inference.targets import Targets
@@ -78,7 +79,8 @@ class Limits(Confidence):
         DataFrame
             With columns `group`, `level`, `term`, `estimate`, `se`, `lower` and `upper`. The
             estimate is v̂, or its u, whatever the method. On the u scale, `se` is that of v times
-            du/dv.
+            du/dv. If the method has no proper distribution, as under separation or with too few
+            groups, `se` and the limits are NaN, and a warning says why.
         """
         alpha, scale = check_alpha(alpha), check_choice("scale", scale, ("v", "u"))
         method = check_choice("method", method, METHODS)
@@ -86,8 +88,13 @@ class Limits(Confidence):
         indices = every if group is None else [self._group_index(group)]
         if not indices:
             return pd.DataFrame(columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[3:], float))
-        intervals = self._intervals(method, **options)
-        tables = [self._effects_table(index, scale, intervals, alpha) for index in indices]
+        try:
+            intervals = self._intervals(method, **options)
+            tables = [self._effects_table(index, scale, intervals, alpha) for index in indices]
+        except ImproperError as reason:
+            reason.warn_instead()
+            wald, blank = self._intervals("wald"), dict.fromkeys(_COLUMNS[4:], np.nan)
+            tables = [self._effects_table(i, scale, wald, alpha).assign(**blank) for i in indices]
         if len({str(table["level"].dtype) for table in tables}) > 1:  # or 7 would become 7.0
             tables = [table.astype({"level": object}) for table in tables]
         return pd.concat(tables, ignore_index=True)

@@ -114,6 +114,11 @@ def test_the_other_methods_for_example_3():
 def test_c2_is_improper_in_bayarris_case():
     with pytest.raises(ModelError, match=r"improper.*theta"):
         Realised(Y[:1], **POSITIVE).fit().conf_int(method="c2")
+    results = Realised(Y[:1], **POSITIVE).fit()
+    with pytest.warns(hglm.errors.ApproximationWarning, match="no interval.*improper"):
+        table = results.ranef(method="c2")
+    assert table.estimate.equals(results.ranef(method="wald").estimate)
+    assert table[["se", "lower", "upper"]].isna().all(axis=None)
 
 
 def test_a_closed_modification_is_used_and_checked():

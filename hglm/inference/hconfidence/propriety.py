@@ -15,9 +15,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.errors import ModelError
+from hglm.errors import ApproximationWarning, ModelError, warn
 from hglm.fitting import Estimate
 from hglm.likelihood.problem import Problem
+
+
+class ImproperError(ModelError):
+    """The data do not give the distribution that an interval would come from."""
+
+    def warn_instead(self) -> None:
+        """Say why predictions of the random effects come without their intervals."""
+        warn(
+            "The random effects have no interval, so se, lower and upper are NaN. They are "
+            f"predicted at the estimates, and are no better determined than those. {self}",
+            ApproximationWarning,
+        )
 
 
 @dataclass(frozen=True)
@@ -42,13 +54,13 @@ def check_estimate(estimate: Estimate, method: str) -> None:
         if finding.kind == "separation" or (
             finding.kind == "unidentified" and method in ("c1", "c2")
         ):
-            raise ModelError(
+            raise ImproperError(
                 f"There is no proper confidence distribution for this fit, because the likelihood "
                 f"is flat in some direction ({finding.kind}). {finding.text} Change the model, or "
                 'use method="wald" for the parameters that the data do determine.'
             )
     if method != "bootstrap" and not np.isfinite(estimate.information).all():
-        raise ModelError(
+        raise ImproperError(
             "The fit did not reach a point with a finite information, so there is no confidence "
             "distribution around it. See the notes of its summary."
         )
@@ -76,7 +88,7 @@ def check_tails(problem: Problem, method: str, bounds_of: Callable[[int, int], B
                 counted += f", of which {n_levels - pinned} do not bound their effect because "
                 counted += "all their responses are at an end of the range"
             other = 'method="h", ' * (pinned - absorbed >= needs["c1"])
-            raise ModelError(
+            raise ImproperError(
                 f"The {method.upper()} confidence distribution is improper: there are too few "
                 f"groups to bound the variance of {grouping.columns.names[a]!r} in "
                 f"{grouping.name!r}. It has {counted}; the coefficients of group-level covariates "

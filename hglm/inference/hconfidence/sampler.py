@@ -14,7 +14,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.errors import ModelError
+from hglm.inference.hconfidence.propriety import ImproperError
 from hglm.inference.hconfidence.sample import Normal, Sample, effective_size, normalise
 from hglm.inference.hconfidence.warp import Blend, Warp, normal_points
 
@@ -285,7 +285,7 @@ def _keep(beta: Array, psi: Array, log_weights: Array, normal: Normal | None) ->
 
 def _require_some(valid: Array) -> None:
     if not valid.any():
-        raise ModelError(
+        raise ImproperError(
             "The likelihood cannot be evaluated anywhere near the estimates, so there is no "
             'confidence distribution. Check that the fit converged, or use method="wald".'
         )

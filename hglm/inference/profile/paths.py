@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.errors import ApproximationWarning, ModelError, warn
+from hglm.errors import ApproximationWarning, warn
+from hglm.inference.hconfidence.propriety import ImproperError
 from hglm.inference.profile.chains import Chains, Peak, Spring
 from hglm.inference.profile.density import DEPTHS, Densities
 
@@ -55,7 +56,7 @@ def follow(peak: Peak, spring: Spring, centre: Array, slopes: Array, spread: Arr
             is_rough |= bool(np.any(~rest.converged & (deeper < _LEAST_DEPTH - 0.5)))
             going = going[~((deeper > _LEAST_DEPTH) & (tail < _TAIL * mass[going]))]
     if going.size:
-        raise ModelError(
+        raise ImproperError(
             "The profile h-likelihood falls too slowly to be normalised, as it does under "
             "separation or with very few groups. conf_int(method='profile') still gives "
             "one-sided limits for the parameters."
