@@ -18,7 +18,7 @@ from hglm._support.typing import Array
 from hglm.distributed.parts import Parts
 from hglm.errors import FormulaError
 from hglm.formula.evaluate import Scope
-from hglm.formula.labels import as_text, fold
+from hglm.formula.labels import as_text, fold, meaning
 from hglm.formula.parse import Term
 from hglm.formula.rows import Rows, variables, without_gaps
 from hglm.formula.table import Table
@@ -46,13 +46,27 @@ def hash_labels(key: Term, rows: Rows, *, exact: bool = False) -> Array:
 
 
 def _hash_distinct(labels: pd.Index, exact: bool) -> Array:
-    if labels.dtype.kind in "fiub" and not exact:
-        return np.asarray(hash_array(labels.to_numpy(dtype=float) + 0.0))
-    texts = np.array(list(map(as_text if exact else fold, labels.tolist())), dtype=object)
     if exact:
-        return np.asarray(hash_array(texts))
+        return np.asarray(hash_array(np.array(list(map(as_text, labels.tolist())), dtype=object)))
+    if labels.dtype.kind in "fiub":
+        return _hash_numbers(labels.to_numpy(dtype=float))
+    texts = np.array(list(map(_loose_text, labels.tolist())), dtype=object)
     numbers = np.array([float(t) if _NUMBER.fullmatch(t) else np.nan for t in texts])
-    return np.asarray(np.where(np.isnan(numbers), hash_array(texts), hash_array(numbers + 0.0)))
+    return np.asarray(np.where(np.isnan(numbers), hash_array(texts), _hash_numbers(numbers)))
+
+
+def _hash_numbers(numbers: Array) -> Array:
+    """A fraction hashes as its float32 does, since the two are one label."""
+    with np.errstate(over="ignore"):
+        single = np.where(numbers == np.rint(numbers), numbers, numbers.astype(np.float32))
+    return np.asarray(hash_array(single + 0.0))
+
+
+def _loose_text(label: Any) -> str:
+    value = meaning(label)
+    if getattr(value, "tz", None) is not None:
+        value = value.tz_convert(None)
+    return fold(int(value) if isinstance(value, bool) else value)
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ def _cannot_learn(expression: Expression) -> FormulaError:
         f"{expression.name} learns something from all the rows that cannot be put together from "
         "partitions. Compute it as a column, or give its constants in the formula. These can be: "
         "center, scale, standardize, poly, bs, ns, cut, cr and cc with knots, and the mean, sd, "
-        "var, sum, min, max, median and quantile of a whole column."
+        "var, sum, min, max, range, median and quantile of a whole column."
     )
 
 
@@ -158,32 +158,11 @@ def _from_extremes(name: str, x: Column, *args: Any, **options: Any) -> State:
     return state
 
 
-def _b_spline(
-    x: Column,
-    df: int | None = None,
-    knots: Any = None,
-    degree: int = 3,
-    include_intercept: bool = False,
-    lower_bound: float | None = None,
-    upper_bound: float | None = None,
-    extrapolation: str = "raise",
-) -> State:
-    if df and knots is None and (count := df - degree - include_intercept) > 0:
-        low = -np.inf if lower_bound is None or extrapolation == "extend" else lower_bound
-        high = np.inf if upper_bound is None or extrapolation == "extend" else upper_bound
-        df, knots = (
-            None,
-            x.between(low, high).quantiles(np.linspace(0, 1, count + 2)[1:-1]).tolist(),
-        )
-    options = degree, include_intercept, lower_bound, upper_bound, extrapolation
-    return _from_extremes("bs", x, df, knots, *options)
+def _spline(name: str, x: Column, *args: Any, **options: Any) -> State:
+    def quantiles(low: float, high: float, probabilities: Array) -> Array:
+        return x.between(low, high).quantiles(probabilities) if len(probabilities) else np.zeros(0)
 
-
-def _natural_spline(x: Column, df: int = 1, knots: Any = None, Boundary_knots: Any = None) -> State:
-    if knots is None:
-        inside = x if Boundary_knots is None else x.between(*Boundary_knots)
-        knots = inside.quantiles(np.arange(1, df) / df)
-    return _from_extremes("ns", x, df, knots, Boundary_knots)
+    return _from_extremes(name, x, *args, **options, _quantiles=quantiles)
 
 
 def _cubic_spline(
@@ -215,12 +194,14 @@ _LEARNERS: dict[str, Callable[..., Any]] = {
     "np.std": lambda x, *, ddof=0: np.sqrt(x.variance(ddof)),
     "np.var": lambda x, *, ddof=0: x.variance(ddof),
     "len": len,
+    "quantile": lambda x, probs=(0, 0.25, 0.5, 0.75, 1): _SUMMARIES["quantile"](x, probs),
+    "range": lambda x: x.extremes[[0, -1]],
     "center": lambda x: _scale(x, scale=False),
     "scale": _scale,
     "standardize": lambda x, center=True, rescale=True, ddof=0: _scale(x, center, rescale, ddof),
     "poly": _poly,
-    "bs": _b_spline,
-    "ns": _natural_spline,
+    "bs": partial(_spline, "bs"),
+    "ns": partial(_spline, "ns"),
     "cr": partial(_cubic_spline, "cr"),
     "cc": partial(_cubic_spline, "cc"),
     "cut": partial(_from_extremes, "cut"),

@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from functools import lru_cache
+from types import SimpleNamespace
 from typing import Any
 
 import formulaic
@@ -24,7 +25,56 @@ STATEFUL = {
     name: TRANSFORMS[name] for name in ("bs", "cc", "center", "cr", "poly", "scale", "standardize")
 }
 CONTRASTS = {name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")}
-CONTRAST_REGISTRY = TRANSFORMS["contr"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Contr:
+    """One of R's `contr.` functions with its arguments, which are read once the levels are known.
+
+    R's first argument gives the levels. Calls that R would refuse keep formulaic's meaning.
+    """
+
+    scheme: type
+    args: tuple[Any, ...] = ()
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __call__(self, *args: Any, **options: Any) -> Contr:
+        return Contr(self.scheme, args, options)
+
+    def resolve(self, labels: list[Any]) -> Any:
+        """The scheme for a factor of these levels."""
+        options, rest = dict(self.options), list(self.args)
+        n = options.pop("n", None) if "n" in options or not rest else rest.pop(0)
+        is_count = isinstance(n, int | float | np.number) and not isinstance(n, bool)
+        is_listed = np.ndim(n) and self.scheme is not contrasts.CustomContrasts
+        if self.scheme is contrasts.PolyContrasts and isinstance(n, list | tuple | range):
+            is_listed = False  # formulaic's scores; R's c() gives an array
+        if not (is_count or is_listed):
+            return self.scheme(*self.args, **self.options)
+        if (count := n if is_count else len(n)) != len(labels):
+            raise ValueError(
+                f"as in R, the first argument says that there are {count}. To name a reference "
+                "level, write Treatment(reference=...)."
+            )
+        second = _SECOND_ARGUMENT.get(self.scheme)
+        own = (rest.pop(0) if rest else options.pop(second, None)) if second else None
+        if rest or not options.pop("contrasts", True) or options:
+            raise ValueError(f"only n{f' and {second}' * bool(second)} can be given.")
+        if second == "base" and own is not None and not isinstance(own, str):
+            if own not in range(1, len(labels) + 1):
+                raise ValueError(f"base is a position, from 1 to {len(labels)}.")
+            own = labels[int(own) - 1]
+        return self.scheme() if own is None else self.scheme(own)
+
+
+_SECOND_ARGUMENT = {contrasts.TreatmentContrasts: "base", contrasts.PolyContrasts: "scores"}
+CONTR = SimpleNamespace(
+    **{
+        name: Contr(getattr(TRANSFORMS["contr"], name))
+        for name in ("treatment", "SAS", "sum", "helmert", "poly", "diff", "custom")
+    },
+    sdif=Contr(contrasts.DiffContrasts),
+)
 
 
 def is_stateful(function: Any) -> bool:
@@ -60,12 +110,18 @@ def contrast_coding(
     if reduced and len(labels) == 1:
         return np.empty((1, 0)), []
     try:
+        if isinstance(scheme, str):
+            raise ValueError(f"write {scheme} without quotes.")
+        if isinstance(scheme, Contr):
+            scheme = scheme.resolve(labels)
         if isinstance(scheme, type) or scheme is CONTRASTS["Treatment"]:
             scheme = scheme()
         if not isinstance(scheme, contrasts.Contrasts):
             scheme = contrasts.CustomContrasts(scheme)
         if getattr(scheme, "base", contrasts.UNSET) is not contrasts.UNSET:
             scheme = dataclasses.replace(scheme, base=labels[position(levels, scheme.base, name)])
+        if getattr(scheme, "scores", None) is not None:
+            scheme = dataclasses.replace(scheme, scores=list(scheme.scores))
         coding = scheme.get_coding_matrix(labels, reduced_rank=reduced).to_numpy(dtype=np.float64)
         fields = scheme.get_coding_column_names(labels, reduced_rank=reduced)
     except (TypeError, IndexError, ValueError) as error:

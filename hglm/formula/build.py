@@ -234,6 +234,7 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
         for name, own in plan.members.items()
     ]
     coders, groupings = tuple(g[0] for g in groups), tuple(g[1] for g in groups)
+    scope.dtypes = rows.dtypes(plan.expressions)
     used = None if stand_ins or len(rows) == len(table) or table.index.is_unique else rows.mask
     encoder = Encoder(outcome, fixed, coders, scale, plan.extras, scope, plan.missing, used=used)
     return encoder.assemble(rows, values, groupings, scale_values, dropped), encoder

@@ -23,6 +23,7 @@ from hglm.formula.rows import Rows, variables, without_gaps
 from hglm.formula.sample import Extras, complete_rows, informative_rows
 from hglm.formula.state import pack, unpack
 from hglm.formula.table import Table
+from hglm.formula.visits import Visits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -222,7 +223,7 @@ _RECORDS = {
     record.__name__: record
     for record in (
         *(Encoder, Scope, Expression, Extras, ResponseCoder, Layout, Block),
-        *(MatrixCoder, Product, Factor, GroupCoder, Labeller, Series, Clock),
+        *(MatrixCoder, Product, Factor, GroupCoder, Labeller, Series, Clock, Visits),
     )
 }
 

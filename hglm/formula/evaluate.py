@@ -5,11 +5,12 @@ from __future__ import annotations
 import ast
 import pickle
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 from importlib import import_module
 from itertools import pairwise
+from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, TypeAlias
 
@@ -17,15 +18,18 @@ import numpy as np
 import pandas as pd
 
 from hglm._support import limits
-from hglm.errors import FormulaError, HGLMError, LimitError
+from hglm.errors import DataError, DataWarning, FormulaError, HGLMError, LimitError
 from hglm.formula import _formulaic
 from hglm.formula.expressions import Expression
-from hglm.formula.functions import BASES, CONSTANTS, FUNCTIONS, MODULES, is_among, unlabelled
-from hglm.formula.labels import Labelled
+from hglm.formula.factors import is_among, unlabelled
+from hglm.formula.functions import BASES, CONSTANTS, FUNCTIONS, MODULES, YIELDING
+from hglm.formula.labels import Labelled, show
 
 Value: TypeAlias = pd.Series | pd.DataFrame | Labelled
 
 _NAMES = {name.replace(".", "_"): value for name, value in FUNCTIONS.items()} | MODULES | CONSTANTS
+# How many rows are tried alone to see whether unknown code mixes rows. Each costs a computation.
+_LONE_ROWS = 24
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class Scope:
     memory: dict[str, dict[int, Any]] = field(default_factory=dict)  # by expression and call
     whole_table: list[str] = field(default_factory=list)  # expressions that mix rows
     modules: dict[str, str] = field(default_factory=dict)  # of a stored model; imported on use
+    dtypes: dict[str, pd.Index] = field(default_factory=dict)  # of the columns computed on
 
     def evaluate(self, expression: Expression, columns: list[pd.Series]) -> Value:
         """Compute an expression. The first time, remember what it learns from the rows."""
@@ -64,6 +69,7 @@ class Scope:
         value = self._run(expression, columns, learning)
         if learning and not self._is_rowwise(expression, columns, value):
             self.whole_table.append(expression.name)
+        self._check_unseen(expression, columns, value)
         return value
 
     def next_lesson(
@@ -128,14 +134,15 @@ class Scope:
                 memory[place] = result
             return result
 
-        names = {**self.context, **_NAMES, **_HELPERS, "_call": call, "__builtins__": {}}
+        names = {k: v for k, v in _NAMES.items() if k not in YIELDING or k not in self.borrowed}
+        names = {**self.context, **names, **_HELPERS, "_call": call, "__builtins__": {}}
         for i, column in enumerate(columns):
             names[f"_{i}"] = column.copy()  # the caller's function may write to it
         try:
             names |= {name: import_module(path) for name, path in self.modules.items()}
             with np.errstate(all="ignore"):
                 return _as_value(eval(_compile(expression.code), names), size)
-        except HGLMError:
+        except (HGLMError, DataWarning):
             raise
         except NameError as error:
             raise FormulaError(
@@ -146,30 +153,83 @@ class Scope:
             raise FormulaError(f"Cannot compute {expression.name}: {error}") from error
 
     def _is_rowwise(self, expression: Expression, columns: list[pd.Series], value: Value) -> bool:
-        """Whether a few rows on their own get the values that they got in the whole table."""
-        size = len(columns[0])
-        for rows in ([size // 2], [size * k // 7 for k in (5, 1, 4, 2)]):
-            few = [column.iloc[rows].reset_index(drop=True) for column in columns]
-            try:
-                alone = unlabelled(self._run(expression, few, False)).to_numpy()
-            except HGLMError:
-                return False
-            within = unlabelled(value).iloc[rows].to_numpy()
-            if alone.shape != within.shape:
-                return False
-            if alone.dtype.kind == within.dtype.kind == "f":
-                with np.errstate(all="ignore"):
-                    if (np.abs(alone - within) > 1e-9 * np.abs(within).max()).any():
-                        return False
-            elif (alone.astype(str) != within.astype(str)).any():
-                return False
-        return True
+        """Whether rows get the same values in other company as they got in the whole table."""
+        whole = unlabelled(value)
+        return all(
+            self._gives(
+                expression, [c.iloc[rows].reset_index(drop=True) for c in columns], whole.iloc[rows]
+            )
+            for rows in _trial_rows(whole, columns, _is_built_in(expression.code))
+        )
+
+    def _check_unseen(self, expression: Expression, columns: list[pd.Series], value: Value) -> None:
+        """A label outside the fitted categories has no place in their order, so none may matter."""
+        for i, (name, column) in enumerate(zip(expression.variables, columns, strict=True)):
+            fitted = getattr(self.dtypes.get(name), "categories", None)
+            if fitted is None or not hasattr(column, "cat"):
+                continue
+            if len(unseen := column.cat.categories[len(fitted) :]):
+                moved = column.cat.reorder_categories(unseen.append(fitted))
+                others = [*columns[:i], moved, *columns[i + 1 :]]
+                if not self._gives(expression, others, unlabelled(value)):
+                    raise DataError(
+                        f"{expression.name} needs the place of {show(unseen)} among the categories "
+                        f"of {name!r}, which in the fit were {show(fitted, 10)}."
+                    )
+
+    def _gives(self, expression: Expression, columns: list[pd.Series], expected: Any) -> bool:
+        try:
+            found = unlabelled(self._run(expression, columns, False)).to_numpy()
+        except HGLMError:
+            return False
+        expected = expected.to_numpy()
+        if found.shape != expected.shape:
+            return False
+        if found.dtype.kind in "fiub" and expected.dtype.kind in "fiub":
+            with np.errstate(all="ignore"):
+                return not (np.abs(1.0 * found - expected) > 1e-9 * np.abs(expected).max()).any()
+        return bool((found.astype(str) == expected.astype(str)).all())
 
     def __getstate__(self) -> dict[str, Any]:
         """Modules travel by name. What cannot be pickled stays behind, and is missed on use."""
         modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
         context = {k: v for k, v in self.context.items() if _can_pickle(v)}
         return {**vars(self), "context": context, "modules": self.modules | modules}
+
+
+def _is_built_in(code: str | None) -> bool:
+    """Whether code calls only our own functions and NumPy's elementwise ones, and has no index."""
+    for node in ast.walk(ast.parse(code or "_0")):
+        if isinstance(node, ast.Attribute):
+            if ast.unparse(node.value) != "contr" and not (
+                ast.unparse(node.value) == "np" and isinstance(getattr(np, node.attr, 0), np.ufunc)
+            ):
+                return False
+        elif isinstance(node, ast.Subscript) or (
+            isinstance(node, ast.Call)
+            and getattr(node.func, "id", "np") not in _NAMES.keys() - YIELDING
+        ):
+            return False
+    return True
+
+
+def _trial_rows(value: Any, columns: list[pd.Series], is_built_in: bool) -> Iterator[Any]:
+    """Sets of rows on which a term that mixes rows would come out differently."""
+    size = len(value)
+    yield [size // 2]
+    yield [size * k // 7 for k in (5, 1, 4, 2)]
+    if is_built_in:
+        return
+    # Rare values show most, such as the few rows that a rule flags or clips.
+    outputs = [value] if value.ndim == 1 else [value.iloc[:, 0], value.iloc[:, -1]]
+    lone = {0, size - 1}
+    for values in (*outputs, *columns):
+        codes = pd.factorize(values, sort=values.dtype.kind in "fiubmM")[0]
+        lasts = size - 1 - np.unique(codes[::-1], return_index=True)[1]
+        count = _LONE_ROWS if values is outputs[0] else 2
+        lone |= set(lasts[np.linspace(0, len(lasts) - 1, count).astype(int)])
+    yield from ([row] for row in sorted(lone))
+    yield from np.array_split(np.random.default_rng(0).permutation(size), min(size, 3))
 
 
 def _can_pickle(value: Any) -> bool:
@@ -218,7 +278,8 @@ def _widened(operand: Any, multiplied: bool) -> Any:
 
 def _defined(operand: Any) -> Any:
     """A comparison would turn NaN into False."""
-    if isinstance(operand, pd.Series | np.ndarray) and np.any(pd.isna(operand)):
+    values = unlabelled(operand)
+    if isinstance(values, pd.Series | np.ndarray) and np.any(pd.isna(values)):
         raise ValueError("it compares values that are undefined in some rows.")
     return operand
 
@@ -309,4 +370,5 @@ def _calls_on_rows(code: str, summaries: set[int]) -> set[int]:
 @lru_cache(maxsize=1024)
 def _compile(code: str) -> CodeType:
     tree = _Vectorise().visit(ast.parse(code, mode="eval"))
-    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+    inside = str(Path(__file__).with_name("<formula>"))  # so that warnings point at the caller
+    return compile(ast.fix_missing_locations(tree), inside, "eval")

@@ -14,10 +14,10 @@ from typing import Any
 import pandas as pd
 
 from hglm.errors import DataError, FormulaError
-from hglm.formula.functions import CONSTANTS, FUNCTIONS, MODULES, NUMERIC
+from hglm.formula.functions import CONSTANTS, FUNCTIONS, MODULES, NUMERIC, YIELDING
 from hglm.formula.labels import fold
 from hglm.formula.table import Table
-from hglm.formula.tokens import Token, spell
+from hglm.formula.tokens import Token, bracket_special_operators, spell
 
 # As words, & | and ! bind more loosely than comparisons, which is what R's users expect.
 _OPERATORS = {"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not "}
@@ -59,7 +59,7 @@ class Translator:
             return self.column(tokens[0].text.strip("`"))
         text, borrowed = spell(tokens), dict(self.borrowed)
         variables: list[str] = []
-        tree = _parse("".join(self._pieces(tokens, variables)))
+        tree = _parse("".join(self._pieces(bracket_special_operators(tokens), variables)))
         if tree is None:
             raise FormulaError(
                 f"Cannot read {text!r}. Put a column name with spaces or symbols in `backticks`."
@@ -69,6 +69,7 @@ class Translator:
                 if not callable(self.borrowed[name]):
                     self.column(name)
             raise FormulaError(f"{text!r} uses no column of the table.")
+        _check_subscripts(tree, text)
         numeric = tuple(variables[i] for i in sorted(_used_as_numbers(tree)))
         code = None if isinstance(tree, ast.Name) else ast.unparse(tree)
         return Expression(_canonical(tokens), tuple(variables), code, numeric)
@@ -99,7 +100,8 @@ class Translator:
             elif token.kind == "name" and ahead[:1] == ["="]:
                 text = text.replace(".", "_")
             elif token.kind == "name" and not (text[0] == "." and text not in self.table):
-                called = ahead[:1] == ["("]
+                is_passed = [t.text for t in tokens[max(i - 2, 0) : i]] == ["FUN", "="]
+                called = ahead[:1] == ["("] or is_passed
                 column = self._column_in(text, called)
                 if column is None:
                     text = self._other(text, called)
@@ -120,7 +122,8 @@ class Translator:
     def _other(self, word: str, called: bool) -> str:
         """Python for a word that is not a column."""
         root = word.partition(".")[0]
-        if called and word in FUNCTIONS:
+        is_own = word in YIELDING and callable(self.context.get(word))
+        if called and word in FUNCTIONS and not is_own:
             return word.replace(".", "_")
         if word in _WORD_OPERATORS or word in ("True", "False", "None"):
             return word
@@ -162,6 +165,18 @@ def _parse(code: str) -> ast.expr | None:
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         return None
     return tree
+
+
+def _check_subscripts(tree: ast.expr, text: str) -> None:
+    """R counts from 1 and Python from 0, so `x[1]` has two meanings."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Subscript) and re.fullmatch(r"-?[1-9]\d*", ast.unparse(node.slice)):
+            owner = ast.unparse(getattr(node.value, "func", node.value))
+            if owner in FUNCTIONS or re.fullmatch(r"_\d+", owner):
+                raise FormulaError(
+                    f"The subscript in {text!r} would count from 1 in R and from 0 in Python. "
+                    "Write the value itself, or for a row, x.iloc[0]."
+                )
 
 
 def _canonical(tokens: list[Token]) -> str:

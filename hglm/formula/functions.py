@@ -1,173 +1,134 @@
-"""The functions and constants that every formula knows, in R's and patsy's spellings."""
+"""The functions and constants that every formula knows, in R's and patsy's spellings.
+
+Each has R's arguments in R's order, or fewer. NumPy's own would take a further one as `out`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglm.formula import _formulaic
-from hglm.formula.labels import Labelled, as_index, as_text, distinct_values, match, show
-
-
-def unlabelled(value: Any) -> Any:
-    """The values under a `C(...)`."""
-    return value.values if isinstance(value, Labelled) else value
-
-
-def is_among(values: Any, wanted: Any) -> pd.Series:
-    """R's `%in%`, under which 1 and "1" are one label."""
-    codes, distinct = distinct_values(pd.Series(unlabelled(values)))
-    wanted = as_index(list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]).unique()
-    return pd.Series((match(wanted, as_index(np.asarray(distinct))) >= 0)[codes])
-
-
-def _labels(given: Any) -> tuple[Any, ...]:
-    labels = tuple(given)
-    if not all(isinstance(label, Hashable) for label in labels):
-        raise TypeError("a level must be a label in quotes, not a column.")
-    return labels
-
-
-def _categorical(
-    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
-) -> Labelled:
-    value = data if isinstance(data, Labelled) else Labelled(pd.Series(data))
-    levels = value.levels if levels is None else _labels(levels)
-    return replace(value, contrasts=contrasts, levels=levels, spans_intercept=spans_intercept)
-
-
-def _factor(data: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Labelled:
-    if labels is not None:
-        if levels is None or len(levels) != len(labels):
-            raise ValueError("give levels too, one for each of the labels.")
-        codes, distinct = distinct_values(pd.Series(unlabelled(data)))
-        places = match(as_index(list(levels)), as_index(np.asarray(distinct)))
-        if (places < 0).any():
-            raise ValueError(f"its levels leave out {show(np.asarray(distinct)[places < 0])}.")
-        data, levels = np.array(labels, dtype=object)[places[codes]], labels
-    return _categorical(data, _formulaic.CONTRASTS["Poly"] if ordered else None, levels=levels)
-
-
-def _interaction(*columns: Any, sep: str = ".") -> Labelled:
-    """R's `interaction`: one label for each combination."""
-    texts = []
-    for column in columns:
-        codes, distinct = distinct_values(pd.Series(unlabelled(column)))
-        texts.append(pd.Series(np.array(list(map(as_text, distinct)), dtype=object)[codes]))
-    joined = texts[0].str.cat(texts[1:], sep=sep) if texts[1:] else texts[0]
-    if joined.nunique() < len(pd.concat(texts, axis=1).drop_duplicates()):
-        raise ValueError("two combinations get the same label. Choose another sep.")
-    return Labelled(joined)
-
-
-def _relevel(data: Any, ref: Any) -> Labelled:
-    return replace(_categorical(data), reference=_labels([ref])[0])
-
-
-@_formulaic.stateful
-def _cut(x: Any, breaks: Any, *, _state: dict[str, Any], **options: Any) -> Labelled:
-    values, _state["breaks"] = pd.cut(x, _state.get("breaks", breaks), retbins=True, **options)
-    return Labelled(pd.Series(values))
-
-
-@_formulaic.stateful
-def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: dict[str, Any]) -> Any:
-    # Past the number of distinct values, the recurrence would scale rounding error up to a column.
-    if not (raw or _state) and degree >= (distinct := len(np.unique(x))):
-        raise ValueError(f"the degree must be below the number of distinct values, {distinct}.")
-    return _formulaic.STATEFUL["poly"](x, degree, raw, _state=_state)
-
-
-@_formulaic.stateful
-def _natural_spline(
-    x: Any,
-    df: int = 1,
-    knots: Any = None,
-    Boundary_knots: Any = None,
-    *,
-    _state: dict[str, Any],
-) -> pd.DataFrame:
-    """R's `ns`: cubic B-splines with no curvature at the boundary knots, and linear past them."""
-    from scipy.interpolate import BSpline  # slow to import, and seldom needed
-
-    x = np.asarray(x, dtype=float)
-    if not _state:
-        low, high = (x.min(), x.max()) if Boundary_knots is None else Boundary_knots
-        if knots is None:
-            knots = np.quantile(x[(x >= low) & (x <= high)], np.arange(1, df) / df)
-        _state["knots"] = np.r_[[low] * 4, np.sort(np.atleast_1d(knots)), [high] * 4].astype(float)
-    knots = _state["knots"]
-    splines = BSpline(knots, np.eye(len(knots) - 4)[:, 1:], 3)
-    inside = np.clip(x, knots[0], knots[-1])
-    basis = splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)
-    uncurved = np.linalg.qr(splines(knots[[0, -1]], nu=2).T, mode="complete")[0][:, 2:]
-    return pd.DataFrame(basis @ uncurved, columns=range(1, uncurved.shape[1] + 1))
-
-
-def _log(x: Any, base: float | None = None) -> Any:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
+from hglm.formula import _formulaic, curves, factors
+from hglm.formula.factors import unlabelled
 
 
 def _real(x: Any) -> Any:
-    return pd.Series(unlabelled(x)).astype(float)
+    """NumPy would compute on booleans in half precision."""
+    return x.astype(float) if getattr(x, "dtype", None) == np.bool_ else x
 
 
-def _summary(function: Any, x: Any, *arguments: Any, na_rm: bool = True) -> Any:
-    """Gaps are gone before any function runs, so R's na.rm changes nothing."""
-    return function(x, *arguments)
+def _elementwise(function: Any, x: Any) -> Any:
+    return function(_real(x))
 
 
-_ELEMENTWISE = "abs ceil cos exp exp2 expm1 floor log10 log1p log2 round sign sin sqrt tan tanh"
+def _log(x: Any, base: float | None = None) -> Any:
+    return np.log(_real(x)) if base is None else np.log(_real(x)) / np.log(base)
+
+
+def _round(x: Any, digits: int = 0, *, decimals: int = 0) -> Any:
+    """The nearer of the two neighbours as floats have them, so 0.15 goes to 0.1, as in R."""
+    digits = digits or decimals
+    if digits <= 0 or np.asarray(x).dtype.kind != "f":
+        return np.round(x, digits)
+    unit = 10.0**digits
+    down, up = np.floor(x * unit), np.ceil(x * unit)
+    below, above = x - down / unit, up / unit - x
+    return (down + ((above < below) | ((above == below) & (down % 2 == 1))) * (up - down)) / unit
+
+
+def _plogis(q: Any, location: Any = 0, scale: Any = 1) -> Any:
+    return special.expit((q - location) / scale)
+
+
+def _qlogis(p: Any, location: Any = 0, scale: Any = 1) -> Any:
+    return location + scale * special.logit(_real(p))
+
+
+def _parallel(function: Any, *columns: Any, na_rm: bool = True) -> Any:
+    return reduce(function, columns)
+
+
+def _summary(function: Any, x: Any, *, na_rm: bool = True) -> Any:
+    """Missing values are gone before any function runs, so R's na.rm changes nothing."""
+    return function(x)
+
+
+def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True) -> Any:
+    return np.quantile(_real(x), probs)
+
+
+def _range(*arguments: Any, na_rm: bool = True) -> Any:
+    """R's, of a column, and Python's, of numbers."""
+    if len(arguments) == 1 and np.ndim(arguments[0]):
+        return np.array([np.min(arguments[0]), np.max(arguments[0])])
+    return range(*arguments)
+
+
+def _concatenate(*parts: Any) -> Any:
+    """R's `c`, which flattens. Numbers make an array, so that arithmetic acts on each."""
+    if any(isinstance(unlabelled(part), pd.Series) for part in parts):
+        raise ValueError("c() takes constants, not columns.")
+    nested = (list, range, np.ndarray)
+    values = [v for part in parts for v in (part if isinstance(part, nested) else [part])]
+    is_numbers = values and all(isinstance(v, int | float | np.number) for v in values)
+    return np.array(values) if is_numbers else values
+
+
+_ELEMENTWISE = "abs ceil cos exp exp2 expm1 floor log10 log1p log2 sign sin sqrt tan tanh"
+_UNARY = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
+_UNARY |= {"asin": np.arcsin, "ceiling": np.ceil, "logit": special.logit, "expit": special.expit}
 _SUMMARIES = {
-    "mean": np.mean,
     "median": np.median,
-    "quantile": np.quantile,
     "sd": partial(np.std, ddof=1),
     "sum": np.sum,
     "var": partial(np.var, ddof=1),
-    "min": lambda x: np.min(x),
-    "max": lambda x: np.max(x),
+    "mean": np.mean,
+    "min": np.min,
+    "max": np.max,
 }
 _ON_NUMBERS: dict[str, Any] = {
-    **{name: getattr(np, name) for name in _ELEMENTWISE.split()},
+    **{name: partial(_elementwise, function) for name, function in _UNARY.items()},
     **{name: partial(_summary, function) for name, function in _SUMMARIES.items()},
     **_formulaic.STATEFUL,
-    **dict.fromkeys(["logit", "qlogis"], special.logit),
-    **dict.fromkeys(["expit", "plogis"], special.expit),
-    "as.integer": lambda x: np.trunc(_real(x)),
-    "as.numeric": _real,
-    "asin": np.arcsin,
-    "ceiling": np.ceil,
-    "cut": _cut,
+    "bs": curves.b_spline,
+    "cut": factors.cut,
     "log": _log,
-    "ns": _natural_spline,
-    "pmax": np.maximum,
-    "pmin": np.minimum,
-    "poly": _poly,
+    "ns": curves.natural_spline,
+    "plogis": _plogis,
+    "pmax": partial(_parallel, np.maximum),
+    "pmin": partial(_parallel, np.minimum),
+    "poly": curves.poly,
+    "qlogis": _qlogis,
+    "quantile": _quantile,
+    "range": _range,
+    "round": _round,
 }
 FUNCTIONS: dict[str, Any] = {
     **_ON_NUMBERS,
     **_formulaic.CONTRASTS,
-    **dict.fromkeys(["factor", "as.factor", "as.character"], _factor),
-    "C": _categorical,
+    "as.factor": factors.as_factor,
+    "as.character": factors.as_character,
+    "as.integer": lambda x: np.trunc(factors.as_numeric(x)),
+    "as.numeric": factors.as_numeric,
+    "ave": factors.ave,
+    "C": factors.categorical,
     "I": lambda x: x,
-    "c": lambda *values: list(values),
+    "c": _concatenate,
+    "factor": factors.factor,
     "ifelse": lambda test, yes, no: np.where(test, unlabelled(yes), unlabelled(no)),
-    "interaction": _interaction,
+    "interaction": factors.interaction,
     "len": len,
     "list": list,
-    "ordered": partial(_factor, ordered=True),
-    "range": range,
-    "relevel": _relevel,
+    "ordered": partial(factors.factor, ordered=True),
+    "relevel": factors.relevel,
 }
-MODULES = {"np": np, "pd": pd, "contr": _formulaic.CONTRAST_REGISTRY}
+YIELDING = {"ave"}  # programs that define their own function of this name go on using it
+MODULES = {"np": np, "pd": pd, "contr": _formulaic.CONTR}
 CONSTANTS: dict[str, Any] = {"TRUE": True, "FALSE": False, "pi": np.pi, "Inf": np.inf}
 CONSTANTS |= {**_formulaic.CONTRASTS, "int": int, "float": float, "str": str, "bool": bool}
-NUMERIC = {name.replace(".", "_") for name in _ON_NUMBERS} | {"power", "square", "std", "clip"}
+NUMERIC = {*_ON_NUMBERS, "power", "square", "std", "clip"}
 BASES = [FUNCTIONS[name] for name in ("bs", "cc", "cr", "ns", "poly")]

@@ -17,7 +17,7 @@ from hglm.covariance import resolve
 from hglm.covariance.structures import AR1, Structure
 from hglm.design import Grouping, NewGrouping
 from hglm.errors import DataError, FormulaError, LimitError, ModelError
-from hglm.formula.clock import Clock, learn_clock
+from hglm.formula.clock import Clock
 from hglm.formula.expressions import Expression
 from hglm.formula.identifiability import block_basis
 from hglm.formula.labels import lookalike, match, show
@@ -31,6 +31,7 @@ from hglm.formula.matrix import (
 )
 from hglm.formula.parse import RandomTerm, Term
 from hglm.formula.rows import Rows, variables, without_gaps
+from hglm.formula.visits import Visits, learn_steps
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Series:
     """The times of an AR(1) grouping, and each fitted level's series and step."""
 
     time: Expression
-    clock: Clock
+    clock: Clock | Visits
     series: Array
     steps: Array
 
@@ -164,11 +165,11 @@ def learn_grouping(
     if time is not None:
         if covariance is not None:
             raise ModelError(f"{terms[0].text} has its own covariance: leave it out of random_cov.")
-        clock = learn_clock(rows.labels(time)[1], time.name)
+        clock = learn_steps(terms[0], rows)
         codes, levels, series = _in_time(time, clock, labeller, rows)
         if len(levels) == len(labels):
             raise DataError(f"{terms[0].text} needs a series with more than one time.")
-        if clock.unit != "number":
+        if clock != Clock("number"):
             rows.notes.append(f"One step of {terms[0].text} is {clock}.")
         structure = AR1(series.series, series.steps)
     elif len(levels) < 2:
@@ -223,7 +224,7 @@ def _learn_columns(
 
 
 def _in_time(
-    time: Expression, clock: Clock, labeller: Labeller, rows: Rows
+    time: Expression, clock: Clock | Visits, labeller: Labeller, rows: Rows
 ) -> tuple[Array, pd.Index, Series]:
     """Levels for the distinct pairs of series and time."""
     (groups, labels), (moments, times) = labeller.label(rows), rows.labels(time)

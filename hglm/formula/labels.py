@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -17,6 +19,9 @@ from hglm.errors import DataError, DataWarning, warn
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 _ZERO_DECIMALS = re.compile(r"(-?\d+)\.0*")
+_DECIMAL = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.A)  # not 007, a code
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d.*)?", re.A)
+_DURATION = re.compile(r"-?\d+ days( [-+\d:.]+)?", re.A)
 _NO_VALUE = {".", "?", "n/a", "#n/a", "nan", "null", "<na>", "n.a.", "k.a."}
 _NO_VALUE |= {"#value!", "#div/0!", "#ref!", "#name?", "#num!", "#null!"}  # a spreadsheet's errors
 _TOTALS = {"total", "totals", "subtotal", "grandtotal"}
@@ -34,8 +39,9 @@ class Labelled:
     values: pd.Series
     contrasts: Any = None
     levels: tuple[Any, ...] | None = None
-    reference: Any = None  # a level to put first
+    references: tuple[Any, ...] = ()  # levels put first, in turn; a number is a position
     spans_intercept: bool = True
+    is_text: bool = False  # from as.character, so that as.numeric reads the labels
 
 
 def show(values: Iterable[Any], most: int = 5) -> str:
@@ -75,11 +81,16 @@ def distinct_values(values: pd.Series) -> tuple[Array, Any]:
     return codes, distinct
 
 
-def factorize(value: pd.Series | Labelled, name: str) -> tuple[Array, pd.Index]:
-    """Codes, and the levels that occur: in category order, else sorted."""
+def factorize(
+    value: pd.Series | Labelled, name: str, *, strict: bool = False
+) -> tuple[Array, pd.Index]:
+    """Codes, and the levels that occur: in category order, else sorted.
+
+    With `strict`, a reference level must occur. It must in a fit, but need not in new rows.
+    """
     if isinstance(value, Labelled):
         codes, levels = factorize(value.values, name)
-        order = _chosen_order(value, levels, name)
+        order = _chosen_order(value, levels, name, strict)
         return np.argsort(order)[codes], levels[order]
     if isinstance(value.dtype, pd.CategoricalDtype):
         codes, used = pd.factorize(value.array.codes, sort=True)
@@ -95,17 +106,29 @@ def factorize(value: pd.Series | Labelled, name: str) -> tuple[Array, pd.Index]:
     return np.argsort(order)[codes], levels[order]
 
 
-def _chosen_order(value: Labelled, levels: pd.Index, name: str) -> Array:
-    order = np.arange(len(levels))
-    if value.levels is not None:
-        places = match(as_index(list(value.levels)).unique(), levels)
-        if (places < 0).any():
-            raise DataError(f"{name} has {show(levels[places < 0])}, which its levels leave out.")
-        order = np.argsort(places)
-    if value.reference is not None:
-        first = position(levels, value.reference, name)
-        order = np.r_[first, order[order != first]]
-    return order
+def declared_levels(value: pd.Series | Labelled, occurring: pd.Index) -> pd.Index:
+    """A factor's levels before any `relevel`, with those that do not occur."""
+    if isinstance(value, Labelled):
+        if value.levels is not None:
+            return as_index(list(value.levels)).unique()
+        value = value.values
+    return value.cat.categories if hasattr(value, "cat") else occurring
+
+
+def _chosen_order(value: Labelled, levels: pd.Index, name: str, strict: bool) -> Array:
+    declared = declared_levels(value, levels)
+    for reference in value.references:
+        is_number = isinstance(reference, int | float | np.number) and reference is not True
+        if is_number and 1 <= reference <= len(declared):
+            reference = declared[int(reference) - 1]
+        if strict:
+            position(levels, reference, name)
+        is_first = np.arange(len(declared)) == match(declared, as_index([reference]))[0]
+        declared = declared[np.argsort(~is_first, kind="stable")]
+    places = match(declared, levels)
+    if (places < 0).any():
+        raise DataError(f"{name} has {show(levels[places < 0])}, which its levels leave out.")
+    return np.argsort(places)
 
 
 def position(levels: pd.Index, reference: Any, name: str) -> int:
@@ -127,10 +150,17 @@ def match(known: pd.Index, labels: pd.Index) -> Array:
     else:  # as objects, so that pandas guesses no date from text such as 01/02/2024
         places = known.astype(object).get_indexer(labels.astype(object))
     lost = np.flatnonzero(places < 0)
-    if numbers or not lost.size or known.inferred_type == labels.inferred_type == "string":
+    if not lost.size or known.inferred_type == labels.inferred_type == "string":
         return places
-    spellings = {_spelling(label): i for i, label in enumerate(known.tolist())}
-    places[lost] = [spellings.get(_spelling(label), -1) for label in labels[lost].tolist()]
+    if numbers:
+        places[lost] = _match_rounded(known, labels[lost])
+        return places
+    for key in (_spelling, meaning):
+        found: dict[Any, int] = {}
+        for place, label in enumerate(map(key, known.tolist())):
+            found[label] = -1 if label in found else place
+        lost = np.flatnonzero(places < 0)
+        places[lost] = [found.get(key(label), -1) for label in labels[lost].tolist()]
     return places
 
 
@@ -138,15 +168,81 @@ def _spelling(label: Any) -> str:
     return as_text(float(label) if isinstance(label, bool) else label)
 
 
+def meaning(label: Any) -> Any:
+    """The number, truth value or time that a label stands for; else the label as it is."""
+    if isinstance(label, bytes):
+        label = label.decode(errors="replace")
+    if isinstance(label, str):
+        with suppress(ValueError, OverflowError):
+            if _DECIMAL.fullmatch(label):
+                return int(label) if label.lstrip("+-").isdigit() else meaning(float(label))
+            if _ISO_DATE.fullmatch(label):
+                return pd.Timestamp(label)
+            if _DURATION.fullmatch(label):
+                return pd.Timedelta(label)
+        return {"true": True, "false": False}.get(label.lower(), label)
+    if isinstance(label, float) and _is_rounded(np.array([label]))[0]:
+        return float(str(np.float32(label)))
+    return pd.Timestamp(label) if isinstance(label, datetime.date) else label
+
+
+def _is_rounded(values: Array) -> Array:
+    """Which fractions were stored as float32: 0.10000000149 was, and 0.5 lost nothing."""
+    with np.errstate(all="ignore"):
+        narrow: Array = values.astype(np.float32)
+    found: Array = (narrow == values) & (values != np.rint(values))
+    found[found] = narrow[found].astype(str).astype(float) != values[found]
+    return found
+
+
+def _match_rounded(known: pd.Index, labels: pd.Index) -> Array:
+    """Match numbers of which one was stored as float32, and is the other when rounded."""
+    if not known.dtype.kind == labels.dtype.kind == "f":
+        return np.full(len(labels), -1)
+    ours, theirs = known.to_numpy(dtype=float), labels.to_numpy(dtype=float)
+    places = _match_single(ours, theirs)
+    near = places >= 0
+    near[near] = _is_rounded(ours[places[near]]) | _is_rounded(theirs[near])
+    return np.where(near, places, -1)
+
+
+def _match_single(known: Array, labels: Array) -> Array:
+    """The one known number that equals each label in single precision, or −1."""
+    with np.errstate(over="ignore"):
+        ours, theirs = pd.Index(known.astype(np.float32)), labels.astype(np.float32)
+    alone = np.flatnonzero(~ours.duplicated(keep=False))
+    return np.asarray(np.append(alone, -1)[ours[alone].get_indexer(theirs)])
+
+
 def lookalike(known: pd.Index, labels: pd.Index) -> str:
     """A sentence on unmatched labels that nearly match a known one, if there are any."""
     if known.dtype.kind in "iuf" and labels.dtype.kind in "iuf":
+        ours, theirs = known.to_numpy(dtype=float), labels.to_numpy(dtype=float)
+        places = _match_single(ours, theirs)
+        with np.errstate(over="ignore"):  # long identifiers are near each other without any slip
+            was_single = any(
+                side.dtype.kind == "f" and (side.astype(np.float32) == side).all()
+                for side in (known, labels)
+            )
+        for j in np.flatnonzero((places >= 0) & (was_single | (theirs != np.rint(theirs))))[:1]:
+            return f" {show([labels[j]])} looks like {show([known[places[j]]])}, but for rounding."
         return ""
     folded = {fold(label).lstrip("0"): label for label in known.tolist()}
+    kinds = set(map(_kind_of_time, known[:1]))
     for label in labels.tolist():
         if (key := fold(label).lstrip("0")) in folded:
             return f" {show([label])} looks like {show([folded[key]])}."
+        if kinds - {_kind_of_time(label)}:
+            return f" {show([label])} is not of the same type as {show(known[:1])}."
     return ""
+
+
+def _kind_of_time(label: Any) -> tuple[type, bool] | None:
+    """Times match only those of their own type, both with a time zone or both without."""
+    time = meaning(label)
+    if isinstance(time, pd.Timestamp | pd.Timedelta | pd.Period):
+        return type(time), getattr(time, "tz", None) is None
+    return None
 
 
 def doubtful_labels(levels: pd.Index) -> Array:

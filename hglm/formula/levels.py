@@ -40,7 +40,7 @@ class Labeller:
 
     @classmethod
     def learn(cls, group: Term, rows: Rows) -> Labeller:
-        parts = tuple(rows.labels(expression)[1] for expression in group)
+        parts = tuple(rows.levels(expression) for expression in group)
         for expression, labels in zip(group, parts, strict=True):
             check_labels(labels, expression.name)
         return cls(group, parts if len(group) > 1 else ())
@@ -76,7 +76,11 @@ class Labeller:
         """Match rows to the fitted levels. Warn of new labels that nearly match."""
         codes, labels = self.label(rows)
         places = match(fitted, labels)
-        if (places < 0).any() and (hint := lookalike(fitted, labels[places < 0])):
+        hint = lookalike(fitted, labels[places < 0]) if (places < 0).any() else ""
+        for expression, known in zip(self.group, self.parts, strict=False):
+            own = rows.labels(expression)[1]
+            hint = hint or lookalike(known, own[match(known, own) < 0])
+        if hint:
             warn(
                 f"In {self.name!r},{hint} It counts as a new group; if it is the same one, spell "
                 "it as in the fit.",

@@ -139,7 +139,7 @@ def write_columns(products: tuple[Product, ...], rows: Rows) -> Array:
 def learn_products(terms: tuple[Term, ...], rows: Rows, limit: int) -> tuple[Product, ...]:
     """Fix the levels and contrasts of terms. Refuse more than `limit` columns before making any."""
     expressions = list(dict.fromkeys(e for term in terms for e in term))
-    levels = {e: rows.labels(e)[1] for e in expressions if rows.is_factor(e)}
+    levels = {e: rows.levels(e) for e in expressions if rows.is_factor(e)}
     widths = {e: len(levels[e]) if e in levels else len(_fields(e, rows)) for e in expressions}
     limit = min(limit, limits.DESIGN_CELLS // len(rows))
     for term in terms:  # a term and its margins span every product of its factors' columns
@@ -150,9 +150,9 @@ def learn_products(terms: tuple[Term, ...], rows: Rows, limit: int) -> tuple[Pro
     numbered = tuple(tuple(numbers[e] for e in term) for term in terms)
     plans = _formulaic.full_rank_products(numbered, spanning)
     parts = [(term, part) for term, plan in zip(terms, plans, strict=True) for part in plan]
-    sizes = (math.prod(widths[expressions[i]] - cut for i, cut in part) for _, part in parts)
-    if sum(sizes) > limit:
+    if sum(_sizes(plans, list(widths.values()))) > limit:
         raise _too_wide(widths, limit, rows)
+    _compare_booleans(expressions, numbered, spanning, list(widths.values()), rows)
     for expression, labels in levels.items():
         check_labels(labels, expression.name)
         if len(labels) == 1:
@@ -168,6 +168,42 @@ def learn_products(terms: tuple[Term, ...], rows: Rows, limit: int) -> tuple[Pro
         )
         for term, part in parts
     )
+
+
+def _sizes(plans: list[list[list[tuple[int, bool]]]], widths: list[int]) -> list[int]:
+    """The number of columns of each term."""
+    return [sum(math.prod(widths[i] - cut for i, cut in part) for part in plan) for plan in plans]
+
+
+def _compare_booleans(
+    expressions: list[Expression],
+    terms: tuple[tuple[int, ...], ...],
+    spanning: frozenset[int],
+    widths: list[int],
+    rows: Rows,
+) -> None:
+    """A boolean is one column here and a factor in R. Say so where R's model is the larger."""
+    values = map(rows.value, expressions)
+    booleans = {
+        i
+        for i, (e, value) in enumerate(zip(expressions, values, strict=True))
+        if isinstance(value, pd.Series) and value.dtype.kind == "b" and (e.code or not e.numeric)
+    }
+    if not booleans:
+        return
+    ours = _sizes(_formulaic.full_rank_products(terms, spanning), widths)
+    as_factors = [width + (i in booleans) for i, width in enumerate(widths)]
+    theirs = _sizes(_formulaic.full_rank_products(terms, spanning | booleans), as_factors)
+    if sum(theirs) > sum(ours):
+        term = next(t for t, a, b in zip(terms, ours, theirs, strict=True) if b > a)
+        name = expressions[next((i for i in term if i in booleans), min(booleans))].name
+        spelt = ":".join(expressions[i].name for i in term)
+        _report(
+            f"The boolean {name} counts as 0 or 1, so {spelt} has no coefficient for its False "
+            f"rows, where R has one. For R's model write factor({name}); "
+            f"to keep this one, as.numeric({name}).",
+            rows,
+        )
 
 
 def learn_matrix(

@@ -24,6 +24,7 @@ class RandomTerm:
     group: Term
     independent: bool = False
     time: Expression | None = None
+    by_level: bool = False  # spelt ar1(time + 0|group), as in R, where a category is one step
 
 
 @dataclass(frozen=True)
@@ -233,10 +234,11 @@ class _Parser:
     def series(self, tokens: list[Token], text: str) -> RandomTerm:
         parts = split(tokens, "|")
         if len(parts) <= 2 and all(parts):
-            time = _plain(_Parser(self.translator, None).sum(parts[0]), "|").terms
+            effects = _plain(_Parser(self.translator, None).sum(parts[0]), "|")
+            time, by_level = effects.terms, effects.intercept is False
             groups = self.groups(parts[1], text) if len(parts) == 2 else [()]
             if len(time) == len(time[0] if time else ()) == len(groups) == 1:
-                return RandomTerm(text, ((),), groups[0], time=time[0][0])
+                return RandomTerm(text, ((),), groups[0], time=time[0][0], by_level=by_level)
         raise FormulaError(f"{text} must be ar1(time) or ar1(time|group), with one of each.")
 
 

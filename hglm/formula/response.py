@@ -14,7 +14,7 @@ from hglm.formula import text
 from hglm.formula.columns import is_time
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
-from hglm.formula.functions import unlabelled
+from hglm.formula.factors import unlabelled
 from hglm.formula.labels import Labelled, lookalike, match, show
 from hglm.formula.rows import Rows, variables, without_gaps
 from hglm.formula.table import Table
@@ -145,7 +145,7 @@ def learn_response(
     if not declared and (plain.dtype.kind in "fiub" or is_time(plain)):
         boolean = binary and plain.dtype.kind == "b"
         return ResponseCoder(name, parts, binary, pd.Index([False, True]) if boolean else None)
-    levels = rows.labels(parts[0])[1]
+    levels = rows.levels(parts[0])
     if len(levels) == 1 and len(getattr(plain.dtype, "categories", ())) == 2:
         levels = plain.dtype.categories
     texts = [str(level) for level in levels.tolist()]

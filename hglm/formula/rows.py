@@ -11,9 +11,10 @@ import pandas as pd
 from hglm._support.typing import Array
 from hglm.errors import DataError, FormulaError
 from hglm.formula.columns import as_numbers, is_factor, is_time
+from hglm.formula.dtypes import conform, prototype
 from hglm.formula.evaluate import Scope, Value
 from hglm.formula.expressions import Expression
-from hglm.formula.functions import unlabelled
+from hglm.formula.factors import unlabelled
 from hglm.formula.labels import Labelled, factorize, show
 from hglm.formula.table import Table
 
@@ -70,19 +71,37 @@ class Rows:
         return self._values[expression]
 
     def inputs(self, expression: Expression) -> list[pd.Series]:
-        """The columns that an expression reads, as numbers where it can mean nothing else."""
-        columns = [self.table.column(v).take(self.positions) for v in expression.variables]
-        for place, name in enumerate(expression.variables if expression.code is not None else ()):
-            column = columns[place]
-            if column.dtype.kind == "f":
+        """The columns that an expression reads: in the fit's dtypes, or as numbers where needed."""
+        columns = []
+        for name in expression.variables:
+            column = self.table.column(name).take(self.positions)
+            if expression.code is not None and column.dtype.kind == "f":
                 self._check_finite(column.to_numpy(), Expression(name, (name,)))
-            elif (
-                name in expression.numeric
-                and column.dtype.kind not in "iub"
-                and not is_time(column)
-            ):
-                columns[place] = pd.Series(as_numbers(column, name))
+            fitted = self.scope.dtypes.get(name)
+            if fitted is not None and len(self) and (expression.code or fitted.dtype.kind == "b"):
+                column = conform(column, self._is_single(name), fitted, name)
+            needs_numbers = expression.code is not None and name in expression.numeric
+            if needs_numbers and column.dtype.kind not in "fiub" and not is_time(column):
+                column = pd.Series(as_numbers(column, name))
+            columns.append(column)
         return columns
+
+    def dtypes(self, expressions: list[Expression]) -> dict[str, pd.Index]:
+        """What new tables must be read as, for each column that is computed on or is boolean."""
+        computed = variables(e for e in expressions if e.code)
+        labelled = variables(e for e in self._labels if e.code)
+        columns = {name: self.table.column(name) for name in variables(expressions)}
+        return {
+            name: prototype(column.take(self.positions), self._is_single(name), name in labelled)
+            for name, column in columns.items()
+            if name in computed or column.values.dtype.kind == "b"
+        }
+
+    def _is_single(self, name: str) -> bool:
+        if self.table.column(name).values.dtype.kind != "f":
+            return False
+        dtype = self.table.raw(name).dtype
+        return bool(dtype.kind == "f" and getattr(dtype, "itemsize", None) == 4)
 
     def is_factor(self, expression: Expression) -> bool:
         """Whether a covariate has levels."""
@@ -128,6 +147,13 @@ class Rows:
                 self._check_finite(plain.to_numpy(), expression)
             self._labels[expression] = factorize(value, expression.name)
         return self._labels[expression]
+
+    def levels(self, expression: Expression) -> pd.Index:
+        """The levels to fit, among which any reference level must be."""
+        levels, value = self.labels(expression)[1], self.value(expression)
+        if isinstance(value, Labelled) and value.references:
+            factorize(value, expression.name, strict=True)
+        return levels
 
     def whole(self, role: tuple[str, str], values: Array) -> Array:
         """The matrix to find a span from: these rows' own, unless they sample a larger table."""

@@ -18,6 +18,7 @@ _TOKEN = re.compile(
     |(?P<symbol>%in%|%/%|%%|\*\*|//|\|\||&&|[<>=!]=|.)""",
     re.VERBOSE | re.DOTALL,
 )
+_SPECIAL = ("%%", "%/%", "%in%")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -67,6 +68,32 @@ def tokenize(formula: str) -> list[Token]:
 def spell(tokens: list[Token]) -> str:
     """The tokens as they were typed, on one line."""
     return "".join(" " * token.spaced + token.text for token in tokens).strip()
+
+
+def bracket_special_operators(tokens: list[Token]) -> list[Token]:
+    """Bracket each `a %% b` and its like, which bind more tightly in R than `*` and `/` do."""
+
+    def ends_operand(i: int, depth: int) -> bool:
+        token = tokens[i]
+        if token.depth != depth:
+            return token.depth < depth
+        if token.text in ("+", "-"):  # unless it is a sign
+            return i > 0 and (tokens[i - 1].kind != "symbol" or tokens[i - 1].text in ")]}")
+        if token.kind == "symbol":
+            return token.text not in (*_SPECIAL, "^", "**", *"()[]{}")
+        return token.text in ("and", "or", "not", "in", "is", "if", "else")
+
+    spans = set()
+    for i, token in enumerate(tokens):
+        if token.text in _SPECIAL:
+            start = next((j + 1 for j in range(i, -1, -1) if ends_operand(j, token.depth)), 0)
+            stops = (j for j in range(i, len(tokens)) if ends_operand(j, token.depth))
+            spans.add((start, next(stops, len(tokens)) - 1))
+    bracketed: list[Token] = []
+    for i, token in enumerate(tokens):
+        bracketed += [Token("symbol", "(", 0, True) for start, _ in spans if start == i]
+        bracketed += [token, *(Token("symbol", ")", 0, False) for _, end in spans if end == i)]
+    return bracketed
 
 
 def closing(tokens: list[Token], start: int) -> int:

@@ -28,6 +28,8 @@ def assert_same_columns(formula, parts, data, **options):
         "y ~ cr(z, knots=[1, 2]) - 1 + bs(x, knots=quantile(x, c(0.3, 0.6)))",
         "y ~ I((x - mean(x)) / sd(x) * log(2)) + I(z > median(z)) + I(z / z.max() - np.std(z))",
         "y ~ C(f, Sum) * x + relevel(factor(time), 2) + ifelse(z > 6, 'high', 'low')",
+        "y ~ bs(x, df=5, Boundary.knots=range(x)) + ns(z, df=3, Boundary.knots=c(1, 6))",
+        "y ~ cut(x, quantile(x), include.lowest=TRUE) + relevel(f, 2):z + interaction(f, time)",
         "y ~ I((day - day.min()).dt.days) + C(gappy)",
     ],
 )

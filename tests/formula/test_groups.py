@@ -69,7 +69,7 @@ def test_a_new_label_that_nearly_matches_warns(sleep):
         ("y ~ (1|g)", {"dispersion": "~ (1|g)"}, "fixed terms only"),
         ("y ~ (1|g)", {"dispersion": "y ~ x"}, "no response"),
         ("y ~ ar1(z|g)", {}, "whole numbers"),
-        ("y ~ ar1(f|g)", {}, "'f' holds text"),
+        ("y ~ ar1(f|g)", {}, "needs the order of 'even', 'odd'"),
         ("y ~ ar1(g|g)", {}, "more than one time"),
     ],
 )
