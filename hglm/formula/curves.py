@@ -69,12 +69,11 @@ def b_spline(
     x = np.asarray(x, dtype=float)
     if np.ndim(lower_bound):  # R has Boundary.knots in this position
         Boundary_knots, lower_bound = lower_bound, None
-    has_first = bool(intercept or include_intercept)
     if not _state:
         if Boundary_knots is None:
             low = x.min() if lower_bound is None else lower_bound
             Boundary_knots = low, x.max() if upper_bound is None else upper_bound
-        count = df - degree - has_first if df else 0
+        count = df - degree - (intercept or include_intercept) if df else 0
         if knots is None and count > 0 and extrapolation == "extend":  # formulaic uses every row
             knots = _knots(x, count, None, (-np.inf, np.inf), 0, _quantiles)[1:-1]
         every = _knots(x, count, knots, Boundary_knots, degree, _quantiles).tolist()
@@ -87,10 +86,18 @@ def b_spline(
             "in a straight line.",
             DataWarning,
         )
-    options = {"include_intercept": has_first, "extrapolation": extrapolation or "extend"}
-    basis = _formulaic.unwrap(_formulaic.STATEFUL["bs"](x, degree=degree, **options, _state=_state))
-    # R keeps every column beside the model's intercept, and formulaic leaves out the first.
-    return pd.DataFrame(basis.to_numpy(), columns=basis.columns + 1) if intercept else basis
+    # Each inner knot on the lower boundary gives a column of zeros, and would stop extrapolation.
+    tied = max(_state["knots"].count(low) - degree - 1, 0) if extrapolation is None else 0
+    options = {"include_intercept": True, "extrapolation": extrapolation or "extend"}
+    state = _state | {"knots": _state["knots"][tied:]}
+    columns = _formulaic.unwrap(
+        _formulaic.STATEFUL["bs"](x, degree=degree, **options, _state=state)
+    )
+    basis = pd.DataFrame(np.pad(columns, ((0, 0), (tied, 0))))
+    if intercept:  # R keeps every column beside the model's intercept
+        return basis.rename(columns=lambda j: j + 1)
+    basis.attrs["spans_intercept"] = include_intercept
+    return basis if include_intercept else basis.iloc[:, 1:]
 
 
 @_formulaic.stateful
@@ -114,6 +121,8 @@ def natural_spline(
         bounds = (x.min(), x.max()) if Boundary_knots is None else Boundary_knots
         count = 0 if df is None else df - 1 - intercept
         _state["knots"] = _knots(x, count, knots, bounds, 3, _quantiles)
+        if _state["knots"][-5] == _state["knots"][-1]:
+            raise ValueError("a knot falls on the upper boundary. Lower df, or give the knots.")
     knots = _state["knots"]
     splines = BSpline(knots, np.eye(len(knots) - 4)[:, 0 if intercept else 1 :], 3)
     inside = np.clip(x, knots[0], knots[-1])

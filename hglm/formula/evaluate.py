@@ -21,7 +21,7 @@ from hglm._support import limits
 from hglm.errors import DataError, DataWarning, FormulaError, HGLMError, LimitError
 from hglm.formula import _formulaic
 from hglm.formula.expressions import Expression
-from hglm.formula.factors import is_among, unlabelled
+from hglm.formula.factors import comparable, is_among, unlabelled
 from hglm.formula.functions import BASES, CONSTANTS, FUNCTIONS, MODULES, YIELDING
 from hglm.formula.labels import Labelled, show
 
@@ -30,6 +30,7 @@ Value: TypeAlias = pd.Series | pd.DataFrame | Labelled
 _NAMES = {name.replace(".", "_"): value for name, value in FUNCTIONS.items()} | MODULES | CONSTANTS
 # How many rows are tried alone to see whether unknown code mixes rows. Each costs a computation.
 _LONE_ROWS = 24
+_WRONG_CALL = re.compile(r"^(_\w+|<lambda>)\(\) takes .* given$")  # under a name that no user typed
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,10 @@ class Scope:
                 "Load the model with it in `context`."
             ) from error
         except Exception as error:
-            raise FormulaError(f"Cannot compute {expression.name}: {error}") from error
+            reason = _WRONG_CALL.sub(
+                "a function got more arguments than it takes here.", str(error)
+            )
+            raise FormulaError(f"Cannot compute {expression.name}: {reason}") from error
 
     def _is_rowwise(self, expression: Expression, columns: list[pd.Series], value: Value) -> bool:
         """Whether rows get the same values in other company as they got in the whole table."""
@@ -294,6 +298,7 @@ def _equal(left: Any, right: Any) -> Any:
 _HELPERS = {
     "_widened": _widened,
     "_defined": _defined,
+    "_comparable": comparable,
     "_And": lambda *tests: reduce(np.logical_and, tests),
     "_Or": lambda *tests: reduce(np.logical_or, tests),
     "_Not": np.logical_not,
@@ -344,7 +349,7 @@ class _Vectorise(ast.NodeTransformer):
         sides = [_helper("_defined", side) for side in (node.left, *node.comparators)]
         for (left, right), op in zip(pairwise(sides), node.ops, strict=True):
             name = f"_{type(op).__name__}"
-            plain = ast.Compare(left, [op], [right])
+            plain = ast.Compare(_helper("_comparable", left), [op], [_helper("_comparable", right)])
             tests.append(_helper(name, left, right) if name in _HELPERS else plain)
         return _helper("_And", *tests)
 

@@ -61,9 +61,10 @@ class Translator:
         variables: list[str] = []
         tree = _parse("".join(self._pieces(bracket_special_operators(tokens), variables)))
         if tree is None:
-            raise FormulaError(
-                f"Cannot read {text!r}. Put a column name with spaces or symbols in `backticks`."
-            )
+            hint = "Put a column name with spaces or symbols in `backticks`."
+            if re.search(r"\d\s*:\s*\d", text):
+                hint = "For R's 1:3, write c(1, 2, 3)."
+            raise FormulaError(f"Cannot read {text!r}. {hint}")
         if not variables:
             for name in self.borrowed.keys() - borrowed.keys():
                 if not callable(self.borrowed[name]):

@@ -14,7 +14,7 @@ from hglm._support.typing import Array
 from hglm.errors import DataWarning, warn
 from hglm.formula import _formulaic, text
 from hglm.formula.columns import as_numbers
-from hglm.formula.labels import Labelled, as_index, as_text, factorize, match, show
+from hglm.formula.labels import Labelled, as_index, as_text, declared_levels, factorize, match, show
 
 _POLYNOMIAL = _formulaic.CONTRASTS["Poly"]  # the contrasts of an ordered factor
 
@@ -54,10 +54,10 @@ def categorical(
     return replace(value, contrasts=contrasts, spans_intercept=spans_intercept, is_text=False)
 
 
-def factor(
-    x: Any, levels: Any = None, labels: Any = None, *, ordered: bool | None = None
-) -> Labelled:
+def factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool | None = None) -> Labelled:
     """R's `factor`, which forgets the levels that do not occur unless it is given them."""
+    if not isinstance(ordered, bool | np.bool_ | None):  # R has `exclude` in this position
+        raise ValueError("ordered must be TRUE or FALSE. To exclude a level, leave its rows out.")
     if labels is not None:
         if levels is None or len(_labels(levels)) != len(_labels(labels)):
             raise ValueError("give levels too, one for each of the labels.")
@@ -70,6 +70,22 @@ def factor(
     if levels is None and isinstance(value.values.dtype, pd.CategoricalDtype):
         value = replace(value, values=value.values.cat.remove_unused_categories())
     return value if ordered is None else replace(value, contrasts=_POLYNOMIAL if ordered else None)
+
+
+def comparable(value: Any) -> Any:
+    """A factor as pandas compares it: by the order of its levels, if it is ordered."""
+    if not isinstance(value, Labelled):
+        return value
+    codes, levels = _coded(value)
+    declared = declared_levels(value, levels)
+    is_ordered = value.contrasts is _POLYNOMIAL
+    if value.is_text:
+        return value.values
+    if is_ordered and declared is levels:
+        raise ValueError("to compare a factor, list its levels, as in ordered(f, levels=c(...)).")
+    return pd.Series(
+        pd.Categorical.from_codes(match(declared, levels)[codes], declared, is_ordered)
+    )
 
 
 def as_factor(x: Any, *arguments: Any, **options: Any) -> Labelled:

@@ -249,7 +249,8 @@ def _operators(tokens: list[Token], wanted: tuple[str, ...]) -> list[str]:
 def _operands(tokens: list[Token], operators: tuple[str, ...]) -> list[list[Token]]:
     parts = split(tokens, *operators)
     if not all(parts):
-        raise FormulaError(f"An operator in {spell(tokens)!r} lacks a term on one side.")
+        hint = " Leave out R's package::." * ("::" in spell(tokens))
+        raise FormulaError(f"An operator in {spell(tokens)!r} lacks a term on one side.{hint}")
     return parts
 
 

@@ -36,6 +36,21 @@ def without_gaps(table: Table, names: Iterable[str]) -> Array:
     return complete
 
 
+def _as_quantity(column: pd.Series, name: str, expression: Expression, is_fit: bool) -> pd.Series:
+    """Labels as numbers, unless a comparison could mean either their order or their size."""
+    numbers = as_numbers(column, name)
+    compares = {"<", ">"} & set(expression.code or "")
+    if is_fit and compares and getattr(column.dtype, "ordered", False):
+        by_level = numbers[np.unique(column.cat.codes, return_index=True)[1]]
+        if (np.diff(by_level) < 0).any():
+            raise FormulaError(
+                f"{expression.name} could compare {name!r} by size or by the order of its "
+                f"categories, {show(column.cat.categories)}. For the order, compare "
+                f"{name}.cat.codes; for size, as.numeric(as.character({name}))."
+            )
+    return pd.Series(numbers)
+
+
 class Rows:
     """Some rows of a table. Each expression is computed once."""
 
@@ -82,7 +97,9 @@ class Rows:
                 column = conform(column, self._is_single(name), fitted, name)
             needs_numbers = expression.code is not None and name in expression.numeric
             if needs_numbers and column.dtype.kind not in "fiub" and not is_time(column):
-                column = pd.Series(as_numbers(column, name))
+                column = _as_quantity(
+                    column, name, expression, is_fit=expression.name not in self.scope.memory
+                )
             columns.append(column)
         return columns
 

@@ -42,9 +42,34 @@ def test_transforms_learn_from_the_whole_table(in_parts, table, formula):
 
 
 @pytest.mark.parametrize(
+    ("store", "restore"),
+    [
+        (lambda g: ((g + 1) / 7).astype("float32"), lambda g: (g + 1) / 7),
+        (
+            lambda g: pd.to_datetime(g, unit="D", utc=True),
+            lambda g: pd.to_datetime(g, unit="D", utc=True).dt.tz_convert("Asia/Tokyo"),
+        ),
+    ],
+)
+def test_groups_in_another_dtype_find_their_partition(in_parts, table, store, restore):
+    formula = "y ~ I(o >= 'b') + relevel(f, 2) + (1|g)"
+    table = table.assign(o=np.array(["c", "b", "a"])[table.index % 3])
+    data = table.assign(g=store(table.g), o=pd.Categorical(table.o, ["c", "b", "a"], ordered=True))
+    predicted = hglm.hglm(formula, in_parts(data)).fit().predict(table.assign(g=restore(table.g)))
+    np.testing.assert_allclose(predicted, hglm.hglm(formula, data).fit().fittedvalues, atol=1e-5)
+
+
+def test_ar1_counts_levels_across_partitions(in_parts, table):
+    formula, data = "y ~ x + ar1(factor(time) + 0|g)", table.assign(time=table.time**2)
+    split, whole = (hglm.hglm(formula, rows).fit() for rows in (in_parts(data), data))
+    assert split.llf == pytest.approx(whole.llf, abs=1e-6)
+
+
+@pytest.mark.parametrize(
     ("term", "words"),
     [
         ("cr(z, df=4)", "cannot be put together"),
+        ("ave(z, f)", "cannot be put together"),
         ("I(z - np.average(z, weights=w))", "cannot be put together"),
         ("I(z - mean(z[w > 1]))", "cannot be put together"),
         ("I(z / time.nunique())", "cannot be put together"),

@@ -33,6 +33,7 @@ fitted <- c(
   "cut(x, c(-Inf, quantile(x, c(0.3, 0.6)), Inf))", "as.numeric(f)", "as.integer(o)",
   "as.numeric(cut(x, 3))", "as.numeric(factor(h, levels = c('v', 'u')))",
   "as.numeric(as.character(factor(k)))", "as.integer(-x)", "I(o >= 'mid')",
+  "I(ordered(k, c(10, 2, 3)) >= 2)", "I(ordered(h, c('v', 'u')) < 'u')",
   "ave(x, f)", "ave(x, h, k)", "ave(x, f, FUN = median)", "I(x - ave(x))", "ave(x > 4, k)",
   "I(2 * k %% 3)", "I(x / k %/% 2)", "I(-k %% 3 * 2)", "I(x * h %in% c('u') + k ^ 2 %% 3)",
   "I(1 - (k + 1) %% 4 %% 2)", "I(!h %in% 'u' & x > 2)", "pmax(x, k, 4)", "pmin(x, k, na.rm = TRUE)",

@@ -43,16 +43,20 @@ def test_columns_are_those_of_r(table, terms, size, values):
         ("C(k, contr.treatment(3, base=10))", "position"),
         ("C(k, contr.sum(3, contrasts=FALSE))", "only n"),
         ("C(k, 'contr.sum')", "without quotes"),
-        ("factor(k, c(2, 3, 10), c(1, 2, 3), 10)", "positional"),
+        ("factor(k, c(2, 3, 10), c(1, 2, 3), 10)", "To exclude"),
         ("as.numeric(factor(h))", "list them"),
-        ("sqrt(x, k)", "positional"),
-        ("I(x - mean(x, 0.1))", "positional"),
+        ("sqrt(x, k)", "more arguments"),
+        ("I(x - mean(x, 0.1))", "more arguments"),
+        ("I(ordered(h) > 'u')", "list its levels"),
+        ("factor(k, levels=2:10)", r"write c\(1, 2, 3\)"),
+        ("splines::ns(x, 2)", "package"),
         ("I(x - x[1])", "count from 1"),
         ("I(x - quantile(x)[2])", "count from 1"),
         ("I(x - mean(c(x, k)))", "not columns"),
         ("poly(x, k)", "one variable"),
         ("bs(x, df=2)", "too small"),
         ("ns(x, knots=20)", "between"),
+        ("ns(pmin(x, 5), 4)", "upper boundary"),
         ("ave(x, h, FUN=np.cumsum)", "one number"),
     ],
 )
@@ -99,6 +103,26 @@ def test_b_spline_warns_outside_its_boundaries(table):
     with pytest.warns(DataWarning, match="outside its boundary knots, 1 and 9") as caught:
         encoder.encode(table)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_b_spline_extrapolates_past_a_knot_on_its_boundary():
+    x = [0, 0, 0, 0, 0, 0, 1, 2, 3, 4, 5, 5, 5, 5, 5, 5]
+    encoder = build_design("y ~ 0 + bs(x, df=6)", {"x": x, "y": np.sin(x)})[1]
+    expected = [2.744, -2.032, 0.304, -0.016, 0]  # R: predict(bs(x, df=6), -1), less a zero column
+    np.testing.assert_allclose(encoder.encode({"x": [-1]}).fixed[0], expected, atol=1e-12)
+
+
+def test_ordered_numbers_are_compared_by_size_only_where_the_orders_agree(table):
+    rising, falling = (
+        table.assign(k=pd.Categorical(table.k, order, ordered=True))
+        for order in ([2, 3, 10], [10, 3, 2])
+    )
+    design, encoder = build_design("y ~ I(k > 2)", rising)
+    np.testing.assert_array_equal(design.fixed.values[:, 1], table.k > 2)
+    assert encoder.encode({"k": [10, 1]}).fixed[:, 1].tolist() == [1, 0]
+    with pytest.raises(FormulaError, match="by size or by the order"):
+        build_design("y ~ I(k > 2)", falling)
 
 
 def test_ave_knows_only_the_fitted_groups_and_yields_to_the_callers(table):
