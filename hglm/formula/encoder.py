@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from types import ModuleType
 from typing import Any
 
 from hglm._support.typing import Array
 from hglm.design import Design, Grouping, NewRows
 from hglm.errors import DataError
-from hglm.formula.clock import Clock
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
-from hglm.formula.groups import GroupCoder, Series, where_given
-from hglm.formula.layout import WITHOUT_GROUPS, Block, Layout
-from hglm.formula.levels import Labeller
-from hglm.formula.matrix import Factor, MatrixCoder, Product
+from hglm.formula.groups import GroupCoder, where_given
+from hglm.formula.layout import WITHOUT_GROUPS, Layout
+from hglm.formula.matrix import MatrixCoder
 from hglm.formula.response import ResponseCoder, optional_numbers
 from hglm.formula.rows import Rows, variables, without_gaps
 from hglm.formula.sample import Extras, complete_rows, informative_rows
-from hglm.formula.state import pack, unpack
+from hglm.formula.schema import read_encoder, write_encoder
+from hglm.formula.state import pack
 from hglm.formula.table import Table
-from hglm.formula.visits import Visits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -197,16 +193,8 @@ class Encoder:
         arrays : dict of ndarray
             Arrays that hold no Python objects.
         """
-        arrays: dict[str, Array] = {}
-        kept, modules = {}, dict(self.scope.modules)
-        for name, value in self.scope.context.items():
-            if isinstance(value, ModuleType):
-                modules[name] = value.__name__
-            else:
-                with suppress(DataError):  # functions stay with the caller
-                    kept[name] = pack(value, arrays)
-        encoder = pack(replace(self, scope=replace(self.scope, context={}, modules={})), arrays)
-        return {"encoder": encoder, "constants": kept, "modules": modules}, arrays
+        scope = self.scope.stored_by(lambda constant: pack(constant, {}))
+        return write_encoder(replace(self, scope=scope))
 
     def _predictors(
         self, extras: Extras, effects: bool = True, slopes: bool = True
@@ -218,14 +206,6 @@ class Encoder:
 
 # A saved formula finds these modules by itself. Any other must come from the caller.
 _LIBRARIES = ("math", "numpy", "pandas", "scipy")
-# Saved models hold the names of these classes and of their fields.
-_RECORDS = {
-    record.__name__: record
-    for record in (
-        *(Encoder, Scope, Expression, Extras, ResponseCoder, Layout, Block),
-        *(MatrixCoder, Product, Factor, GroupCoder, Labeller, Series, Clock, Visits),
-    )
-}
 
 
 def encoder_from_state(
@@ -236,7 +216,7 @@ def encoder_from_state(
     Parameters
     ----------
     state, arrays : dict
-        From `Encoder.to_state`.
+        From `Encoder.to_state`, of this release or an earlier one.
     context : mapping, optional
         The caller's own functions that the formulas use. Constants keep their fitted values.
 
@@ -244,10 +224,10 @@ def encoder_from_state(
     -------
     Encoder
     """
-    encoder: Encoder = unpack(state["encoder"], arrays, _RECORDS)
+    encoder = Encoder(**read_encoder(state, arrays))
     scope = encoder.scope
-    scope.context |= {name: context[name] for name in scope.borrowed if context and name in context}
-    modules = state["modules"].items()
+    given = {name: context[name] for name in scope.borrowed if context and name in context}
+    scope.context = given | scope.context
+    modules = scope.modules.items()
     scope.modules = {name: path for name, path in modules if path.partition(".")[0] in _LIBRARIES}
-    scope.context |= {name: unpack(data, arrays, {}) for name, data in state["constants"].items()}
     return encoder

@@ -6,6 +6,7 @@ import ast
 import pickle
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 from importlib import import_module
@@ -54,13 +55,13 @@ class Scope:
     context: dict[str, Any] = field(default_factory=dict)  # the caller's functions and constants
     borrowed: tuple[str, ...] = ()  # their names, which outlast what cannot be stored
     memory: dict[str, dict[int, Any]] = field(default_factory=dict)  # by expression and call
-    whole_table: list[str] = field(default_factory=list)  # expressions that mix rows
+    not_rowwise: tuple[str, ...] = ()  # expressions in which a row's value depends on other rows
     modules: dict[str, str] = field(default_factory=dict)  # of a stored model; imported on use
     dtypes: dict[str, pd.Index] = field(default_factory=dict)  # of the columns computed on
 
     def evaluate(self, expression: Expression, columns: list[pd.Series]) -> Value:
         """Compute an expression. The first time, remember what it learns from the rows."""
-        if expression.name in self.whole_table:
+        if expression.name in self.not_rowwise:
             raise FormulaError(
                 f"{expression.name} gives a row a value that depends on the other rows, so it "
                 "cannot be repeated on a new table. Compute it as a column, and fit with that."
@@ -69,7 +70,7 @@ class Scope:
         self.memory.setdefault(expression.name, {})
         value = self._run(expression, columns, learning)
         if learning and not self._is_rowwise(expression, columns, value):
-            self.whole_table.append(expression.name)
+            self.not_rowwise += (expression.name,)
         self._check_unseen(expression, columns, value)
         return value
 
@@ -194,11 +195,20 @@ class Scope:
                 return not (np.abs(1.0 * found - expected) > 1e-9 * np.abs(expected).max()).any()
         return bool((found.astype(str) == expected.astype(str)).all())
 
+    def stored_by(self, store: Callable[[Any], Any]) -> Scope:
+        """A copy to store. Modules go by name; what `store` refuses is missed on use."""
+        context, modules = {}, dict(self.modules)
+        for name, value in self.context.items():
+            if isinstance(value, ModuleType):
+                modules[name] = value.__name__
+                continue
+            with suppress(DataError, pickle.PicklingError, TypeError, AttributeError):
+                store(value)
+                context[name] = value
+        return replace(self, context=context, modules=modules)
+
     def __getstate__(self) -> dict[str, Any]:
-        """Modules travel by name. What cannot be pickled stays behind, and is missed on use."""
-        modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
-        context = {k: v for k, v in self.context.items() if _can_pickle(v)}
-        return {**vars(self), "context": context, "modules": self.modules | modules}
+        return vars(self.stored_by(pickle.dumps))
 
 
 def _is_built_in(code: str | None) -> bool:
@@ -234,14 +244,6 @@ def _trial_rows(value: Any, columns: list[pd.Series], is_built_in: bool) -> Iter
         lone |= set(lasts[np.linspace(0, len(lasts) - 1, count).astype(int)])
     yield from ([row] for row in sorted(lone))
     yield from np.array_split(np.random.default_rng(0).permutation(size), min(size, 3))
-
-
-def _can_pickle(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, TypeError, AttributeError):
-        return False
-    return True
 
 
 def _check_width(expression: Expression, arguments: list[Any], size: int) -> None:

@@ -176,7 +176,7 @@ def cut(
     if not _state:
         is_vector = np.ndim(breaks) == 1 and not isinstance(breaks, pd.IntervalIndex)
         _state["breaks"] = sorted(breaks) if is_vector else breaks
-        _state["numbered"] = labels is False  # absent from format 1, where the codes were a factor
+        _state["numbered"] = labels is False
     breaks = _state["breaks"]
     if include_lowest and not right and np.ndim(breaks):  # R then closes the last interval
         x = np.where(x == breaks[-1], np.nextafter(breaks[-1], -np.inf), x)
@@ -184,7 +184,7 @@ def cut(
     values, _state["breaks"] = pd.cut(x, breaks, right, labels, retbins=True, **options)
     values = pd.Series(values)
     if labels is False:
-        return values + 1 if _state.get("numbered") else Labelled(values)
+        return values + 1 if _state["numbered"] else Labelled(values)
     return Labelled(values, _POLYNOMIAL if ordered_result else None, tuple(values.cat.categories))
 
 

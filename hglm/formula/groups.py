@@ -17,7 +17,6 @@ from hglm.covariance import resolve
 from hglm.covariance.structures import AR1, Structure
 from hglm.design import Grouping, NewGrouping
 from hglm.errors import DataError, FormulaError, LimitError, ModelError
-from hglm.formula.clock import Clock
 from hglm.formula.expressions import Expression
 from hglm.formula.identifiability import block_basis
 from hglm.formula.labels import lookalike, match, show
@@ -31,17 +30,7 @@ from hglm.formula.matrix import (
 )
 from hglm.formula.parse import RandomTerm, Term
 from hglm.formula.rows import Rows, variables, without_gaps
-from hglm.formula.visits import Visits, learn_steps
-
-
-@dataclass(frozen=True)
-class Series:
-    """The times of an AR(1) grouping, and each fitted level's series and step."""
-
-    time: Expression
-    clock: Clock | Visits
-    series: Array
-    steps: Array
+from hglm.formula.times import Clock, TimeSeries, learn_clock
 
 
 @dataclass(frozen=True)
@@ -53,7 +42,7 @@ class GroupCoder:
     labels: pd.Index  # of the fitted levels, or under AR(1) of the fitted series
     columns: MatrixCoder
     blocks: tuple[int, ...]
-    series: Series | None = None
+    series: TimeSeries | None = None
     linked: bool = False  # whether random_cov ties its levels together
     dispersion: MatrixCoder | None = None
 
@@ -78,7 +67,7 @@ class GroupCoder:
         values = by_level(self.name, codes, levels, values, self.dispersion.names)
         return replace(grouping, dispersion=self.dispersion.matrix(values))
 
-    def label(self, rows: Rows) -> tuple[Array, pd.Index, Series | None]:
+    def label(self, rows: Rows) -> tuple[Array, pd.Index, TimeSeries | None]:
         """Codes, the levels that occur in these rows, and under AR(1) their series."""
         if not len(rows):
             return np.empty(0, dtype=np.intp), self.labels[:0], None
@@ -165,11 +154,11 @@ def learn_grouping(
     if time is not None:
         if covariance is not None:
             raise ModelError(f"{terms[0].text} has its own covariance: leave it out of random_cov.")
-        clock = learn_steps(terms[0], rows)
+        clock = learn_clock(terms[0], rows)
         codes, levels, series = _in_time(time, clock, labeller, rows)
         if len(levels) == len(labels):
             raise DataError(f"{terms[0].text} needs a series with more than one time.")
-        if clock != Clock("number"):
+        if clock.unit != "number":
             rows.notes.append(f"One step of {terms[0].text} is {clock}.")
         structure = AR1(series.series, series.steps)
     elif len(levels) < 2:
@@ -224,8 +213,8 @@ def _learn_columns(
 
 
 def _in_time(
-    time: Expression, clock: Clock | Visits, labeller: Labeller, rows: Rows
-) -> tuple[Array, pd.Index, Series]:
+    time: Expression, clock: Clock, labeller: Labeller, rows: Rows
+) -> tuple[Array, pd.Index, TimeSeries]:
     """Levels for the distinct pairs of series and time."""
     (groups, labels), (moments, times) = labeller.label(rows), rows.labels(time)
     steps = clock.steps(times, time.name)
@@ -234,7 +223,7 @@ def _in_time(
     levels = times[first][moments].rename(time.name)
     if labeller.group:
         levels = pd.MultiIndex.from_arrays([labels[series].rename(labeller.name), levels])
-    return codes, levels, Series(time, clock, series, steps[moments])
+    return codes, levels, TimeSeries(time, clock, series, steps[moments])
 
 
 def _under_covariance(

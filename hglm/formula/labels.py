@@ -74,6 +74,12 @@ def as_index(labels: Any) -> pd.Index:
     return pd.Index(labels, tupleize_cols=False)
 
 
+def zone_name(zone: object) -> str:
+    """A time zone as text that pandas reads back."""
+    path = getattr(zone, "_filename", None)  # dateutil's zones have no name
+    return str(zone) if path is None else str(path).rpartition("zoneinfo/")[2]
+
+
 def distinct_values(values: pd.Series) -> tuple[Array, Any]:
     """Codes, with −1 for a gap, and an array of the values in order of appearance."""
     plain = isinstance(values.dtype, np.dtype)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import math
 import uuid
@@ -15,8 +14,7 @@ import pandas as pd
 
 from hglm._support.typing import Array
 from hglm.errors import DataError
-from hglm.formula.clock import zone_name
-from hglm.formula.labels import as_index
+from hglm.formula.labels import as_index, zone_name
 
 # name: (type, to text, from text)
 _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
@@ -62,38 +60,32 @@ def pack(value: Any, arrays: dict[str, Array] | None = None) -> Any:
             return {"objects": pack(value.tolist())}
         arrays[name := f"array{len(arrays)}"] = value
         return {"array": name}
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith(__package__):
-        fields = {f.name: pack(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
-        return {"record": [type(value).__name__, fields]}
     raise DataError(
         f"Cannot store {value!r:.60}, a {type(value).__name__}. Use labels that are text, numbers "
         "or dates."
     )
 
 
-def unpack(data: Any, arrays: Mapping[str, Array], records: Mapping[str, type]) -> Any:
-    """The value that `pack` described. Only the classes in `records` are ever built."""
-
-    def read(item: Any) -> Any:
-        if isinstance(item, list):
-            return list(map(read, item))
-        if not isinstance(item, dict):
-            return item
-        ((tag, body),) = item.items()
-        return _AS_TEXT[tag][2](body) if tag in _AS_TEXT else readers[tag](body)
-
-    readers: dict[str, Callable[[Any], Any]] = {
-        "missing": lambda body: pd.NA,
-        "label": lambda body: labels_from_state(body)[0],
-        "labels": labels_from_state,
-        "tuple": lambda body: tuple(read(body)),
-        "dict": lambda body: dict(read(body)),
-        "series": lambda body: pd.Series(*read(body)),
-        "objects": lambda body: np.array(read(body), dtype=object),
-        "array": lambda body: np.asarray(arrays[body]),
-        "record": lambda body: records[body[0]](**{k: read(v) for k, v in body[1].items()}),
+def unpack(data: Any, arrays: Mapping[str, Array]) -> Any:
+    """The value that `pack` described."""
+    if isinstance(data, list):
+        return [unpack(item, arrays) for item in data]
+    if not isinstance(data, dict):
+        return data
+    ((tag, body),) = data.items()
+    if tag in _AS_TEXT:
+        return _AS_TEXT[tag][2](body)
+    readers: dict[str, Callable[[], Any]] = {
+        "missing": lambda: pd.NA,
+        "label": lambda: labels_from_state(body)[0],
+        "labels": lambda: labels_from_state(body),
+        "tuple": lambda: tuple(unpack(body, arrays)),
+        "dict": lambda: dict(unpack(body, arrays)),
+        "series": lambda: pd.Series(*unpack(body, arrays)),
+        "objects": lambda: np.array(unpack(body, arrays), dtype=object),
+        "array": lambda: arrays[body],
     }
-    return read(data)
+    return readers[tag]()
 
 
 def labels_to_state(index: pd.Index) -> dict[str, Any]:
@@ -167,9 +159,9 @@ def labels_from_state(state: Mapping[str, Any]) -> pd.Index:
         if state["zone"]:
             index = index.tz_localize("UTC").tz_convert(state["zone"])
     else:
-        values = unpack(state["values"], {}, {})
+        values = unpack(state["values"], {})
         if state["dtype"] == "str":  # pandas 2 has no such dtype, and would spell NaN out
             index = as_index(values)
         else:
             index = pd.Index(values, dtype=state["dtype"], tupleize_cols=False)
-    return index.set_names(unpack(state["names"], {}, {}))
+    return index.set_names(unpack(state["names"], {}))

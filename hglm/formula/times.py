@@ -1,16 +1,21 @@
-"""The times of an AR(1) term, counted in whole steps."""
+"""The times of an AR(1) term, counted in whole steps: numbers, dates, or a factor's levels."""
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from hglm._support.typing import Array
-from hglm.errors import DataError
+from hglm.errors import DataError, DataWarning, warn
+from hglm.formula import text
 from hglm.formula.columns import as_numbers, is_time
-from hglm.formula.labels import show
+from hglm.formula.expressions import Expression
+from hglm.formula.labels import Labelled, declared_levels, lookalike, match, show, zone_name
+from hglm.formula.parse import RandomTerm
+from hglm.formula.rows import Rows
 
 _REMEDY = "Add a column that counts whole steps, and use that in ar1()."
 
@@ -19,14 +24,24 @@ _REMEDY = "Add a column that counts whole steps, and use that in ar1()."
 class Clock:
     """Counts (ticks − origin) / step, where a tick is one `unit`."""
 
-    unit: str  # "number", "month", "month end", "wall" (local microseconds) or "elapsed"
+    unit: str  # "number", "level", "month", "month end", "wall" (local microseconds) or "elapsed"
     origin: int = 0
     step: int = 1
     day: int = 0  # of the month, where the unit is "month"
     zone: str | None = None
+    levels: pd.Index | None = None  # in order, where the unit is "level"
 
     def steps(self, times: pd.Index, name: str) -> Array:
         """Times as whole steps."""
+        if self.levels is not None:
+            places = match(self.levels, times)
+            if (places < 0).any():
+                raise DataError(
+                    f"{name!r} has {show(times[places < 0])}, which has no place in the ar1 series "
+                    f"{show(self.levels, 10)}.{lookalike(self.levels, times[places < 0])} To "
+                    "predict at other times, fit with a column that counts whole steps."
+                )
+            return places.astype(np.int64)
         ticks, exact = self._ticks(_as_dates(times), name)
         steps, rest = np.divmod(ticks - self.origin, self.step)
         if (off := ~exact | (rest != 0)).any():
@@ -56,6 +71,8 @@ class Clock:
     def __str__(self) -> str:
         if self.unit == "number":
             return "1"
+        if self.levels is not None:
+            return f"one level of {show(self.levels, 10)}"
         if self.unit.startswith("month"):
             return f"{self.step} month{'s' * (self.step > 1)}"
         return (
@@ -63,7 +80,51 @@ class Clock:
         )
 
 
-def learn_clock(times: pd.Index, name: str) -> Clock:
+@dataclass(frozen=True)
+class TimeSeries:
+    """The times of an AR(1) grouping, and each fitted level's series and step."""
+
+    time: Expression
+    clock: Clock
+    series: Array
+    steps: Array
+
+
+def learn_clock(term: RandomTerm, rows: Rows) -> Clock:
+    """Decide how an ar1 term counts time: by the levels of a factor, or by numbers or dates."""
+    assert term.time is not None
+    value, times = rows.value(term.time), rows.levels(term.time)
+    is_quantity = is_time(times) or all(text.is_number(str(time)) for time in times)
+    is_category = hasattr(value, "cat") and (term.by_level or not is_quantity)
+    if not (isinstance(value, Labelled) or is_category):
+        if not is_quantity and not any(text.is_number(str(time)) for time in times):
+            raise DataError(
+                f"{term.text} needs the order of {show(times)}. Make {term.time.name!r} an "
+                "ordered pandas.Categorical, numbers or dates, or write factor(..., levels=c(...))."
+            )
+        return _learn_spacing(times, term.time.name)
+    declared = declared_levels(value, times)
+    places = match(declared, times)
+    if len(skipped := declared[np.setdiff1d(np.arange(places.min(), places.max()), places)]):
+        warn(
+            f"No row has {show(skipped)}, so {term.text} counts no step for it, as in R. To keep "
+            "the distance, number the times.",
+            DataWarning,
+        )
+    if times.inferred_type == "string" and times.is_monotonic_increasing:
+        parts = [re.split(r"(\d+)", time) for time in times]
+        keys = [[int(p) if j % 2 else p for j, p in enumerate(own)] for own in parts]
+        if keys != sorted(keys):
+            warn(
+                f"{term.text} takes its times in alphabetical order: {show(times, 12)}. If that "
+                "is not their order in time, list the levels.",
+                DataWarning,
+            )
+    later = declared[places.max() + 1 :]  # these can be forecast
+    return Clock("level", levels=times.append(later))
+
+
+def _learn_spacing(times: pd.Index, name: str) -> Clock:
     """Find the spacing of distinct times: for dates, the least distance between two."""
     times = _as_dates(times)
     if not is_time(times):
@@ -83,12 +144,6 @@ def learn_clock(times: pd.Index, name: str) -> Clock:
     ticks = np.unique(clock._ticks(times, name)[0])
     step = int(np.diff(ticks).min()) if len(ticks) > 1 else 1
     return Clock(unit, int(ticks[0]), step, day, clock.zone)
-
-
-def zone_name(zone: object) -> str:
-    """A time zone as text that pandas reads back."""
-    path = getattr(zone, "_filename", None)  # dateutil's zones have no name
-    return str(zone) if path is None else str(path).rpartition("zoneinfo/")[2]
 
 
 def _as_dates(times: pd.Index) -> pd.Index:
