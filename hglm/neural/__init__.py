@@ -12,8 +12,7 @@ from hglm.neural.gaussian import GaussianLoss
 from hglm.neural.loss import HLikelihoodLoss
 from hglm.neural.model import NeuralHGLM
 from hglm.neural.poisson import PoissonGammaLoss
-from hglm.neural.results import NeuralResults
-from hglm.neural.storage import load
+from hglm.neural.results import NeuralResults, load
 
 __all__ = [
     "GaussianLoss",

@@ -4,19 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from hglm.errors import DataError
-from hglm.neural.loss import VARIANCE_FLOOR, HLikelihoodLoss, Search, as_vector, as_whole
-from hglm.neural.posterior import Normal
+from hglm.neural.effects import Normal
+from hglm.neural.loss import VARIANCE_FLOOR, HLikelihoodLoss, as_vector, as_whole
 from hglm.neural.tridiagonal import Tridiagonal, to_numpy
+from hglm.numerics.special import LOG_2PI
 
-_LOG_2PI = math.log(2 * math.pi)
+# The search is in atanh ρ and log F, where F = 1 + (a level's weight) λ/φ is the analysis of
+# variance's expected F ratio.
 _MAX_ATANH_RHO = 9.0  # 1 − |ρ| stays above 3e-8
+_BOUNDS = ((VARIANCE_FLOOR, 32.0), (-_MAX_ATANH_RHO, _MAX_ATANH_RHO))  # e³² leaves φ two digits
+_FIRST_F_RANGE = (2.0, 1e12)  # the search starts well inside its bounds
+_FIRST_CORRELATIONS = (0.3, 0.8, 0.98)  # of typical neighbours: a short, middling and long memory
+_LEAST_VARIANCE = 1e-100  # of a constant response, so that logarithms stay finite
+_ROUNDING = 1e-30  # the share of Σwy² that rounding leaves even of a perfect fit
 
 
 class GaussianLoss(HLikelihoodLoss):
@@ -73,12 +82,12 @@ class GaussianLoss(HLikelihoodLoss):
         buffers = {"weights": weights, "counts": self.per_level(weights)}
         for name, values in (buffers | {"gaps": gaps, "linked": linked}).items():
             self.register_buffer(name, values, persistent=False)
-        half = (self.y.var(correction=0) / 2).clamp(min=1e-100)
+        half = (self.y.var(correction=0) / 2).clamp(min=_LEAST_VARIANCE)
         self.unit = math.sqrt(2 * half)
         self.log_variance.data.copy_(half.log())
         self.log_scale = nn.Parameter((half * weights.mean()).log())
         # ρ starts away from 0, where its slope vanishes unless some times are one step apart.
-        self.atanh_rho = nn.Parameter(self.y.new_tensor(self._atanh_rho_for(0.3)))
+        self.atanh_rho = nn.Parameter(self.y.new_tensor(self._first_atanh_rhos()[0]))
 
     @property
     def scale(self) -> Tensor:
@@ -110,21 +119,21 @@ class GaussianLoss(HLikelihoodLoss):
     def _curvature(self, ratio: Tensor, rho: Tensor) -> Tridiagonal:
         """−λ∇²ᵥh = R⁻¹ + (λ/φ) Z′WZ, where R is the effects' correlation matrix."""
         r = self._neighbours(rho)
-        beside = -r / (1 - r**2)
-        excess = -r * beside
+        off = -r / (1 - r**2)
+        excess = -r * off
         from_neighbours = (pad(excess, (1, 0)) + pad(excess, (0, 1)))[: self.n_levels]
-        return Tridiagonal(1 + from_neighbours + ratio * self.counts, beside)
+        return Tridiagonal(1 + from_neighbours + ratio * self.counts, off)
 
     def _level_terms(self, z: Tensor, ratio: Tensor, rho: Tensor) -> Tensor:
         """−½ (z′R⁻¹z + log|R| + log|curvature|). The powers of 2πλ in f(v) and in a cancel."""
         r = self._neighbours(rho)
-        fresh = 1 - r**2  # the variance of a z given the one before
-        quadratic = z[:1].square().sum() + ((z[1:] - r * z[:-1]).square() / fresh).sum()
-        return -(quadratic + fresh.log().sum() + self._curvature(ratio, rho).log_det()) / 2
+        innovation = 1 - r**2  # the variance of a z given the one before
+        quadratic = z[:1].square().sum() + ((z[1:] - r * z[:-1]).square() / innovation).sum()
+        return -(quadratic + innovation.log().sum() + self._curvature(ratio, rho).log_det()) / 2
 
     def _log_density(self, predictor: Tensor, rows: Tensor | slice) -> Tensor:
         precision = self.weights[rows] / self.scale
-        return (precision.log() - _LOG_2PI - precision * (self.y[rows] - predictor).square()) / 2
+        return (precision.log() - LOG_2PI - precision * (self.y[rows] - predictor).square()) / 2
 
     def _working(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
         precision = self.weights / self.scale
@@ -137,16 +146,17 @@ class GaussianLoss(HLikelihoodLoss):
         return self.variance * self._curvature(self.variance / self.scale, self.rho).solve(right)
 
     def _maximize(self, output: Tensor) -> float:
+        # Reduce the rows to each level's mean residual, and the sum of squares within levels.
         residual, n = self.y - output, len(self.y)
         totals = self.per_level(self.weights * residual)
         means = torch.where(self.counts > 0, totals / self.counts, 0.0)
         within = (self.weights * (residual - self.per_row(means)).square()).sum()
-        # Rounding leaves this much even of a perfect fit, and keeps log φ finite.
-        within = within + 1e-30 * (self.weights * self.y.square()).sum() + 1e-200
-        constant = (self.weights.log().sum() - n * _LOG_2PI) / 2
+        within = within + _ROUNDING * (self.weights * self.y.square()).sum() + _LEAST_VARIANCE**2
+        constant = (self.weights.log().sum() - n * LOG_2PI) / 2
         seen = max(int((self.counts > 0).sum()), 1)
         typical_count = self.weights.sum() / seen
 
+        # Profile v and φ out of h, which leaves λ/φ and ρ.
         def unpack(point: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
             # expm1 is linear near 0, so the slope at λ = 0 does not vanish as it does in log λ.
             ratio, rho = point[0].expm1() / typical_count, point[1].tanh()
@@ -164,7 +174,8 @@ class GaussianLoss(HLikelihoodLoss):
 
         # Always start from the moments: a zero λ of an earlier epoch is then no trap.
         f_ratio = float(totals @ means / seen / (within / (n - seen))) if n > seen else 1.0
-        point, value = self._highest_peak(loglike, math.log(min(max(f_ratio, 2.0), 1e12)), seen / 2)
+        log_f = math.log(np.clip(f_ratio, *_FIRST_F_RANGE))
+        point, value = self._highest_peak(loglike, log_f, seen / 2)
         v, _, ratio, scale, _ = unpack(point)
         self._set_effects(v, ratio * scale)
         self.log_scale.data.copy_(scale.log())
@@ -172,33 +183,25 @@ class GaussianLoss(HLikelihoodLoss):
         return value
 
     def _highest_peak(
-        self, loglike: Callable[[Tensor], Tensor], spread: float, information: float
+        self, loglike: Callable[[Tensor], Tensor], log_f: float, information: float
     ) -> tuple[Tensor, float]:
         """Under AR(1), ℓ can have several peaks: climb from a coarse grid, for each sign of ρ."""
-        grids = [[(spread, 0.0)]]
-        if self.linked.any():
-            signs = (1, -1) if (self.gaps[self.linked] % 2 == 1).any() else (1,)
-            spreads, rhos = (
-                (0.1, spread, spread + 3),
-                list(map(self._atanh_rho_for, (0.3, 0.8, 0.98))),
-            )
-            grids = [[(s, sign * rho) for s in spreads for rho in rhos] for sign in signs]
+        if not self.linked.any():
+            return self._climb(loglike, (log_f, 0.0), _BOUNDS, information)
+        log_fs = (0.1, log_f, log_f + 3)  # λ near zero, at the moments, and far above them
         peaks = []
-        for grid in grids:
-            first, second = max(grid, key=lambda point: loglike(self.y.new_tensor(point)).item())
-            search = [
-                Search(first, VARIANCE_FLOOR, 32.0, information),
-                Search(second, -_MAX_ATANH_RHO, _MAX_ATANH_RHO, information),
-            ]
-            peaks.append(self._climb(loglike, search))
+        for sign in (1, -1) if (self.gaps[self.linked] % 2 == 1).any() else (1,):
+            grid = product(log_fs, [sign * start for start in self._first_atanh_rhos()])
+            best = max(grid, key=lambda point: loglike(self.y.new_tensor(point)).item())
+            peaks.append(self._climb(loglike, best, _BOUNDS, information))
         return max(peaks, key=lambda peak: peak[1])
 
-    def _atanh_rho_for(self, correlation: float) -> float:
-        """The parameter that gives typical neighbours this correlation."""
+    def _first_atanh_rhos(self) -> list[float]:
+        """The values of atanh ρ that give typical neighbours the `_FIRST_CORRELATIONS`."""
         if not self.linked.any():
-            return 0.0
-        rho = correlation ** (1 / self.gaps[self.linked].median())
-        return float(rho.atanh().clamp(max=_MAX_ATANH_RHO))
+            return [0.0]
+        power = 1 / self.gaps[self.linked].median()
+        return [float((r**power).atanh().clamp(max=_MAX_ATANH_RHO)) for r in _FIRST_CORRELATIONS]
 
 
 def _spacing(times: Any, series: Any, n_levels: int) -> tuple[Tensor, Tensor]:

@@ -18,6 +18,9 @@ from hglm.neural.network import as_inputs, evaluate
 from hglm.neural.sample import Sample
 from hglm.neural.settings import Settings
 
+_START_TOLERANCE = 0.01  # in ℓ; the columns are refitted after every epoch anyway
+_MOST_ALTERNATIONS = 200  # a few are usual; a coefficient on its way to infinity takes them all
+
 
 class Learner:
     """offset + columns @ coefficients + unit × module(inputs), for every row of a sample.
@@ -26,16 +29,16 @@ class Learner:
     """
 
     def __init__(
-        self, sample: Sample, training: Array, module: nn.Module, inputs: Array, columns: Array
+        self, sample: Sample, settings: Settings, module: nn.Module, inputs: Array, columns: Array
     ) -> None:
-        self.sample, self.training, self.module = sample, training, module
+        self.sample, self.settings, self.module = sample, settings, module.to(settings.device)
+        self.training = training = settings.training
         self.inputs = as_inputs(inputs, module)
         self.columns, self.offset = torch.tensor(columns), torch.tensor(sample.offset)
         self.loss = sample.loss(training)
         level = np.full(len(training), sample.null_predictor(training))
         start = torch.tensor(np.linalg.lstsq(columns[training], level, rcond=None)[0])
-        offset, columns_here = self.offset[training], self.columns[training]
-        self.coefficients, _ = fit_columns(self.loss, offset, columns_here, start, tolerance=0.01)
+        self.coefficients, _ = self.fit_columns(self.columns, start, _START_TOLERANCE)
         self.unit = sample.unit(training, self.linear(training).numpy())
 
     def linear(self, rows: Array) -> Tensor:
@@ -46,7 +49,21 @@ class Learner:
         """The linear predictor without the effects."""
         return self.linear(rows) + self.unit * evaluate(self.module, self.inputs[rows])
 
-    def settle(self) -> float:
+    def fit_columns(self, columns: Tensor, start: Tensor, tolerance: float) -> tuple[Tensor, bool]:
+        """Maximise h with the mean `offset + columns @ coefficients`, and say if that converged.
+
+        Steps in the coefficients alternate with the variances, to which they are nearly orthogonal.
+        """
+        loss, offset, columns = self.loss, self.offset[self.training], columns[self.training]
+        coefficients, value = start, loss.maximize(offset + columns @ start)
+        for _ in range(_MOST_ALTERNATIONS):
+            coefficients = coefficients + loss.regress(offset + columns @ coefficients, columns)
+            before, value = value, loss.maximize(offset + columns @ coefficients)
+            if value - before < tolerance:
+                return coefficients, True
+        return coefficients, False
+
+    def exact_step(self) -> float:
         """Fit the columns, the effects and the variances to the module. Returns ℓ."""
         output, columns = self.checked_output(self.loss, self.training), self.columns[self.training]
         step = self.loss.regress(output, columns)
@@ -71,26 +88,25 @@ class Learner:
         self.module.load_state_dict(weights)
 
 
-class Descent:
+class AveragedAdam:
     """Adam on a copy of a learner's module. The learner gets each epoch's average weights.
 
     The effects are refitted to the learner after every epoch, so they would take up the noise
     of the last few steps, and pass it on to the next epoch as if it were signal.
     """
 
-    def __init__(self, learner: Learner, settings: Settings, rng: np.random.Generator) -> None:
-        self._learner, self._batch_size, self._rng = learner, settings.batch_size, rng
-        self._moving = copy.deepcopy(learner.module).train()
+    def __init__(self, learner: Learner) -> None:
+        self._learner, self._moving = learner, copy.deepcopy(learner.module).train()
         pairs = zip(learner.module.parameters(), self._moving.parameters(), strict=True)
         self._pairs = [(average, moving) for average, moving in pairs if moving.requires_grad]
         self._adam = torch.optim.Adam([moving for _, moving in self._pairs], foreach=True)
 
     def run_epoch(self, loss: HLikelihoodLoss, rows: Array, rate: float) -> None:
         """One pass over `rows`, which are the rows of `loss`."""
-        learner = self._learner
+        learner, settings = self._learner, self._learner.settings
         linear, places = learner.linear(rows), torch.from_numpy(rows)
         self._adam.param_groups[0]["lr"] = rate
-        for step, batch in enumerate(batches(len(rows), self._batch_size, self._rng), start=1):
+        for step, batch in enumerate(batches(len(rows), settings.batch_size, settings.rng), 1):
             self._adam.zero_grad()
             with torch.enable_grad():
                 output = self._moving(learner.inputs[places[batch]]).reshape(-1).cpu().double()
@@ -107,19 +123,3 @@ def batches(n_rows: int, batch_size: int, rng: np.random.Generator) -> Iterator[
     """Every row once, in batches of nearly equal size: no noisy short batch ends the epoch."""
     order = torch.from_numpy(rng.permutation(n_rows))
     return iter(order.tensor_split(math.ceil(n_rows / batch_size)))
-
-
-def fit_columns(
-    loss: HLikelihoodLoss, offset: Tensor, columns: Tensor, start: Tensor, *, tolerance: float
-) -> tuple[Tensor, bool]:
-    """Maximise h with the mean `offset + columns @ coefficients`. Also says if that converged.
-
-    Steps in the coefficients alternate with the variances, to which they are nearly orthogonal.
-    """
-    coefficients, value = start, loss.maximize(offset + columns @ start)
-    for _ in range(200):
-        coefficients = coefficients + loss.regress(offset + columns @ coefficients, columns)
-        before, value = value, loss.maximize(offset + columns @ coefficients)
-        if value - before < tolerance:
-            return coefficients, True
-    return coefficients, False

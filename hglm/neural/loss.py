@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,20 +13,15 @@ from torch import Tensor, nn
 
 from hglm._support.typing import Array
 from hglm.errors import DataError
-from hglm.neural.posterior import Posterior
+from hglm.neural.effects import EffectPosterior
 from hglm.neural.tridiagonal import to_numpy
 
 # Where λ stops on its way to zero, as a share of the sampling variance of a level's mean.
 VARIANCE_FLOOR = 1e-9
-
-
-class Search(NamedTuple):
-    """One coordinate of the search for the variances."""
-
-    start: float
-    lower: float
-    upper: float
-    information: float  # rough curvature of ℓ; it only scales the first steps
+# Each epoch's ℓ is compared with the last, so the search for the variances ends near rounding.
+_SEARCH_OPTIONS = {"ftol": 1e-14, "gtol": 1e-6, "maxiter": 200}
+_MOST_HALVINGS = 60  # of a Newton step, which is then lost in rounding
+_ROUNDING = 1e-12  # a relative rise in the loss that does not count against a step
 
 
 class HLikelihoodLoss(nn.Module, ABC):
@@ -54,7 +49,7 @@ class HLikelihoodLoss(nn.Module, ABC):
             if codes.min() < 0 or codes.max() >= n_levels:
                 raise DataError(
                     f"`groups` must number the levels from 0 to {n_levels - 1}, as "
-                    "`pandas.factorize` does for labels without gaps."
+                    "`pandas.factorize` does for labels with no missing value."
                 )
         self.n_levels = n_levels
         self.register_buffer("y", response, persistent=False)
@@ -144,14 +139,14 @@ class HLikelihoodLoss(nn.Module, ABC):
         # The Schur complement of the h-information: X′WX − X′WZ (−∇²ᵥh)⁻¹ Z′WX.
         information = columns.T @ weighted - cross.T @ self._solve_curvature(cross)
         step: Tensor = torch.linalg.pinv(information, hermitian=True) @ (columns.T @ residual)
-        for _ in range(60):
-            if loss_at(step) <= before + 1e-12 * before.abs():
+        for _ in range(_MOST_HALVINGS):
+            if loss_at(step) <= before + _ROUNDING * before.abs():
                 break
             step = step / 2
         return step
 
     @abstractmethod
-    def posterior(self) -> Posterior:
+    def posterior(self) -> EffectPosterior:
         """The distribution of v | y. The effects must be at their mode, as after `maximize`."""
 
     @abstractmethod
@@ -175,7 +170,8 @@ class HLikelihoodLoss(nn.Module, ABC):
         """(−∇²ᵥh)⁻¹ right, at the mode of v."""
 
     @abstractmethod
-    def _maximize(self, output: Tensor) -> float: ...
+    def _maximize(self, output: Tensor) -> float:
+        """`maximize`, for a checked `output`."""
 
     def _flat(self, output: Tensor, rows: Tensor | slice) -> Tensor:
         size = len(self.y[rows])
@@ -192,25 +188,22 @@ class HLikelihoodLoss(nn.Module, ABC):
             self.scaled_effects.copy_(effects / self.unit)
 
     def _climb(
-        self, loglike: Callable[[Tensor], Tensor], search: Sequence[Search]
+        self,
+        loglike: Callable[[Tensor], Tensor],
+        start: Sequence[float],
+        bounds: Sequence[tuple[float, float]],
+        information: float,
     ) -> tuple[Tensor, float]:
-        """The best point within the bounds, and its value."""
-        start, lower, upper, information = np.array(search).T
-        unit = np.sqrt(np.maximum(information, 1.0))
+        """The best point within bounds, and its value. A rough `information` scales the steps."""
+        unit = np.sqrt(max(information, 1.0))
 
         def objective(scaled: Array) -> tuple[float, Array]:
             point = self.y.new_tensor(scaled / unit).requires_grad_()
             value = -loglike(point)
             return value.item(), to_numpy(torch.autograd.grad(value, point)[0]) / unit
 
-        found = minimize(
-            objective,
-            start * unit,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=np.column_stack([lower * unit, upper * unit]),
-            options={"ftol": 1e-14, "gtol": 1e-6, "maxiter": 200},
-        )
+        within = {"bounds": np.multiply(bounds, unit), "options": _SEARCH_OPTIONS}
+        found = minimize(objective, np.multiply(start, unit), jac=True, method="L-BFGS-B", **within)
         return self.y.new_tensor(found.x / unit), -float(found.fun)
 
 

@@ -13,21 +13,20 @@ import numpy as np
 import torch
 from torch import nn
 
-from hglm._support.options import Checked, position, unexpected_keyword, whole_number
-from hglm._support.typing import Array
+from hglm._support.options import Checked, unexpected_keyword, whole_number
 from hglm.errors import ConvergenceWarning, ModelError, warn
-from hglm.families import get_effect, get_family
+from hglm.families import get_family
 from hglm.formula import Encoder, build_design
 from hglm.neural.effects import Effects
 from hglm.neural.fitting import fit_linear, fit_network
-from hglm.neural.network import Mean, Scaler, adopt, borrowed_generators, perceptron
+from hglm.neural.network import Mean, Scaler, checked_copy, perceptron, seeded_generators
 from hglm.neural.results import NeuralResults
-from hglm.neural.sample import Sample, unsupported
-from hglm.neural.settings import Settings, choose, generator
+from hglm.neural.sample import CONJUGATE_EFFECTS, Sample, unsupported
+from hglm.neural.settings import Settings
 from hglm.neural.training import Run
 
 _DEFAULT_HIDDEN = (64, 32)
-_CONJUGATE = {("gaussian", "identity"): "normal", ("poisson", "log"): "gamma"}
+_TRIAL_ROWS = 7  # on which a user's module is tried; few layers have this width by chance
 _CORE_OPTIONS = {"freq_weights", "dispersion", "random_dispersion", "random_cov"}
 _NOT_STOPPED = {  # by whether rows were held out
     True: "Not converged: the epochs ran out before the validation loss had stalled. Raise "
@@ -105,7 +104,7 @@ class NeuralHGLM(Checked):
             if value is not None:
                 raise unsupported(option)
         layers, chosen = _layers(hidden, module), get_family(family, link)
-        if (chosen.name, chosen.link.name) not in _CONJUGATE:
+        if (chosen.name, chosen.link.name) not in CONJUGATE_EFFECTS:
             raise unsupported(f"the {chosen.name} family with the {chosen.link.name} link")
         caller = sys._getframe(2)  # past the wrapper that `Checked` adds
         design, encoder = build_design(
@@ -117,8 +116,7 @@ class NeuralHGLM(Checked):
             missing=missing,
             context=ChainMap(dict(caller.f_locals), caller.f_globals),
         )
-        sample, scaler = Sample(design, chosen), Scaler.learn(design.fixed.values)
-        _check_effect(sample, random_dist)
+        sample, scaler = Sample(design, chosen, random_dist), Scaler.learn(design.fixed.values)
         if not len(scaler.columns):
             if module is not None:
                 raise ModelError("The formula has no covariates to give to the module.")
@@ -173,50 +171,47 @@ class NeuralHGLM(Checked):
         -------
         NeuralResults
         """
-        sample, rng = self._sample, generator(seed)
-        settings = choose(
-            len(sample),
-            self.hidden == (),
+        linear = self.hidden == ()
+        settings = Settings(
+            len(self._sample),
+            linear,
             epochs=epochs,
             batch_size=batch_size,
             learning_rate=learning_rate,
             validation=validation,
-            patience=patience,
+            seed=seed,
             device=device,
+            patience=patience,
             progress=progress,
         )
-        held_out = rng.permutation(len(sample)) < settings.n_validation
-        parts = np.flatnonzero(~held_out), np.flatnonzero(held_out)
-        if self.hidden == ():
-            mean, run, failure = fit_linear(sample, *parts, settings, rng)
+        validated = len(settings.validation) > 0
+        if linear:
+            mean, run, failure = fit_linear(self._sample, settings)
         else:
-            mean, run = self._fit_network(*parts, settings, rng)
-            failure = "" if run.stopped_early else _NOT_STOPPED[bool(settings.n_validation)]
+            mean, run = self._fit_network(settings)
+            failure = "" if run.stopped_early else _NOT_STOPPED[validated]
         # A user who sets the epochs, or holds nothing out, has chosen where a network stops.
-        if failure and (self.hidden == () or (epochs is None and settings.n_validation)):
+        if failure and (linear or (epochs is None and validated)):
             warn(failure, ConvergenceWarning)
-        return self._results(mean, run, held_out, failure)
+        return self._results(mean, run, settings, failure)
 
-    def _fit_network(
-        self, training: Array, held_out: Array, settings: Settings, rng: np.random.Generator
-    ) -> tuple[Mean, Run]:
-        common, scaler = (self._sample, training, held_out, settings, rng), self._scaler
+    def _fit_network(self, settings: Settings) -> tuple[Mean, Run]:
+        sample, scaler = self._sample, self._scaler
         if self.module is not None:
-            with borrowed_generators(rng, settings.device):
-                examples = scaler(self._sample.design.fixed.values[:7])
-                own = adopt(self.module, examples, self.feature_names)
-                return fit_network(*common, module=own, scaler=scaler, linear_part=False)
-        layers = perceptron(len(scaler.columns), self.hidden or (), rng)
-        mean, run = fit_network(*common, module=layers, scaler=scaler, linear_part=True)
+            with seeded_generators(settings.rng, settings.device):
+                examples = scaler(sample.design.fixed.values[:_TRIAL_ROWS])
+                module = checked_copy(self.module, examples, self.feature_names)
+                return fit_network(sample, settings, module, scaler, linear_part=False)
+        layers = perceptron(len(scaler.columns), self.hidden or (), settings.rng)
+        mean, run = fit_network(sample, settings, layers, scaler, linear_part=True)
         layers.double()  # so that a row's prediction does not depend on the rows beside it
         return mean, run
 
-    def _results(self, mean: Mean, run: Run, held_out: Array, failure: str) -> NeuralResults:
+    def _results(self, mean: Mean, run: Run, settings: Settings, failure: str) -> NeuralResults:
+        """Fit the effects and the variances to all rows, given the trained mean."""
         sample, design = self._sample, self._sample.design
-        output, loss = (
-            mean(design.fixed.values) + sample.offset,
-            sample.loss(np.arange(len(sample))),
-        )
+        output = mean(design.fixed.values) + sample.offset
+        loss = sample.loss(np.arange(len(sample)))
         llf = loss.maximize(torch.from_numpy(output))
         effects = None
         if grouping := sample.grouping:
@@ -236,7 +231,7 @@ class NeuralHGLM(Checked):
             _n_dropped=design.n_dropped,
             _estimates=loss.estimates(),
             _index=design.index,
-            _held_out=held_out,
+            _held_out=settings.is_held_out,
             _output=output,
             _mean=mean,
             _effects=effects,
@@ -257,16 +252,3 @@ def _layers(hidden: Any, module: Any) -> tuple[int, ...] | None:
     if hidden is not None:
         raise ModelError("Give either `hidden` or `module`, not both.")
     return None
-
-
-def _check_effect(sample: Sample, random_dist: Any) -> None:
-    if sample.grouping is None:
-        return
-    name, family = sample.grouping.name, sample.family
-    if isinstance(random_dist, Mapping):
-        for key in random_dist:
-            position("group", key, [name])
-        random_dist = random_dist.get(name, "normal")
-    effect = get_effect(random_dist).name
-    if effect != _CONJUGATE[family.name, family.link.name]:
-        raise unsupported(f"{effect} effects with the {family.name} family")

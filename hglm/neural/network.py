@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -16,7 +16,7 @@ from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.neural.tridiagonal import to_numpy
 
-_CHUNK = 8_192  # rows in one forward pass outside training
+_CHUNK = 8_192  # rows in one forward pass outside training, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def perceptron(width: int, hidden: tuple[int, ...], rng: np.random.Generator) ->
     return nn.Sequential(*layers[:-1])
 
 
-def adopt(module: nn.Module, examples: Array, names: tuple[str, ...]) -> nn.Module:
+def checked_copy(module: nn.Module, examples: Array, names: Sequence[str]) -> nn.Module:
     """A copy of the user's module, tried on a few rows, which also gives lazy layers their size."""
     module = copy.deepcopy(module).cpu()
     if not any(parameter.requires_grad for parameter in module.parameters()):
@@ -116,13 +116,12 @@ def as_inputs(values: Array, module: nn.Module) -> Tensor:
 def evaluate(module: nn.Module, inputs: Tensor) -> Tensor:
     """One double on the host for each row, with dropout and the like turned off."""
     module.eval()
-    return torch.cat(
-        [module(part).reshape(-1).cpu() for part in torch.split(inputs, _CHUNK)]
-    ).double()
+    parts = [module(part).reshape(-1).cpu() for part in torch.split(inputs, _CHUNK)]
+    return torch.cat(parts).double()
 
 
 @contextmanager
-def borrowed_generators(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
+def seeded_generators(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
     """Seed the global generators that dropout and lazy layers draw from, then put them back."""
     seed, on_host = int(rng.integers(2**63)), device.type == "cpu"
     with torch.random.fork_rng(

@@ -9,9 +9,13 @@ import torch
 from torch import Tensor
 
 from hglm.errors import DataError
-from hglm.neural.loss import VARIANCE_FLOOR, HLikelihoodLoss, Search
-from hglm.neural.posterior import LogGamma
+from hglm.neural.effects import LogGamma
+from hglm.neural.loss import VARIANCE_FLOOR, HLikelihoodLoss
 from hglm.neural.tridiagonal import to_numpy
+from hglm.numerics.special import HALF_LOG_2PI
+
+_SEARCH_BOUNDS = (VARIANCE_FLOOR, 40.0)  # of log(1 + λ × a level's count): e⁴⁰ passes 2⁵³
+_SERIES_FROM = 30  # where four terms of Stirling's series reach double precision
 
 
 class PoissonGammaLoss(HLikelihoodLoss):
@@ -64,9 +68,9 @@ class PoissonGammaLoss(HLikelihoodLoss):
         return self.y - mean, mean
 
     def _mode(self, output: Tensor) -> Tensor:
-        return self._log_ratio(self.per_level(output.exp()), self.variance)
+        return self._mode_at(self.per_level(output.exp()), self.variance)
 
-    def _log_ratio(self, expected: Tensor, variance: Tensor) -> Tensor:
+    def _mode_at(self, expected: Tensor, variance: Tensor) -> Tensor:
         """ṽ = log (1/λ + y₊) / (1/λ + μ₊), where μ₊ is the count expected at v = 0."""
         return (variance * self.totals).log1p() - (variance * expected).log1p()
 
@@ -83,22 +87,22 @@ class PoissonGammaLoss(HLikelihoodLoss):
             # expm1 is linear near 0, so the slope at λ = 0 does not vanish as it does in log λ.
             variance = point[0].expm1() / typical_total
             # h is flat in v at its mode, so autograd need not follow it.
-            return self._log_ratio(expected, variance.detach()), variance
+            return self._mode_at(expected, variance.detach()), variance
 
         def loglike(point: Tensor) -> Tensor:
             v, variance = unpack(point)
             return self.totals @ v - expected @ v.expm1() + self._level_terms(v, variance)
 
-        spread = Search(math.log1p(typical_total / 2), VARIANCE_FLOOR, 40.0, self.n_levels / 2)
-        point, value = self._climb(loglike, [spread])
+        start = [math.log1p(typical_total / 2)]  # λ = ½
+        point, value = self._climb(loglike, start, [_SEARCH_BOUNDS], self.n_levels / 2)
         self._set_effects(*unpack(point))
         return value + float(constant)
 
 
 def _stirling_remainder(x: Tensor) -> Tensor:
-    """The error of Stirling's formula: log Γ(x) − (x − ½) log x + x − ½ log 2π."""
-    small, large = x.clamp(max=30), x.clamp(min=30)
-    direct = small.lgamma() - (small - 0.5) * small.log() + small - math.log(2 * math.pi) / 2
+    """The remainder log Γ(x) − (x − ½) log x + x − ½ log 2π, in a form that autograd follows."""
+    small, large = x.clamp(max=_SERIES_FROM), x.clamp(min=_SERIES_FROM)
+    direct = small.lgamma() - (small - 0.5) * small.log() + small - HALF_LOG_2PI
     s = large**-2
     series = (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s / 1680))) / large
-    return torch.where(x < 30, direct, series)
+    return torch.where(x < _SERIES_FROM, direct, series)

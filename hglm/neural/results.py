@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+import sys
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from torch import nn
 
-from hglm._support.options import Checked, check_alpha, check_choice, position
-from hglm._support.typing import Array
+from hglm._support.options import check_alpha, check_choice, position
 from hglm.errors import ModelError
 from hglm.families import get_family
-from hglm.formula import Encoder
-from hglm.neural import report
-from hglm.neural.effects import RANEF_COLUMNS, Effects
-from hglm.neural.network import Mean
+from hglm.neural.storage import StoredFit
+from hglm.results.markup import statistic
+from hglm.results.plots import drawing
+from hglm.results.summary_tables import Facts, Numbers, Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
+_RANEF_COLUMNS = ["group", "level", "term", "estimate", "se", "lower", "upper"]
+_AT_BOUNDARY = 1 - 1e-6  # λ is zero if the data leave every effect this share of its variance
+_NO_NOISE = 1e-3  # φ/λ below which AR(1) effects have taken up the noise
+_MOST_MARKED = 50  # epochs in a plot, from which their markers would run together
 
-@dataclass(frozen=True, repr=False, eq=False)
-class NeuralResults(Checked):
+
+class NeuralResults(StoredFit):
     """The results of `NeuralHGLM.fit`.
 
     The effects and variances are the exact maximum of h on all rows, given the trained mean.
@@ -49,23 +54,6 @@ class NeuralResults(Checked):
     notes : tuple of str
         What was assumed in reading the table, and why the fit has not converged.
     """
-
-    formula: str
-    family: str
-    hidden: tuple[int, ...] | None
-    llf: float
-    converged: bool
-    history: pd.DataFrame
-    best_epoch: int
-    notes: tuple[str, ...]
-    _n_dropped: int
-    _estimates: dict[str, float]
-    _index: pd.Index
-    _held_out: Array
-    _output: Array  # of the fitted rows: the linear predictor without the effects
-    _mean: Mean
-    _effects: Effects | None
-    _encoder: Encoder
 
     @property
     def nobs(self) -> int:
@@ -193,25 +181,97 @@ class NeuralResults(Checked):
         if group is not None:
             position("group", group, self.cov_re)
         scale, alpha = check_choice("scale", scale, ("v", "u")), check_alpha(alpha)
-        empty = pd.DataFrame(columns=list(RANEF_COLUMNS))
-        table = self._effects.table(scale, alpha) if self._effects else empty
+        table = pd.DataFrame(columns=_RANEF_COLUMNS)
+        if effects := self._effects:
+            labels = effects.name, effects.levels.to_flat_index(), effects.term
+            values = *labels, *effects.posterior.describe(scale, alpha)
+            table = pd.DataFrame(dict(zip(_RANEF_COLUMNS, values, strict=True)))
         table.columns.name = "conditional"
         table.attrs["intervals"] = "conditional on the network and the variances"
         return table
 
     def summary(self) -> Summary:
         """The fit as a statsmodels `Summary`: text, HTML, LaTeX or CSV."""
-        return report.summary(self)
+        held, llf = len(self.validation_index), statistic(self.llf, 3)
+        layers = " x ".join(map(str, self.hidden or ()))
+        mean = f"linear + perceptron {layers}" if layers else "linear"
+        facts = [
+            ["Formula:", " ".join(self.formula.split())],
+            ["Family:", self.family],
+            ["Mean:", "user's module" if self.hidden is None else mean],
+            *(["Effects:", f"{name}: {len(v):,}"] for name, v in self.random_effects.items()),
+            ["Rows:", f"{self.nobs:,}", "Held out for validation:", f"{held:,}"],
+            ["Epochs run:", str(len(self.history)), "Epoch kept:", str(self.best_epoch)],
+            ["Converged:", "yes" if self.converged else "NO", "Log-likelihood:", llf],
+        ]
+        estimates = list(self.fe_params.items()) if self.hidden == () else []
+        estimates += [(f"{name} Var", table.iloc[0, 0]) for name, table in self.cov_re.items()]
+        estimates += [(key, value) for key, value in self._estimates.items() if key != "variance"]
+        tables: list[Facts | Numbers] = [Facts("HGLM trained by mini-batches", facts)]
+        if estimates:
+            rows = [[str(name), f"{value:.6g}"] for name, value in estimates]
+            tables.append(Numbers("Parameters", ["estimate"], rows))
+        return Report(tables, list(self._summary_notes()))
 
     def plot_history(self, ax: Axes | None = None) -> Figure:
         """Draw the training and validation losses against the epoch, and return the figure."""
-        return report.plot_history(self, ax)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results, without pickle, for `hglm.neural.load`."""
-        from hglm.neural.storage import save  # it builds this class
-
-        save(self, path)
+        (figure, (ax,)), history = drawing.panels(ax, 1), self.history
+        marker = "." if len(history) < _MOST_MARKED else None
+        ax.plot(history["epoch"], history["loss"], marker=marker, label="training")
+        if "validation_loss" in history:
+            ax.plot(history["epoch"], history["validation_loss"], marker=marker, label="validation")
+            ax.axvline(self.best_epoch, label="epoch kept", **drawing.GUIDE)
+        ax.set(xlabel="epoch", ylabel="−log-likelihood per row")
+        ax.locator_params(axis="x", integer=True)
+        ax.legend(frameon=False)
+        return figure
 
     def __repr__(self) -> str:
         return f"<NeuralResults {self.formula!r}, {self.nobs:,} rows, llf {self.llf:.3f}>"
+
+    def _summary_notes(self) -> Iterator[str]:
+        yield from self.notes
+        if self._n_dropped:
+            yield f"Rows dropped for missing values: {self._n_dropped:,}."
+        if held := len(self.validation_index):
+            yield (
+                f"The mean was trained without the {held:,} rows held out. The effects, the "
+                "variances and the log-likelihood use all rows."
+            )
+        if self.hidden != () and self.best_epoch == 0:
+            yield "No epoch predicted the held-out rows better than the start, which was kept."
+        if effects := self._effects:
+            if effects.posterior.variance.min() > _AT_BOUNDARY * self._estimates["variance"]:
+                yield f"The variance of {effects.name} is at its boundary, zero."
+            if self.rho is not None and self.scale < _NO_NOISE * self._estimates["variance"]:
+                yield "`scale` is near zero: the effects have taken up the noise of the rows."
+            yield "Intervals from ranef() are conditional on the network and the variances."
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    module: nn.Module | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> NeuralResults:
+    """Read what `NeuralResults.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The file holds the formula, which `predict` evaluates: load only files that you trust.
+    module : torch.nn.Module, optional
+        For a fit with your own module, whose code is not in the file: one of the same
+        architecture. The saved weights go into a copy of it.
+    context : mapping, optional
+        Your own functions that the formula calls, which are not saved. The default is the
+        caller's variables.
+
+    Returns
+    -------
+    NeuralResults
+    """
+    if context is None:
+        caller = sys._getframe(1)
+        context = ChainMap(dict(caller.f_locals), caller.f_globals)
+    return NeuralResults._read(path, module, context)

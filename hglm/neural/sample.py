@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp
 
+from hglm._support.options import position
 from hglm._support.typing import Array
 from hglm.covariance.structures import AR1
-from hglm.design import Design, Grouping
+from hglm.design import Design
 from hglm.errors import DataError, ModelError
-from hglm.families import Family
+from hglm.families import Family, get_effect
 from hglm.neural.gaussian import GaussianLoss
 from hglm.neural.loss import HLikelihoodLoss
 from hglm.neural.poisson import PoissonGammaLoss
 
-# With fewer clusters than this, none can be spared to judge what the network learns of them.
+# With fewer clusters than this, none can be held out to judge what the network learns of them.
 ENOUGH_CLUSTERS = 8
+CONJUGATE_EFFECTS = {("gaussian", "identity"): "normal", ("poisson", "log"): "gamma"}
+_ROUNDING = 1e-14  # residuals below this share of the response mean an exact fit
+_PSEUDO_COUNT = 0.1  # gives training rows that are all zero a finite log rate
 
 
 def unsupported(what: str) -> ModelError:
@@ -31,61 +35,27 @@ def unsupported(what: str) -> ModelError:
     )
 
 
-@dataclass(frozen=True)
 class Sample:
     """A design with at most one random intercept, and its family."""
 
-    design: Design
-    family: Family
-
-    def __post_init__(self) -> None:
-        design, grouping = self.design, self.grouping
-        if len(design.groupings) > 1:
-            names = ", ".join(repr(each.name) for each in design.groupings)
-            raise unsupported(f"more than one grouping ({names})")
-        if grouping and (grouping.blocks != (1,) or (grouping.columns.values != 1).any()):
-            raise unsupported(f"random slopes ({', '.join(grouping.columns.names)})")
-        if self.counts and self.structure:
-            raise unsupported("AR(1) effects for counts")
-        if self.counts and design.var_weights is not None:
-            raise unsupported("var_weights for counts, where `exposure` serves for rates")
-        if not design.fixed.names:
-            raise ModelError("The formula leaves no mean to train. Keep at least the intercept.")
-        self._check_response()
-
-    @property
-    def counts(self) -> bool:
-        """Whether the response is Poisson."""
-        return self.family.discrete
-
-    @property
-    def grouping(self) -> Grouping | None:
-        return self.design.groupings[0] if self.design.groupings else None
-
-    @property
-    def structure(self) -> AR1 | None:
-        structure = self.grouping.structure if self.grouping else None
-        return structure if isinstance(structure, AR1) else None
-
-    @cached_property
-    def codes(self) -> Array:
-        """Each row's level; 0, the position after the last, where there are no levels."""
-        return self.grouping.codes if self.grouping else np.zeros(len(self), dtype=np.intp)
-
-    @cached_property
-    def offset(self) -> Array:
-        return np.zeros(len(self)) if self.design.offset is None else self.design.offset
-
-    @cached_property
-    def weights(self) -> Array:
-        return np.ones(len(self)) if self.design.var_weights is None else self.design.var_weights
-
-    @cached_property
-    def clusters(self) -> Array:
-        """Each row's set of rows that move together: its series if there are many, or its level."""
+    def __init__(self, design: Design, family: Family, random_dist: Any) -> None:
+        n = len(design.response)
+        self.design, self.family, self.counts = design, family, family.discrete
+        self.offset = np.zeros(n) if design.offset is None else design.offset
+        self.weights = np.ones(n) if design.var_weights is None else design.var_weights
+        self.grouping = grouping = design.groupings[0] if design.groupings else None
+        structure = grouping.structure if grouping else None
+        self.structure = structure if isinstance(structure, AR1) else None
+        # Each row's level; 0, the position after the last, where there are no levels.
+        self.codes = grouping.codes if grouping else np.zeros(n, dtype=np.intp)
+        # Each row's set of rows that move together: its series if there are many, or its level.
+        self.clusters = self.codes
         if self.structure and self.structure.series[-1] + 1 >= ENOUGH_CLUSTERS:
-            return np.asarray(self.structure.series[self.codes])
-        return self.codes
+            self.clusters = self.structure.series[self.codes]
+        self._check_terms()
+        self._check_response()
+        if grouping:
+            self._check_effect(grouping.name, random_dist)
 
     def __len__(self) -> int:
         return len(self.design.response)
@@ -108,7 +78,7 @@ class Sample:
         """The constant that fits these rows, beside their offset and without effects."""
         y, offset = self.design.response[rows], self.offset[rows]
         if self.counts:
-            return float(np.log(y.sum() + 0.1) - logsumexp(offset))
+            return float(np.log(y.sum() + _PSEUDO_COUNT) - logsumexp(offset))
         return float(np.mean(y - offset))
 
     def unit(self, rows: Array, output: Array) -> float:
@@ -117,7 +87,7 @@ class Sample:
             return 1.0
         y = self.design.response[rows]
         unit = float(np.sqrt(np.mean((y - output) ** 2)))
-        if unit <= 1e-14 * np.abs(y).max():
+        if unit <= _ROUNDING * np.abs(y).max():
             raise DataError(
                 f"{self.design.response_name!r} is constant in the training rows, or an exact "
                 "function of the covariates. Check that it is not among them."
@@ -133,6 +103,29 @@ class Sample:
         within = ((columns - (means @ columns)[self.clusters]) ** 2).sum(axis=0)
         return np.asarray(1 - within / (n - np.count_nonzero(sizes)) / columns.var(axis=0, ddof=1))
 
+    def _check_terms(self) -> None:
+        design, grouping = self.design, self.grouping
+        if len(design.groupings) > 1:
+            names = ", ".join(repr(each.name) for each in design.groupings)
+            raise unsupported(f"more than one grouping ({names})")
+        if grouping and (grouping.blocks != (1,) or (grouping.columns.values != 1).any()):
+            raise unsupported(f"random slopes ({', '.join(grouping.columns.names)})")
+        if self.counts and self.structure:
+            raise unsupported("AR(1) effects for counts")
+        if self.counts and design.var_weights is not None:
+            raise unsupported("var_weights for counts, where `exposure` serves for rates")
+        if not design.fixed.names:
+            raise ModelError("The formula leaves no mean to train. Keep at least the intercept.")
+
+    def _check_effect(self, group: str, random_dist: Any) -> None:
+        if isinstance(random_dist, Mapping):
+            for key in random_dist:
+                position("group", key, [group])
+            random_dist = random_dist.get(group, "normal")
+        effect, family = get_effect(random_dist).name, self.family
+        if effect != CONJUGATE_EFFECTS[family.name, family.link.name]:
+            raise unsupported(f"{effect} effects with the {family.name} family")
+
     def _check_response(self) -> None:
         design, grouping = self.design, self.grouping
         name = design.response_name
@@ -141,8 +134,8 @@ class Sample:
             raise DataError(f"{name!r} is zero in every row, so its rate has no estimate.")
         if not self.counts and np.ptp(design.response - self.offset) == 0:
             raise DataError(f"{name!r} is the same in every row, so there is nothing to fit.")
-        tells_apart = self.counts or self.structure or np.ptp(self.weights) > 0
-        if grouping and len(grouping.levels) == len(self) and not tells_apart:
+        is_identified = self.counts or self.structure or np.ptp(self.weights) > 0
+        if grouping and len(grouping.levels) == len(self) and not is_identified:
             raise DataError(
                 f"Every level of {grouping.name!r} has one row, so its variance cannot be told "
                 "from the residual's. Remove the term."

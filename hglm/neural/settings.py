@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,65 +11,56 @@ import torch
 from hglm._support.options import is_number, whole_number
 from hglm.errors import DataError, ModelError
 
+_STEPS_PER_EPOCH = 20  # so that an epoch means much the same at any size
+_BATCH_RANGE = (32, 1024)  # smaller batches are noisy, and larger ones no quicker for each row
+_LINEAR_STEPS, _LINEAR_EPOCH_RANGE = 300, (3, 30)  # few, since Newton's method finishes
+_EPOCHS, _EPOCHS_WITHOUT_VALIDATION = 500, 100  # only validation can stop a run early
+_LARGE_TABLE = 10_000  # rows, from which a tenth judges an epoch as well as a fifth
 
-@dataclass(frozen=True)
+
 class Settings:
-    """What `NeuralHGLM.fit` documents, with nothing left to choose."""
+    """What `NeuralHGLM.fit` documents, with nothing left to choose, and the split of the rows."""
 
-    epochs: int
-    batch_size: int
-    learning_rate: float
-    n_validation: int
-    patience: int
-    device: torch.device
-    progress: bool
-
-
-def choose(
-    n_rows: int,
-    linear: bool,
-    *,
-    epochs: Any,
-    batch_size: Any,
-    learning_rate: Any,
-    validation: Any,
-    patience: Any,
-    device: Any,
-    progress: bool,
-) -> Settings:
-    """Check the options, and fill in the ones that were left open."""
-    n_validation = _rows_to_hold_out(validation, n_rows, linear)
-    n_training = n_rows - n_validation
-    if batch_size is None:  # about 20 steps an epoch, so that epochs mean much the same at any size
-        batch_size = min(max(n_training // 20, 32), 1024)
-    batch_size = whole_number("batch_size", batch_size, least=1)
-    if epochs is None:
-        linear_epochs = min(max(math.ceil(300 * batch_size / n_training), 3), 30)
-        epochs = linear_epochs if linear else 500 if n_validation else 100
-    if not is_number(learning_rate) or not 0 < learning_rate < math.inf:
-        raise ModelError(f"learning_rate must be a positive number, not {learning_rate!r}.")
-    return Settings(
-        epochs=whole_number("epochs", epochs, least=1),
-        batch_size=batch_size,
-        learning_rate=float(learning_rate),
-        n_validation=n_validation,
-        patience=whole_number("patience", patience, least=1),
-        device=_usable_device(device),
-        progress=progress,
-    )
-
-
-def generator(seed: Any) -> np.random.Generator:
-    """The one source of a run's random numbers."""
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"seed must be a whole number of at least 0, not {seed!r}.") from error
+    def __init__(
+        self,
+        n_rows: int,
+        linear: bool,
+        *,
+        epochs: Any,
+        batch_size: Any,
+        learning_rate: Any,
+        validation: Any,
+        seed: Any,
+        device: Any,
+        patience: Any,
+        progress: bool,
+    ) -> None:
+        try:
+            self.rng = np.random.default_rng(seed)  # the one source of a run's random numbers
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"seed must be a whole number of at least 0, not {seed!r}.") from error
+        n_held = _rows_to_hold_out(validation, n_rows, linear)
+        if batch_size is None:
+            batch_size = np.clip((n_rows - n_held) // _STEPS_PER_EPOCH, *_BATCH_RANGE)
+        self.batch_size = whole_number("batch_size", batch_size, least=1)
+        if epochs is None and linear:
+            needed = math.ceil(_LINEAR_STEPS * self.batch_size / (n_rows - n_held))
+            epochs = np.clip(needed, *_LINEAR_EPOCH_RANGE)
+        elif epochs is None:
+            epochs = _EPOCHS if n_held else _EPOCHS_WITHOUT_VALIDATION
+        self.epochs = whole_number("epochs", epochs, least=1)
+        if not is_number(learning_rate) or not 0 < learning_rate < math.inf:
+            raise ModelError(f"learning_rate must be a positive number, not {learning_rate!r}.")
+        self.learning_rate = float(learning_rate)
+        self.patience = whole_number("patience", patience, least=1)
+        self.device, self.progress = _usable_device(device), progress
+        self.is_held_out = self.rng.permutation(n_rows) < n_held
+        self.training, self.validation = map(np.flatnonzero, (~self.is_held_out, self.is_held_out))
 
 
 def _rows_to_hold_out(share: Any, n_rows: int, linear: bool) -> int:
     if isinstance(share, str) and share == "auto":
-        share = 0 if linear else 0.2 if n_rows < 10_000 else 0.1
+        share = 0 if linear else 0.2 if n_rows < _LARGE_TABLE else 0.1
     if share is None or share is False:
         return 0
     if not is_number(share) or not 0 <= share < 1:

@@ -16,10 +16,10 @@ from hglm._support.typing import Array
 
 
 class Tridiagonal(NamedTuple):
-    """The diagonal, and the entries beside it."""
+    """The diagonal, and the entries next to it."""
 
     diagonal: Tensor  # (size,)
-    beside: Tensor  # (size − 1,)
+    off: Tensor  # (size − 1,)
 
     def log_det(self) -> Tensor:
         """The log-determinant, which autograd can differentiate once."""
@@ -34,10 +34,10 @@ class Tridiagonal(NamedTuple):
 
     def selected_inverse(self) -> Tridiagonal:
         """The same entries of A⁻¹, outside autograd."""
-        diagonal, beside = map(to_numpy, self)
-        pivots, multipliers = _factor(diagonal, beside)
+        diagonal, off = map(to_numpy, self)
+        pivots, multipliers = _factor(diagonal, off)
         # Eliminate from both ends: 1 / (A⁻¹)ᵢᵢ is what both leave of Aᵢᵢ.
-        from_below = _factor(diagonal[::-1], beside[::-1])[0][::-1]
+        from_below = _factor(diagonal[::-1], off[::-1])[0][::-1]
         inverse = 1 / (pivots + from_below - diagonal)
         new = self.diagonal.new_tensor
         return Tridiagonal(new(inverse), new(-multipliers * inverse[1:]))
@@ -47,16 +47,16 @@ class _LogDet(torch.autograd.Function):
     """d log|A| = tr(A⁻¹ dA), which needs A⁻¹ on the three bands only."""
 
     @staticmethod
-    def forward(ctx: Any, diagonal: Tensor, beside: Tensor) -> Tensor:
-        ctx.save_for_backward(diagonal, beside)
-        pivots, _ = _factor(to_numpy(diagonal), to_numpy(beside))
+    def forward(ctx: Any, diagonal: Tensor, off: Tensor) -> Tensor:
+        ctx.save_for_backward(diagonal, off)
+        pivots, _ = _factor(to_numpy(diagonal), to_numpy(off))
         return diagonal.new_tensor(np.log(pivots).sum())
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor]:
         inverse = Tridiagonal(*ctx.saved_tensors).selected_inverse()
-        return slope * inverse.diagonal, 2 * slope * inverse.beside
+        return slope * inverse.diagonal, 2 * slope * inverse.off
 
 
 def to_numpy(values: Tensor) -> Array:
@@ -64,9 +64,9 @@ def to_numpy(values: Tensor) -> Array:
     return values.detach().cpu().double().numpy()
 
 
-def _factor(diagonal: Array, beside: Array) -> tuple[Array, Array]:
+def _factor(diagonal: Array, off: Array) -> tuple[Array, Array]:
     """D and the band of L in A = L D L′. The pivots are NaN where A is not positive definite."""
     if len(diagonal) < 2:
-        return diagonal, beside
-    pivots, multipliers, failed = lapack.dpttrf(diagonal, beside)
+        return diagonal, off
+    pivots, multipliers, failed = lapack.dpttrf(diagonal, off)
     return np.full_like(pivots, np.nan) if failed else pivots, multipliers

@@ -11,7 +11,6 @@ from torch import nn
 
 from hglm.errors import ConvergenceWarning, DataError, ModelError
 from hglm.neural import NeuralHGLM, model
-from hglm.neural.learner import batches
 
 FORMULA = "y ~ x + w + (1|g)"
 COUNTS = {"family": "poisson", "random_dist": "gamma"}
@@ -57,12 +56,6 @@ def test_a_copy_of_the_module_is_trained_and_frozen_weights_stay(dtype, data):
     assert not torch.equal(trained[2].weight, module[2].weight)
 
 
-def test_batches_hold_every_row_once_and_none_is_short():
-    parts = list(batches(1025, 512, np.random.default_rng(0)))
-    assert [len(part) for part in parts] == [342, 342, 341]
-    assert sorted(torch.cat(parts).tolist()) == list(range(1025))
-
-
 def test_a_formula_may_use_the_callers_function_or_no_covariate(data):
     def twice(x):
         return 2 * x
@@ -73,8 +66,8 @@ def test_a_formula_may_use_the_callers_function_or_no_covariate(data):
 
 
 def test_running_out_of_the_default_epochs_warns(data, monkeypatch):
-    choose = model.choose
-    monkeypatch.setattr(model, "choose", lambda *a, **k: choose(*a, **k | {"epochs": 2}))
+    settings = model.Settings
+    monkeypatch.setattr(model, "Settings", lambda *a, **k: settings(*a, **k | {"epochs": 2}))
     with pytest.warns(ConvergenceWarning, match="Raise `epochs`"):
         results = NeuralHGLM.from_formula(FORMULA, data).fit()
     assert not results.converged

@@ -51,11 +51,11 @@ def test_rate_ratios_are_the_gamma_posterior_given_the_network(data):
 def test_prediction_keeps_the_rows_and_gives_an_unseen_group_no_effect(results, data):
     pd.testing.assert_series_equal(results.predict(data), results.fittedvalues, rtol=1e-12)
     new = pd.DataFrame({"x": [1, 1, np.nan], "w": 0.5, "g": ["s3", "new", "s3"]}, index=[7, 7, 2])
-    seen, unseen, gap = predicted = results.predict(new)
+    seen, unseen, missing = predicted = results.predict(new)
     assert predicted.index.tolist() == [7, 7, 2]
     assert seen - unseen == pytest.approx(results.random_effects["g"].loc["s3", "Intercept"])
     assert unseen == pytest.approx(results.predict(new[["x", "w"]], marginal=True).iloc[0])
-    assert np.isnan(gap)
+    assert np.isnan(missing)
     assert results.predict(new.iloc[2:]).isna().all()
     assert results.predict(new.iloc[:0]).empty
 
@@ -63,17 +63,17 @@ def test_prediction_keeps_the_rows_and_gives_an_unseen_group_no_effect(results, 
 def test_ar1_prediction_at_unseen_times_is_the_conditional_mean():
     data = datasets.load("sleepstudy").query("Days not in (4, 5)")
     results = NeuralHGLM.from_formula("Reaction ~ Days + ar1(Days|Subject)", data, hidden=()).fit(1)
-    own = data[data.Subject == data.Subject.iloc[0]]
-    new = own.iloc[:5].assign(Days=[-2, 3, 4, 5, 12])
+    subject = data[data.Subject == data.Subject.iloc[0]]
+    new = subject.iloc[:5].assign(Days=[-2, 3, 4, 5, 12])
 
     def covariance(a, b):
         lag = np.abs(a.Days.to_numpy()[:, None] - b.Days.to_numpy())
         return results.cov_re["Subject"].iloc[0, 0] * results.rho**lag
 
-    residual = own.Reaction - results.predict(own, marginal=True)
-    weights = np.linalg.solve(covariance(own, own) + results.scale * np.eye(8), residual)
+    residual = subject.Reaction - results.predict(subject, marginal=True)
+    weights = np.linalg.solve(covariance(subject, subject) + results.scale * np.eye(8), residual)
     fixed = results.predict(new, marginal=True)
-    np.testing.assert_allclose(results.predict(new) - fixed, covariance(new, own) @ weights)
+    np.testing.assert_allclose(results.predict(new) - fixed, covariance(new, subject) @ weights)
     np.testing.assert_allclose(results.predict(new.assign(Subject=1)), fixed)
 
 

@@ -9,10 +9,10 @@ from hglm.neural.tridiagonal import Tridiagonal
 def test_matches_the_dense_matrix(size):
     rng = np.random.default_rng(size)
     diagonal = torch.tensor(rng.uniform(2, 4, size), requires_grad=True)
-    beside = torch.tensor(rng.uniform(-1, 1, size - 1), requires_grad=True)
+    off = torch.tensor(rng.uniform(-1, 1, size - 1), requires_grad=True)
     matrix, dense = (
-        Tridiagonal(diagonal, beside),
-        diagonal.diag() + beside.diag(1) + beside.diag(-1),
+        Tridiagonal(diagonal, off),
+        diagonal.diag() + off.diag(1) + off.diag(-1),
     )
     for right in (torch.tensor(rng.normal(size=shape)) for shape in [size, (size, 3)]):
         torch.testing.assert_close(matrix.solve(right), torch.linalg.solve(dense, right))

@@ -29,7 +29,8 @@ def panels(ax: Any, count: int, *, height: float = 3.4) -> tuple[Figure, list[Ax
     try:
         from matplotlib.axes import Axes
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'hglm[plots]'") from error
+        message = "Plots need matplotlib: pip install 'hglm[plots]'"
+        raise ModuleNotFoundError(message, name="matplotlib") from error
     if ax is not None:
         axes = list(np.ravel(ax))
         if not axes or not all(isinstance(one, Axes) for one in axes):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hglm.neural.posterior import LogGamma
+from hglm.neural.effects import LogGamma
 
 
 @pytest.mark.parametrize("shape", [0.02, 3.5, 1e6])
