@@ -18,12 +18,16 @@ MAX_EXPONENT = 250.0
 # B(2k) / (2k (2k - 1)): the remainder is their series in odd powers of 1/x.
 _STIRLING = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156])
 _STIRLING_SLOPE = _STIRLING * np.arange(1, 14, 2)
-_STIRLING_RADIUS = 1 / 12
 _ATANH = 1 / np.arange(3.0, 15.0, 2.0)
 # tanh(x)/x and log(cosh x)/x² as series in x².
 _EVEN = np.arange(2.0, 22.0, 2.0)
 _TANH = -2 * (-1) ** (_EVEN / 2) * (2**_EVEN - 1) * special.zeta(_EVEN) / np.pi**_EVEN
 _LOG_COSH = _TANH / _EVEN
+_EXP_TERMS = 11
+# Within these radii each series is exact to rounding; outside, the direct form loses little.
+_STIRLING_RADIUS, _ATANH_RADIUS, _TANH_RADIUS, _EXP_RADIUS = 1 / 12, 0.1, 0.2, 0.2
+_NEAR_ZERO = 1e-300  # expm1(x)/x is accurate everywhere else
+_NEAR_LOG_HALF = -0.7  # where 1 − exp(x) is ½, so that neither form of its logarithm cancels
 
 
 def polynomial(x: Array, coefficients: Array) -> Array:
@@ -106,12 +110,13 @@ def log1pmx(x: Array | float) -> Array:
         return np.asarray(r * (2 * square * polynomial(square, _ATANH) - x))
 
     x = np.asarray(x, dtype=float)
-    return piecewise(x, np.abs(x) < 0.1, series, lambda x: np.log1p(x) - x)
+    return piecewise(x, np.abs(x) < _ATANH_RADIUS, series, lambda x: np.log1p(x) - x)
 
 
 def log1mexp(x: Array) -> Array:
     """Return log(1 − exp(x)) for x < 0."""
-    return piecewise(x, x > -0.7, lambda x: np.log(-np.expm1(x)), lambda x: np.log1p(-np.exp(x)))
+    near = x > _NEAR_LOG_HALF
+    return piecewise(x, near, lambda x: np.log(-np.expm1(x)), lambda x: np.log1p(-np.exp(x)))
 
 
 def exp_remainder(x: Array, terms: int) -> Array:
@@ -123,15 +128,20 @@ def exp_remainder(x: Array, terms: int) -> Array:
             remainder = (remainder - 1 / factorial(k)) / x
         return remainder
 
-    coefficients = np.array([1 / factorial(terms + k) for k in range(11)])
-    near = np.abs(x) < (0.2 if terms > 1 else 1e-300)
+    coefficients = np.array([1 / factorial(terms + k) for k in range(_EXP_TERMS)])
+    near = np.abs(x) < (_EXP_RADIUS if terms > 1 else _NEAR_ZERO)
     return piecewise(x, near, lambda x: polynomial(x, coefficients), direct)
 
 
-def _even_series(x: Array, coefficients: Array, slope: bool) -> Array:
-    if slope:
-        return np.asarray(x * polynomial(x * x, coefficients[1:] * _EVEN[:-1]))
-    return polynomial(x * x, coefficients)
+def _even(x: Array, coefficients: Array, direct: Callable[[Array], Array], slope: bool) -> Array:
+    """Return an even function or its slope: by its series in x² near 0, and else by `direct`."""
+
+    def series(x: Array) -> Array:
+        if slope:
+            return np.asarray(x * polynomial(x * x, coefficients[1:] * _EVEN[:-1]))
+        return polynomial(x * x, coefficients)
+
+    return piecewise(x, np.abs(x) < _TANH_RADIUS, series, direct)
 
 
 def tanh_ratio(x: Array, slope: bool = False) -> Array:
@@ -141,7 +151,7 @@ def tanh_ratio(x: Array, slope: bool = False) -> Array:
         tanh = np.tanh(x)
         return np.asarray((1 - tanh * tanh - tanh / x) / x if slope else tanh / x)
 
-    return piecewise(x, np.abs(x) < 0.2, lambda x: _even_series(x, _TANH, slope), direct)
+    return _even(x, _TANH, direct, slope)
 
 
 def log_cosh_ratio(x: Array, slope: bool = False) -> Array:
@@ -151,7 +161,7 @@ def log_cosh_ratio(x: Array, slope: bool = False) -> Array:
         ratio = (np.abs(x) + np.log1p(0.5 * np.expm1(-2 * np.abs(x)))) / (x * x)
         return np.asarray((np.tanh(x) / x - 2 * ratio) / x if slope else ratio)
 
-    return piecewise(x, np.abs(x) < 0.2, lambda x: _even_series(x, _LOG_COSH, slope), direct)
+    return _even(x, _LOG_COSH, direct, slope)
 
 
 def logistic_log_ratio(successes: Array, failures: Array, shift: Array) -> Array:
@@ -178,6 +188,6 @@ def chain(outer: list[Array], inner: list[Array]) -> list[Array]:
     if len(outer) > 2:
         result.append(outer[2] * inner[1] * inner[1] + outer[1] * inner[2])
     if len(outer) > 3:
-        bend = outer[3] * inner[1] * inner[1] + 3 * outer[2] * inner[2]
-        result.append(bend * inner[1] + outer[1] * inner[3])
+        third = outer[3] * inner[1] * inner[1] + 3 * outer[2] * inner[2]
+        result.append(third * inner[1] + outer[1] * inner[3])
     return result

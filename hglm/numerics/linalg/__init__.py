@@ -1,6 +1,5 @@
 """Sparse Cholesky factors of many matrices that share one pattern."""
 
-from hglm.numerics.linalg.cholesky import Cholesky
-from hglm.numerics.linalg.pattern import Pattern
+from hglm.numerics.linalg.cholesky import Cholesky, Pattern
 
 __all__ = ["Cholesky", "Pattern"]

@@ -16,7 +16,7 @@ from hglm.numerics.linalg.indexing import Index, narrow, offsets, renumber
 from hglm.numerics.linalg.layout import Layout
 from hglm.numerics.linalg.ordering import IndependentSet
 
-_SPARSE_PRODUCT_FROM = 20_000
+_SPARSE_PRODUCT_FROM = 20_000  # pairs that repay building a sparse matrix
 
 
 class PairList:
@@ -66,7 +66,7 @@ class DenseProduct:
         self._slots = Index(narrow(layout.locate_pairs(reached, i, j)))
         self.workspace = 2 * size * (count + size)
 
-    def _spread(self, entries: Array) -> Array:
+    def _as_dense(self, entries: Array) -> Array:
         count, size = self._shape
         if len(entries) == count * size:
             return entries.reshape(count, size, -1)
@@ -76,7 +76,7 @@ class DenseProduct:
 
     def update(self, values: Array, multipliers: Array, columns: Array) -> None:
         """Subtract each l u' from the matrix."""
-        total = dense.gram(self._spread(columns) / np.sqrt(self._nodes.take(values))[:, None])
+        total = dense.gram(self._as_dense(columns) / np.sqrt(self._nodes.take(values))[:, None])
         self._slots.subtract(values, self._upper.take(total.reshape(-1, values.shape[1])))
 
     def subtract_product(self, out: Array, inverse: Array, multipliers: Array) -> None:
@@ -85,5 +85,5 @@ class DenseProduct:
         shared, block = self._slots.take(inverse), np.zeros((size * size, batch))
         self._upper.put(block, shared)
         self._lower.put(block, shared)
-        total = dense.product(self._spread(multipliers), block.reshape(size, size, batch))
+        total = dense.product(self._as_dense(multipliers), block.reshape(size, size, batch))
         out -= self._cells.take(total.reshape(-1, batch))

@@ -12,9 +12,9 @@ from scipy.linalg import blas, lapack
 
 from hglm._support.typing import Array
 
-_LARGEST_BY_ROWS = 40
-_LARGEST_EINSUM = 1500
-_STRIP_CELLS = 2**14
+_LARGEST_BY_ROWS = 40  # past this size, LAPACK's speed outweighs a call for each member
+_LARGEST_EINSUM = 1500  # multiplications a member, past which BLAS repays two transposes
+_STRIP_CELLS, _LEAST_STRIP_ROWS = 2**14, 64  # a strip stays in the cache, yet repays its call
 
 
 def _by_rows(matrix: Array) -> bool:
@@ -62,9 +62,9 @@ def _batch_last(stack: Array) -> Array:
 
 
 def _transposed(matrix: Array) -> Array:
-    """A contiguous transpose, copied in strips that stay in the cache."""
+    """A contiguous transpose, copied in strips."""
     result = np.empty(matrix.shape[::-1])
-    step = max(64, _STRIP_CELLS // matrix.shape[1])
+    step = max(_LEAST_STRIP_ROWS, _STRIP_CELLS // matrix.shape[1])
     for start in range(0, len(matrix), step):
         result[:, start : start + step] = matrix[start : start + step].T
     return result
@@ -82,10 +82,8 @@ def factorise(matrix: Array) -> None:
     for member in range(matrix.shape[2]):
         lower = matrix[:, :, member].T
         root, failed = lapack.dpotrf(lower, lower=1, clean=0, overwrite_a=1)
-        if failed:
-            lower[...] = np.nan
-        elif root is not lower:
-            lower[...] = root
+        if failed or root is not lower:
+            lower[...] = np.nan if failed else root
 
 
 def solve(root: Array, right: Array, *, transpose: bool) -> Array:

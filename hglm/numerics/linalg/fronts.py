@@ -35,6 +35,7 @@ class Front:
 
     def factor(self, values: Array, updates: dict[Front, Array]) -> None:
         """Eliminate the nodes in place, taking the children's updates and leaving ours."""
+        # Assemble the front.
         square, side = self._blocks(values)
         diagonal = dense.diagonal(square)
         diagonal[...] = self._nodes.take(values)
@@ -43,6 +44,7 @@ class Front:
             cut = len(inner)
             _subtract_block(square, inner, inner, update[:cut, :cut])
             _subtract_block(side, inner, outer, update[:cut, cut:])
+        # Factorise it, and form the update for the parent.
         dense.factorise(square)
         self._nodes.put(values, diagonal**2)
         if self.m:

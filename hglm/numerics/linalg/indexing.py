@@ -9,7 +9,7 @@ from scipy import sparse
 
 from hglm._support.typing import Array
 
-_WORTH_NARROWING = 2**15
+_WORTH_NARROWING = 2**15  # positions; a shorter array is not worth its casts
 
 
 def narrow(positions: Array) -> Array:

@@ -15,10 +15,14 @@ from hglm._support.typing import Array
 from hglm.errors import LimitError
 from hglm.numerics.linalg.indexing import incidence, renumber
 
-_LARGEST_DEGREE = 16
-_SMALLEST_ROUND = 4
-_SMALLEST_SHARE = 0.03
-_LARGE_SHARE = 0.2
+_LARGEST_DEGREE = 16  # dense blocks suit higher degrees better
+# A round has a fixed cost, so it must take this many nodes and this share of them, or the large
+# share if their degree is high.
+_SMALLEST_ROUND, _SMALLEST_SHARE, _LARGE_SHARE = 4, 0.03, 0.2
+_DEGREE_SLACK = 1.3  # times the lowest decile: a little more fill buys a larger round
+_LUBY_PASSES = 4  # each settles most of the nodes that are left
+_DENSE_FILL_SHARE = 0.02  # of a dense product's work, past which a sparse one is slower
+_CELLS_AT_ONCE = 2**20  # bounds the memory of that dense product
 _GOLDEN_RATIO = 0.6180339887498949
 
 
@@ -76,16 +80,16 @@ def _low_degree(n: int, low: Array, high: Array) -> Array:
     chosen = np.zeros(n, dtype=bool)
     if decile > len(nodes) / 2:
         return chosen
-    # Dense blocks suit high degrees better, unless one round takes a large share of the nodes.
     if decile <= _LARGEST_DEGREE:
-        ceiling, share = min(1.3 * decile + 1, _LARGEST_DEGREE), _SMALLEST_SHARE
+        ceiling, share = min(_DEGREE_SLACK * decile + 1, _LARGEST_DEGREE), _SMALLEST_SHARE
     else:
         ceiling, share = 2 * decile, _LARGE_SHARE
     free = (degree > 0) & (degree <= ceiling)
-    # Ties are broken by an evenly spread sequence, so that a chain has many local minima.
+    # Luby's algorithm: a node joins if no free neighbour has a lower degree. A low-discrepancy
+    # sequence breaks ties, so that a chain has many local minima.
     priority = degree.astype(float)
     priority[nodes] += np.arange(len(nodes)) * _GOLDEN_RATIO % 1
-    for _ in range(4):
+    for _ in range(_LUBY_PASSES):
         contested = free[low] & free[high]
         low, high = low[contested], high[contested]
         winners = free.copy()
@@ -127,11 +131,11 @@ def _fill(neighbours: sparse.csr_array) -> sparse.csr_array:
     size, work = len(reached), degree @ degree
     if work > limits.DENSE_BLOCK**2:
         check_dense_block(size)
-    if work < 0.02 * count * size**2:
+    if work < _DENSE_FILL_SHARE * count * size**2:
         return neighbours.T.tocsr() @ neighbours
     compact = sparse.csr_array((neighbours.data, column, neighbours.indptr), shape=(count, size))
     shared = np.zeros((size, size), dtype=np.float32)
-    step = max(size, 2**20 // size)
+    step = max(size, _CELLS_AT_ONCE // size)
     for start in range(0, count, step):
         block = compact[start : start + step].toarray().astype(np.float32)
         shared += block.T @ block

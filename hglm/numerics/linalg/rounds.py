@@ -15,12 +15,14 @@ from hglm.numerics.linalg.indexing import Index, incidence, renumber
 from hglm.numerics.linalg.layout import Layout
 from hglm.numerics.linalg.ordering import IndependentSet
 
-_PAIRS_AT_ONCE = 2**17
-_CELLS_AT_ONCE = 2**19
-_FEWEST_DENSE_PAIRS = 1000
-_DENSE_SHARE = 0.17
-_LARGEST_LISTED_DEGREE = 150
-_SPARSE_PRODUCT_FROM = 4000
+_PAIRS_AT_ONCE, _CELLS_AT_ONCE = 2**17, 2**19  # bound a part's workspace, listed or dense
+_FEWEST_DENSE_PAIRS = 1000  # fewer do not repay the calls of a dense product
+_DENSE_SHARE = 0.17  # of their union that cliques cover, from which that product is quicker
+_LARGEST_LISTED_DEGREE = 150  # past this, a list of pairs takes too much memory
+_SPARSE_PRODUCT_FROM = 4000  # multiplications that repay building a sparse matrix
+_FEWEST_CLUSTER_PAIRS = 20  # smaller cliques do not repay a search for clusters
+# A part has a fixed cost, so every 16 clusters raise the size that is worth one, up to 20 times.
+_CLUSTERS_PER_RISE, _LARGEST_RISE = 16, 20
 
 
 class Round:
@@ -88,7 +90,7 @@ def _pairs(neighbours: sparse.csr_array) -> Array:
     return np.asarray(degree * (degree - 1) // 2)
 
 
-def _reach(neighbours: sparse.csr_array) -> int:
+def _union_size(neighbours: sparse.csr_array) -> int:
     return len(renumber(neighbours.indices, neighbours.shape[1])[0])
 
 
@@ -97,7 +99,8 @@ def _is_dense(neighbours: sparse.csr_array) -> bool:
     pairs = _pairs(neighbours).mean()
     if pairs * neighbours.shape[0] < _FEWEST_DENSE_PAIRS:
         return False
-    return bool(np.sqrt(2 * pairs) > min(_DENSE_SHARE * _reach(neighbours), _LARGEST_LISTED_DEGREE))
+    threshold = min(_DENSE_SHARE * _union_size(neighbours), _LARGEST_LISTED_DEGREE)
+    return bool(np.sqrt(2 * pairs) > threshold)
 
 
 def split(whole: IndependentSet) -> Iterator[IndependentSet]:
@@ -105,10 +108,10 @@ def split(whole: IndependentSet) -> Iterator[IndependentSet]:
     if whole.neighbours.nnz == len(whole.nodes):
         yield whole
         return
-    for nodes, neighbours in _alike(whole):
+    for nodes, neighbours in _clusters(whole):
         if _is_dense(neighbours):
-            reach = _reach(neighbours)
-            label = np.arange(len(nodes)) // max(reach, _CELLS_AT_ONCE // reach)
+            size = _union_size(neighbours)
+            label = np.arange(len(nodes)) // max(size, _CELLS_AT_ONCE // size)
         else:
             label = np.cumsum(_pairs(neighbours)) // _PAIRS_AT_ONCE
         cuts = [0, *(np.flatnonzero(np.diff(label)) + 1), len(nodes)]
@@ -119,11 +122,11 @@ def split(whole: IndependentSet) -> Iterator[IndependentSet]:
             yield IndependentSet(nodes[start:stop], neighbours[start:stop])
 
 
-def _alike(whole: IndependentSet) -> Iterator[IndependentSet]:
+def _clusters(whole: IndependentSet) -> Iterator[IndependentSet]:
     """Set apart each cluster of nodes that shares its neighbours, and the nodes of high degree."""
     nodes, neighbours = whole
     pairs, degree = _pairs(neighbours), np.diff(neighbours.indptr)
-    if pairs.max() < 20 or _is_dense(neighbours):
+    if pairs.max() < _FEWEST_CLUSTER_PAIRS or _is_dense(neighbours):
         yield whole
         return
     n = neighbours.shape[1]
@@ -131,8 +134,8 @@ def _alike(whole: IndependentSet) -> Iterator[IndependentSet]:
     links = incidence(np.repeat(anchor, degree), neighbours.indices, (n, n))
     cluster = connected_components(links, directed=False)[1][anchor]
     work = np.bincount(cluster, pairs)
-    # A part has a fixed cost, so many clusters must each be larger to be worth one.
-    large = work >= _FEWEST_DENSE_PAIRS * min(1 + np.count_nonzero(work) / 16, 20)
+    rise = min(1 + np.count_nonzero(work) / _CLUSTERS_PER_RISE, _LARGEST_RISE)
+    large = work >= _FEWEST_DENSE_PAIRS * rise
     label = np.where(large[cluster], 2 * cluster + 2, 0) + (degree > _LARGEST_LISTED_DEGREE)
     for part in np.unique(label):
         members = np.flatnonzero(label == part)

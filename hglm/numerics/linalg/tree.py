@@ -18,16 +18,17 @@ from hglm._support.typing import Array
 from hglm.numerics.linalg.indexing import incidence, offsets, renumber
 from hglm.numerics.linalg.ordering import check_dense_block
 
-_ALWAYS_DENSE = 300
-_DENSE_SHARE = 0.5
-_SOLID_WAIST = 0.8
+# No order saves much on a graph with so few nodes, so large a share of all edges, or a wavefront
+# that holds so large a share of its nodes.
+_ALWAYS_DENSE, _DENSE_SHARE, _WAVEFRONT_SHARE = 300, 0.5, 0.8
+_HUB_QUANTILE = 0.9  # of the degrees; hubs widen the wavefront, but cost little if eliminated last
 # The work that takes as long as the calls for a front, and as passing on one entry of an update.
 _FRONT_WORK = 1e6
 _UPDATE_WORK = 100
 # For each edge, the dense work below which a search does not repay itself.
 _SEARCH_WORK = 6000
-_WORTH_A_SECOND_ORDER = 2e9
-_DIFFUSION_STEPS = 150
+_WORTH_A_SECOND_ORDER = 2e9  # work below which the diffusion costs more than it saves
+_DIFFUSION_STEPS = 150  # the order needs only the rough shape of the Fiedler vector
 
 
 class Supernode(NamedTuple):
@@ -43,7 +44,7 @@ def supernodes(n: int, low: Array, high: Array) -> list[Supernode]:
         return []
     nodes, ends = renumber(np.concatenate([low, high]), n)
     size, low, high = len(nodes), ends[: len(low)], ends[len(low) :]
-    # This many edges cannot be spread over two components.
+    # This many edges cannot lie in two components.
     if len(low) > (size - 1) * (size - 2) // 2:
         check_dense_block(size)
         return [Supernode(nodes, nodes[:0])]
@@ -72,9 +73,9 @@ def _worth_a_search(size: int, edges: float) -> bool:
 def _best_tree(graph: sparse.csr_array) -> list[Supernode]:
     """The cheapest of one dense block and the trees of two orders, if each is worth trying."""
     best = [_whole(graph)]
-    if not _is_solid(graph):
-        for order, stake in ((_minimum_degree, 0), (_sweep, _WORTH_A_SECOND_ORDER)):
-            if _work(best) > stake:
+    if not _has_wide_wavefront(graph):
+        for order, least_work in ((_minimum_degree, 0), (_spectral_order, _WORTH_A_SECOND_ORDER)):
+            if _work(best) > least_work:
                 best = min(best, _tree(graph, order(graph), _work(best)), key=_work)
     return best
 
@@ -83,25 +84,22 @@ def _whole(graph: sparse.csr_array) -> Supernode:
     return Supernode(np.arange(graph.shape[0]), np.arange(0))
 
 
-def _is_solid(graph: sparse.csr_array) -> bool:
-    """Whether the graph has no narrow waist, so that a long search for an order would be wasted.
-
-    The waist is the widest front of a breadth-first order. Hubs would widen it, though they cost
-    little when eliminated last, so they are left out.
-    """
+def _has_wide_wavefront(graph: sparse.csr_array) -> bool:
+    """Whether the widest front of a breadth-first order is too wide for a search to pay."""
     degree = np.diff(graph.indptr)
-    kept = np.flatnonzero(degree <= np.quantile(degree, 0.9))
+    kept = np.flatnonzero(degree <= np.quantile(degree, _HUB_QUANTILE))
     core, size = graph[kept][:, kept], len(kept)
     rank = np.argsort(reverse_cuthill_mckee(core, symmetric_mode=True))
     entered = rank.copy()
     np.minimum.at(entered, core.indices, np.repeat(rank, np.diff(core.indptr)))
-    waist = np.cumsum(np.bincount(entered, minlength=size) - 1).max()
-    return bool(waist > min(_SOLID_WAIST * size, limits.DENSE_BLOCK))
+    wavefront = np.cumsum(np.bincount(entered, minlength=size) - 1).max()
+    return bool(wavefront > min(_WAVEFRONT_SHARE * size, limits.DENSE_BLOCK))
 
 
 def _minimum_degree(graph: sparse.csr_array) -> Array:
     """SuperLU's order. SciPy gives it only with a factor, so ask for one that drops everything."""
-    matrix = sparse.csc_matrix(graph + sparse.identity(graph.shape[0]) * 1e30)
+    dominant = 1e30  # a diagonal beside which every other entry is dropped
+    matrix = sparse.csc_matrix(graph + sparse.identity(graph.shape[0]) * dominant)
     factor = spilu(
         matrix,
         drop_tol=1,
@@ -113,7 +111,7 @@ def _minimum_degree(graph: sparse.csr_array) -> Array:
     return np.argsort(factor.perm_c)
 
 
-def _sweep(graph: sparse.csr_array) -> Array:
+def _spectral_order(graph: sparse.csr_array) -> Array:
     """An order from one end of a thick graph to the other, as through a pedigree's generations.
 
     Diffusion smooths noise towards the Fiedler vector, which varies slowly along the graph.
@@ -160,6 +158,7 @@ def _tree(graph: sparse.csr_array, order: Array, budget: float) -> list[Supernod
     done = []
     reached = np.zeros(size, dtype=bool)
     for node in range(size):
+        # A node's boundary is its later neighbours, with the boundaries of its children.
         children = sorted(waiting[node], key=lambda child: -len(child.boundary))
         waiting[node].clear()
         reached[upper.indices[upper.indptr[node] : upper.indptr[node + 1]]] = True
@@ -172,6 +171,7 @@ def _tree(graph: sparse.csr_array, order: Array, budget: float) -> list[Supernod
         budget -= branch.needed
         if budget < 0 or m >= limits.DENSE_BLOCK:
             return [_whole(graph)]
+        # Relaxed amalgamation: take in each child whose zeros cost less than a front would.
         for child in children:
             needed = branch.needed + child.needed
             padding = _dense_work(len(branch.nodes) + len(child.nodes), m) - needed

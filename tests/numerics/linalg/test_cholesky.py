@@ -102,7 +102,6 @@ def check_against_dense(shape, batch):
 
     assert chol.positive.all()
     close(chol.logdet, np.linalg.slogdet(matrix)[1])
-    close(2 * chol.log_pivots.sum(axis=0), chol.logdet)
     close(chol.solve(b), solution)
     close(chol.solve(b[:, 0]), solution[:, 0])
     close(chol.colour(chol.whiten(b)), solution)
@@ -171,7 +170,8 @@ def test_trailing_factor_is_that_of_the_marginal_precision(name):
     covariance = np.linalg.inv(matrix[0])[rest, rest]
     root = chol.colour(np.eye(pattern.n))[rest, rest]
     close(root @ root.T, covariance)
-    close(np.log(np.diag(root)), -chol.log_pivots[rest, 0])
+    # Only a triangular root has its determinant on its diagonal.
+    close(2 * np.log(np.diag(root)).sum(), np.linalg.slogdet(covariance)[1])
 
 
 @pytest.mark.parametrize("fault", [-1.0, 0.0, np.nan, np.inf])
@@ -188,7 +188,7 @@ def test_a_bad_member_is_flagged_and_spares_the_others(miniature, name, batch, f
         inverse = np.linalg.inv(matrix[-1])
         close(chol.selected_inverse()[0][:, -1], np.diag(inverse))
         close(chol.colour(chol.whiten(diagonal))[:, -1], inverse @ diagonal[:, -1])
-        close(2 * chol.log_pivots[:, -1].sum(), np.linalg.slogdet(matrix[-1])[1])
+        close(chol.logdet[-1], np.linalg.slogdet(matrix[-1])[1])
 
 
 @pytest.mark.parametrize("trailing", [(), (5,), (2, 40), (0,)])
@@ -231,3 +231,25 @@ def test_threads_share_a_pattern(miniature):
     with ThreadPoolExecutor(2) as pool:
         for result in pool.map(variances, range(1, 9)):
             close(result, expected)
+
+
+def test_components():
+    pattern = Pattern(6, [4, 1, 5], [0, 3, 4])
+    assert_array_equal(pattern.components, [0, 1, 2, 1, 0, 0])
+    assert pattern.n_components == 3
+    assert Pattern(4, [], []).n_components == 4
+    assert Pattern(0, [], []).n_components == 0
+
+
+@pytest.mark.parametrize(
+    ("rows", "cols", "message"),
+    [
+        ([0], [0], "off the diagonal"),
+        ([0], [3], "off the diagonal"),
+        ([-1], [1], "off the diagonal"),
+        ([0, 1], [1, 0], "only once"),
+    ],
+)
+def test_bad_entries_are_refused(rows, cols, message):
+    with pytest.raises(ValueError, match=message):
+        Pattern(3, rows, cols)

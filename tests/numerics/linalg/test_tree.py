@@ -1,61 +1,13 @@
-"""The symbolic phase: components, refusals, and factors that stay sparse."""
+"""Factors that stay sparse."""
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from hglm._support import limits
-from hglm.errors import LimitError
-from hglm.numerics.linalg import Pattern
-
-
-def pattern_of(matrix, first=0):
-    upper = sparse.triu(matrix, 1, format="coo")
-    return Pattern(matrix.shape[0], upper.row, upper.col, first), upper.data[:, None]
-
-
-def path(n):
-    return sparse.diags([1.0, 1.0], [-1, 1], shape=(n, n), format="csr")
-
-
-def cross_product(*columns):
-    """Z'Z, where each argument gives one nonzero column of each row of Z."""
-    rows = np.tile(np.arange(len(columns[0])), len(columns))
-    z = sparse.csr_array((np.ones(len(rows)), (rows, np.concatenate(columns))))
-    return z.T @ z
-
-
-def test_components():
-    pattern = Pattern(6, [4, 1, 5], [0, 3, 4])
-    assert_array_equal(pattern.components, [0, 1, 2, 1, 0, 0])
-    assert pattern.n_components == 3
-    assert Pattern(4, [], []).n_components == 4
-    assert Pattern(0, [], []).n_components == 0
-
-
-@pytest.mark.parametrize(
-    ("rows", "cols", "message"),
-    [
-        ([0], [0], "off the diagonal"),
-        ([0], [3], "off the diagonal"),
-        ([-1], [1], "off the diagonal"),
-        ([0, 1], [1, 0], "only once"),
-    ],
-)
-def test_bad_entries_are_refused(rows, cols, message):
-    with pytest.raises(ValueError, match=message):
-        Pattern(3, rows, cols)
-
-
-@pytest.mark.parametrize("rows", [8000, 60_000])
-def test_a_dense_block_past_the_limit_is_refused(monkeypatch, rows):
-    monkeypatch.setattr(limits, "DENSE_BLOCK", 200)
-    rng = np.random.default_rng(0)
-    matrix = cross_product(rng.integers(0, 2000, rows), rng.integers(2000, 3000, rows))
-    with pytest.raises(LimitError, match="row identifier"):
-        pattern_of(matrix, first=2000)
+from tests.numerics.linalg.graphs import cross_product, path, pattern_of
 
 
 def test_the_limit_is_on_the_block_and_not_on_the_graph(monkeypatch):
