@@ -24,6 +24,7 @@ from hglm._version import __version__
 from hglm.errors import HGLMError
 
 _RECORD = "hglm.json"
+_OPENING_BYTES = 64  # hold the header and the name of a zip's first member
 _LOADERS = {"results": "hglm.load", "neural": "hglm.neural.load"}
 # JSON has no NaN or infinity, so each is written as {"$float": "nan"} and the like.
 _FLOAT = "$float"
@@ -100,7 +101,7 @@ def read_archive(
         If the file is damaged, is not hglm's, holds another kind, or has a later format.
     """
     with Path(path).expanduser().open("rb") as file:
-        opening = file.read(64)
+        opening = file.read(_OPENING_BYTES)
         # The record comes first, so its name shows even in a file that has lost its end.
         ours = opening.startswith(b"PK") and _RECORD.encode() in opening
         try:

@@ -6,7 +6,7 @@ import sys
 import time
 from typing import Any, Self
 
-_PATIENCE = 3.0  # seconds
+_PATIENCE = 3.0  # seconds; a bar for a quicker task would only flicker
 
 
 class Progress:

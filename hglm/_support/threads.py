@@ -20,7 +20,7 @@ _local = threading.local()
 
 # Freeing one large block makes glibc keep the smaller ones after it, where it would map each
 # temporary array afresh and pay for every page again.
-np.empty(4_000_000)
+np.empty(4_000_000)  # just under 32 MiB, the largest block that has this effect
 
 
 def thread_count() -> int:

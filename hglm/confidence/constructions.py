@@ -25,6 +25,14 @@ Cdf: TypeAlias = Callable[[Array, Array], ArrayLike]
 _POSITIVE = (0.0, np.inf)
 # The log-odds at which a model is examined: from about 2% to 98%.
 _PROBES = np.array([-4.0, -1.0, 0.0, 1.0, 4.0])
+_ROUNDING = 1e-9  # how far a user's probability may stray from [0, 1], or from rising
+_GRID_POINTS = 65  # at which a function is checked to be monotone
+_SAFE_RADIUS = 64  # on the line; further out, special functions may give up
+_ATOM_STEPS = np.array([4, 4_000])  # in units of t's last digit
+_LEAST_ATOM, _ATOM_GROWTH = 1e-6, 10  # a continuous rise would grow a thousandfold between them
+_OTHER_T_OFFSETS = np.geomspace(1e-14, 1e14, 600)  # relative to t, in steps of about 11%
+_OTHER_T_SHIFTS = (0.25, 0.49)  # of the cdf from ½: clearly apart from t, yet inside T's range
+_PIVOT_TOLERANCE = 1e-6  # in probability, well above the error of the quantiles
 
 
 def future_value(
@@ -57,10 +65,10 @@ def future_value(
     JointConfidence
     """
     t = _observed(t)
-    statistic = _Reading(statistic_cdf, "statistic_cdf", "theta", of_parameter=True)
+    statistic = _UserCdf(statistic_cdf, "statistic_cdf", "theta", of_parameter=True)
     first = _law(statistic, theta_support, [t])
     theta = first.quantile(_PROBES, t)
-    second = _law(_Reading(future_cdf, "future_cdf", "u", of_parameter=False), u_support, theta)
+    second = _law(_UserCdf(future_cdf, "future_cdf", "u", of_parameter=False), u_support, theta)
     exact = _is_continuous(statistic, first, t) and _has_pivot(statistic, first, second, t)
     return _Chain(first, second, t, theta_first=True, exact=exact)
 
@@ -94,14 +102,16 @@ def realised_value(
     JointConfidence
     """
     t = _observed(t)
-    statistic = _Reading(statistic_cdf, "statistic_cdf", "u", of_parameter=True)
+    statistic = _UserCdf(statistic_cdf, "statistic_cdf", "u", of_parameter=True)
     first = _law(statistic, u_support, [t])
-    effect = _Reading(effect_cdf, "effect_cdf", "theta", of_parameter=True)
+    effect = _UserCdf(effect_cdf, "effect_cdf", "theta", of_parameter=True)
     second = _law(effect, theta_support, first.quantile(4 * _PROBES, t))
     return _Chain(first, second, t, theta_first=False, exact=_is_continuous(statistic, first, t))
 
 
 class _Chain(JointConfidence):
+    """One unknown given t, and the other given the first."""
+
     def __init__(self, first: Law, second: Law, t: float, theta_first: bool, exact: bool) -> None:
         self._first, self._second, self._t = first, second, t
         self._order = slice(None, None, 1 if theta_first else -1)
@@ -139,7 +149,7 @@ class _Chain(JointConfidence):
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _UserCdf:
     """A user's ``cdf(value, parameter)``, as log-odds in whichever argument is the `unknown`."""
 
     cdf: Cdf
@@ -150,7 +160,7 @@ class _Reading:
 
     def __call__(self, x: Array, given: Array) -> Array:
         probability = self.unchecked(x, given)
-        if len(bad := np.flatnonzero(~(np.abs(probability - 0.5) <= 0.5 + 1e-9))):
+        if len(bad := np.flatnonzero(~(np.abs(probability - 0.5) <= 0.5 + _ROUNDING))):
             value, parameter = self._arguments(x[bad[0]], given[bad[0]])
             raise ModelError(
                 f"{self.name}({value:g}, {parameter:g}) is {probability[bad[0]]:g}, which is not a "
@@ -182,9 +192,9 @@ def _observed(t: Any) -> float:
     return float(value)
 
 
-def _law(reading: _Reading, ends: tuple[float, float], given: ArrayLike) -> Law:
-    """Check that the reading is a distribution function at each `given`, and turn it to rise."""
-    option = f"{reading.unknown}_support"
+def _law(cdf: _UserCdf, ends: tuple[float, float], given: ArrayLike) -> Law:
+    """Check that `cdf` is a distribution function at each `given`, and make it increasing."""
+    option = f"{cdf.unknown}_support"
     try:
         support = Support(*map(float, ends))
     except (TypeError, ValueError):
@@ -192,39 +202,40 @@ def _law(reading: _Reading, ends: tuple[float, float], given: ArrayLike) -> Law:
     if not support.low < support.high:
         raise ModelError(f"{option} must be (low, high) with low < high; got {ends!r}.")
     given = np.asarray(given)
-    for reach in support.reaches:
-        x, at = np.meshgrid(support.from_line(np.linspace(-reach, reach, 65)), given)
+    # Widen a grid until the function runs from 0 to 1 across it.
+    for radius in support.radii:
+        x, at = np.meshgrid(support.from_line(np.linspace(-radius, radius, _GRID_POINTS)), given)
         try:
-            curve = expit(reading(x.ravel(), at.ravel())).reshape(x.shape)
+            curve = expit(cdf(x.ravel(), at.ravel())).reshape(x.shape)
         except ModelError:
-            if reach < 64:
+            if radius < _SAFE_RADIUS:
                 raise
-            break  # Special functions give up this far out; judge by what came before.
+            break  # judge by the last grid
         rise = curve[:, -1] - curve[:, 0]
-        if (np.abs(rise) > 1 - 1e-9).all():
+        if (np.abs(rise) > 1 - _ROUNDING).all():
             break
-    sign = -1.0 if reading.of_parameter and rise[0] < 0 else 1.0
-    if (sign * np.diff(curve) < -1e-9).any():
+    sign = -1.0 if cdf.of_parameter and rise[0] < 0 else 1.0
+    if (sign * np.diff(curve) < -_ROUNDING).any():
         raise ModelError(
-            f"{reading.name} must {'be monotone' if reading.of_parameter else 'rise'} in "
-            f"{reading.unknown}, but does not. Check the function, and narrow {option}."
+            f"{cdf.name} must {'be monotone' if cdf.of_parameter else 'rise'} in "
+            f"{cdf.unknown}, but does not. Check the function, and narrow {option}."
         )
-    if (np.abs(rise) <= 1 - 1e-9).any():
+    if (np.abs(rise) <= 1 - _ROUNDING).any():
         start, stop = curve[np.abs(rise).argmin(), [0, -1]]
         raise ModelError(
-            f"{reading.name} runs only from {start:.10g} to {stop:.10g} as {reading.unknown} "
+            f"{cdf.name} runs only from {start:.10g} to {stop:.10g} as {cdf.unknown} "
             f"crosses ({support.low:g}, {support.high:g}), so some confidence lies outside that "
             f"range or on its edge. Give the whole range as {option}."
         )
-    return Law(replace(reading, sign=sign), support)
+    return Law(replace(cdf, sign=sign), support)
 
 
-def _is_continuous(statistic: _Reading, first: Law, t: float) -> bool:
+def _is_continuous(statistic: _UserCdf, first: Law, t: float) -> bool:
     """Look for an atom at t, where the rise of the cdf does not shrink with the step."""
     median = np.repeat(first.quantile(0.0, t), 2)
-    step = 4 * np.spacing(abs(t)) * np.array([1, 1_000])
+    step = np.spacing(abs(t)) * _ATOM_STEPS
     near, far = np.abs(np.nan_to_num(statistic.unchecked(median, t - step)) - 0.5)
-    if near > 1e-6 and far < 10 * near:
+    if near > _LEAST_ATOM and far < _ATOM_GROWTH * near:
         warn(
             "The statistic is discrete, so coverage is not exact. It comes closest when "
             "statistic_cdf is the mid-p function P(T < t) + P(T = t)/2.",
@@ -234,7 +245,7 @@ def _is_continuous(statistic: _Reading, first: Law, t: float) -> bool:
     return True
 
 
-def _has_pivot(statistic: _Reading, first: Law, second: Law, t: float) -> bool:
+def _has_pivot(statistic: _UserCdf, first: Law, second: Law, t: float) -> bool:
     """Check the condition for exact prediction, against other values that T might have had.
 
     Let θ(p, t) be the p-quantile of the confidence distribution. At the true θ, p is uniform. So
@@ -247,13 +258,13 @@ def _has_pivot(statistic: _Reading, first: Law, second: Law, t: float) -> bool:
         return np.asarray(expit(second.log_odds(u.ravel(), theta.ravel())))
 
     # The range of T is not known, so walk away from t on each side until the cdf has moved.
-    walks = t + np.outer([-1, 1], (abs(t) or 1.0) * np.geomspace(1e-14, 1e14, 600))
+    walks = t + np.outer([-1, 1], (abs(t) or 1.0) * _OTHER_T_OFFSETS)
     median = np.full(walks.size, first.quantile(0.0, t))
     shift = np.abs(statistic.unchecked(median, walks.ravel()) - 0.5).reshape(walks.shape)
-    stop = np.arange(2), (shift > 0.25).argmax(axis=1)
-    others = walks[stop][(shift[stop] > 0.25) & (shift[stop] < 0.49)]
-    observed = curves(t)
-    if len(others) and all(np.abs(curves(other) - observed).max() < 1e-6 for other in others):
+    least, most = _OTHER_T_SHIFTS
+    stop = np.arange(2), (shift > least).argmax(axis=1)
+    others, observed = walks[stop][(shift[stop] > least) & (shift[stop] < most)], curves(t)
+    if len(others) and all(abs(curves(x) - observed).max() < _PIVOT_TOLERANCE for x in others):
         return True
     warn(
         "No pivot links the statistic and the future value, so intervals for u have only "

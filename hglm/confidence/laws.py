@@ -1,6 +1,6 @@
 """Quantiles, densities and mixtures of distributions known only by their distribution functions.
 
-The work is done on the log-odds of the probability, against the variable stretched over the whole
+The work is done on the log-odds of the probability, against the variable mapped onto the whole
 real line. On those scales most distributions are close to a straight line.
 """
 
@@ -16,11 +16,17 @@ from scipy.special import expit
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
 
-# A double cannot tell a probability from 1 beyond these log-odds.
-_EDGE = 36.0
-# The change in log-odds across one step of a finite difference.
-_STEP = 0.01
-_CHUNK = 1_000
+_ROOT_TOLERANCE = 1e-13  # in log-odds, a little above their rounding
+_MOST_ROOT_STEPS = 400  # half are bisections, more than a double's digits need
+# A five-point difference loses least to truncation and rounding when a step moves the log-odds
+# this much. The step is found in a few rounds, each of a few doublings or halvings.
+_RISE_PER_STEP = 0.01
+_FIRST_STEP, _STEP_ROUNDS, _MOST_DOUBLINGS = 2.0**-8, 20, 4
+_LARGEST_LOG_ODDS = 36.0  # beyond this, a double cannot tell a probability from 1
+_PANELS_PER_SIDE, _DEGREE = 8, 32  # enough that a smooth mixture needs few halvings
+_RTOL, _ATOL = 1e-12, 1e-15  # of a panel, near the rounding of a distribution function
+_MOST_PANELS = 100  # for each value; only noise keeps so many from converging
+_CHUNK = 1_000  # values integrated at once, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -31,8 +37,8 @@ class Support:
     high: float
 
     @property
-    def reaches(self) -> Array:
-        """Ever larger distances from zero on the line, for bracketing."""
+    def radii(self) -> Array:
+        """Ever larger distances from zero on the line, for bracketing. exp(2⁹) is finite."""
         unbounded = np.isinf(self.low) and np.isinf(self.high)
         return 4.0 ** np.arange(100) if unbounded else 2.0 ** np.arange(10)
 
@@ -70,25 +76,25 @@ class Law:
         """Return the x at which the distribution function has these log-odds."""
         shape, target, given = _flatten(log_odds, given)
 
-        def miss(z: Array, which: Array) -> Array:
+        def error_at(z: Array, which: Array) -> Array:
             return np.asarray(self._on_line(z, given[which]) - target[which])
 
-        ends, misses = self._bracket(miss, len(target))
-        root, live = ends.mean(axis=0), np.arange(len(target))
-        for turn in range(400):
-            if not len(live):
+        ends, errors = self._bracket(error_at, len(target))
+        root, active = ends.mean(axis=0), np.arange(len(target))
+        for iteration in range(_MOST_ROOT_STEPS):
+            if not len(active):
                 break
-            (low, high), (below, above) = ends[:, live], misses[:, live]
+            (low, high), (below, above) = ends[:, active], errors[:, active]
             middle = (low + high) / 2
             with np.errstate(all="ignore"):
                 secant = low - below * (high - low) / (above - below)
-            # Secants are quick, and halving on every other turn makes them safe.
-            usable = (turn % 2 == 0) & (secant > low) & (secant < high)
-            z = root[live] = np.where(usable, secant, middle)
-            error = miss(z, live)
+            # Secants are quick, and halving on every other step makes them safe.
+            usable = (iteration % 2 == 0) & (secant > low) & (secant < high)
+            z = root[active] = np.where(usable, secant, middle)
+            error = error_at(z, active)
             side = (error > 0).astype(np.intp)
-            ends[side, live], misses[side, live] = z, error
-            live = live[(np.abs(error) > 1e-13) & (middle > low) & (middle < high)]
+            ends[side, active], errors[side, active] = z, error
+            active = active[(np.abs(error) > _ROOT_TOLERANCE) & (middle > low) & (middle < high)]
         return self.support.from_line(root).reshape(shape)
 
     def density(self, x: ArrayLike, given: ArrayLike) -> Array:
@@ -98,13 +104,13 @@ class Law:
         inside = np.flatnonzero(self.support.contains(x))
         centre = self.log_odds(x[inside], given[inside])
         inside, centre = inside[np.isfinite(centre)], centre[np.isfinite(centre)]
-        (z, stretch), given = self.support.to_line(x[inside]), given[inside]
+        (z, jacobian), given = self.support.to_line(x[inside]), given[inside]
         step = self._step(z, given)
         with np.errstate(invalid="ignore"):
             near, far = (self._rise(z, k * step, given) for k in (1, 2))
             slope = (8 * near - far) / (12 * step)
         slope = np.where(np.isfinite(slope), slope.clip(0), 0)
-        density[inside] = expit(centre) * expit(-centre) * slope * stretch
+        density[inside] = expit(centre) * expit(-centre) * slope * jacobian
         return density.reshape(shape)
 
     def _on_line(self, z: Array, given: Array) -> Array:
@@ -116,31 +122,33 @@ class Law:
 
     def _step(self, z: Array, given: Array) -> Array:
         """Fit the step to the local scale, in powers of two so that z ± step is exact."""
-        step, live = np.full(len(z), 2.0**-8), np.arange(len(z))
-        for _ in range(20):
-            if not len(live):
+        step, active = np.full(len(z), _FIRST_STEP), np.arange(len(z))
+        for _ in range(_STEP_ROUNDS):
+            if not len(active):
                 break
             with np.errstate(all="ignore"):
-                rise = np.abs(self._rise(z[live], step[live], given[live]))
-                doublings = np.trunc(np.nan_to_num(np.log2(_STEP / rise), nan=-4).clip(-4, 4))
-            step[live] *= 2**doublings
-            live = live[doublings != 0]
+                rise = np.abs(self._rise(z[active], step[active], given[active]))
+                wanted = np.nan_to_num(np.log2(_RISE_PER_STEP / rise), nan=-_MOST_DOUBLINGS)
+            doublings = np.trunc(wanted.clip(-_MOST_DOUBLINGS, _MOST_DOUBLINGS))
+            step[active] *= 2**doublings
+            active = active[doublings != 0]
         return step
 
-    def _bracket(self, miss: Callable[[Array, Array], Array], n: int) -> tuple[Array, Array]:
+    def _bracket(self, error_at: Callable[[Array, Array], Array], n: int) -> tuple[Array, Array]:
         """Walk out from zero until each root lies between two ends."""
-        live, ends = np.arange(n), np.zeros((2, n))
-        misses = np.tile(miss(ends[0], live), (2, 1))
-        side = (misses[0] <= 0).astype(np.intp)
-        for reach in self.support.reaches:
-            outer, sign = side[live], 2 * side[live] - 1
-            ends[1 - outer, live], misses[1 - outer, live] = ends[outer, live], misses[outer, live]
-            ends[outer, live] = sign * reach
-            misses[outer, live] = miss(sign * reach, live)
-            live = live[sign * misses[outer, live] < 0]
-            if not len(live):
+        active, ends = np.arange(n), np.zeros((2, n))
+        errors = np.tile(error_at(ends[0], active), (2, 1))
+        side = (errors[0] <= 0).astype(np.intp)
+        for radius in self.support.radii:
+            outer, sign = side[active], 2 * side[active] - 1
+            ends[1 - outer, active] = ends[outer, active]
+            errors[1 - outer, active] = errors[outer, active]
+            ends[outer, active] = sign * radius
+            errors[outer, active] = error_at(sign * radius, active)
+            active = active[sign * errors[outer, active] < 0]
+            if not len(active):
                 break
-        return ends, misses
+        return ends, errors
 
 
 class Mixture:
@@ -153,8 +161,8 @@ class Mixture:
 
     def __init__(self, first: Law, second: Law, t: float) -> None:
         self._first, self._second, self._t = first, second, t
-        self._nodes, self._weights = _clenshaw_curtis(32)
-        self._coarse = _clenshaw_curtis(16)[1]
+        self._nodes, self._weights = _clenshaw_curtis(_DEGREE)
+        self._coarse = _clenshaw_curtis(_DEGREE // 2)[1]
         self._quantiles: dict[tuple[float, float], Array] = {}
 
     def log_odds(self, x: Array, given: Array) -> Array:
@@ -165,19 +173,23 @@ class Mixture:
             return np.asarray(np.log(below) - np.log(above))
 
     def _tails(self, x: Array) -> Array:
-        tails, width = np.zeros((2, len(x))), _EDGE / 8
-        owner, start = (a.ravel() for a in np.meshgrid(np.arange(len(x)), np.arange(-8, 8) * width))
+        """Return P(X ≤ x) and P(X > x). Each panel belongs to the x at the position `owner`."""
+        tails, width = np.zeros((2, len(x))), _LARGEST_LOG_ODDS / _PANELS_PER_SIDE
+        starts = width * np.arange(-_PANELS_PER_SIDE, _PANELS_PER_SIDE)
+        owner, start = (a.ravel() for a in np.meshgrid(np.arange(len(x)), starts))
         while len(owner):
+            # Integrate each panel, over the log-odds of the first distribution.
             level = start[:, None] + width * self._nodes
             given = self._first_quantiles(start, width)
             odds = self._second.log_odds(np.repeat(x[owner], len(self._nodes)), given.ravel())
             values = expit([odds, -odds]).reshape(2, *level.shape)
             values *= width * expit(level) * expit(-level)
             fine = values @ self._weights
+            # Keep the panels on which the coarser rule agrees, and halve the rest.
             error = np.abs(fine - values[..., ::2] @ self._coarse)
             estimate = tails + _add_up(fine, owner, len(x))
-            rough = (error > 1e-12 * estimate[:, owner] + 1e-15).any(axis=0)
-            if rough.sum() > 100 * len(x):
+            rough = (error > _RTOL * estimate[:, owner] + _ATOL).any(axis=0)
+            if rough.sum() > _MOST_PANELS * len(x):
                 warn(
                     "The distribution functions are too noisy or jagged to integrate to full "
                     f"accuracy; probabilities may be off by {error.sum() / len(x):.0e}.",

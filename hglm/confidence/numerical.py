@@ -15,9 +15,13 @@ from hglm.confidence.laws import Law
 from hglm.errors import ApproximationWarning, warn
 
 # In tails thinner than this, rounding in a distribution function near 1 takes most of the digits.
-_THIN = 1e-11
+_THIN_TAIL = 1e-11
 # Moments are integrated out to these log-odds. The rest of each tail is taken to be a power law.
-_REACH = 21.0
+_TAIL_LOG_ODDS = 21.0
+_PANEL_NODES = 8  # of Gauss–Legendre, for each two units of log-odds
+_INDEX_STEP = 3  # in log-odds, between the three quantiles that give a tail's index
+_DIVERGENT = 0.005  # order × index this near to 1 cannot be told from an infinite moment
+_HEAVY_SHARE = 0.01  # of a moment, past which the extrapolated tails earn a warning
 
 
 class Numerical(stats.rv_continuous):  # type: ignore[misc]
@@ -72,23 +76,24 @@ class Numerical(stats.rv_continuous):  # type: ignore[misc]
     @cached_property
     def _moment_rule(self) -> tuple[Array, Array, Array, Array]:
         """Quantiles and their weights; the last quantile of each tail and its power-law index."""
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        level = np.add.outer(np.arange(1 - _REACH, _REACH, 2), nodes)
-        marks = self._law.quantile(np.outer(_REACH - np.array([0, 3, 6]), [-1, 1]), self._t)
+        nodes, weights = np.polynomial.legendre.leggauss(_PANEL_NODES)
+        level = np.add.outer(np.arange(1 - _TAIL_LOG_ODDS, _TAIL_LOG_ODDS, 2), nodes)
+        depths = _TAIL_LOG_ODDS - _INDEX_STEP * np.arange(3)
+        marks = self._law.quantile(np.outer(depths, [-1, 1]), self._t)
         outer, inner = np.abs(np.diff(marks, axis=0)) + np.finfo(float).tiny
-        # Beside a finite end, the rest of the tail is as good as constant.
-        index = np.where(np.isinf([self.a, self.b]), (np.log(outer) - np.log(inner)).clip(0) / 3, 0)
+        index = (np.log(outer) - np.log(inner)).clip(0) / _INDEX_STEP
+        index[np.isfinite([self.a, self.b])] = 0  # the rest of a bounded tail is nearly constant
         mass = weights * expit(level) * expit(-level)
         return self._law.quantile(level, self._t), mass, marks[0], index
 
     def _moment_about(self, centre: float, order: int) -> float:
         quantiles, mass, last, index = self._moment_rule
-        room = 1 - order * index
+        margin = np.where(1 - order * index > _DIVERGENT, 1 - order * index, 0.0)
         with np.errstate(all="ignore"):
             body = mass * (quantiles - centre) ** order
-            tails = (last - centre) ** order * expit(-_REACH) / np.where(room > 0.005, room, 0.0)
+            tails = (last - centre) ** order * expit(-_TAIL_LOG_ODDS) / margin
             moment = float(body.sum() + tails.sum())
-        if np.isfinite(moment) and np.abs(tails).sum() > 0.01 * np.abs(body).sum():
+        if np.isfinite(moment) and np.abs(tails).sum() > _HEAVY_SHARE * np.abs(body).sum():
             warn(
                 f"The moment of order {order} rests on a very heavy tail, which was extrapolated. "
                 "Prefer the median and intervals.",
@@ -99,10 +104,10 @@ class Numerical(stats.rv_continuous):  # type: ignore[misc]
 
 def warn_if_thin(log_odds: Array) -> Array:
     """Return the log-odds, with a warning if any lies where few digits survive."""
-    if (np.abs(log_odds) > -np.log(_THIN)).any():
+    if (np.abs(log_odds) > -np.log(_THIN_TAIL)).any():
         warn(
-            f"Where a tail holds less than {_THIN:g}, quantiles and logarithms computed from "
-            "distribution functions may have few correct digits.",
+            f"Where a tail holds less than {_THIN_TAIL:g}, quantiles and logarithms computed "
+            "from distribution functions may have few correct digits.",
             ApproximationWarning,
         )
     return log_odds

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,25 +14,26 @@ from hglm.errors import DataError
 
 # Relative to the largest entry. Single precision, or a file of rounded numbers, passes.
 _ASYMMETRY = 1e-6
+_MOST_LISTED = 5  # labels in a message
 
 
 def symmetric_matrix(matrix: Any, labels: Any, what: str) -> tuple[pd.Index, sparse.csr_array]:
     """Return the labels and a checked sparse copy of a matrix that errors will call `what`."""
-    own_labels = None
+    frame_labels = None
     if isinstance(matrix, pd.DataFrame):
-        own_labels, matrix = _aligned_frame(matrix, what)
+        frame_labels, matrix = _aligned_frame(matrix, what)
     values = _square_numbers(matrix, what)
     size = values.shape[0]
     if labels is None:
-        index = pd.RangeIndex(size) if own_labels is None else own_labels
+        index = pd.RangeIndex(size) if frame_labels is None else frame_labels
     else:
         index = distinct_labels(labels, f"labels of the {what}")
         if len(index) != size:
             raise DataError(
                 f"The {what} has {size} rows but {len(index)} labels. Give one label for each row."
             )
-        if own_labels is not None:
-            order = positions(own_labels, index)
+        if frame_labels is not None:
+            order = positions(frame_labels, index)
             if (order < 0).any():
                 raise DataError(
                     f"labels= holds {some(index[order < 0])}, which the {what} does not have "
@@ -77,8 +77,8 @@ def positions(labels: pd.Index, wanted: pd.Index) -> Array:
 
 def some(labels: pd.Index) -> str:
     """List the first few labels, for a message."""
-    shown = ", ".join(map(repr, islice(labels.tolist(), 5)))
-    return shown if len(labels) <= 5 else f"{shown} and {len(labels) - 5} more"
+    shown, rest = ", ".join(map(repr, labels[:_MOST_LISTED].tolist())), len(labels) - _MOST_LISTED
+    return f"{shown} and {rest} more" if rest > 0 else shown
 
 
 def is_numbered(axis: pd.Index) -> bool:

@@ -1,4 +1,4 @@
-"""The covariance structures that ``random_cov`` takes: known matrices and neighbour maps."""
+"""The covariance structures that ``random_cov`` takes: known matrices and spatial models."""
 
 from __future__ import annotations
 
@@ -60,8 +60,7 @@ class Covariance(_Labelled):
     """
 
     def __init__(self, matrix: Any, labels: Any = None) -> None:
-        self.labels, values = symmetric_matrix(matrix, labels, "covariance matrix")
-        _check_diagonal(values, self.labels, "covariance")
+        self.labels, values = _known_matrix(matrix, labels, "covariance")
         self._structure = structures.Known.from_matrix(*_invert(values))
 
 
@@ -77,8 +76,7 @@ class Precision(_Labelled):
     """
 
     def __init__(self, matrix: Any, labels: Any = None) -> None:
-        self.labels, values = symmetric_matrix(matrix, labels, "precision matrix")
-        _check_diagonal(values, self.labels, "precision")
+        self.labels, values = _known_matrix(matrix, labels, "precision")
         self._structure = structures.Known.from_matrix(values, _log_determinant(values))
 
     @property
@@ -104,7 +102,7 @@ class _Spatial(_Labelled):
 
 
 class CAR(_Spatial):
-    """Conditional autoregression on a map: the effects have precision (I − ρA)/λ.
+    """Conditional spatial autoregression: the effects have precision (I − ρA)/λ.
 
     Parameters
     ----------
@@ -121,7 +119,7 @@ class CAR(_Spatial):
 
 
 class SAR(_Spatial):
-    """Simultaneous autoregression on a map: the effects have precision (I − ρA)′(I − ρA)/λ.
+    """Simultaneous spatial autoregression: the effects have precision (I − ρA)′(I − ρA)/λ.
 
     Parameters
     ----------
@@ -157,12 +155,14 @@ def _is_table(value: Any) -> bool:
     return getattr(value, "ndim", 0) == 2
 
 
-def _check_diagonal(values: sparse.csr_array, labels: pd.Index, kind: str) -> None:
+def _known_matrix(matrix: Any, labels: Any, kind: str) -> tuple[pd.Index, sparse.csr_array]:
+    labels, values = symmetric_matrix(matrix, labels, f"{kind} matrix")
     if (bad := values.diagonal() <= 0).any():
         raise DataError(
             f"The {kind} matrix is not positive definite: its diagonal is not positive at "
             f"{some(labels[bad])}. If it marks neighbours, use hglm.CAR or hglm.SAR."
         )
+    return labels, values
 
 
 def _not_positive_definite(kind: str) -> DataError:
@@ -205,11 +205,11 @@ def _invert(covariance: sparse.csr_array) -> tuple[sparse.csr_array, float]:
         entries = covariance[members][:, members].tocoo()
         stack = np.zeros((len(members), size))
         stack[entries.row, entries.col % size] = entries.data
-        inverse, log_pivots = _invert_stack(stack.reshape(-1, size, size))
+        inverse, stack_log_determinant = _invert_stack(stack.reshape(-1, size, size))
         which, i, j = np.nonzero(inverse)
         members = members.reshape(-1, size)
         parts.append((inverse[which, i, j], members[which, i], members[which, j]))
-        log_determinant -= log_pivots
+        log_determinant -= stack_log_determinant
     values, rows, cols = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_array((values, (rows, cols)), covariance.shape), log_determinant
 
@@ -240,9 +240,9 @@ def _adjacency(neighbours: Any, labels: Any) -> tuple[pd.Index, sparse.csr_array
     else:
         areas, links = _from_edges(neighbours.to_numpy(dtype=object), labels, [])
         weights = links.maximum(links.T)
-    if (own := weights.diagonal() != 0).any():
+    if (looped := weights.diagonal() != 0).any():
         raise DataError(
-            f"An area cannot be its own neighbour, but {some(areas[own])} is listed so. "
+            f"An area cannot be its own neighbour, but {some(areas[looped])} is listed so. "
             "Drop those pairs, or set the diagonal to 0."
         )
     if (weights.data < 0).any():
@@ -281,12 +281,9 @@ def _is_matrix(frame: pd.DataFrame, labels: pd.Index | None) -> bool:
     if labelled and set(as_text(frame.index)) == set(as_text(frame.columns)):
         return True
     # Read as edges, [[0, w], [w, 0]] would only give one link twice.
-    hollow = all(str(frame.iat[i, i]) in ("0", "0.0", "False") for i in range(2))
-    return (
-        hollow
-        and str(frame.iat[0, 1]) == str(frame.iat[1, 0])
-        and (labels is None or len(labels) == 2)
-    )
+    zero_diagonal = all(str(frame.iat[i, i]) in ("0", "0.0", "False") for i in range(2))
+    symmetric = str(frame.iat[0, 1]) == str(frame.iat[1, 0])
+    return zero_diagonal and symmetric and (labels is None or len(labels) == 2)
 
 
 def _from_lists(
@@ -299,7 +296,7 @@ def _from_lists(
     edges = pd.DataFrame(pairs, columns=["area", "other"], dtype=object).to_numpy()
     areas, links = _from_edges(edges, labels, list(lists))
     one_way = sparse.coo_array(links > links.T)
-    # Listing every link once is a convention. Listing only some of them twice is a slip.
+    # Listing every link once is a convention. Listing only some of them twice is a mistake.
     if 0 < one_way.nnz < links.nnz - np.count_nonzero(links.diagonal()):
         area, other = areas[[one_way.row[0], one_way.col[0]]].tolist()
         raise DataError(

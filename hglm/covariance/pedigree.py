@@ -25,7 +25,7 @@ from hglm.errors import DataError, DataWarning, warn
 __all__ = ["pedigree_precision"]
 
 _UNKNOWN = ["", "0", "-1", ".", "-", "*", "NA", "nan"]
-_BLOCK = 128
+_BLOCK = 128  # animals at a time: enough for BLAS, and few enough to bound the memory
 
 
 def pedigree_precision(
@@ -117,6 +117,7 @@ def _read(animal: pd.Series, sire: pd.Series, dam: pd.Series) -> tuple[pd.Index,
 
 
 def _halves(parents: Array) -> sparse.csr_array:
+    """Return P."""
     child, side = np.nonzero(parents >= 0)
     entries = (np.full(len(child), 0.5), (child, parents[child, side]))
     return sparse.csr_array(entries, (len(parents),) * 2)
@@ -161,6 +162,7 @@ def _inbreeding(all_parents: Array, order: Array) -> Array:
     steps: list[tuple[slice, sparse.csr_array, Array | None]] = []
     for start in range(0, len(order), _BLOCK):
         block = slice(start, min(start + _BLOCK, len(order)))
+        # Prepare this block's step of the solve with (I − P)′.
         within = halves[block, block].toarray()
         identity = np.eye(len(within))
         closure = solve_triangular(identity - within.T, identity) if within.any() else None

@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Callable
 
 _MOST_FIGURES = 14  # the rest of a double is rounding
+_PLAIN_EXPONENTS = range(-4, 5)  # beyond these powers of ten, zeros would be hard to count
 _NUMBER = re.compile(r"-?(\d[\d,]*(\.\d*)?(e[-+]\d+)?|inf)")
 _LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
@@ -67,7 +68,7 @@ def number(value: float, error: float = math.nan) -> str:
     # The figures that reach the second one of the error
     needed = exponent + 2 - math.floor(math.log10(error)) if 0 < error < math.inf else 0
     figures = min(needed, _MOST_FIGURES)
-    if -4 <= exponent < 5:
+    if exponent in _PLAIN_EXPONENTS:
         return f"{value:.{max(max(figures, 3) - exponent - 1, 4)}f}"
     return f"{value:.{max(figures, 4) - 1}e}"
 

@@ -28,14 +28,14 @@ from hglm.results.markup import (
     wrap,
 )
 
-WIDTH = 78
-_LEAST_STUB = 12
+WIDTH = 78  # as in statsmodels
+_LEAST_STUB, _FACT_LABEL, _NUMBER_COLUMN = 12, 14, 11  # characters, which keep tables in line
 # The digits of each size that fit in a line of LaTeX's article class, at 10, 11 and 12 points
 _SIZES = {"small": 71, "footnotesize": 77, "scriptsize": 84}
 _PAGE = _SIZES["small"]
-_PAGE_LINES = 35
+_PAGE_LINES = 35  # rows that fit on a page at any of those sizes
 _LONG_LABEL = 30  # digits; a longer one takes a line of its own sooner than shrink the type
-_GAP = 1.6  # between columns, in digits
+_GUTTER = 1.6  # between columns, in digits
 _COMPARISON_STYLE = {
     "na_rep": "",
     "float_format": partial(statistic, decimals=4),
@@ -54,12 +54,7 @@ class _Table(SimpleTable):  # type: ignore[misc]
         return [[visible(str(cell.data)) for cell in row] for row in self]
 
     def as_csv(self, **_: Any) -> str:
-        file = io.StringIO()
-        csv.writer(file, lineterminator="\n").writerows(
-            [spreadsheet(text, may_be_number=place > 0) for place, text in enumerate(row)]
-            for row in [[visible(self.title)], *self.cells]
-        )
-        return file.getvalue().rstrip("\n")
+        return _csv([[visible(self.title)], *self.cells]).rstrip("\n")
 
     def _html(self, rows: Sequence[str]) -> str:
         caption = f"<caption>{escape(visible(self.title), quote=False)}</caption>"
@@ -71,9 +66,9 @@ class _Table(SimpleTable):  # type: ignore[misc]
     def _latex(self, columns: str, rows: Sequence[str], center: bool, size: str = "small") -> str:
         title = wrap(visible(self.title), _PAGE * 5 // 6, printed_width)  # bold type is wider
         lines = [rf"\begin{{tabular}}{{{columns}}}"]
-        lines += [_across(len(columns), rf"\textbf{{{latex(line)}}}") for line in title]
+        lines += [_multicolumn(len(columns), rf"\textbf{{{latex(line)}}}") for line in title]
         lines += [r"\hline", *rows, r"\hline", r"\end{tabular}"]
-        opening = rf"\begin{{center}}\{size}\setlength{{\tabcolsep}}{{{_GAP / 4:g}em}}"
+        opening = rf"\begin{{center}}\{size}\setlength{{\tabcolsep}}{{{_GUTTER / 4:g}em}}"
         return "\n".join([opening, *lines, r"\end{center}"] if center else lines)
 
 
@@ -84,14 +79,14 @@ class Facts(_Table):
         super().__init__([[*row, "", ""][:4] for row in rows], title=title)
 
     def as_text(self, **_: Any) -> str:
-        lines, indent = [self.title.center(WIDTH).rstrip(), "=" * WIDTH], 14
+        lines, half = [self.title.center(WIDTH).rstrip(), "=" * WIDTH], WIDTH // 2
         for label, value, other, other_value in self.cells:
             if other:
-                left = label.ljust(indent) + value
-                lines.append(left.ljust(WIDTH // 2) + other + other_value.rjust(39 - len(other)))
+                left = label.ljust(_FACT_LABEL) + value
+                lines.append(left.ljust(half) + other + other_value.rjust(half - len(other)))
                 continue
-            for place, line in enumerate(wrap(value, WIDTH - indent)):
-                lines.append(("" if place else label).ljust(indent) + line)
+            for place, line in enumerate(wrap(value, WIDTH - _FACT_LABEL)):
+                lines.append(("" if place else label).ljust(_FACT_LABEL) + line)
         return "\n".join([*lines, "=" * WIDTH])
 
     def as_html(self, **_: Any) -> str:
@@ -104,13 +99,13 @@ class Facts(_Table):
         return self._html(rows)
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        rows, room = [], int(_PAGE - _printed([row[0] for row in self.cells]) - _GAP)
+        rows, room = [], int(_PAGE - _printed([row[0] for row in self.cells]) - _GUTTER)
         for row in self.cells:
             if row[2]:
                 rows.append(" & ".join(map(latex, row)) + r" \\")
                 continue
             for place, line in enumerate(wrap(row[1], room, printed_width)):
-                rows.append(f"{'' if place else latex(row[0])} & {_across(3, latex(line))}")
+                rows.append(f"{'' if place else latex(row[0])} & {_multicolumn(3, latex(line))}")
         return self._latex("lllr", rows, center)
 
 
@@ -140,8 +135,8 @@ class Numbers(_Table):
         needed = sum(map(_printed, columns)) + min(_printed(stubs), _LONG_LABEL)
         size = next((name for name, page in _SIZES.items() if needed <= page), "scriptsize")
         tables = []
-        for panel in _panels(columns, _printed, _SIZES[size] - _GAP):
-            room = _SIZES[size] - _GAP - sum(map(_printed, panel))
+        for panel in _panels(columns, _printed, _SIZES[size] - _GUTTER):
+            room = _SIZES[size] - _GUTTER - sum(map(_printed, panel))
             headings, *rows = [_latex_row(row, room) for row in zip(stubs, *panel, strict=True)]
             pages: list[list[str]] = [[]]
             for lines in rows:  # a tabular cannot break across pages
@@ -229,14 +224,22 @@ class Report(Summary):  # type: ignore[misc]
 
     def as_csv(self) -> str:
         """Give the summary as comma-separated values."""
-        file = io.StringIO()
-        notes = ([spreadsheet(note, may_be_number=False)] for note in self._notes)
-        csv.writer(file, lineterminator="\n").writerows(notes)
-        return "\n\n".join([*(table.as_csv() for table in self.tables), file.getvalue()])
+        notes = _csv([[note] for note in self._notes])
+        return "\n\n".join([*(table.as_csv() for table in self.tables), notes])
 
     @property
     def _notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    """Write rows that each start with a label, as comma-separated values."""
+    file = io.StringIO()
+    csv.writer(file, lineterminator="\n").writerows(
+        [spreadsheet(text, may_be_number=place > 0) for place, text in enumerate(row)]
+        for row in rows
+    )
+    return file.getvalue()
 
 
 def _panels(
@@ -254,19 +257,19 @@ def _panels(
 
 def _printed(column: Sequence[str]) -> float:
     """Give a column's width in LaTeX, where a number's minus sign is as wide as a plus."""
-    return max(printed_width(text.replace("-", "+")) for text in column) + _GAP
+    return max(printed_width(text.replace("-", "+")) for text in column) + _GUTTER
 
 
-def _across(count: int, text: str) -> str:
+def _multicolumn(count: int, text: str) -> str:
     return rf"\multicolumn{{{count}}}{{l}}{{{text}}} \\"
 
 
 def _latex_row(row: Sequence[str], room: float) -> list[str]:
     """Write a row. A label with no room takes lines of its own."""
     label, *cells = row
-    above = wrap(label, int(_PAGE - _GAP), printed_width) if printed_width(label) > room else []
+    above = wrap(label, int(_PAGE - _GUTTER), printed_width) if printed_width(label) > room else []
     numbers = " & ".join(map(latex, ["" if above else label, *cells])) + r" \\"
-    return [*(_across(len(row), latex(line)) for line in above), numbers]
+    return [*(_multicolumn(len(row), latex(line)) for line in above), numbers]
 
 
 def _breakable(note: str) -> str:
@@ -279,10 +282,11 @@ def _panel(stubs: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
     """Lay columns out to the right of their labels. A label with no room takes lines of its own."""
     widths = [max(map(len, column)) + 2 for column in columns]
     spare = WIDTH - sum(widths) - max(_LEAST_STUB, *map(width, stubs))
-    widths = [own + min(max(spare, 0) // len(widths), max(11 - own, 0)) for own in widths]
+    extra = max(spare, 0) // len(widths)
+    widths = [max(size, min(size + extra, _NUMBER_COLUMN)) for size in widths]
     lines = []
     for stub, *cells in zip(stubs, *columns, strict=True):
-        text = "".join(cell.rjust(own) for cell, own in zip(cells, widths, strict=True))
+        text = "".join(cell.rjust(size) for cell, size in zip(cells, widths, strict=True))
         text = " " + text.lstrip()
         *above, stub = wrap(stub, WIDTH)
         if width(stub) > WIDTH - max(len(text), sum(widths[1:])):

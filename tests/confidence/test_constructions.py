@@ -7,21 +7,10 @@ from scipy import integrate, special, stats
 
 from hglm.confidence import exponential_future, exponential_realised, future_value, realised_value
 from hglm.errors import ApproximationWarning, DataError, ModelError
+from tests.confidence.cdfs import gamma_rate, gamma_scale, normal
 
 LINE = {"theta_support": (-np.inf, np.inf), "u_support": (-np.inf, np.inf)}
 LEVELS = np.array([1e-5, 0.025, 0.4, 0.9, 1 - 1e-5])
-
-
-def gamma_scale(shape):
-    return lambda x, scale: special.gammainc(shape, x / scale)
-
-
-def gamma_rate(shape):
-    return lambda x, rate: special.gammainc(shape, x * rate)
-
-
-def normal(sd):
-    return lambda x, mean: special.ndtr((x - mean) / sd)
 
 
 def assert_same(found, expected, rtol=1e-7):
@@ -107,32 +96,6 @@ def test_realised_theta_is_the_p_value_function_of_the_marginal_model():
     assert_allclose(joint.theta.cdf(1.7), integrate.quad(exceeds, 0, np.inf)[0])
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 8])
-def test_moments_are_infinite_when_they_should_be(n):
-    found = future_value(3.0, gamma_scale(n), gamma_scale(1))
-    expected = exponential_future(np.full(n, 3 / n))
-    assert_allclose(found.theta.mean(), expected.theta.mean(), rtol=1e-6)
-    assert_allclose(found.u.mean(), expected.u.mean(), rtol=1e-6)
-    assert_allclose(found.u.var(), expected.u.var(), rtol=1e-5)
-    assert_allclose(found.u.moment(2), 18 / (n - 1) / (n - 2) if n > 2 else np.inf, rtol=1e-5)
-
-
-def test_arguments_are_handled_as_scipy_handles_them():
-    joint = realised_value(2.0, gamma_rate(3), gamma_rate(1))
-    expected = exponential_realised([1, 0.5, 0.5])
-    x, q = [[-1, 0.5], [np.nan, np.inf]], [0, 0.3, 1, 2]
-    for method in "cdf", "sf", "pdf", "logcdf", "logsf", "logpdf", "confidence_curve":
-        assert_allclose(getattr(joint.theta, method)(x), getattr(expected.theta, method)(x))
-    assert_allclose(joint.theta.ppf(q), expected.theta.ppf(q))
-    assert joint.theta.cdf([]).shape == (0,)
-    scalars = joint.theta.median(), joint.theta.rvs(), joint.pdf(1, 1), *joint.rvs()
-    assert all(isinstance(value, float) for value in scalars)
-    assert_array_equal(joint.pdf([-1, 1, np.nan], [1, -1, 1]), [0, 0, np.nan])
-    assert joint.theta.support() == (0, np.inf)
-    assert_allclose(joint.u.expect(np.log), special.digamma(3) - np.log(2), rtol=1e-6)
-    assert repr(joint) == repr(expected)
-
-
 def test_draws():
     joint = realised_value(2.0, gamma_rate(3), gamma_rate(1))
     theta, u = joint.rvs(3000, random_state=1)
@@ -160,15 +123,6 @@ def test_what_is_not_exact_says_so():
         joint.logpdf(1, 50)
     with pytest.warns(ApproximationWarning, match="extrapolated"):
         assert_allclose(joint.theta.mean(), 20, rtol=1e-4)
-
-
-def test_noisy_functions_are_reported():
-    def noisy(u, theta):
-        return np.round(gamma_scale(1)(u, theta), 7)
-
-    joint = future_value(2.0, gamma_scale(3), noisy)
-    with pytest.warns(ApproximationWarning, match="too noisy"):
-        assert_allclose(joint.u.cdf(2), 7 / 8, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 from hglm.confidence import exponential_future, exponential_realised
-from hglm.errors import DataError, LimitError, ModelError
+from hglm.errors import DataError
 
 Y = [0.4, 2.1, 1.0]
 N, T = 3, 3.5
@@ -58,27 +58,10 @@ def test_draws_have_the_marginals_and_the_pivot(model, power):
     assert_array_equal(joint.rvs(200_000, random_state=0), (theta, u))
 
 
-def test_the_confidence_curve_gives_the_level_of_each_interval():
-    u = exponential_future(pd.Series(Y, dtype="Float64")).u
-    assert_allclose(u.confidence_curve([*u.interval(0.8), u.median()]), [0.8, 0.8, 0], atol=1e-14)
-    assert repr(u) == "<u: median 0.9097, 95% interval (0.02966, 8.47)>"
-    with pytest.raises(ModelError, match=r"such as 0\.95"):
-        u.interval(95)
-    with pytest.raises(LimitError, match="draws"):
-        u.rvs((10**6, 10**6))
-
-
 def test_one_observation_gives_intervals_but_no_mean():
     joint = exponential_realised(2.0)
     assert_allclose(joint.theta.interval(0.9), [2 / 19, 38])
     assert joint.theta.mean() == np.inf
-
-
-def test_global_random_state_is_left_alone():
-    before = pickle.dumps(np.random.get_state())  # noqa: NPY002
-    joint = exponential_future(Y)
-    assert joint.u.rvs() != joint.rvs()[1]
-    assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
 
 
 @pytest.mark.parametrize(

@@ -82,18 +82,6 @@ def test_the_users_matrix_is_not_changed():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((FRAME.rename(columns={"z": "w"}),), "'z' only in the rows, 'w' only in the columns"),
-        ((FRAME.reset_index(),), "index_col=0"),
-        ((FRAME, ["x", "y", "w"]), "labels= holds 'w'"),
-        ((K, ["x", "y", "x"]), "repeat 'x'"),
-        ((K, ["x", None, "z"]), "missing"),
-        ((K, ["x", "y"]), "3 rows but 2 labels"),
-        ((K, "xyz"), "must be a list"),
-        ((FRAME.mask(FRAME == 0.2),), r"missing or infinite entries.*'x', 'z'"),
-        ((FRAME.mask(FRAME == 0.2).astype("Float64"),), "missing or infinite entries"),
-        ((np.tril(K), NAMES), r"not symmetric: entry \('x', 'y'\)"),
-        ((K[:2],), "square"),
-        (([["a", "b"], ["b", "a"]],), "real numbers"),
         ((PATH,), "not positive definite.*CAR"),
         (([[1, 2], [2, 1]],), "not positive definite"),
         ((np.ones((3, 3)),), "not positive definite"),

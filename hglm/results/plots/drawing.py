@@ -16,10 +16,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_LABELS = 40
-_MOST_COLOURS = 10
-_MOST_PANELS = 24
-_LONGEST_LABEL = 30
+MOST_LABELS = 40  # more would overlap
+_MOST_COLOURS = 10  # matplotlib's cycle
+_MOST_PANELS = 24  # more would be too small to read
+_LONGEST_LABEL, _AXIS_LENGTH = 30, 45  # characters; labels that overrun an axis are turned upright
+_MOST_VECTOR_POINTS = 5000  # more are rasterised, or a PDF would be slow to open
+_MOST_BOLD_POINTS = 200  # more would hide each other
+_CURVE_POINTS = 300  # look smooth at any usual size
+_TAIL, _MARGIN = 0.002, 0.4  # a curve ends at this tail, or this share past the confidence limits
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ is a dollar
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 
@@ -77,7 +81,7 @@ def caterpillar(ax: Axes, labels: Array, values: Array, reference: float) -> Non
     order, is_many = np.argsort(values[:, 0], kind="stable"), len(labels) > MOST_LABELS
     (estimate, lower, upper), places = values[order].T, np.arange(len(order))
     width = float(np.clip(120 / len(order), 0.4, 1.4))
-    style: dict[str, Any] = {"color": "C0", "rasterized": len(order) > 5000}
+    style: dict[str, Any] = {"color": "C0", "rasterized": len(order) > _MOST_VECTOR_POINTS}
     ax.hlines(places, lower, upper, linewidth=width, alpha=0.4 if is_many else 1, **style)
     ax.plot(estimate, places, "o", markersize=1.5 if is_many else 4, **style)
     ax.axvline(reference, **GUIDE)
@@ -89,7 +93,7 @@ def caterpillar(ax: Axes, labels: Array, values: Array, reference: float) -> Non
 def points(ax: Axes, x: Array, y: Array) -> None:
     """Scatter points, the smaller and fainter the more there are."""
     size, alpha = np.clip(50 / np.sqrt(len(x)), 1.5, 5), np.clip(25 / np.sqrt(len(x)), 0.15, 0.9)
-    style: dict[str, Any] = {"markeredgewidth": 0, "rasterized": len(x) > 5000}
+    style: dict[str, Any] = {"markeredgewidth": 0, "rasterized": len(x) > _MOST_VECTOR_POINTS}
     ax.plot(x, y, "o", color="C0", markersize=size, alpha=alpha, **style)
 
 
@@ -102,7 +106,8 @@ def trend(ax: Axes, x: Array, y: Array) -> None:
 
 def quantiles(ax: Axes, observed: Array, expected: Array, lower: Array, upper: Array) -> None:
     """Draw sorted values against where they are expected, within a band."""
-    kept = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 300)))
+    grid = np.linspace(expected[0], expected[-1], _CURVE_POINTS)
+    kept = np.unique(np.searchsorted(expected, grid))
     ax.fill_between(expected[kept], lower[kept], upper[kept], color="0.88", linewidth=0, zorder=0)
     ax.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
     points(ax, expected, np.sort(observed))
@@ -117,22 +122,21 @@ def normal_quantiles(ax: Axes, values: Array, deviation: float) -> None:
 
 def confidence(ax: Axes, laws: Sequence[Any], alpha: float, *, as_density: bool) -> list[Any]:
     """Draw distributions as confidence curves or as densities, and mark the level 1 − alpha."""
-    tail = min(0.002, alpha / 4)
+    tail = min(_TAIL, alpha / 4)
     marks = np.array([law.ppf([tail, alpha / 2, 0.5, 1 - alpha / 2, 1 - tail]) for law in laws])
     lower, upper = marks[:, 1].min(), marks[:, 3].max()
-    room = 0.4 * (upper - lower)  # a heavy tail must not squeeze the body out of sight
+    room = _MARGIN * (upper - lower)  # a heavy tail must not squeeze the body out of sight
     ends = max(marks[:, 0].min(), lower - room), min(marks[:, 4].max(), upper + room)
     lines = []
-    for law, own in zip(laws, marks, strict=True):
-        x = np.unique([*np.linspace(*ends, 300), *np.linspace(own[1], own[2], 50), *own[1:4]])
+    for law, (_, low, median, high, _) in zip(laws, marks, strict=True):
+        x = np.unique([*np.linspace(*ends, _CURVE_POINTS), *np.linspace(low, median, 50), high])
         y = np.asarray(law.pdf(x) if as_density else law.confidence_curve(x))
         lines += ax.plot(x, y, linewidth=1.5)
         style: dict[str, Any] = {"color": lines[-1].get_color()}
         if as_density:
-            is_inside = (x >= own[1]) & (x <= own[3])
-            ax.fill_between(x, y, where=is_inside, alpha=0.15, linewidth=0, **style)
+            ax.fill_between(x, y, where=(x >= low) & (x <= high), alpha=0.15, linewidth=0, **style)
         else:
-            ax.plot(own[[1, 3]], [1 - alpha] * 2, "o", markersize=3.5, **style)
+            ax.plot([low, high], [1 - alpha] * 2, "o", markersize=3.5, **style)
     if not as_density:
         ax.axhline(1 - alpha, **GUIDE)
     ax.set_ylim(0, None if as_density else 1.03)
@@ -149,12 +153,12 @@ def predictions(ax: Axes, x: pd.Series, by: pd.Series, values: Array) -> bool:
     else:
         levels = pd.Categorical(x).remove_unused_categories()
         places = levels.codes + 0.5 * ((codes + 0.5) / count - 0.5)  # side by side
-        is_crowded = sum(len(_short(label)) + 2 for label in levels.categories) > 45
+        is_crowded = sum(len(_short(label)) + 2 for label in levels.categories) > _AXIS_LENGTH
         label_ticks(ax.xaxis, list(levels.categories), rotation=90 * is_crowded)
         ax.set_xlim(-0.5, len(levels.categories) - 0.5)
     joined = is_ordered and _is_curve(places, values[:, 0], codes)
     if count > _MOST_COLOURS:
-        _bundle(ax, places, values[:, 0], codes, joined=joined)
+        _spaghetti(ax, places, values[:, 0], codes, joined=joined)
         return False
     lines = [
         _band(ax, places[codes == code], values[codes == code], f"C{code}", joined=joined)
@@ -181,21 +185,21 @@ def _band(ax: Axes, x: Array, values: Array, colour: str, *, joined: bool) -> An
     """Draw the rows (mean, lower, upper) or (mean, lower, upper, wider lower, wider upper)."""
     order = np.argsort(x, kind="stable")
     x, (mean, *limits) = x[order], values[order].T
-    size, ink = (5, 1.0) if len(x) <= 200 else (1.5, 0.1)
+    size, opacity = (5, 1.0) if len(x) <= _MOST_BOLD_POINTS else (1.5, 0.1)
     for lower, upper, weight in zip(limits[::2], limits[1::2], (1.0, 0.5), strict=False):
         if joined:
             ax.fill_between(x, lower, upper, color=colour, alpha=0.2 * weight, linewidth=0)
         else:
-            ax.vlines(x, lower, upper, color=colour, alpha=ink * weight, linewidth=2 * weight)
+            ax.vlines(x, lower, upper, color=colour, alpha=opacity * weight, linewidth=2 * weight)
     return ax.plot(x, mean, "-" if joined else "o", color=colour, markersize=size)[0]
 
 
-def _bundle(ax: Axes, x: Array, y: Array, codes: Array, *, joined: bool) -> None:
-    """Draw a faint line for each code, as one path with gaps."""
+def _spaghetti(ax: Axes, x: Array, y: Array, codes: Array, *, joined: bool) -> None:
+    """Draw a faint line for each code, as one path broken by NaN."""
     order = np.lexsort((x, codes))
-    gaps = np.flatnonzero(np.diff(codes[order])) + 1
-    path = np.insert(x[order], gaps, x[0]), np.insert(y[order], gaps, np.nan)
-    alpha = float(np.clip(8 / np.sqrt(len(gaps) + 1), 0.1, 0.8))
+    breaks = np.flatnonzero(np.diff(codes[order])) + 1
+    path = np.insert(x[order], breaks, x[0]), np.insert(y[order], breaks, np.nan)
+    alpha = float(np.clip(8 / np.sqrt(len(breaks) + 1), 0.1, 0.8))
     ax.plot(*path, "-" if joined else ".", color="C0", linewidth=0.6, alpha=alpha)
 
 
