@@ -67,12 +67,25 @@ def test_a_cut_file_and_a_needless_module_are_refused(tmp_path):
         load(SAVED / "format_1.hglm", module=nn.Linear(1, 1))
 
 
-def test_a_file_of_format_1_gives_what_it_gave_when_it_was_saved():
-    # sleepstudy, "Reaction ~ Days + ar1(Days|Subject)", hidden=(4,), fit(5, validation=0).
-    results = load(SAVED / "format_1.hglm")
+# Fits to sleepstudy, with hidden=(4,) and fit(5, validation=0). They are never regenerated.
+@pytest.mark.parametrize(
+    ("name", "predicted", "first_effect"),
+    [
+        (
+            "format_1.hglm",  # Reaction ~ Days + ar1(Days|Subject)
+            [316.793370191, 447.323272679, 285.204494573],
+            [-4.50510741525, 12.9716727415, -29.9291188079, 20.9189039774],
+        ),
+        (
+            "format_2.hglm",  # Reaction ~ scale(Days) + ar1(Days|Subject), with seed=1
+            [316.783169626, 447.378652258, 285.128921279],
+            [-4.52406242686, 12.9735792374, -29.9518104828, 20.9036856291],
+        ),
+    ],
+)
+def test_a_file_of_each_format_gives_what_it_gave_when_it_was_saved(name, predicted, first_effect):
+    results = load(SAVED / name)
     new = pd.DataFrame({"Days": [3, 11, 3], "Subject": [308, 308, 1]})
-    predicted = [316.793370191, 447.323272679, 285.204494573]
-    first_effect = [-4.50510741525, 12.9716727415, -29.9291188079, 20.9189039774]
     np.testing.assert_allclose(results.predict(new), predicted, rtol=1e-9)
     np.testing.assert_allclose(results.ranef().iloc[0, 3:].tolist(), first_effect, rtol=1e-9)
     assert "perceptron 4" in str(results.summary())
