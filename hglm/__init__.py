@@ -7,8 +7,9 @@ from hglm import datasets, errors
 from hglm._version import __version__
 from hglm.covariance import CAR, SAR, Covariance, Precision
 from hglm.covariance.pedigree import pedigree_precision
+from hglm.io import load
 from hglm.model import HGLM, hglm
-from hglm.results import HGLMResults, load
+from hglm.results import HGLMResults
 from hglm.results.comparison import anova
 
 if TYPE_CHECKING:

@@ -41,6 +41,18 @@ class LimitError(HGLMError):
     """The request is past one of the documented size limits."""
 
 
+class ImproperError(ModelError):
+    """The data do not give the distribution that an interval would come from."""
+
+    def warn_instead(self) -> None:
+        """Say why predictions of the random effects come without their intervals."""
+        warn(
+            "The random effects have no interval, so se, lower and upper are NaN. They are "
+            f"predicted at the estimates, and are no better determined than those. {self}",
+            ApproximationWarning,
+        )
+
+
 class DataWarning(ModelWarning):  # type: ignore[misc]
     """The table was used, but something in it looks like a slip."""
 

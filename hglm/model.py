@@ -5,9 +5,8 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
-from functools import cached_property
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, Self, cast
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,18 +16,27 @@ from hglm._support.options import Checked, whole_number
 from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
-from hglm.families import Family, get_family
+from hglm.families import Response, get_family
 from hglm.fitting import accurate_recipe, estimate
 from hglm.fitting.specification import check_design, column_effects, fit_recipe
 from hglm.formula import Encoder, build_design, design_from_arrays
 from hglm.formula.values import read_effects, read_params
+from hglm.inference.fit import DesignFit
 from hglm.likelihood.h import HLikelihood
 from hglm.likelihood.problem import Problem, Recipe
-from hglm.likelihood.protocol import Likelihood
 from hglm.numerics.optimize import MOST_ITERATIONS
+from hglm.results import HGLMResults
+from hglm.results.backend import Backend, MemoryBackend
 
-if TYPE_CHECKING:
-    from hglm.results import HGLMResults
+# The error of ℓ, at values that the user gives, that is worth a warning
+_QUADRATURE_ERROR, _SAMPLING_ERROR, _PARTITIONED_ERROR = 0.002, 0.05, 0.1
+
+
+@dataclass(frozen=True)
+class _Data:
+    """The part of statsmodels' `model.data` that `summary_col` reads."""
+
+    param_names: list[str]
 
 
 class HGLM(Checked):
@@ -54,10 +62,14 @@ class HGLM(Checked):
 
     Attributes
     ----------
-    family : Family
+    family : Response
         The response distribution, with its `name` and `link`.
     formula : str or None
     """
+
+    family: Response
+    formula: str | None
+    _backend: Backend
 
     def __init__(
         self,
@@ -84,7 +96,7 @@ class HGLM(Checked):
             exog,
             groups,
             exog_re,
-            binary=family.name == "binomial",
+            binary=family.has_trials,
             var_weights=var_weights,
             freq_weights=freq_weights,
             offset=offset,
@@ -94,7 +106,8 @@ class HGLM(Checked):
             random_dispersion=random_dispersion,
             random_cov=random_cov,
         )
-        self._hold(design, encoder, family, random_dist, None)
+        self.family, self.formula = family, None
+        self._backend = _in_memory(design, encoder, family, random_dist)
 
     @classmethod
     def from_formula(
@@ -161,116 +174,98 @@ class HGLM(Checked):
             caller = sys._getframe(2)  # past the wrapper that `Checked` adds
             context = ChainMap(caller.f_locals, caller.f_globals)
         family = _family(family, link, exposure)
+        reading: dict[str, Any] = {
+            "binary": family.has_trials,
+            "var_weights": var_weights,
+            "freq_weights": freq_weights,
+            "offset": offset,
+            "exposure": exposure,
+            "missing": missing,
+            "dispersion": dispersion,
+            "random_dispersion": random_dispersion,
+            "random_cov": random_cov,
+            "context": context,
+        }
         if _is_dask(data):
-            from hglm.distributed import DaskHGLM
+            from hglm.distributed import DaskBackend
 
-            model = DaskHGLM(
-                formula,
-                data,
-                family,
-                random_dist,
-                (offset, exposure, var_weights, freq_weights),
-                missing=missing,
-                dispersion=dispersion,
-                random_dispersion=random_dispersion,
-                random_cov=random_cov,
-                context=context,
+            return cls._on(
+                DaskBackend(formula, data, family, random_dist, **reading), family, formula
             )
-            return cast(Self, model)
-        design, encoder = build_design(
-            formula,
-            data,
-            binary=family.name == "binomial",
-            var_weights=var_weights,
-            freq_weights=freq_weights,
-            offset=offset,
-            exposure=exposure,
-            missing=missing,
-            dispersion=dispersion,
-            random_dispersion=random_dispersion,
-            random_cov=random_cov,
-            context=context,
-        )
-        return cls._from_design(design, encoder, family, random_dist, formula)
+        return cls._in_memory(*build_design(formula, data, **reading), family, random_dist, formula)
 
     @classmethod
-    def _from_design(
+    def _in_memory(
         cls,
         design: Design,
         encoder: Encoder,
-        family: Family,
+        family: Response,
         random_dist: Any,
         formula: str | None,
-        like: Problem | None = None,
     ) -> Self:
-        """Build a model on ready arrays; `like` lends the matrices of the same covariates."""
-        model = cls.__new__(cls)
-        model._hold(design, encoder, family, random_dist, formula)
-        if like is not None:
-            model._problem = Problem(design, family, model._effects, like=like)
+        return cls._on(_in_memory(design, encoder, family, random_dist), family, formula)
+
+    @classmethod
+    def _on(cls, backend: Backend, family: Response, formula: str | None) -> Self:
+        """Build a model on a table that is coded already, and so without `__init__`."""
+        model = object.__new__(cls)
+        model.family, model.formula, model._backend = family, formula, backend
         return model
 
-    def _hold(
-        self,
-        design: Design,
-        encoder: Encoder,
-        family: Family,
-        random_dist: Any,
-        formula: str | None,
-    ) -> None:
-        check_design(design, family)
-        self.family, self.formula = family, formula
-        self._design, self._encoder = design, encoder
-        self._effects = column_effects(design, random_dist)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_problem"}
+    def _refit(self, design: Design, recipe: Recipe, reml: bool) -> HGLMResults:
+        backend = _in_memory(
+            design, self._backend.encoder, self.family, self.random_dist, self._problem
+        )
+        options = recipe.method, reml, recipe.draws, recipe.proposal, recipe.seed
+        return self._on(backend, self.family, self.formula).fit(*options, collapse=recipe.collapse)
 
     def __repr__(self) -> str:
         described = self.formula or self.endog_names
         return f"<HGLM {described!r}: {self.family.name}, {self.family.link.name} link>"
 
-    @cached_property
+    @property
     def _problem(self) -> Problem:
-        return Problem(self._design, self.family, self._effects)
+        return self._backend.problem
 
     @property
     def random_dist(self) -> dict[str, str]:
         """The distribution of each group's intercept; slopes are always normal."""
         return {
             grouping.name: next((e.name for e in effects if not e.is_normal), "normal")
-            for grouping, effects in zip(self._design.groupings, self._effects, strict=True)
+            for grouping, effects in zip(
+                self._backend.outline.groupings, self._backend.effects, strict=True
+            )
         }
 
     @property
     def endog(self) -> Array:
         """The response in the rows that are used; a proportion for the binomial family."""
-        return _read_only(self._design.response)
+        return _read_only(self._backend.whole("endog").response)
 
     @property
     def exog(self) -> Array:
         """The fixed effects' matrix."""
-        return _read_only(self._design.fixed.values)
+        return _read_only(self._backend.whole("exog").fixed.values)
 
     @property
     def endog_names(self) -> str:
         """The name of the response."""
-        return self._design.response_name
+        return self._backend.outline.response_name
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
-        return list(self._design.fixed.names)
+        return list(self._backend.outline.fixed.names)
 
     @property
     def param_names(self) -> list[str]:
         """The names of all of θ, in the order that `params` takes."""
-        return [label.name for label in self._problem.parameters.labels]
+        return self._problem.parameters.names
 
     @property
-    def data(self) -> SimpleNamespace:
+    def data(self) -> _Data:
         """Holds `param_names`, where statsmodels' `summary_col` looks for them."""
-        return SimpleNamespace(param_names=self.param_names)
+        return _Data(param_names=self.param_names)
 
     def fit(
         self,
@@ -315,8 +310,6 @@ class HGLM(Checked):
         -------
         HGLMResults
         """
-        from hglm.results import HGLMResults
-
         problem = self._problem.fresh()
         found = estimate(
             problem,
@@ -329,7 +322,7 @@ class HGLM(Checked):
         for finding in found.findings:
             if finding.warning is not None:
                 warn(finding.text, finding.warning)
-        return HGLMResults(self, problem, found)
+        return HGLMResults(self, DesignFit(problem, found))
 
     def loglike(self, params: Any) -> float:
         """Give the marginal log-likelihood ℓ(θ), in closed form or by the ELA.
@@ -344,7 +337,8 @@ class HGLM(Checked):
         float
         """
         theta = self._working(params)
-        return self._h(theta).marginal(theta)
+        problem, recipe = self._accurate(theta)
+        return float(problem.likelihood(recipe).evaluate(theta[:, None], score=False)[0][0])
 
     def modification(self, params: Any) -> float:
         """Give the modification term a(θ) = ℓ(θ) − ℓe(θ, ṽ), which turns ℓe into h.
@@ -375,8 +369,8 @@ class HGLM(Checked):
         -------
         float
         """
-        theta = self._working(params)
-        return self._h(theta).value(theta, read_effects(v, self._design.groupings))
+        theta, groupings = self._working(params), self._backend.whole("hloglike()").groupings
+        return self._h(theta).value(theta, read_effects(v, groupings))
 
     def h_information(self, params: Any, v: Any) -> pd.DataFrame:
         """Give the observed h-information −∇²h(θ, v).
@@ -392,7 +386,8 @@ class HGLM(Checked):
             Square, over θ and then the flattened v. At the estimates its inverse is the
             covariance of (θ̂ − θ, v̂ − v).
         """
-        theta, v = self._working(params), read_effects(v, self._design.groupings)
+        groupings = self._backend.whole("h_information()").groupings
+        theta, v = self._working(params), read_effects(v, groupings)
         if len(v) > limits.DENSE_BLOCK:
             raise LimitError(
                 f"The h-information of {len(v):,} effects is too large to hold as a table. Use "
@@ -400,25 +395,26 @@ class HGLM(Checked):
             )
         names = self.param_names + [
             f"{grouping.name}[{level}]" + (f":{column}" if column != "Intercept" else "")
-            for grouping in self._design.groupings
+            for grouping in groupings
             for level in grouping.levels
             for column in grouping.columns.names
         ]
         return pd.DataFrame(self._h(theta).information(theta, v), index=names, columns=names)
 
     def _h(self, theta: Array) -> HLikelihood:
-        problem = self._problem.fresh()
-        return HLikelihood(self._accurate_likelihood(problem, theta), problem.search)
+        problem, recipe = self._accurate(theta)
+        return problem.h_likelihood(recipe)
 
-    def _accurate_likelihood(self, problem: Problem, theta: Array) -> Likelihood:
+    def _accurate(self, theta: Array) -> tuple[Problem, Recipe]:
+        problem = self._problem.fresh()
         recipe, error = accurate_recipe(problem, theta)
-        if not error < self._tolerated_error(problem, recipe):
+        tolerated = _SAMPLING_ERROR if problem.shape(recipe).is_sampled else _QUADRATURE_ERROR
+        if not error < (
+            tolerated if isinstance(self._backend, MemoryBackend) else _PARTITIONED_ERROR
+        ):
             size = "of unknown size" if np.isnan(error) else f"of about {error:.2g}"
             warn(f"The integral over v has an error {size} on the log scale.", ApproximationWarning)
-        return problem.likelihood(recipe)
-
-    def _tolerated_error(self, problem: Problem, recipe: Recipe) -> float:
-        return 0.05 if problem.shape(recipe).is_sampled else 0.002
+        return problem, recipe
 
     def _working(self, params: Any) -> Array:
         return self._problem.parameters.working(read_params(params, self.param_names))
@@ -427,12 +423,23 @@ class HGLM(Checked):
 hglm = HGLM.from_formula
 
 
+def _in_memory(
+    design: Design,
+    encoder: Encoder,
+    family: Response,
+    random_dist: Any,
+    like: Problem | None = None,
+) -> Backend:
+    check_design(design, family)
+    return MemoryBackend(design, encoder, family, column_effects(design, random_dist), like)
+
+
 def _is_dask(data: Any) -> bool:
     module = sys.modules.get("dask.dataframe")  # loaded already, if this is one of its tables
     return module is not None and isinstance(data, module.DataFrame)
 
 
-def _family(family: Any, link: Any, exposure: Any) -> Family:
+def _family(family: Any, link: Any, exposure: Any) -> Response:
     found = get_family(family, link)
     if exposure is not None and found.link.name != "log":
         raise ModelError(

@@ -152,7 +152,7 @@ def test_h_information_is_minus_the_hessian_of_h(case):
     params, rng = np.array([0.3, 0.2, *dispersions]), np.random.default_rng(0)
     size = len(params)
     v = rng.normal(
-        0, 0.5, sum(len(g.levels) * len(g.columns.names) for g in model._design.groupings)
+        0, 0.5, sum(len(g.levels) * len(g.columns.names) for g in model._problem.design.groupings)
     )
     point, information = np.append(params, v), model.h_information(params, v).to_numpy()
     assert_allclose(information, information.T, atol=1e-12)

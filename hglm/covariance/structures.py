@@ -1,6 +1,7 @@
 """Correlation between the levels of a grouping, as a sparse precision: Cov(v) = λ Q(ρ)⁻¹.
 
-Every method takes B values of ρ at once, and its answer has that batch as the last axis.
+Every method takes the r parameters ρ as (r, B), and its answer has that batch as the last axis. A
+derivative has a first axis over the parameters, which is left out where there is only one.
 """
 
 from __future__ import annotations
@@ -38,6 +39,7 @@ class Structure(ABC):
     """
 
     name: ClassVar[str]
+    title: ClassVar[str]  # in a summary
     # The constructor's arguments, which are kept as attributes of the same names.
     _state: ClassVar[tuple[str, ...]]
     n_levels: int
@@ -45,6 +47,12 @@ class Structure(ABC):
     cols: Array
     bounds: tuple[float, float] | None
     spacing = 1.0
+    has_unit_variance = False  # whether Q⁻¹ has ones on its diagonal
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The name and the open range of each parameter."""
+        return {} if self.bounds is None else {"rho": self.bounds}
 
     @abstractmethod
     def precision(self, rho: Array | None) -> tuple[Array, Array]:
@@ -62,6 +70,10 @@ class Structure(ABC):
         """Return the sparse Cholesky factor of Q, for draws and marginal variances."""
         return self._pattern.factor(*self.precision(rho))
 
+    def bridge(self, rho: Array | None, series: Array, times: Array) -> tuple[Array, Array, Array]:
+        """Write the effects at new times in terms of the fitted ones; see `AR1.bridge`."""
+        raise ModelError(f"The levels of a {self.name} structure have no times.")
+
     def to_state(self) -> tuple[str, dict[str, Array]]:
         """Return the name and the plain arrays that `structure_from_state` reads."""
         return self.name, {key: np.asarray(getattr(self, key)) for key in self._state}
@@ -78,7 +90,7 @@ class Structure(ABC):
 class Known(Structure):
     """A fixed precision, given by its entries and its log-determinant."""
 
-    name = "known"
+    name, title = "known", "known covariance"
     _state = ("diagonal", "rows", "cols", "off", "log_determinant")
 
     def __init__(
@@ -110,7 +122,8 @@ class AR1(Structure):
     `series` and `times` hold one whole number for each level, sorted by series and then time.
     """
 
-    name = "ar1"
+    name, title = "ar1", "AR(1)"
+    has_unit_variance = True
     _state = ("series", "times")
 
     def __init__(self, series: Array, times: Array) -> None:
@@ -128,13 +141,13 @@ class AR1(Structure):
 
     def precision(self, rho: Array | None) -> tuple[Array, Array]:
         r, s = _decay(rho, self._gaps)
-        diagonal, off = self._spread(r**2 / s, -r / s)
+        diagonal, off = self._at_levels(r**2 / s, -r / s)
         return 1 + diagonal, off
 
     def precision_slope(self, rho: Array | None) -> tuple[Array, Array]:
         r, s = _decay(rho, self._gaps)
         slope = self._decay_slope(rho) / s**2
-        return self._spread(2 * r * slope, -(1 + r**2) * slope)
+        return self._at_levels(2 * r * slope, -(1 + r**2) * slope)
 
     def log_det(self, rho: Array | None) -> tuple[Array, Array]:
         r, s = _decay(rho, self._gaps)
@@ -142,7 +155,7 @@ class AR1(Structure):
             2 * r * self._decay_slope(rho) / s
         )
 
-    def bridge(self, rho: Array, series: Array, times: Array) -> tuple[Array, Array, Array]:
+    def bridge(self, rho: Array | None, series: Array, times: Array) -> tuple[Array, Array, Array]:
         """Write the effect at any (series, time) in terms of the fitted levels on either side.
 
         Returns
@@ -170,7 +183,7 @@ class AR1(Structure):
     def _decay_slope(self, rho: Array | None) -> Array:
         return np.asarray(self._gaps[:, None] * _decay(rho, self._gaps - 1)[0])
 
-    def _spread(self, at_ends: Array, off: Array) -> tuple[Array, Array]:
+    def _at_levels(self, at_ends: Array, off: Array) -> tuple[Array, Array]:
         """Turn values for each distinct gap into sums at the levels and values on the links."""
         at_ends = at_ends[self._gap_of_link]
         diagonal = np.zeros((self.n_levels, at_ends.shape[1]))
@@ -182,7 +195,7 @@ class AR1(Structure):
 class CAR(Structure):
     """Q = I − ρA, for symmetric non-negative weights A with a zero diagonal."""
 
-    name = "car"
+    name, title = "car", "CAR"
     _state = ("n_levels", "rows", "cols", "weights")
 
     def __init__(self, n_levels: int, rows: Array, cols: Array, weights: Array) -> None:
@@ -220,7 +233,7 @@ class CAR(Structure):
 class SAR(Structure):
     """Q = (I − ρA)′(I − ρA) = I − 2ρA + ρ²A², for the same weights A as `CAR` takes."""
 
-    name = "sar"
+    name, title = "sar", "SAR"
 
     def __init__(self, n_levels: int, rows: Array, cols: Array, weights: Array) -> None:
         self._root = CAR(n_levels, rows, cols, weights)
@@ -265,7 +278,7 @@ def upper_entries(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
 def _batch(rho: Array | None) -> Array:
     if rho is None:
         raise ModelError("This covariance structure needs a value of rho.")
-    return np.atleast_1d(np.asarray(rho, float))
+    return np.asarray(rho, float).ravel()
 
 
 def _decay(rho: Array | None, distance: Array) -> tuple[Array, Array]:

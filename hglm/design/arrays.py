@@ -42,6 +42,9 @@ class Grouping:
     blocks: tuple[int, ...]
     structure: Structure | None = None  # correlation between levels
     dispersion: Matrix | None = None  # (levels, covariates) for log λ
+    predictor: str | None = None  # the response's parameter that it adds to, if not the mean
+    # Where a row is in several levels: their positions and their weights, each as (rows, m)
+    memberships: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,10 @@ class Design:
     success: str | None = None  # which level of a two-level response counts as 1
     notes: tuple[str, ...] = ()  # what a reader of the summary must know about the data
 
+    @property
+    def predictors(self) -> dict[str, Matrix]:
+        return {} if self.dispersion is None else {"scale": self.dispersion}
+
 
 @dataclass(frozen=True)
 class NewGrouping:
@@ -72,6 +79,8 @@ class NewGrouping:
     dispersion: Array | None = None  # (rows, covariates) for log λ; NaN where not given
     series: Array | None = None  # AR(1): (rows,) the fitted series, or −1
     times: Array | None = None  # AR(1): (rows,) whole steps, on the fitted scale
+    levels: Array | None = None  # with `weights`, as in `Grouping.memberships`
+    weights: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -85,3 +94,7 @@ class NewRows:
     offset: Array | None
     var_weights: Array | None  # where the table has them; only future observations need them
     dispersion: Array | None  # likewise; NaN where not given
+
+    @property
+    def predictors(self) -> dict[str, Array]:
+        return {} if self.dispersion is None else {"scale": self.dispersion}

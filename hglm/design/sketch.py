@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 from hglm._support.typing import Array
 from hglm.covariance.structures import AR1, Structure
 from hglm.design.arrays import Design, Grouping, Matrix
-from hglm.families import Effect, Family
+from hglm.families import Effect, Response
 
 _SPARE_PROBES = 6  # columns of U beyond the random columns, so that equations outnumber unknowns
 _ARBITRARY_SHARE = 0.6  # a ρ with nothing special about it
@@ -87,7 +87,7 @@ class Term:
         return np.asarray((products + products.transpose(1, 0, 2)) / 2)
 
 
-def covariance_gram(design: Design, family: Family, effects: Sequence[Sequence[Effect]]) -> Array:
+def covariance_gram(design: Design, family: Response, effects: Sequence[Sequence[Effect]]) -> Array:
     """Give the Gram matrix of the covariance's derivatives in the variance parameters.
 
     They come in the order of `params`, and end with the residual variance even if the family has no
@@ -107,7 +107,7 @@ def covariance_gram(design: Design, family: Family, effects: Sequence[Sequence[E
     stacked = np.array(slopes)
     gram = stacked @ stacked.T / stacked.shape[1]
     # The repeats or trials in one row vary about their mean, as no random effect can make them.
-    repeats = np.maximum(counts * (1 if family.has_scale else weights) - 1, 0)
+    repeats = np.maximum(counts * (1 if family.scale else weights) - 1, 0)
     # An effect that is not normal is told from the others by its shape.
     shapes = np.diag(gram)[: len(is_normal)] * np.logical_not(is_normal)
     return np.asarray(gram + block_diag(np.diag(shapes), (variances.T * repeats) @ variances))

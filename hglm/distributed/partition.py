@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,16 +12,20 @@ import pandas as pd
 from hglm._support.typing import Array
 from hglm.design.sketch import covariance_gram
 from hglm.distributed.coding import Coding
+from hglm.distributed.parts import Parts
 from hglm.distributed.routing import POSITION
-from hglm.errors import DataError
-from hglm.families import Family
+from hglm.errors import DataError, ModelError
+from hglm.families import Response
 from hglm.families.family import is_whole
 from hglm.fitting.specification import check_design
+from hglm.formula import Encoder
 from hglm.formula.plan import Plan
 from hglm.formula.rows import variables
 from hglm.formula.table import Table
 from hglm.formula.totals import Amounts
-from hglm.likelihood.problem import Origin, Problem
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.local import LocalProblem, Origin
+from hglm.likelihood.problem import Counts
 
 # Numbers held for each row beside the columns of X and Z: the response, codes, sparse matrices,
 # the quadrature's packing, and the last mode that the next search starts from.
@@ -40,12 +45,29 @@ class Session:
 class Census:
     """What the client knows of a partition."""
 
-    n_rows: int
-    n_observations: float
-    n_levels: tuple[int, ...]
+    counts: Counts
     stands_alone: bool  # whether it would pass the checks of a whole table
     is_whole: bool  # whether its responses are whole numbers
     amounts: Amounts
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The partitions that hold rows, and what is known of them."""
+
+    partitions: Parts[Partition]
+    encoder: Encoder
+    counts: Counts
+    sample: Sequence[int]  # those that gave the starting values
+    sample_share: float  # of the rows
+
+
+def needs_rows(purpose: str) -> ModelError:
+    """Make the error for whatever cannot be done partition by partition."""
+    return ModelError(
+        f"{purpose} needs all the rows in one place, and those of a Dask fit stay on the workers. "
+        "Fit the model in memory for it, on data.compute() or on a sample of the groups."
+    )
 
 
 def numbers_per_row(n_fixed: int, n_random: int) -> int:
@@ -60,7 +82,7 @@ class Partition:
     partition or spills it to disk, and built again when it is next needed.
     """
 
-    def __init__(self, plan: Plan, coding: Coding, family: Family, frame: pd.DataFrame) -> None:
+    def __init__(self, plan: Plan, coding: Coding, family: Response, frame: pd.DataFrame) -> None:
         table, encoder = Table(frame), coding.encoder
         rows, dropped = plan.rows(table)
         self.design = encoder.design_of(rows, dropped)
@@ -73,7 +95,7 @@ class Partition:
             firsts = np.flatnonzero(rows.mask)[np.unique(grouping.codes, return_index=True)[1]]
             names = [table.label(name) for name in variables(coder.keys)]
             self.level_rows.append(frame[names].iloc[firsts].reset_index(drop=True))
-        self._cached: tuple[Session, Problem] | None = None
+        self._cached: tuple[Session, LocalProblem] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cached": None}
@@ -88,28 +110,25 @@ class Partition:
     def census(self) -> Census:
         """Refuse responses that the family cannot give, and count."""
         design, family = self.design, self.family
-        if family.name != "gaussian":  # whose one demand is on the whole table, not on each row
+        if np.isfinite(family.mean_range).any():  # else its demands are on the whole table
             family.validate(design.response, design.var_weights, design.response_name)
         try:
             check_design(design, family)
             stands_alone = True
         except DataError:
             stands_alone = False
-        counts = design.freq_weights
         return Census(
-            len(design.response),
-            float(len(design.response) if counts is None else counts.sum()),
-            tuple(len(grouping.levels) for grouping in design.groupings),
+            Counts.of(design),
             stands_alone,
             bool(is_whole(design.response).all()),
             self.amounts,
         )
 
-    def problem(self, session: Session) -> Problem:
+    def problem(self, session: Session) -> LocalProblem:
         """Give this partition's problem, with the history of this session's searches only."""
         last, problem = self._cached or (None, None)
         if last is None or problem is None:
-            problem = Problem(self.design, self.family, self.effects, origin=session.origin)
+            problem = LocalProblem(self.design, self.family, self.effects, origin=session.origin)
         elif last.token == session.token:
             return problem
         problem = problem.fresh()
@@ -117,6 +136,11 @@ class Partition:
             problem.settle(session.settled)
         self._cached = session, problem
         return problem
+
+    def posterior(self, session: Session) -> DesignPosterior:
+        """Give v | y for these rows, at the θ where the session has settled."""
+        assert session.settled is not None
+        return self.problem(session).posterior(session.settled, int(self.positions[0]))
 
     def covariance_gram(self) -> Array:
         """Give this partition's share of `Problem.covariance_gram`."""

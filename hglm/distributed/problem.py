@@ -7,61 +7,66 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 from uuid import uuid4
 
 import numpy as np
 
 from hglm._support.typing import Array
 from hglm.design import Design
-from hglm.distributed.outline import needs_rows
-from hglm.distributed.partition import Partition, Session
-from hglm.distributed.parts import Parts
-from hglm.families import Effect, Family
-from hglm.likelihood.parameters import Parameters
-from hglm.likelihood.problem import Origin, Problem, Recipe, Shape
-from hglm.likelihood.protocol import Likelihood, batch_size
+from hglm.design.parameters import ModelParameters
+from hglm.distributed.partition import Layout, Partition, Session, needs_rows
+from hglm.distributed.posterior import PartitionedPosterior
+from hglm.families import Effect, Response
+from hglm.likelihood.likelihood import Likelihood, batch_size
+from hglm.likelihood.local import Origin
+from hglm.likelihood.posterior import Group
+from hglm.likelihood.problem import Counts, Problem, Recipe, Shape
 from hglm.numerics.rules import node_ladder
 
 _SEED_STRIDE = 1_000_003  # between partitions, so that their draws are independent
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The partitions that hold rows, and what is known of them."""
-
-    partitions: Parts[Partition]
-    sample: Sequence[int]  # those that gave the starting values
-    sample_share: float  # of the rows
-    has_effect_by_row: bool  # whether some grouping has a level for each row of the whole table
-
-
 class PartitionedProblem(Problem):
-    """Offers what fitting needs of a `Problem`. Only θ and small matrices travel."""
+    """Only θ and small matrices travel."""
 
     def __init__(
         self,
-        design: Design,
-        family: Family,
+        outline: Design,
+        family: Response,
         effects: Sequence[Sequence[Effect]],
-        parameters: Parameters,
         origin: Origin,
         layout: Layout,
     ) -> None:
-        self.design, self.family, self.effects = design, family, effects
-        self.parameters, self.start, self.layout = parameters, origin.start, layout
-        self.session = Session(origin, uuid4().hex)
+        assert origin.start is not None
+        self.outline, self.family, self.effects = outline, family, effects
+        self.parameters = ModelParameters(outline, family, origin.centre, origin.unit)
+        self.start, self.layout, self.session = origin.start, layout, Session(origin, uuid4().hex)
         self._shapes: dict[bool, Shape] = {}
         self._likelihoods: dict[Recipe, Likelihood] = {}
 
-    def __getattr__(self, name: str) -> Any:
-        if name in ("extended", "search"):
-            raise needs_rows()
-        raise AttributeError(name)
-
     @property
-    def is_dense(self) -> bool:
-        return False  # the client has no large matrices
+    def counts(self) -> Counts:
+        return self.layout.counts
+
+    def whole(self, purpose: str) -> NoReturn:
+        raise needs_rows(purpose)
+
+    def on(self, design: Design) -> NoReturn:
+        raise needs_rows("Fitting again")
+
+    def h_likelihood(self, recipe: Recipe) -> NoReturn:
+        raise needs_rows("The h-likelihood")
+
+    def posterior(self, theta: Array) -> PartitionedPosterior:
+        session = self.session
+        if session.settled is not theta:
+            session = Session(session.origin, uuid4().hex, theta)
+        pairs = zip(self.outline.groupings, self.effects, strict=True)
+        groups = [
+            Group(grouping.name, grouping.columns.names, effects) for grouping, effects in pairs
+        ]
+        return PartitionedPosterior(self.layout, session, groups)
 
     def fresh(self) -> Self:
         problem = copy.copy(self)
@@ -94,7 +99,9 @@ class PartitionedProblem(Problem):
 
     def _of_whole(self, recipe: Recipe) -> Recipe:
         """A partition may have an effect for each row where the table has not."""
-        return replace(recipe, collapse=recipe.collapse and self.layout.has_effect_by_row)
+        return replace(
+            recipe, collapse=recipe.collapse and self.counts.n_rows in self.counts.n_levels
+        )
 
 
 def _shape(session: Session, recipe: Recipe, partition: Partition) -> Shape:
@@ -133,11 +140,10 @@ class SummedLikelihood(Likelihood):
 
     def __init__(self, problem: PartitionedProblem, recipe: Recipe) -> None:
         self._problem, self._recipe, layout = problem, recipe, problem.layout
-        self.n_coefficients = problem.parameters.n_coefficients
         describe = partial(_ask, problem.request(recipe), _traits)
         traits = layout.partitions.select(layout.sample).map(describe, layout.sample).gather()
         work, most, slack, knows_exactly, has_coarse = zip(*traits, strict=True)
-        self.work = int(sum(work) / layout.sample_share)
+        super().__init__(problem.parameters, int(sum(work) / layout.sample_share))
         self.slack, self.knows_exactly = max(slack), all(knows_exactly)
         self._batch_size = min(batch_size(self.work), *most)
         if any(has_coarse):
@@ -176,8 +182,8 @@ def _ask(
     return question(request.likelihood(partition, number))
 
 
-def _traits(own: Likelihood) -> tuple[int, int, float, bool, bool]:
-    return own.work, own.batch_size, own.slack, own.knows_exactly, own.coarse is not None
+def _traits(term: Likelihood) -> tuple[int, int, float, bool, bool]:
+    return term.work, term.batch_size, term.slack, term.knows_exactly, term.coarse is not None
 
 
 def _value_and_score(theta: Array, score: bool, likelihood: Likelihood) -> Array:

@@ -17,21 +17,18 @@ import pandas as pd
 from hglm.design import Design
 from hglm.distributed.coding import Coding, Survey, join, learn_coding, survey
 from hglm.distributed.nesting import Nesting, find_nesting
-from hglm.distributed.outline import outline
-from hglm.distributed.partition import Census, Partition, numbers_per_row
-from hglm.distributed.problem import Layout, PartitionedProblem
+from hglm.distributed.partition import Census, Layout, Partition, numbers_per_row
+from hglm.distributed.problem import PartitionedProblem
 from hglm.distributed.routing import Router, Source
 from hglm.errors import DataError
-from hglm.families import Family
+from hglm.families import Response
 from hglm.fitting.specification import check_design
-from hglm.formula import Encoder
 from hglm.formula.basis import find_span
 from hglm.formula.plan import Plan
 from hglm.formula.rows import variables
 from hglm.formula.table import Table
 from hglm.formula.totals import Amounts, check_totals, label_columns
-from hglm.likelihood.parameters import Parameters
-from hglm.likelihood.problem import Origin, Problem
+from hglm.likelihood.local import LocalProblem, Origin
 
 _PARTITION_BYTES = 80e6  # during a fit; a task needs about as much again while it runs
 _SAMPLE_ROWS = 200_000  # for the starting values
@@ -45,12 +42,10 @@ class Split:
     nesting: Nesting
     router: Router
     hosts: list[int]  # for each home, the partition that predicts for its rows
-    encoder: Encoder
     problem: PartitionedProblem
-    n_observations: float
 
 
-def split(data: Any, plan: Plan, family: Family, random_dist: Any) -> Split:
+def split(data: Any, plan: Plan, family: Response, random_dist: Any) -> Split:
     """Shuffle the rows once, learn their coding, and leave the partitions on the workers."""
     plan.scope.context = {name: _portable(value) for name, value in plan.scope.context.items()}
     plan.rows(Table(data._meta))  # checks the header, of which only some columns travel
@@ -73,21 +68,15 @@ def split(data: Any, plan: Plan, family: Family, random_dist: Any) -> Split:
 
     sample = _choose_sample(censuses)
     origin = frames.select(sample).joined(partial(_find_origin, coding, family)).gather()[0]
-    n_rows = sum(census.n_rows for census in censuses)
-    n_levels = [int(count) for count in np.sum([c.n_levels for c in censuses], axis=0)]
-    share = sum(censuses[number].n_rows for number in sample) / n_rows
+    counts = reduce(operator.add, (census.counts for census in censuses))
+    share = sum(censuses[number].counts.n_rows for number in sample) / counts.n_rows
+    layout = Layout(partitions, coding.encoder, counts, sample, share)
     problem = PartitionedProblem(
-        outline(_with_notes(coding, surveys), n_rows, n_levels),
-        family,
-        coding.effects,
-        Parameters(coding.outline, family, origin.centre, origin.unit),
-        origin,
-        Layout(partitions, sample, share, n_rows in n_levels),
+        _with_notes(coding, surveys), family, coding.effects, origin, layout
     )
     numbers = {home: number for number, home in enumerate(live)}
     hosts = [numbers.get(home, 0) for home in range(n_homes)]
-    n_observations = sum(census.n_observations for census in censuses)
-    return Split(source, nesting, router, hosts, coding.encoder, problem, n_observations)
+    return Split(source, nesting, router, hosts, problem)
 
 
 class _Portable:
@@ -119,9 +108,9 @@ def _check_totals(data: Any, amounts: Amounts) -> None:
     )
 
 
-def _check_rates(coding: Coding, family: Family, censuses: list[Census]) -> None:
+def _check_rates(coding: Coding, family: Response, censuses: list[Census]) -> None:
     """A count family tells counts from rates by looking at its rows, and all must agree."""
-    is_weighted_count = coding.outline.var_weights is not None and family.name != "binomial"
+    is_weighted_count = coding.outline.var_weights is not None and not family.has_trials
     if family.discrete and is_weighted_count and len({c.is_whole for c in censuses}) > 1:
         raise DataError(
             f"{coding.outline.response_name!r} holds rates, but in some partitions they are all "
@@ -137,19 +126,19 @@ def _choose_sample(censuses: list[Census]) -> list[int]:
     the table does.
     """
     order = sorted(range(len(censuses)), key=lambda number: not censuses[number].stands_alone)
-    sizes = np.cumsum([censuses[number].n_rows for number in order])
+    sizes = np.cumsum([censuses[number].counts.n_rows for number in order])
     return order[: np.searchsorted(sizes, _SAMPLE_ROWS) + 1]
 
 
-def _find_origin(coding: Coding, family: Family, frames: list[pd.DataFrame]) -> Origin:
+def _find_origin(coding: Coding, family: Response, frames: list[pd.DataFrame]) -> Origin:
     """Start where a fit of these groups alone would, in the coordinates of the whole table."""
     design = coding.encoder.design(join(frames))
     check_design(design, family)
     fixed = design.fixed
     kept, basis, _ = find_span(fixed.values)  # a rare level may be absent here
     names = tuple(fixed.names[column] for column in kept)
-    own = replace(fixed, values=fixed.values[:, kept], names=names, basis=basis)
-    problem = Problem(replace(design, fixed=own), family, coding.effects)
+    present = replace(fixed, values=fixed.values[:, kept], names=names, basis=basis)
+    problem = LocalProblem(replace(design, fixed=present), family, coding.effects)
 
     to_whole = np.linalg.solve(fixed.basis, np.eye(len(fixed.names))[:, kept] @ basis)
     coefficients, dispersions = np.split(problem.start, [len(kept)])

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.families.counts import Discrete
-from hglm.families.family import LARGE, Factor, Rows, capped, is_whole, or_one, refuse
+from hglm.families.family import LARGE, capped, is_whole
 from hglm.families.links import Cauchit, CLogLog, Identity, Log, Logit, LogLog, Probit
+from hglm.families.response import Rows, Weight, or_one, refuse
 from hglm.numerics.special import HALF_LOG_2PI, logistic_log_ratio, stirling_remainder
 
 # Odds appear only in ratios, so they may come close to overflow.
@@ -24,20 +27,33 @@ class Binomial(Discrete):
     links = (Logit, Probit, CLogLog, LogLog, Cauchit, Log, Identity)
     mean_range = (0.0, 1.0)
     has_scale = False
+    has_trials = True
+    log_link_ratio = "risk ratio"
 
-    def variance(self, mu: Array, phi: Factor) -> Array:
+    def latent_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
+        """Return that of one trial: of the error whose threshold gives it, if the link has one."""
+        if self.link.error_variance is None:
+            return super().latent_variance(np.ones(()), eta, parameters)
+        if np.isinf(self.link.error_variance):
+            raise ModelError(
+                f"The latent error of the {self.link.name} link has no variance, so there is no "
+                "share of it to report. Use the logit or probit link."
+            )
+        return np.asarray(self.link.error_variance)
+
+    def variance(self, mu: Array, phi: Weight) -> Array:
         return np.asarray(mu * (1 - mu))
 
-    def working_weights(self, eta: Array, phi: Factor, var_weights: Factor) -> Array:
+    def working_weights(self, eta: Array, phi: Weight, var_weights: Weight) -> Array:
         eta = np.asarray(eta, dtype=float)
         slopes = self.link.log_mean(eta, 1)[1] * self.link.log_complement(eta, 1)[1]
         return np.asarray(-or_one(var_weights) * slopes)
 
-    def start(self, y: Array, var_weights: Factor) -> Array:
+    def start(self, y: Array, var_weights: Weight) -> Array:
         trials = or_one(var_weights)
         return np.asarray((trials * y + 0.5) / (trials + 1))
 
-    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Weight, weights: Array) -> Array:
         trials = _whole_trials(weights)
         return np.asarray(rng.binomial(trials.astype(np.int64), mu) / trials)
 
@@ -46,7 +62,7 @@ class Binomial(Discrete):
         snap = (y > 0) & (y < 1) & is_whole(weights)
         return np.where(snap, np.minimum(np.rint(y * weights), weights), y * weights)
 
-    def _count_cdf(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _count_cdf(self, count: Array, mu: Array, phi: Weight, weights: Array) -> Array:
         failures = _whole_trials(weights) - count
         return np.where(failures > 0, special.betaincc(count + 1, np.maximum(failures, 1), mu), 1.0)
 
@@ -89,10 +105,7 @@ class Binomial(Discrete):
             large if large.any() else None,
         )
 
-    def _default_predictor(self, eta: Array, order: int) -> list[Array]:
-        return self.link.log_odds(eta, order)
-
-    def _kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+    def _kernel(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
         # rare · x − trials · log(1 + exp(x)), less its maximum
         trials, sign, signed_weight, rare, best, large = rows
         x = eta * sign

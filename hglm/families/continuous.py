@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import ClassVar
+
 import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
-from hglm.families.family import LARGE, Factor, Family, Rows, capped, or_one, refuse
+from hglm.families.family import LARGE, Family, capped
 from hglm.families.links import Identity, Inverse, InverseSquared, Log, Sqrt
+from hglm.families.response import Rows, Weight, or_one, refuse
 from hglm.numerics.special import (
     HALF_LOG_2PI,
     MAX_EXPONENT,
@@ -19,35 +23,50 @@ from hglm.numerics.special import (
 _MAX_MEAN = 1e60
 
 
-def _precision(weights: Factor, phi: Factor) -> Array:
+def _precision(weights: Weight, phi: Weight) -> Array:
     return np.asarray(or_one(weights) / or_one(phi))
 
 
-class Gaussian(Family):
+class _Dispersed(Family):
+    """An exponential dispersion family: its kernel is proportional to 1/φ."""
+
+    is_exponential_dispersion = True
+
+    def _scale_derivatives(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
+        factor = -1.0 * self.has_scale
+        return [np.multiply(t, factor, out=t) for t in self._kernel(rows, eta, phi, order)]
+
+
+class Gaussian(_Dispersed):
     """The normal distribution, with variance φ."""
 
     name = "gaussian"
+    scale_is_variance = True
     concave_links = ("identity",)
     links = (Identity, Log, Sqrt, Inverse, InverseSquared)
     mean_range = (-np.inf, np.inf)
 
-    def variance(self, mu: Array, phi: Factor) -> Array:
+    @property
+    def is_linear(self) -> bool:
+        return self.link == Identity() and type(self) is Gaussian
+
+    def variance(self, mu: Array, phi: Weight) -> Array:
         return np.asarray(np.ones(np.shape(mu)) * or_one(phi))
 
-    def working_weights(self, eta: Array, phi: Factor, var_weights: Factor) -> Array:
+    def working_weights(self, eta: Array, phi: Weight, var_weights: Weight) -> Array:
         return np.asarray(_precision(var_weights, phi) * self._default_predictor(eta, 1)[1] ** 2)
 
-    def start(self, y: Array, var_weights: Factor) -> Array:
+    def start(self, y: Array, var_weights: Weight) -> Array:
         y = np.array(y, dtype=float)
         if isinstance(self.link, Identity):
             return y
         valid = y != 0 if isinstance(self.link, Inverse) else y > 0
         return np.where(valid, y, 0.1 * np.abs(y).mean() or 1.0)
 
-    def cdf(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+    def cdf(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         return np.asarray(special.ndtr((y - mu) * np.sqrt(_precision(var_weights, phi))))
 
-    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Weight, weights: Array) -> Array:
         return np.asarray(rng.normal(mu, _precision(weights, phi) ** -0.5))
 
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
@@ -63,7 +82,7 @@ class Gaussian(Family):
             terms = self.link.derivatives(eta, order)
         return [np.clip(term, -_MAX_MEAN, _MAX_MEAN) for term in terms]
 
-    def _kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+    def _kernel(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
         weight, y = rows
         precision = _precision(weight, phi)
         value = y - eta
@@ -77,10 +96,10 @@ class Gaussian(Family):
         return 0.5 * np.log(weights / phi) - HALF_LOG_2PI, -0.5
 
 
-class _Positive(Family):
+class _Positive(_Dispersed):
     """A family of positive measurements."""
 
-    def start(self, y: Array, var_weights: Factor) -> Array:
+    def start(self, y: Array, var_weights: Weight) -> Array:
         return np.where(y > 0, y, 1.0)
 
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
@@ -95,16 +114,23 @@ class Gamma(_Positive):
     """The gamma distribution, with variance φμ²."""
 
     name = "gamma"
+    special_case: ClassVar[str | None] = "exponential"
     concave_links = ("log", "inverse", "inverse_squared")
 
-    def variance(self, mu: Array, phi: Factor) -> Array:
+    def variance(self, mu: Array, phi: Weight) -> Array:
         return np.asarray(or_one(phi) * mu * mu)
 
-    def cdf(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+    def latent_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
+        if self.link != Log():
+            return super().latent_variance(weights, eta, parameters)
+        shape = _precision(weights, parameters[0] if self.has_scale else None)
+        return np.asarray(special.polygamma(1, shape))  # Var log y, exactly
+
+    def cdf(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         shape = _precision(var_weights, phi)
         return np.asarray(special.gammainc(shape, shape * np.maximum(y, 0) / mu))
 
-    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Weight, weights: Array) -> Array:
         shape = _precision(weights, phi)
         # A small shape can underflow to 0, which is outside the support.
         return np.asarray(np.maximum(rng.gamma(shape, mu / shape), np.finfo(float).tiny))
@@ -112,7 +138,7 @@ class Gamma(_Positive):
     def _prepare(self, y: Array, weights: Array, frequency: Array) -> Rows:
         return (np.log(y),)
 
-    def _kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+    def _kernel(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
         # shape · (d − expm1(d)), with d = log(y/μ)
         weight, log_y = rows
         shape = _precision(weight, phi)
@@ -141,6 +167,7 @@ class Exponential(Gamma):
     """The gamma distribution with φ = 1."""
 
     name = "exponential"
+    special_case = None
     has_scale = False
 
 
@@ -150,17 +177,17 @@ class InverseGaussian(_Positive):
     name = "inverse_gaussian"
     concave_links = ("inverse", "inverse_squared")
 
-    def variance(self, mu: Array, phi: Factor) -> Array:
+    def variance(self, mu: Array, phi: Weight) -> Array:
         return np.asarray(or_one(phi) * mu * mu * mu)
 
-    def cdf(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+    def cdf(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         root = np.sqrt(_precision(var_weights, phi) / np.maximum(y, 1e-250))
         below, above = root * (y / mu - 1), root * (np.abs(y) / mu + 1)
         # The usual exp(2/(φμ)) Φ(−above) overflows for small φ.
         mirror = 0.5 * special.erfcx(above / np.sqrt(2)) * np.exp(-0.5 * below * below)
         return np.where(y <= 0, 0.0, np.minimum(special.ndtr(below) + mirror, 1.0))
 
-    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Weight, weights: Array) -> Array:
         # Michael, Schucany and Haas' two roots, in a form that stays positive for large φμ.
         spread = np.asarray(mu / _precision(weights, phi))
         half = 0.5 * spread * rng.standard_normal(spread.shape) ** 2
@@ -170,7 +197,7 @@ class InverseGaussian(_Positive):
     def _prepare(self, y: Array, weights: Array, frequency: Array) -> Rows:
         return np.log(y), weights * frequency / y
 
-    def _kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+    def _kernel(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
         # −(y/μ − 1)² / (2φy)
         _, log_y, weight_over_y = rows
         precision = _precision(weight_over_y, phi)

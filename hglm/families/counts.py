@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
-from hglm.families.family import LARGE, Factor, Family, Rows, capped, is_whole, or_one, refuse
+from hglm.families.family import LARGE, Family, capped, is_whole
+from hglm.families.response import Rows, Weight, or_one, refuse
 from hglm.numerics.special import (
     HALF_LOG_2PI,
     MAX_EXPONENT,
@@ -29,11 +30,11 @@ class Discrete(Family):
 
     discrete = True
 
-    def cdf(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+    def cdf(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         weights = or_one(var_weights)
         return self._at_most(np.floor(self._count(y, weights)), mu, phi, weights)
 
-    def cdf_below(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+    def cdf_below(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         weights = or_one(var_weights)
         return self._at_most(np.ceil(self._count(y, weights)) - 1, mu, phi, weights)
 
@@ -42,18 +43,20 @@ class Discrete(Family):
         count = y * weights
         return np.where(is_whole(count), np.rint(count), count)
 
-    def _at_most(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _at_most(self, count: Array, mu: Array, phi: Weight, weights: Array) -> Array:
         return np.where(count < 0, 0.0, self._count_cdf(np.maximum(count, 0), mu, phi, weights))
 
     @abstractmethod
-    def _count_cdf(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _count_cdf(self, count: Array, mu: Array, phi: Weight, weights: Array) -> Array:
         """Return P(wY ≤ count), for a whole count ≥ 0."""
 
 
 class _Unbounded(Discrete):
     """A family of counts with no upper limit."""
 
-    def start(self, y: Array, var_weights: Factor) -> Array:
+    log_link_ratio = "rate ratio"
+
+    def start(self, y: Array, var_weights: Weight) -> Array:
         weights = or_one(var_weights)
         return np.asarray(y + 0.1 / np.where(weights > 0, weights, 1.0))
 
@@ -104,13 +107,13 @@ class Poisson(_Unbounded):
     concave_links = ("log", "identity", "sqrt")
     has_scale = False
 
-    def variance(self, mu: Array, phi: Factor) -> Array:
+    def variance(self, mu: Array, phi: Weight) -> Array:
         return np.array(mu, dtype=float)
 
-    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Weight, weights: Array) -> Array:
         return np.asarray(_draw_poisson(rng, weights * mu) / weights)
 
-    def _count_cdf(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _count_cdf(self, count: Array, mu: Array, phi: Weight, weights: Array) -> Array:
         return np.asarray(special.gammaincc(count + 1, weights * mu))
 
     def _prepare(self, y: Array, weights: Array, frequency: Array) -> Rows:
@@ -119,7 +122,7 @@ class Poisson(_Unbounded):
         large = weights * y > LARGE
         return np.log(centre), weight * y, -weight * centre, large if large.any() else None
 
-    def _kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+    def _kernel(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
         # y (d + 1) − μ, with d = log(μ/y)
         _, log_centre, count, minus_centre, large = rows
         value = capped(eta - log_centre, MAX_EXPONENT)
@@ -134,7 +137,7 @@ class Poisson(_Unbounded):
         return [value, slope, bend, bend.copy()] if order > 2 else [value, slope, bend][: order + 1]
 
 
-def _floored(phi: Factor) -> Array:
+def _floored(phi: Weight) -> Array:
     return np.asarray(np.maximum(or_one(phi), _MIN_SCALE))
 
 
@@ -144,16 +147,17 @@ class NegativeBinomial(_Unbounded):
     name = "negativebinomial"
     concave_links = ("log",)
     scale_may_vanish = True
+    special_case = "poisson"
 
-    def variance(self, mu: Array, phi: Factor) -> Array:
+    def variance(self, mu: Array, phi: Weight) -> Array:
         return np.asarray(mu * (1 + or_one(phi) * mu))
 
-    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Weight, weights: Array) -> Array:
         phi = _floored(phi)
         mean = np.asarray(rng.gamma(weights / phi, phi * mu))
         return np.asarray(_draw_poisson(rng, mean) / weights)
 
-    def _count_cdf(self, count: Array, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _count_cdf(self, count: Array, mu: Array, phi: Weight, weights: Array) -> Array:
         phi = _floored(phi)
         size, odds = weights / phi, phi * mu
         # Each form is given the probability that is far from 1.
@@ -169,7 +173,7 @@ class NegativeBinomial(_Unbounded):
         large = y > LARGE
         return y, np.log(np.where(y > 0, y, 1.0)), large if large.any() else None
 
-    def _kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+    def _kernel(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
         # y log(μ/y) − (y + 1/φ) log((1 + φμ) / (1 + φy))
         weight, y, log_y, large = rows
         phi = _floored(phi)
@@ -202,7 +206,7 @@ class NegativeBinomial(_Unbounded):
             result.append(mu * (2 / odds - 1))
         return _weighted(result, weight)
 
-    def _scale_derivatives(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+    def _scale_derivatives(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
         weight, y, _, _ = rows
         phi = _floored(phi)
         bounded = capped(eta, MAX_EXPONENT)

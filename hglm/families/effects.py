@@ -41,27 +41,32 @@ class Effect(Stateless, ABC):
         Whether v is normal at every λ.
     limit_variance : float
         The limit of Var(v)/λ at λ = 0: 4 for the beta effect and 1 for the others.
+    is_bounded : bool
+        Whether the variance of v has a limit as λ grows, so that the likelihood levels off.
     link : Link
         The map from u, the effect on its own scale, to v.
     """
 
     is_normal: ClassVar[bool] = False
+    is_bounded: ClassVar[bool] = False
+    dispersion_is_variance: ClassVar[bool] = True  # of u
+    meaning: ClassVar[str] = ""  # what λ is, if it is not the variance of v
     limit_variance: ClassVar[float] = 1.0
     link: ClassVar[Link]
 
     def log_density(self, z: Real, sigma: Real, order: int) -> list[Array]:
         """Return the log density of z and its derivatives in z, up to `order` ≤ 3."""
-        terms = self._log_density(*_spread(z, sigma), order)
+        terms = self._log_density(*_broadcast(z, sigma), order)
         return [np.asarray(term) for term in terms]
 
     def sigma_derivatives(self, z: Real, sigma: Real, order: int) -> list[Array]:
         """Return the derivative in σ of each term of `log_density`, up to `order` ≤ 2."""
-        terms = self._sigma_derivatives(*_spread(z, sigma), order)
+        terms = self._sigma_derivatives(*_broadcast(z, sigma), order)
         return [np.asarray(term) for term in terms]
 
     def to_u(self, v: Array) -> Array:
         """Return u."""
-        return self.link.inverse(v)
+        return np.asarray(self.link.inverse(v))
 
     def u_slope(self, v: Array) -> Array:
         """Return du/dv."""
@@ -89,6 +94,10 @@ class Effect(Stateless, ABC):
         if (tiny := lam < _NORMAL_BELOW).any():
             v = np.where(tiny, rng.normal(0.0, self._limit_sd(lam)), v)
         return v
+
+    def standard_mode(self, sigma: Array) -> Array:
+        """Return the mode of z."""
+        return np.zeros_like(sigma)
 
     def mean(self, lam: Real) -> Array:
         """Return E v."""
@@ -127,7 +136,7 @@ class Effect(Stateless, ABC):
     def _variance(self, lam: Array) -> Array: ...
 
 
-def _spread(z: Real, sigma: Real) -> tuple[Array, Array]:
+def _broadcast(z: Real, sigma: Real) -> tuple[Array, Array]:
     """Give z the full shape. σ keeps its own, so that its constants are computed once."""
     z, sigma = np.asarray(z, dtype=float), np.asarray(sigma, dtype=float)
     shape = np.broadcast(z, sigma).shape
@@ -183,6 +192,7 @@ class GammaEffect(Effect):
     """v = log u, where u is gamma with mean 1 and variance λ."""
 
     name = "gamma"
+    meaning = "that of the gamma effect u = exp(v), whose mean is 1"
     link = Log()
 
     def mean(self, lam: Real) -> Array:
@@ -240,7 +250,13 @@ class InverseGammaEffect(Effect):
     """v = log u, where 1/u is gamma with shape 1 + 1/λ and rate 1/λ, so that E u = 1."""
 
     name = "inverse_gamma"
+    meaning = "the lambda of u = exp(v): 1/u is gamma(1 + 1/lambda, rate 1/lambda)"
+    dispersion_is_variance = False
+    is_bounded = True
     link = Log()
+
+    def standard_mode(self, sigma: Array) -> Array:
+        return np.asarray(-np.log1p(sigma * sigma) / np.where(sigma == 0, 1.0, sigma))
 
     def mean(self, lam: Real) -> Array:
         # −ψ(1 + 1/λ) − log λ
@@ -259,7 +275,7 @@ class InverseGammaEffect(Effect):
 
     def _sigma_derivatives(self, z: Array, sigma: Array, order: int) -> list[Array]:
         mirrored = GammaEffect().sigma_derivatives(z, -sigma, order)
-        return [-term - tilt for term, tilt in zip(mirrored, (z, 1.0, 0.0), strict=False)]
+        return [-term - shift for term, shift in zip(mirrored, (z, 1.0, 0.0), strict=False)]
 
     def _cdf(self, v: Array, lam: Array) -> Array:
         return np.asarray(special.gammaincc(1 + 1 / lam, np.exp(-v) / lam))
@@ -278,6 +294,8 @@ class BetaEffect(Effect):
     """v = logit u, where u is beta with both shapes 1/(2λ). For small λ, Var v is 4λ."""
 
     name = "beta"
+    meaning = "the lambda of u = expit(v), which is beta with both shapes 1/(2 lambda)"
+    dispersion_is_variance = False
     limit_variance = 4.0
     link = Logit()
 

@@ -1,120 +1,145 @@
-"""What every distribution of the response provides, and the parts that they share."""
+"""Families with one mean μ and at most a scale φ, whose derivatives are written by hand."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.errors import DataError, ModelError
-from hglm.families.links import Identity, Inverse, InverseSquared, Link, Log, Sqrt
+from hglm.errors import ModelError
+from hglm.families.links import Log, Logit
+from hglm.families.response import Response, ResponseParameter, Rows, Weight, live_rows, or_one
+from hglm.families.response import refuse as refuse
+from hglm.numerics.autodiff import Key
 from hglm.numerics.special import chain
 
-#: What `Family.prepare` keeps of the rows: arrays of one shape, or None where not needed.
-Rows: TypeAlias = tuple[Any, ...]
-#: A weight or a scale; None stands for 1.
-Factor: TypeAlias = Array | float | None
-_Terms: TypeAlias = Callable[[Rows, Array, Factor, int], list[Array]]
+Factor: TypeAlias = Weight  # the name under which users' families import it
+_Terms: TypeAlias = Callable[[Rows, Array, Weight, int], list[Array]]
 
 # Above this count or shape, the quick form of a kernel has rounding errors over 1e-10.
 LARGE = 1e5
-_MAX_DERIVATIVE = 1e150
+_MAX_DERIVATIVE = 1e150  # its square is finite
+_LOG_SCALE_STEP = 1e-4  # of a central difference, whose error is then about 1e-9 of the kernel
+_START_OVERDISPERSION = 0.2  # of a scale that may vanish
+_TINY_MEAN, _HUGE_MEAN = 1e-150, 1e150  # between which a distribution function can be evaluated
 
 
-@dataclass(frozen=True)
-class Family(ABC):
-    """A distribution of the response, with its link.
+class Family(Response):
+    """A distribution of the response with a mean μ and perhaps a scale φ, as in a GLM.
 
     The log density of a row, times its frequency, is `kernel` plus `constant`. A subclass writes
-    the kernel once, on the scale of its default link; other links follow by the chain rule.
+    the kernel and its derivatives once, on the scale of its default link; other links follow by
+    the chain rule. That is faster than `Response`, which needs the density alone.
 
     Attributes
     ----------
-    link : Link
-        The link.
-    links : tuple of type
-        The links that have a meaning for the family, the default first.
-    concave_links : tuple of str
-        The links under which the log density is concave in η, so that v | y has one mode.
     has_scale : bool
         Whether φ is a parameter.
     scale_may_vanish : bool
         Whether φ = 0 is a distribution too.
-    discrete : bool
-        Whether the response is made of counts.
     """
 
-    link: Link
-
-    name: ClassVar[str]
-    links: ClassVar[tuple[type[Link], ...]] = (Log, Identity, Sqrt, Inverse, InverseSquared)
-    concave_links: ClassVar[tuple[str, ...]] = ()
-    mean_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
     has_scale: ClassVar[bool] = True
     scale_may_vanish: ClassVar[bool] = False
-    discrete: ClassVar[bool] = False
 
     @property
-    def is_concave(self) -> bool:
-        """Whether the log density is concave in η."""
-        return self.link.name in self.concave_links
+    def parameters(self) -> tuple[ResponseParameter, ...]:
+        start = _START_OVERDISPERSION if self.scale_may_vanish else 1.0
+        scale = ResponseParameter("scale", start=start, may_vanish=self.scale_may_vanish)
+        return (scale,) if self.has_scale else ()
 
-    @property
-    def has_edge(self) -> bool:
-        """Whether some values of η give no valid mean."""
-        return bool(np.isfinite(self.link.domain(*self.mean_range)).any())
+    def log_density(
+        self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
+    ) -> Array:
+        (kernel,) = self.kernel(self.prepare(y, weights, None), eta, _phi(parameters), 0)
+        return np.asarray(kernel + self.constant(y, weights, None, _phi(parameters))[0])
 
-    def validate(self, y: Array, var_weights: Factor, name: str) -> None:
-        """Raise a `DataError` if the family cannot have given the response called `name`."""
-        y, weights = np.broadcast_arrays(np.asarray(y, dtype=float), or_one(var_weights))
-        refuse(name, y, ~np.isfinite(y), "values that are not finite", "Correct or drop them.")
-        self._validate(
-            y[weights != 0], None if var_weights is None else weights[weights != 0], name
-        )
+    def derivatives(
+        self, rows: Rows, predictors: Sequence[Array], keys: Sequence[Key]
+    ) -> dict[Key, Array]:
+        eta, phi = predictors[0], np.exp(predictors[1]) if self.has_scale else None
+        terms: dict[Key, Array] = {}
+        for suffix, function in ((), self.kernel), ((1,), self.scale_derivatives):
+            if orders := [key.count(0) for key in keys if key[key.count(0) :] == suffix]:
+                values = function(rows, eta, phi, max(orders))
+                terms |= {(0,) * order + suffix: values[order] for order in orders}
+        return terms
 
-    def prepare(self, y: Array, var_weights: Factor, freq_weights: Factor) -> Rows:
+    def normaliser(
+        self, y: Array, var_weights: Weight, freq_weights: Weight, predictors: Sequence[Array]
+    ) -> list[Array]:
+        phi = _phi(self.natural(predictors))
+        return list(self.constant(y, var_weights, freq_weights, phi)[: 1 + self.has_scale])
+
+    def distribution_function(
+        self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
+    ) -> Array:
+        return self.cdf(y, self._held_mean(eta), _phi(parameters), weights)
+
+    def probability_below(
+        self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
+    ) -> Array:
+        return self.cdf_below(y, self._held_mean(eta), _phi(parameters), weights)
+
+    def response_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
+        return np.asarray(self.variance(self._held_mean(eta), _phi(parameters)) / weights)
+
+    def information(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
+        return self.working_weights(eta, _phi(parameters), weights)
+
+    def simulate(
+        self, rng: np.random.Generator, weights: Array, eta: Array, parameters: Sequence[Array]
+    ) -> Array:
+        return self.draw(rng, self.link.inverse(eta), _phi(parameters), weights)
+
+    def scaled_deviance(
+        self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
+    ) -> Array:
+        (kernel,) = self.kernel(self.prepare(y, weights, None), eta, _phi(parameters), 0)
+        return np.asarray(np.maximum(-2 * kernel, 0.0))
+
+    def prepare(self, y: Array, var_weights: Weight, freq_weights: Weight) -> Rows:
         """Compute, once, what `kernel` needs of the rows. A row of weight 0 adds exactly 0.
 
         The first entry is the product of the weights, or None without any.
         """
-        y, weights, frequency = _live_rows(y, var_weights, freq_weights)
+        y, weights, frequency = live_rows(y, var_weights, freq_weights)
         total = None if var_weights is None and freq_weights is None else weights * frequency
         return (total, *self._prepare(y, weights, frequency))
 
-    def kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+    def kernel(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
         """Return minus half the scaled deviance and its derivatives in η, up to `order` ≤ 3.
 
         The arrays are new. Where η gives no valid mean, the value is −inf and the derivatives 0.
         """
         return self._through_link(self._kernel, rows, eta, phi, order, -np.inf)
 
-    def scale_derivatives(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+    def scale_derivatives(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
         """Return the derivative in log φ of each term of `kernel`, up to `order` ≤ 2."""
         return self._through_link(self._scale_derivatives, rows, eta, phi, order, 0.0)
 
     def constant(
-        self, y: Array, var_weights: Factor, freq_weights: Factor, phi: Factor
+        self, y: Array, var_weights: Weight, freq_weights: Weight, phi: Weight
     ) -> tuple[Array, Array]:
         """Return what `kernel` leaves out of each row's log density, and its slope in log φ.
 
         Pass all rows at once: a count family tells from them whether they are counts or rates.
         """
-        y, weights, frequency = _live_rows(y, var_weights, freq_weights)
+        y, weights, frequency = live_rows(y, var_weights, freq_weights)
         value, slope = self._constant(y, weights, or_one(phi))
         value = frequency * value
         return value, np.broadcast_to(frequency * slope, np.shape(value)).copy()
 
-    def working_weights(self, eta: Array, phi: Factor, var_weights: Factor) -> Array:
+    def working_weights(self, eta: Array, phi: Weight, var_weights: Weight) -> Array:
         """Return the expected curvature in η: w (dμ/dη)² / variance."""
         log_mu, slope = self.link.log_mean(np.asarray(eta, dtype=float), 1)
         mu = np.exp(np.clip(log_mu, -200.0, 200.0))
         return np.asarray(or_one(var_weights) * slope**2 * (mu * mu / self.variance(mu, phi)))
 
-    def deviance(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+    def deviance(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         """Return each row's deviance, times its weight and not divided by the scale."""
         default = type(self)(self.links[0]())
         with np.errstate(all="ignore"):
@@ -123,7 +148,7 @@ class Family(ABC):
             (value,) = default.kernel(default.prepare(y, var_weights, None), eta, shape, 0)
         return np.asarray(np.maximum(-2 * value, 0.0))
 
-    def draw(self, rng: np.random.Generator, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+    def draw(self, rng: np.random.Generator, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         """Draw one response for each mean."""
         mu, (lower, upper) = np.asarray(mu, dtype=float), self.mean_range
         if (invalid := ~(np.isfinite(mu) & (mu >= lower) & (mu <= upper))).any():
@@ -135,54 +160,63 @@ class Family(ABC):
         weights = or_one(var_weights)
         return self._draw(rng, mu, phi, np.where(weights > 0, weights, 1.0))
 
-    def cdf_below(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+    def cdf_below(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         """Return P(Y < y)."""
         return self.cdf(y, mu, phi, var_weights)
 
     @abstractmethod
-    def cdf(self, y: Array, mu: Array, phi: Factor, var_weights: Factor) -> Array:
+    def cdf(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         """Return P(Y ≤ y)."""
 
     @abstractmethod
-    def variance(self, mu: Array, phi: Factor) -> Array:
+    def variance(self, mu: Array, phi: Weight) -> Array:
         """Return the variance of a response of unit weight."""
 
     @abstractmethod
-    def start(self, y: Array, var_weights: Factor) -> Array:
-        """Return a valid mean near each response."""
-
-    @abstractmethod
-    def _draw(self, rng: np.random.Generator, mu: Array, phi: Factor, weights: Array) -> Array:
+    def _draw(self, rng: np.random.Generator, mu: Array, phi: Weight, weights: Array) -> Array:
         """Draw one response for each valid mean."""
-
-    @abstractmethod
-    def _validate(self, y: Array, weights: Array | None, name: str) -> None:
-        """Refuse finite values that are outside the support."""
 
     @abstractmethod
     def _prepare(self, y: Array, weights: Array, frequency: Array) -> Rows:
         """Return the entries of `Rows` that follow the weight; the first is an array."""
 
     @abstractmethod
-    def _kernel(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
+    def _kernel(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
         """Return `kernel` under the default link, for an η of the full shape."""
 
     @abstractmethod
     def _constant(self, y: Array, weights: Array, phi: Array) -> tuple[Array, Array | float]:
         """Return the log density at μ = y, and its slope in log φ."""
 
-    def _scale_derivatives(self, rows: Rows, eta: Array, phi: Factor, order: int) -> list[Array]:
-        """Return `scale_derivatives` under the default link; here, of a kernel ∝ 1/φ."""
+    def _scale_derivatives(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
+        """Return `scale_derivatives` under the default link; here, by central differences."""
         if not self.has_scale:
             return [np.zeros(eta.shape) for _ in range(order + 1)]
-        return [np.negative(term, out=term) for term in self._kernel(rows, eta, phi, order)]
+        ahead, behind = (
+            self._kernel(rows, eta, or_one(phi) * np.exp(step), order)
+            for step in (_LOG_SCALE_STEP, -_LOG_SCALE_STEP)
+        )
+        return [(a - b) / (2 * _LOG_SCALE_STEP) for a, b in zip(ahead, behind, strict=True)]
 
     def _default_predictor(self, eta: Array, order: int) -> list[Array]:
         """Return the default link of μ(η), and its derivatives in η."""
-        return self.link.log_mean(eta, order)
+        default = self.links[0]()
+        if default == Log():
+            return self.link.log_mean(eta, order)
+        if default == Logit():
+            return self.link.log_odds(eta, order)
+        mu = self.link.derivatives(eta, order)
+        return chain(default.link_derivatives(mu[0], order), mu)
+
+    def _held_mean(self, eta: Array) -> Array:
+        """Return the mean, held where the distribution can be evaluated."""
+        lowest, highest = self.mean_range
+        means = self.link.inverse(self.link.within(eta, lowest, highest))
+        floor = _TINY_MEAN if lowest == 0 else -_HUGE_MEAN
+        return np.asarray(np.clip(means, floor, min(highest, _HUGE_MEAN)))
 
     def _through_link(
-        self, terms: _Terms, rows: Rows, eta: Array, phi: Factor, order: int, invalid: float
+        self, terms: _Terms, rows: Rows, eta: Array, phi: Weight, order: int, invalid: float
     ) -> list[Array]:
         eta = np.asarray(eta, dtype=float)
         shape = np.broadcast(eta, rows[1], or_one(phi)).shape
@@ -208,9 +242,8 @@ class Family(ABC):
         return result
 
 
-def or_one(factor: Factor) -> Array:
-    """Return a weight or a scale as an array, 1 if it is absent."""
-    return np.asarray(1.0 if factor is None else factor, dtype=float)
+def _phi(parameters: Sequence[Array]) -> Array | None:
+    return parameters[0] if len(parameters) else None
 
 
 def capped(x: Array, limit: float) -> Array:
@@ -221,25 +254,3 @@ def capped(x: Array, limit: float) -> Array:
 def is_whole(x: Array) -> Array:
     """Tell which values are whole numbers, allowing for arithmetic in single precision."""
     return np.asarray(np.abs(x - np.rint(x)) <= np.clip(3e-7 * np.abs(x), 1e-12, 1e-2))
-
-
-def refuse(name: str, values: Array, bad: Array, problem: str, remedy: str) -> None:
-    """Raise a `DataError` that shows the values of the response where `bad` holds, if any."""
-    if not bad.any():
-        return
-    distinct = np.unique(values[bad])
-    shown = ", ".join(f"{value:.10g}" for value in distinct[:5])
-    more = ", ..." if distinct.size > 5 else ""
-    raise DataError(
-        f"The response {name!r} has {problem} in {np.count_nonzero(bad)} of {bad.size} rows: "
-        f"{shown}{more}. {remedy}"
-    )
-
-
-def _live_rows(y: Array, var_weights: Factor, freq_weights: Factor) -> tuple[Array, Array, Array]:
-    """Broadcast y and its weights; a row of weight 0 gets frequency 0 and harmless values."""
-    y, weights, frequency = np.broadcast_arrays(
-        np.asarray(y, dtype=float), or_one(var_weights), or_one(freq_weights)
-    )
-    dead = (weights == 0) | (frequency == 0)
-    return np.where(dead, 1.0, y), np.where(dead, 1.0, weights), np.where(dead, 0.0, frequency)

@@ -7,16 +7,18 @@ that quantity and its derivatives in η directly, since going by way of μ loses
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
+from hglm.numerics.autodiff import Jet
 from hglm.numerics.special import chain, log1mexp
 
 # Nearer than this to the end of a link's range, third derivatives would overflow.
 _EDGE = 1e-50
+_INSIDE = 1e-150  # how far within an open end of its range a predictor is held
 
 
 class Stateless:
@@ -35,15 +37,37 @@ class Stateless:
 
 
 class Link(Stateless, ABC):
-    """The map from the mean μ to the linear predictor η."""
+    """The map from the mean μ to the linear predictor η.
+
+    Attributes
+    ----------
+    ratio : str or None
+        What exp of a coefficient is, if it is a ratio.
+    error_variance : float or None
+        Where the inverse is the distribution function of a latent error, that error's variance.
+    keeps_units : bool
+        Whether η has the units of a power of the response, so that its size is arbitrary.
+    """
+
+    ratio: ClassVar[str | None] = None
+    error_variance: ClassVar[float | None] = None
+    keeps_units: ClassVar[bool] = False
+    has_pole: ClassVar[bool] = False  # whether the mean is infinite at η = 0
 
     @abstractmethod
     def link(self, mu: Array) -> Array:
         """Return η."""
 
-    def inverse(self, eta: Array) -> Array:
+    def inverse(self, eta: Any) -> Any:
         """Return μ."""
-        return self.derivatives(eta, 0)[0]
+        return eta.apply(self.derivatives) if isinstance(eta, Jet) else self.derivatives(eta, 0)[0]
+
+    def link_derivatives(self, mu: Array, order: int) -> list[Array]:
+        """Return η and its derivatives in μ, by the inverse function theorem."""
+        eta = self.link(mu)
+        _, first, second, third = self.derivatives(eta, 3)
+        higher = [1 / first, -second / first**3, (3 * second**2 - first * third) / first**5]
+        return [eta, *higher[:order]]
 
     @abstractmethod
     def derivatives(self, eta: Array, order: int) -> list[Array]:
@@ -52,6 +76,11 @@ class Link(Stateless, ABC):
     def domain(self, lower: float, upper: float) -> tuple[float, float]:
         """Return the open interval of η that gives a mean between `lower` and `upper`."""
         return -np.inf, np.inf
+
+    def within(self, eta: Array, lower: float, upper: float) -> Array:
+        """Move η to the nearest point of `domain`."""
+        lowest, highest = self.domain(lower, upper)
+        return np.asarray(np.clip(eta, lowest + _INSIDE, highest))
 
     def log_mean(self, eta: Array, order: int) -> list[Array]:
         """Return log μ and its derivatives in η."""
@@ -87,6 +116,7 @@ class _Power(Link):
     """η = μ to a power."""
 
     power: ClassVar[float]
+    keeps_units = True
 
     def link(self, mu: Array) -> Array:
         return np.asarray(np.asarray(mu, dtype=float) ** self.power)
@@ -121,6 +151,7 @@ class Inverse(_Power):
 
     name = "inverse"
     power = -1.0
+    has_pole = True
 
     def domain(self, lower: float, upper: float) -> tuple[float, float]:
         return lower, np.inf
@@ -131,6 +162,7 @@ class InverseSquared(_Power):
 
     name = "inverse_squared"
     power = -2.0
+    has_pole = True
 
 
 class Sqrt(_Power):
@@ -144,6 +176,7 @@ class Log(Link):
     """η = log μ."""
 
     name = "log"
+    ratio = "mean ratio"
 
     def link(self, mu: Array) -> Array:
         return np.asarray(np.log(mu))
@@ -176,6 +209,8 @@ class Logit(_Symmetric):
     """η = log(μ / (1 − μ))."""
 
     name = "logit"
+    ratio = "odds ratio"
+    error_variance = np.pi**2 / 3
 
     def link(self, mu: Array) -> Array:
         return np.asarray(special.logit(mu))
@@ -197,6 +232,7 @@ class Probit(_Symmetric):
     """η is the normal quantile of μ."""
 
     name = "probit"
+    error_variance = 1.0
 
     def link(self, mu: Array) -> Array:
         return np.asarray(special.ndtri(mu))
@@ -250,6 +286,7 @@ class Cauchit(_Symmetric):
     """η is the Cauchy quantile of μ."""
 
     name = "cauchit"
+    error_variance = np.inf
 
     def link(self, mu: Array) -> Array:
         return np.asarray(np.sign(mu - 0.5) / np.tan(np.pi * np.minimum(mu, 1 - mu)))
@@ -264,6 +301,8 @@ class CLogLog(Link):
     """η = log(−log(1 − μ))."""
 
     name = "cloglog"
+    ratio = "hazard ratio"
+    error_variance = np.pi**2 / 6
 
     def link(self, mu: Array) -> Array:
         return np.asarray(np.log(-np.log1p(-mu)))
@@ -294,6 +333,7 @@ class LogLog(Link):
     """η = −log(−log μ), the mirror image of cloglog."""
 
     name = "loglog"
+    error_variance = np.pi**2 / 6
 
     def link(self, mu: Array) -> Array:
         return np.asarray(-np.log(-np.log(mu)))

@@ -12,12 +12,12 @@ from hglm.families.binomial import Binomial
 from hglm.families.continuous import Exponential, Gamma, Gaussian, InverseGaussian
 from hglm.families.counts import NegativeBinomial, Poisson
 from hglm.families.effects import BetaEffect, Effect, GammaEffect, InverseGammaEffect, NormalEffect
-from hglm.families.family import Family
 from hglm.families.links import Link
+from hglm.families.response import Response
 
 _T = TypeVar("_T")
 
-FAMILIES: dict[str, type[Family]] = {
+FAMILIES: dict[str, type[Response]] = {
     family.name: family
     for family in (
         Gaussian,
@@ -50,12 +50,12 @@ _SYNONYMS = {
 }
 
 
-def get_family(family: Any, link: Any = None) -> Family:
+def get_family(family: Any, link: Any = None) -> Response:
     """Return the family that a name or an object stands for.
 
     Parameters
     ----------
-    family : str, Family or statsmodels family
+    family : str, Response or statsmodels family
         An object brings its own link. A statsmodels class brings statsmodels' default link,
         unless `link` is given.
     link : str, Link or statsmodels link, optional
@@ -67,8 +67,10 @@ def get_family(family: Any, link: Any = None) -> Family:
         If either is unknown, they do not suit each other, or two different links are given.
     """
     chosen = None if link is None else _get_link(link)
-    if isinstance(family, Family):
+    if isinstance(family, Response):
         kind, own = type(family), family.link
+    elif isinstance(family, type) and issubclass(family, Response):
+        kind, own = family, None
     elif isinstance(family, str):
         if _plain(family).startswith("quasi"):
             raise ModelError(
@@ -89,7 +91,7 @@ def get_family(family: Any, link: Any = None) -> Family:
             f"The {chosen.name} link has no meaning for the {kind.name} family. "
             f"Choose from: {', '.join(option.name for option in kind.links)}."
         )
-    return kind(chosen)
+    return family if isinstance(family, Response) else kind(chosen)
 
 
 def get_effect(effect: Any) -> Effect:
@@ -119,7 +121,7 @@ def _find(name: Any, options: Mapping[str, _T], what: str) -> _T:
     raise ModelError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(options)}.")
 
 
-def _from_statsmodels(family: Any, has_link: bool) -> tuple[type[Family], Link | None]:
+def _from_statsmodels(family: Any, has_link: bool) -> tuple[type[Response], Link | None]:
     from statsmodels.genmod import families
 
     is_class = isinstance(family, type)

@@ -1,6 +1,15 @@
 """From a problem to its estimates: choose the rule, maximise, and say how it went."""
 
-from hglm.fitting.accuracy import Integration, accurate_recipe
-from hglm.fitting.estimate import Estimate, estimate
+from hglm.fitting.accuracy import Integration, accurate_recipe, cheap_recipe, recipe_for
+from hglm.fitting.estimate import Estimate, estimate, refit, rough_laplace
 
-__all__ = ["Estimate", "Integration", "accurate_recipe", "estimate"]
+__all__ = [
+    "Estimate",
+    "Integration",
+    "accurate_recipe",
+    "cheap_recipe",
+    "estimate",
+    "recipe_for",
+    "refit",
+    "rough_laplace",
+]

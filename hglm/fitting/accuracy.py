@@ -6,8 +6,9 @@ the spread of independent replicates. An error in the score moves the estimates 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -19,6 +20,13 @@ from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS, REPLICATES, node_ladder, 
 Stage = Literal["inner", "outer"]
 
 QUADRATURE_AIM, SAMPLING_AIM = 0.01, 0.03  # standard errors
+# Aims for the error of ℓ itself:
+_SHARP_AIMS = 0.002, 0.03  # for `llf`: as measured, and as the change that a last jump makes
+_VALUE_AIM = 1e-8  # for `loglike` by quadrature
+_SAMPLED_VALUE_AIMS = {"inner": 3e-4, "outer": 3e-3}  # and by sampling
+_FAR_AIMS = 0.001, 0.01  # far from the estimate: for a profile limit, and for sampling
+_MOST_RUNGS = 5  # that a rule grows for one far θ
+_FAR_OFF = 2.5  # times the aim: an error that doubling the draws cannot mend
 _DRAWS = tuple(2**power for power in range(4, 17))
 _CHEAP = 3e7  # evaluations of a row's density in one pass: take more accuracy while it is cheap
 _AFFORDABLE = 3e8
@@ -110,7 +118,8 @@ class Gauge:
             while True:
                 errors[stage] = self._error(shape, recipe, stage)
                 excess = _excess(shape, recipe, stage, errors[stage])
-                larger = _enlarge(shape, recipe, stage, excess)
+                is_far = stage == "outer" and shape.is_sampled and excess > _FAR_OFF
+                larger = _enlarge(shape, recipe, stage, 1 + is_far)
                 if excess <= allowance or larger is None or self._is_hopeless(shape, recipe, stage):
                     break
                 recipe, allowance = larger, 1.0
@@ -121,16 +130,15 @@ class Gauge:
         shape = self._problem.shape(recipe)
         if shape.outer:
             return errors
-        error, ladder = errors["inner"], _ladder(shape, "inner")
-        plain, aim = self._at(recipe)[0], 0.002
-        for size in ladder[ladder.index(recipe.inner) + 3 :: 2]:
-            larger = replace(recipe, inner=size)
-            if not (error.loglike > aim and _is_affordable(shape, larger)):
-                break
-            likelihood = self._problem.likelihood(larger)
-            correction = float(likelihood.evaluate(self._theta[:, None], score=False)[0][0]) - plain
-            # A jump of two rungs leaves far less error than the change that it makes.
-            error, aim = Error(abs(correction - error.correction), error.shift, correction), 0.03
+        error, aim = errors["inner"], _SHARP_AIMS[0]
+        plain = self._at(recipe)[0]
+        # The error was measured one rung up. A jump of two more leaves far less than it changes.
+        checked = _enlarge(shape, recipe, "inner", 1) or recipe
+        values = _refinements(self._problem, checked, "inner", self._theta, rungs=2)
+        while error.loglike > aim and (larger := next(values, None)):
+            correction = larger[1] - plain
+            error = Error(abs(correction - error.correction), error.shift, correction)
+            aim = _SHARP_AIMS[1]
         return {"inner": error}
 
     def _error(self, shape: Shape, recipe: Recipe, stage: Stage) -> Error:
@@ -208,22 +216,50 @@ def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
     shape, error = problem.shape(recipe), 0.0
     if shape.outer > MOST_SOBOL_DIMENSIONS:
         return Recipe("laplace"), np.nan
-
-    def value(recipe: Recipe) -> float:
-        return float(problem.likelihood(recipe).evaluate(theta[:, None], score=False)[0][0])
-
     for stage in _stages(shape):
-        changes, current = [np.inf, np.inf], value(recipe)
-        # Two small changes in a row, since two rules can agree by chance.
-        aim = 0.003 if shape.is_sampled else 1e-8
-        aim *= 0.1 if stage == "inner" and shape.is_sampled else 1
-        while max(changes[-2:]) > aim and (larger := _enlarge(shape, recipe, stage, 1)):
-            if shape.outer and shape.cost(larger) > 4 * _CHEAP and len(changes) > 2:
+        aim = _SAMPLED_VALUE_AIMS[stage] if shape.is_sampled else _VALUE_AIM
+        changes, value = [np.inf], _value(problem, recipe, theta)
+        for larger, better in _refinements(problem, recipe, stage, theta):
+            recipe, value, changes = larger, better, [*changes, abs(better - value)]
+            # Two small changes in a row, since two rules can agree by chance.
+            if not max(changes[-2:]) > aim or (shape.outer and shape.cost(recipe) > 2 * _CHEAP):
                 break
-            better = value(larger)
-            recipe, current, changes = larger, better, [*changes, abs(better - current)]
         error += changes[-1]
     return recipe, error
+
+
+def recipe_for(problem: Problem, recipe: Recipe, theta: Array, rough: bool = False) -> Recipe:
+    """Enlarge a fit's quadrature, which was sized for the estimate, until it holds at this θ."""
+    if recipe.method != "ela" or recipe.draws or (shape := problem.shape(recipe)).is_sampled:
+        return recipe
+    if rough and shape.outer:  # the cost of nested rules multiplies
+        return recipe
+    for stage in _stages(shape):
+        value = _value(problem, recipe, theta)
+        for larger, better in islice(_refinements(problem, recipe, stage, theta), _MOST_RUNGS):
+            if not abs(better - value) > _FAR_AIMS[rough]:
+                break
+            recipe, value = larger, better
+    return recipe
+
+
+def cheap_recipe(recipe: Recipe) -> Recipe:
+    """Give a recipe whose ℓ is close to this one's, and may cost far less."""
+    return Recipe("laplace", collapse=recipe.collapse) if recipe.method == "ela" else recipe
+
+
+def _refinements(
+    problem: Problem, recipe: Recipe, stage: Stage, theta: Array, rungs: int = 1
+) -> Iterator[tuple[Recipe, float]]:
+    """Yield each larger rule that is affordable, with its ℓ at one θ."""
+    shape = problem.shape(recipe)
+    while larger := _enlarge(shape, recipe, stage, rungs):
+        recipe = larger
+        yield recipe, _value(problem, recipe, theta)
+
+
+def _value(problem: Problem, recipe: Recipe, theta: Array) -> float:
+    return float(problem.likelihood(recipe).evaluate(theta[:, None], score=False)[0][0])
 
 
 def _stages(shape: Shape) -> list[Stage]:
@@ -262,10 +298,9 @@ def _excess(shape: Shape, recipe: Recipe, stage: Stage, error: Error) -> float:
     return excess if np.isfinite(excess) else np.inf
 
 
-def _enlarge(shape: Shape, recipe: Recipe, stage: Stage, excess: float) -> Recipe | None:
-    """Give the next rule to try, if one is affordable. The last rung serves only to check."""
+def _enlarge(shape: Shape, recipe: Recipe, stage: Stage, rungs: int) -> Recipe | None:
+    """Go up at most so many rungs, as far as is affordable. The last rung serves only to check."""
     ladder = _ladder(shape, stage)[:-1]
-    rungs = 2 if stage == "outer" and shape.is_sampled and excess > 2.5 else 1
     options = [size for size in ladder if size > getattr(recipe, stage)][:rungs]
     recipes = [replace(recipe, **{stage: size}) for size in options]  # type: ignore[arg-type]
     return next((r for r in reversed(recipes) if _is_affordable(shape, r)), None)

@@ -11,11 +11,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.design.blocks import ParameterBlock
+from hglm.design.parameters import ModelParameters, Parameters
 from hglm.design.sketch import gram_owners, null_space
 from hglm.fitting.findings import Finding
 from hglm.fitting.solve import explained_by_coefficients
-from hglm.likelihood.dispersions import Loading
-from hglm.likelihood.parameters import Parameters
 from hglm.likelihood.problem import Problem
 from hglm.numerics.optimize import Optimum
 
@@ -23,6 +23,7 @@ _FLAT = 1e-4  # a standard error of 100 in working units
 _LARGE_DEVIATION, _RUNAWAY_DEVIATION = 8, 60  # of an effect on the scale of a logit or a logarithm
 _WEAK = 10  # a standard error of 0.3 in working units; a search may stop this far off a ridge
 _INVOLVED = 1e-4  # the share of a null vector that is more than rounding
+_VANISHED = 1e-5  # of φ, relative to its start
 _NAMED = 6  # parameters in one message
 
 
@@ -45,34 +46,16 @@ def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
     return findings
 
 
-def _zero_variances(parameters: Parameters, theta: Array) -> Iterator[Finding]:
-    labels, natural = parameters.labels, parameters.natural(theta)
-    for loading, correlation in zip(parameters.loadings, parameters.correlations, strict=True):
-        if not isinstance(loading, Loading):
-            continue
-        span = parameters.spans[loading]
-        places = np.arange(span.start, span.stop)
-        is_zero = natural[places[: loading.width]] == 0
-        if is_zero.any():
-            lost = [*places[is_zero[loading.rows] | is_zero[loading.cols]]]
-            if correlation is not None and is_zero.all():
-                lost.append(parameters.spans[correlation].start)
-            text = (
-                f"The estimate of {_names(parameters, places[: loading.width][is_zero])} is zero: "
-                "the groups differ no more than chance would make them. This is a valid maximum "
-                "on the boundary, where a Wald error has no meaning."
-            )
-            yield Finding("boundary", text, tuple(map(int, lost)))
-        if np.sum(theta[places[: loading.width]] == 0) > is_zero.sum():
-            text = (
-                f"The covariance matrix of {labels[span.start].group!r} is singular, as with a "
-                "correlation of 1 or -1. This is a valid maximum on the boundary, and Wald errors "
-                "hold it there. The data may not support so many random terms."
-            )
-            yield Finding("boundary", text)
-    if labels and labels[-1].kind == "scale" and natural[-1] == 0:
-        text = "The estimate of the scale is zero, so the fit is that of the poisson family."
-        yield Finding("boundary", text, (len(labels) - 1,))
+def _zero_variances(parameters: ModelParameters, theta: Array) -> Iterator[Finding]:
+    correlations: dict[ParameterBlock, ParameterBlock | None] = dict(
+        zip(parameters.loadings, parameters.correlations, strict=True)
+    )
+    for block, span in parameters.spans.items():
+        for text, pinned in block.boundaries(theta[span]):
+            places = [span.start + place for place in pinned]
+            if (correlation := correlations.get(block)) and not theta[span].any():
+                places += range(parameters.size)[parameters.spans[correlation]]  # ρ has no effect
+            yield Finding("boundary", text, tuple(places))
 
 
 def _endless_tails(problem: Problem, theta: Array) -> Iterator[Finding]:
@@ -83,7 +66,7 @@ def _endless_tails(problem: Problem, theta: Array) -> Iterator[Finding]:
         parameters.spans[loading].start + column
         for loading, effects in zip(parameters.loadings, problem.effects, strict=True)
         for column, effect in enumerate(effects)
-        if isinstance(loading, Loading) and effect.name == "inverse_gamma"
+        if loading.may_vanish and effect.is_bounded
     ]
     if runaway := [place for place in places if natural[place] > _RUNAWAY_DEVIATION**2]:
         text = (
@@ -98,7 +81,7 @@ def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     parameters, p = problem.parameters, problem.parameters.n_coefficients
     if not problem.family.discrete:
         return
-    extreme = "all 0 or all 1" if problem.family.name == "binomial" else "all 0"
+    extreme = "all 0 or all 1" if problem.family.has_trials else "all 0"
     deviations = np.abs(optimum.theta) * parameters.may_vanish
     curvatures, axes = np.linalg.eigh(optimum.information)
     errors = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(curvatures), 1e-12)))
@@ -127,7 +110,7 @@ def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
 
 def _confounded_variances(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     """Find variances that give the same covariance of the rows, from the design itself."""
-    design, family, parameters = problem.design, problem.family, problem.parameters
+    design, family, parameters = problem.outline, problem.family, problem.parameters
     p = parameters.n_coefficients
     if not design.groupings:
         return
@@ -157,11 +140,12 @@ def _confounded_variances(problem: Problem, optimum: Optimum) -> Iterator[Findin
 
 
 def _confounded_with_residual(problem: Problem, places: Array) -> str:
-    design, labels = problem.design, problem.parameters.labels
+    design, labels = problem.outline, problem.parameters.labels
     groupings = [g for g in design.groupings if any(labels[i].group == g.name for i in places)]
+    n_levels = dict(zip((g.name for g in design.groupings), problem.counts.n_levels, strict=True))
     names = _names(problem.parameters, [i for i in places if labels[i].kind != "covariance"])
     remedy = "Use a simpler term, such as a random intercept alone"
-    if any(g.structure is None and len(g.levels) == len(design.response) for g in groupings):
+    if any(g.structure is None and n_levels[g.name] == problem.counts.n_rows for g in groupings):
         remedy = "Drop the term, or group by a column whose values repeat"
     if problem.is_linear:
         outcome = (
@@ -184,8 +168,9 @@ def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -
     labels, p = parameters.labels, parameters.n_coefficients
     # A logarithm on its way to −∞ is flat enough when its standard error is past 10.
     scales = np.where(parameters.may_vanish[p:], 1, 0.1)
-    if _scale_has_vanished(problem, optimum.theta):  # rounding then hides how flat it is
-        scales[-1] = 0.01
+    if parameters.scale and _scale_has_vanished(problem, optimum.theta):
+        # Rounding then hides how flat it is.
+        scales[parameters.spans[parameters.scale].stop - 1 - p] = 0.01
     information = optimum.information
     profiled = information[p:, p:] - explained_by_coefficients(
         information[:p, :p], information[p:, :p]
@@ -216,11 +201,18 @@ def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -
             f"{_names(parameters, places)} are on a boundary. The values shown are only where the "
             "search stopped; the coefficients of the mean are not affected."
         )
+    elif kinds.isdisjoint({"variance", "covariance", "rho"}):
+        text = (
+            f"The likelihood levels off in {_names(parameters, places)}, as when a parameter "
+            "runs to the edge of its range and leaves a simpler family. The values shown are only "
+            "where the search stopped, and a Wald error has no meaning there."
+        )
     else:
         # Where the coefficients follow these along a ridge, their errors mean nothing either.
-        pulls = information[:p, p:] @ axes[:, np.abs(curvatures) < _FLAT]
+        linked = information[:p, p:] @ axes[:, np.abs(curvatures) < _FLAT]
         follows = (
-            np.abs(np.linalg.lstsq(information[:p, :p], pulls, rcond=None)[0]).max(initial=0) > 0.05
+            np.abs(np.linalg.lstsq(information[:p, :p], linked, rcond=None)[0]).max(initial=0)
+            > 0.05
         )
         yield _unidentified(parameters, [*range(p * bool(follows)), *places])
         return
@@ -254,10 +246,11 @@ def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
 
 
 def _scale_has_vanished(problem: Problem, theta: Array) -> bool:
-    scale, start = (problem.parameters.unpack(t[:, None]).scale for t in (theta, problem.start))
-    if scale is None or start is None or problem.family.scale_may_vanish:
+    parameters, block = problem.parameters, problem.parameters.scale
+    if block is None or not problem.family.has_residual_scale:
         return False
-    return bool(np.min(scale / start) < 1e-5)
+    x, start = (t[parameters.spans[block], None] for t in (theta, problem.start))
+    return bool(np.min(block.value(x) - block.value(start), initial=0) < np.log(_VANISHED))
 
 
 def _names(parameters: Parameters, places: Sequence[int] | Array) -> str:

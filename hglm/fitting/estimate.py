@@ -9,6 +9,7 @@ import numpy as np
 from hglm._support.progress import Progress
 from hglm._support.threads import share_cores
 from hglm._support.typing import Array
+from hglm.design import Design
 from hglm.errors import ConvergenceWarning
 from hglm.fitting.accuracy import (
     QUADRATURE_AIM,
@@ -26,12 +27,14 @@ from hglm.fitting.findings import Finding
 from hglm.fitting.monte_carlo import by_draws
 from hglm.fitting.restarts import other_starts
 from hglm.fitting.solve import Solver
+from hglm.likelihood.likelihood import Likelihood
 from hglm.likelihood.problem import Problem, Recipe
-from hglm.likelihood.protocol import Likelihood
-from hglm.numerics.optimize import MOST_ITERATIONS, Optimum
+from hglm.numerics.optimize import MOST_ITERATIONS, Optimum, maximise
 from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS
 
 _CLOSED_FORM = Integration("closed form", 0, 0.0, 0.0)
+_WARM_START_EFFECTS, _WARM_START_COST = 50, 300_000  # in a block; evaluations in a pass
+_LEAST_START = 0.05  # a working standard deviation; at zero its score vanishes whatever the data
 _RETRIES = 2  # with a finer rule, after a search stalls
 _SAME_ERROR = 0.01  # a move in the working θ that leaves the error of a rule as it was
 _UNFINISHED = Integration("a first rough rule", 0, np.nan, np.nan)
@@ -82,6 +85,26 @@ def estimate(
     return result
 
 
+def refit(problem: Problem, found: Estimate, design: Design) -> Estimate:
+    """Fit the same model to other rows or another response, in the same working θ."""
+    other = problem.on(design)
+    return estimate(other, found.recipe, reml=found.reml, start=_off_boundaries(other, found.theta))
+
+
+def rough_laplace(problem: Problem, start: Array) -> Array | None:
+    """Give Laplace's estimate to a tenth of a standard error, or None if there is none."""
+    with np.errstate(all="ignore"):
+        likelihood = problem.likelihood(Recipe("laplace", collapse=False))
+        optimum = maximise(likelihood, _off_boundaries(problem, start), rough=0.1**2)
+    return optimum.theta if np.isfinite(optimum.value) else None
+
+
+def _off_boundaries(problem: Problem, theta: Array) -> Array:
+    """Move estimates off any boundary, so that a new search can start from them."""
+    is_stuck = problem.parameters.may_vanish & (np.abs(theta) < _LEAST_START)
+    return np.where(is_stuck & (problem.start != 0), problem.start, theta)
+
+
 def _from(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Estimate:
     if recipe.draws is not None:
         optimum, integration, findings = by_draws(problem, recipe, solver, start)
@@ -118,9 +141,11 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
     if shape.outer > MOST_SOBOL_DIMENSIONS:
         return _fall_back(problem, laplace, solver, start, shape.outer)
     recipe = first_recipe(problem, recipe)
-    # Laplace leads the way where the rule is dear; but it can lead away from the true peak.
-    is_dear = shape.outer > 50 or (shape.outer and shape.cost(recipe) > 300_000)
-    optimum = near = solver.approach(problem.likelihood(laplace if is_dear else recipe), start)
+    # Warm-start with Laplace only where the rule is costly: it can lead away from the true peak.
+    is_costly = shape.outer > _WARM_START_EFFECTS or (
+        shape.outer and shape.cost(recipe) > _WARM_START_COST
+    )
+    optimum = near = solver.approach(problem.likelihood(laplace if is_costly else recipe), start)
     if not np.isfinite(near.value) or (near.is_stalled and problem.family.has_edge):
         return _record(problem, near, recipe, solver, _UNFINISHED)
     iterations = near.iterations

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.likelihood.dispersions import Loading
-from hglm.likelihood.problem import Problem, Recipe
+from hglm.likelihood.problem import Problem
 
 _WEAK = 0.15  # standard error of a working dispersion
+_SMALL_ROOT, _LOG_SCALE_DROP = 0.05, 2.5  # a φ that leaves nearly all variation to the effects
 _SMALL = 5_000  # rows; with more, a second peak in the variances is too rare to look for
 
 
@@ -25,7 +25,7 @@ def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator
     yield from _correlation_starts(problem, is_weak)
     is_doubtful = (is_weak | (theta == 0))[parameters.may_vanish].any()
     is_doubtful |= not problem.family.is_concave
-    if is_doubtful and problem.shape(Recipe("laplace")).n_rows <= _SMALL:
+    if is_doubtful and problem.counts.n_rows <= _SMALL:
         yield from _variance_starts(problem, theta)
 
 
@@ -38,8 +38,8 @@ def _correlation_starts(problem: Problem, is_weak: Array) -> Iterator[Array]:
         for strength, size in ((-0.95, 0.2), (-0.4, 0.6), (0.2, 0.8), (0.95, 0.3)):
             start = problem.start.copy()
             start[parameters.spans[correlation]] = correlation.start(strength)
-            if isinstance(loading, Loading):
-                start[parameters.spans[loading]] = size * (loading.rows == loading.cols)
+            span = parameters.spans[loading]
+            start[span] = loading.restart(start[span], size)
             yield start
 
 
@@ -47,10 +47,11 @@ def _variance_starts(problem: Problem, theta: Array) -> Iterator[Array]:
     # The variation can belong to the effects or to the response, and each can make a peak.
     parameters, large = problem.parameters, problem.start.copy()
     for loading in parameters.loadings:
-        if isinstance(loading, Loading):
-            large[parameters.spans[loading]] = loading.rows == loading.cols
-    if parameters.labels[-1].kind == "scale":
-        large[-1] = 0.05 if problem.family.scale_may_vanish else large[-1] - 2.5
+        span = parameters.spans[loading]
+        large[span] = loading.restart(large[span], 1.0)
+    if parameters.scale is not None and parameters.scale.covariates is None:
+        span = parameters.spans[parameters.scale]
+        large[span] = _SMALL_ROOT if parameters.scale.may_vanish else large[span] - _LOG_SCALE_DROP
     yield large
     small = np.where(parameters.may_vanish, 0.02 * large, problem.start)
     if theta[parameters.may_vanish].any():

@@ -9,10 +9,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from hglm._support.typing import Array
-from hglm.likelihood.gaussian import GaussianLikelihood, GaussianProfile
-from hglm.likelihood.parameters import Parameters
-from hglm.likelihood.protocol import Likelihood
-from hglm.likelihood.restricted import RestrictedLikelihood
+from hglm.design.parameters import ModelParameters
+from hglm.likelihood.likelihood import Likelihood
 from hglm.numerics.optimize import MOST_ITERATIONS, Objective, Optimum, maximise
 
 
@@ -20,7 +18,7 @@ from hglm.numerics.optimize import MOST_ITERATIONS, Objective, Optimum, maximise
 class Solver:
     """The options of one fit that every maximisation in it shares."""
 
-    parameters: Parameters
+    parameters: ModelParameters
     is_linear: bool
     reml: bool
     maxiter: int
@@ -40,8 +38,8 @@ class Solver:
     def scout(self, likelihood: Likelihood, start: Array) -> tuple[float, Array]:
         """Give the height and the place of the peak above `start`, roughly and quickly."""
         maxiter, p = min(self.maxiter, 30), self.parameters.n_coefficients
-        if isinstance(likelihood, GaussianLikelihood):
-            profile = GaussianProfile(likelihood, reml=self.reml)
+        if likelihood.has_closed_profile:
+            profile = likelihood.profile(start, reml=self.reml)
             optimum = maximise(profile, start[p:], rough=1e-4, maxiter=maxiter)
             return optimum.value, np.append(start[:p], optimum.theta)
         optimum = maximise(likelihood, start, rough=1e-3, maxiter=maxiter, report=self.report)
@@ -49,10 +47,10 @@ class Solver:
 
     def solve(self, likelihood: Likelihood, start: Array, guide: Array | None = None) -> Optimum:
         p = self.parameters.n_coefficients
-        if isinstance(likelihood, GaussianLikelihood):
-            profile = GaussianProfile(likelihood, reml=self.reml)
+        if likelihood.has_closed_profile:
+            profile = likelihood.profile(start, reml=self.reml)
             optimum = self._maximise(profile, start[p:], None)
-            theta, coefficients = profile.complete(optimum.theta)
+            theta, coefficients, _ = profile.complete(optimum.theta)
             return replace(
                 optimum, theta=theta, information=block_diag(coefficients, optimum.information)
             )
@@ -65,19 +63,18 @@ class Solver:
             return replace(optimum, information=block_diag(coefficients, profiled))
 
         start = self.approach(likelihood, start, guide).theta
-        restricted = RestrictedLikelihood(likelihood, start, self.parameters.log_volume)
+        restricted = likelihood.profile(start, reml=True)
         optimum = self._maximise(restricted, start[p:], None)
-        theta, _, _, curvature = restricted.at(optimum.theta[:, None])
+        theta, coefficients, mixed = restricted.complete(optimum.theta)
         if not (optimum.converged or optimum.iterations):
             # β̂ may be infinite. Where the likelihood's own search ends shows the cause.
             ended = self._maximise(likelihood, start, None)
             return replace(ended, value=np.nan, converged=False, message=optimum.message)
-        coefficients = curvature.information[0]
-        mixed = curvature.mixed[0] * (not self.is_linear)
+        mixed = mixed * (not self.is_linear)
         # ℓ gives the rows of β; the corner makes REML's curvature the Schur complement.
         corner = optimum.information + explained_by_coefficients(coefficients, mixed)
         information = np.block([[coefficients, mixed.T], [mixed, corner]])
-        return replace(optimum, theta=theta[:, 0], information=information)
+        return replace(optimum, theta=theta, information=information)
 
     def _maximise(self, objective: Objective, start: Array, guide: Array | None) -> Optimum:
         """Maximise over the last values of θ; a variance that is all but zero becomes zero."""

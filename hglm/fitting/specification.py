@@ -11,7 +11,8 @@ from hglm._support import limits
 from hglm._support.options import check_choice, did_you_mean, whole_number
 from hglm.design import Design, Grouping
 from hglm.errors import DataError, LimitError, ModelError
-from hglm.families import Effect, Family, get_effect
+from hglm.families import Effect, Response, get_effect
+from hglm.families.checks import check_derivatives
 from hglm.likelihood.problem import Problem, Recipe
 
 _METHODS = ("auto", "exact", "ela", "laplace")
@@ -50,25 +51,26 @@ def _effects_of(grouping: Grouping, effect: Effect) -> tuple[Effect, ...]:
     return tuple(effect if flag else normal for flag in is_intercept)
 
 
-def check_design(design: Design, family: Family) -> None:
+def check_design(design: Design, family: Response) -> None:
     """Refuse a response or a structure that the family cannot take."""
     family.validate(design.response, design.var_weights, design.response_name)
-    if design.dispersion is not None and not family.has_scale:
+    check_derivatives(family, design.response, design.var_weights)
+    if design.dispersion is not None and not family.scale:
         remedy = 'use family="negativebinomial"' if family.name == "poisson" else "leave it out"
         raise ModelError(f"The {family.name} family has no scale for `dispersion`; {remedy}.")
-    if not (design.fixed.names or design.groupings or family.has_scale):
+    if not (design.fixed.names or design.groupings or family.parameters):
         raise ModelError("The model has nothing to estimate. Give it an intercept or another term.")
     n_rows = len(design.response)
     count = n_rows if design.freq_weights is None else design.freq_weights.sum()
-    if family.has_scale and count <= len(design.fixed.names):
+    if family.scale and count <= len(design.fixed.names):
         raise DataError(
             f"There are {len(design.fixed.names)} coefficients but only {count:g} observations, "
             "which leaves nothing to estimate the scale from. Use fewer terms."
         )
     weights = design.var_weights
     is_even = weights is None or weights.min() == weights.max()
-    is_linear = (family.name, family.link.name) == ("gaussian", "identity")
-    is_binary = family.name == "binomial" and (weights is None or weights.max() == 1)
+    is_linear = family.is_linear
+    is_binary = family.has_trials and (weights is None or weights.max() == 1)
     for grouping in design.groupings:
         is_plain = grouping.structure is None and grouping.dispersion is None
         is_by_row = (
@@ -112,7 +114,7 @@ def fit_recipe(
             'with no random term. Use method="auto", which finds the true maximum by the ELA.'
         )
     is_exact = method == "exact" or (method == "auto" and draws is None and problem.has_closed_form)
-    if is_exact or not problem.design.groupings:
+    if is_exact or not problem.effects:
         return Recipe("exact")
     proposal = proposal or (None if draws is None else "normal")
     if method == "laplace" or (draws, proposal) == (1, "normal"):  # one draw, at the mode

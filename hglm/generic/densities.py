@@ -41,10 +41,6 @@ class Layout:
         endings = [f":{term}" for term in self.terms] if len(self.terms) > 1 else [""]
         return [f"{self.name}[{level}]{ending}" for level in self.levels for ending in endings]
 
-    def table(self, v: Array) -> dict[str, pd.DataFrame]:
-        values = v.reshape(self.size)
-        return {self.name: pd.DataFrame(values, self.levels, list(self.terms), copy=True)}
-
 
 class Function:
     """A function of the user's, of θ alone or of θ and the effects.

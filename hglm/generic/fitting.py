@@ -8,13 +8,14 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.errors import ModelError
-from hglm.fitting import Integration
+from hglm.fitting import Estimate, Integration
 from hglm.fitting.accuracy import QUADRATURE_AIM, SAMPLING_AIM
 from hglm.fitting.findings import Finding
 from hglm.generic.differences import derivatives, stencil
 from hglm.generic.marginal import Marginal, Rule, Working, accurate, is_sampled
 from hglm.generic.modes import Modes
 from hglm.generic.ranges import Frame
+from hglm.likelihood.problem import Recipe
 from hglm.numerics.optimize import maximise
 
 _FAR = 8.0  # in the logarithm of a parameter's distance from its bound
@@ -23,18 +24,15 @@ _FLAT = 1e-7  # curvature, where each parameter's own is about one
 
 
 @dataclass(frozen=True)
-class Fit:
+class Maximum:
     """What a fit found. The frame is centred on the estimates, so the working θ̂ is zero."""
 
     marginal: Marginal
     frame: Frame
-    loglike: float
+    estimate: Estimate
     root: Array  # root·root′ = Cov θ̂ in the working values; zero where θ is not regular
     is_regular: Array
     inward: Array  # the working value at which a parameter on its bound has cost ℓ about ½; else 0
-    integration: Integration
-    converged: bool
-    findings: tuple[Finding, ...]
 
     @property
     def params(self) -> Array:
@@ -58,7 +56,7 @@ def require_modes(marginal: Marginal, params: Array) -> Modes:
     return modes
 
 
-def fit(marginal: Marginal, frame: Frame, seed: int, maxiter: int) -> Fit:
+def maximum(marginal: Marginal, frame: Frame, seed: int, maxiter: int) -> Maximum:
     """Fit from the centre of `frame`."""
     zero = np.zeros(len(frame.names))
     marginal.home = require_modes(marginal, frame.natural(zero))
@@ -84,19 +82,20 @@ def fit(marginal: Marginal, frame: Frame, seed: int, maxiter: int) -> Fit:
         findings = _findings(objective, inward, is_flat, integration)
     if not optimum.converged:
         text = f"The fit did not converge: {optimum.message}. Try other starting values."
-        findings.append(Finding("convergence", text))
+        findings.append(Finding("convergence", text, tuple(range(len(zero)))))
     is_regular = (inward == 0) & ~is_flat & optimum.converged
-    return Fit(
-        marginal,
-        frame,
+    estimate = Estimate(
+        zero,
         loglike,
-        root,
-        is_regular,
-        inward,
+        np.linalg.pinv(root @ root.T, hermitian=True),
+        Recipe("exact" if marginal.rule is None else "ela"),
+        False,
         integration,
-        optimum.converged,
+        optimum.converged and all(finding.kind != "separation" for finding in findings),
+        optimum.iterations,
         tuple(findings),
     )
+    return Maximum(marginal, frame, estimate, root, is_regular, inward)
 
 
 def with_units(marginal: Marginal, frame: Frame) -> Frame:
@@ -211,11 +210,13 @@ def _findings(
             f"The likelihood is highest as {frame.names[place]} tends to {bound:g}, so it has no "
             'standard error. Use method="profile" or "h" for its interval.'
         )
-        findings.append(Finding("boundary" if np.isfinite(bound) else "separation", text))
+        findings.append(
+            Finding("boundary" if np.isfinite(bound) else "separation", text, (int(place),))
+        )
     if is_flat.any():
         names = ", ".join(np.array(frame.names)[is_flat])
         text = f"The data do not determine {names}: the likelihood is flat or still rising there."
-        findings.append(Finding("unidentified", text))
+        findings.append(Finding("unidentified", text, tuple(np.flatnonzero(is_flat).tolist())))
     aim = QUADRATURE_AIM if integration.ess is None else SAMPLING_AIM
     if not (integration.parameter_error <= aim and integration.error <= 10 * aim):
         text = (

@@ -17,11 +17,12 @@ from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, DataWarning, LimitError, ModelError, warn
 from hglm.generic import arguments, bartlett
 from hglm.generic.densities import Function, Joint
-from hglm.generic.fitting import fit, require_modes, with_units
+from hglm.generic.fit import GenericFit
+from hglm.generic.fitting import maximum, require_modes, with_units
+from hglm.generic.information import h_information
 from hglm.generic.marginal import Marginal, accurate, first_rule
 from hglm.generic.ranges import Frame
 from hglm.generic.results import GenericHLikelihoodResults
-from hglm.generic.wald import h_information
 from hglm.numerics.optimize import MOST_ITERATIONS
 
 _HOOKS = ("log_conditional", "log_effects", "closed_modification", "log_prior", "simulate")
@@ -144,16 +145,17 @@ class GenericHLikelihoodModel(Checked):
             raise ModelError('method="exact" needs closed_modification. Write it, or use "ela".')
         rule = None if is_closed and method != "ela" else first_rule(len(self._layout.terms), seed)
         start = self._start if start_params is None else self._values(start_params)
-        found = fit(
+        found = maximum(
             Marginal(self._joint, rule),
             self._frame(start),
             seed,
             whole_number("maxiter", maxiter, least=0),
         )
-        for finding in found.findings:
+        for finding in found.estimate.findings:
             if finding.warning is not None:
                 warn(finding.text, finding.warning)
-        return GenericHLikelihoodResults(self, found)
+        simulator = self._simulated if self._hook("simulate") else None
+        return GenericHLikelihoodResults(self, GenericFit(found, simulator, self._log_prior))
 
     def loglike(self, params: Any) -> float:
         """Give the marginal log-likelihood ℓ(θ), for `params` laid out like `results.params`."""
@@ -241,6 +243,12 @@ class GenericHLikelihoodModel(Checked):
     def _function(self, name: str, *blocks: Any) -> Any:
         hook = self._hook(name)
         return hook and Function(hook, name, self._names, *blocks)
+
+    def _log_prior(self) -> Function | None:
+        function: Function | None = self._function("log_prior")
+        if function is not None:
+            function.probe(self._probes)
+        return function
 
     @cached_property
     def _joint(self) -> Joint:

@@ -9,12 +9,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from hglm._support.typing import Array
-from hglm.errors import ModelError
+from hglm.errors import ImproperError, ModelError
 from hglm.generic.densities import Function, Joint
 from hglm.generic.differences import slopes_and_bends, stencil
-from hglm.generic.fitting import Fit
+from hglm.generic.fitting import Maximum
 from hglm.generic.marginal import Marginal, Working, first_rule
-from hglm.inference.hconfidence.propriety import ImproperError
 
 Simulator = Callable[[Array, np.random.Generator], tuple[Joint, Array]]  # new data's ℓe, and its v
 
@@ -32,28 +31,28 @@ class Prior:
     note: str
 
 
-def flat(fit: Fit) -> Prior:
+def flat(found: Maximum) -> Prior:
     """Give C2's prior."""
-    frame = fit.frame
+    frame = found.frame
     return Prior(
         lambda theta: frame.ranges.log_slope(frame.free(theta)).sum(axis=1),
         "The likelihood is normalised on the scale of the parameters as they are named.",
     )
 
 
-def given(fit: Fit, function: Function) -> Prior:
+def given(found: Maximum, function: Function) -> Prior:
     """Give the user's prior, which is a density of the natural values."""
-    jacobian = flat(fit).log_density
+    jacobian = flat(found).log_density
     return Prior(
-        lambda theta: function(fit.frame.natural(theta).T)[:, 0] + jacobian(theta),
+        lambda theta: function(found.frame.natural(theta).T)[:, 0] + jacobian(theta),
         "The prior is the model's log_prior.",
     )
 
 
-def default(fit: Fit) -> Prior:
+def default(found: Maximum) -> Prior:
     """Be flat in the free values, unless the likelihood levels out at an end of a range."""
-    frame, ranges = fit.frame, fit.frame.ranges
-    below, above = _tails(fit, lambda theta: np.zeros(theta.shape[1])) > -0.1
+    frame, ranges = found.frame, found.frame.ranges
+    below, above = _tails(found, lambda theta: np.zeros(theta.shape[1])) > -0.1
     at_bound = (below & np.isfinite(ranges.low)) | (above & np.isfinite(ranges.high))
     at_infinity = (below | above) & ranges.is_bounded & ~at_bound
     note = "The prior is flat in each parameter, or in its logarithm or logit if it is bounded"
@@ -67,27 +66,30 @@ def default(fit: Fit) -> Prior:
     )
 
 
-def jeffreys(fit: Fit, simulator: Simulator, seed: int) -> Prior:
+def jeffreys(found: Maximum, simulator: Simulator, seed: int) -> Prior:
     """Give |I|^½ of the bounded parameters, as a product of curves through simulated points."""
-    frame, bounded = fit.frame, np.flatnonzero(fit.frame.ranges.is_bounded)
+    frame, bounded = found.frame, np.flatnonzero(found.frame.ranges.is_bounded)
     if not (d := len(bounded)):
-        return default(fit)
-    widths = np.minimum(np.linalg.norm(fit.rough_root, axis=1), 1.5 / frame.unit)[bounded]
+        return default(found)
+    widths = np.minimum(np.linalg.norm(found.rough_root, axis=1), 1.5 / frame.unit)[bounded]
     count = (
-        int(np.clip(_SCORES // len(fit.marginal.joint.layout.levels), 8, _MOST_RESPONSES)) + 4 * d
+        int(np.clip(_SCORES // len(found.marginal.joint.layout.levels), 8, _MOST_RESPONSES)) + 4 * d
     )
     seeds, curves = np.random.SeedSequence([seed, 3]).spawn(count), []
     for place, width in zip(bounded, widths, strict=True):
-        moves = width * _STOPS[:, None] * np.eye(len(fit.inward))[place]
+        moves = width * _STOPS[:, None] * np.eye(len(found.inward))[place]
         heights = np.array(
-            [_log_root_information(fit, simulator, at, bounded, seeds) for at in fit.inward + moves]
+            [
+                _log_root_information(found, simulator, at, bounded, seeds)
+                for at in found.inward + moves
+            ]
         )
         if (usable := np.isfinite(heights)).sum() < 0.5 * len(heights):
             raise ModelError(
                 "The expected information cannot be found from `simulate` near the estimates. "
                 "Check it with model.check_bartlett, or give the model a log_prior."
             )
-        stops = fit.inward[place] + moves[usable, place]
+        stops = found.inward[place] + moves[usable, place]
         curves.append((place, CubicSpline(stops, heights[usable], bc_type="natural")))
 
     def log_density(theta: Array) -> Array:
@@ -104,35 +106,35 @@ def jeffreys(fit: Fit, simulator: Simulator, seed: int) -> Prior:
     )
 
 
-def check_proper(fit: Fit, prior: Prior, method: str) -> None:
+def check_proper(found: Maximum, prior: Prior, method: str) -> None:
     """Refuse a density whose mass does not die away along some parameter's axis."""
-    is_heavy = (_tails(fit, prior.log_density) > -0.1).any(axis=0)
+    is_heavy = (_tails(found, prior.log_density) > -0.1).any(axis=0)
     if is_heavy.any():
         raise ImproperError(
             f"The {method} distribution is improper: the likelihood times the prior has infinite "
-            f"mass in {', '.join(np.array(fit.frame.names)[is_heavy])}. Give the model `bounds` or "
-            'a log_prior that falls away there, or use method="profile".'
+            f"mass in {', '.join(np.array(found.frame.names)[is_heavy])}. Give the model "
+            '`bounds` or a log_prior that falls away there, or use method="profile".'
         )
 
 
-def _tails(fit: Fit, log_prior: Callable[[Array], Array]) -> Array:
+def _tails(found: Maximum, log_prior: Callable[[Array], Array]) -> Array:
     """Give the rate at which log mass changes far out along each axis, as (side, size)."""
-    frame, size, reaches = fit.frame, len(fit.inward), np.array([_NEAR, _FAR])[:, None]
+    frame, size, reaches = found.frame, len(found.inward), np.array([_NEAR, _FAR])[:, None]
     is_bounded = frame.ranges.is_bounded
     distances = np.where(is_bounded, reaches / frame.unit, np.exp(reaches))
     moves = np.array([-1, 1])[:, None, None, None] * distances[:, :, None] * np.eye(size)
-    theta = (fit.inward + moves).reshape(-1, size).T
+    theta = (found.inward + moves).reshape(-1, size).T
     with np.errstate(all="ignore"):
-        values = Working(fit.marginal, frame).evaluate(theta, score=False)[0] + log_prior(theta)
+        values = Working(found.marginal, frame).evaluate(theta, score=False)[0] + log_prior(theta)
         masses = values.reshape(2, 2, size) + reaches * ~is_bounded
         # A plateau this far below the peak holds no mass that a sample could find.
-        peak = fit.loglike + log_prior(fit.inward[:, None])[0]
+        peak = found.estimate.loglike + log_prior(found.inward[:, None])[0]
         rates = (masses[:, 1] - masses[:, 0]) / (_FAR - _NEAR)
         return np.where(masses[:, 1] > peak - 20, rates, -np.inf)
 
 
 def _log_root_information(
-    fit: Fit,
+    found: Maximum,
     simulator: Simulator,
     theta: Array,
     bounded: Array,
@@ -140,11 +142,11 @@ def _log_root_information(
 ) -> float:
     """Give ½ log |I|. Every θ uses the same random numbers, so the result is smooth in θ."""
     offsets = stencil(len(bounded), mixed=False) @ np.eye(len(theta))[bounded]
-    near, scores = fit.frame.natural((theta + offsets).T).T, []
+    near, scores = found.frame.natural((theta + offsets).T).T, []
     for seed in seeds:
         joint, _ = simulator(near[0], np.random.default_rng(seed))
-        rule = fit.marginal.rule or first_rule(len(joint.layout.terms), 0)
-        marginal = Marginal(joint, rule, fit.marginal.home)
+        rule = found.marginal.rule or first_rule(len(joint.layout.terms), 0)
+        marginal = Marginal(joint, rule, found.marginal.home)
         with np.errstate(all="ignore"):
             scores.append(slopes_and_bends(marginal.block_values(near, marginal.modes(near)))[0])
     stacked = np.concatenate(scores)

@@ -10,8 +10,10 @@ import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
+from hglm.design.blocks import Parameter, Transformed
 from hglm.errors import ModelError
-from hglm.likelihood.dispersions import Parameter
+
+_BOUND = 25.0  # a bounded parameter whose free value has moved this far has reached its bound
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,13 @@ class Ranges:
             between = np.log(self.high - self.low) - np.logaddexp(0, free) - np.logaddexp(0, -free)
         return self._choose(between, free, -free, np.zeros_like(free))
 
+    def to_u(self, v: Array) -> Array:
+        """Map the values of one place, whose range this is, from the whole line."""
+        return self.bounded(v[..., None])[..., 0]
+
+    def u_slope(self, v: Array) -> Array:
+        return np.asarray(np.exp(self.log_slope(v[..., None]))[..., 0])
+
     def _choose(self, both: Array, low: Array, high: Array, neither: Array) -> Array:
         has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
         return np.where(has_low, np.where(has_high, both, low), np.where(has_high, high, neither))
@@ -88,11 +97,6 @@ class Frame:
     ranges: Ranges
     centre: Array
     unit: Array
-    n_coefficients = 0  # none is known to enter linearly
-
-    @property
-    def labels(self) -> list[Parameter]:
-        return [Parameter(name, "coefficient") for name in self.names]
 
     def free(self, theta: Array) -> Array:
         """Give the free values, with the batch first."""
@@ -104,3 +108,32 @@ class Frame:
     def slopes(self, theta: Array) -> Array:
         """Differentiate each natural value in its working one."""
         return np.asarray(self.unit * np.exp(self.ranges.log_slope(self.free(theta)))).T
+
+
+class FrameBlock(Transformed):
+    """All of θ as one parameter block. `inward` is that of `Maximum`."""
+
+    def __init__(self, frame: Frame, inward: Array) -> None:
+        self._frame, self._inward = frame, inward
+        includes_zero = (frame.ranges.low < 0) & (frame.ranges.high > 0)
+        self.labels = [
+            Parameter(name, "parameter", None, (name,) * bool(is_signed), is_transformed=True)
+            for name, is_signed in zip(frame.names, includes_zero, strict=True)
+        ]
+
+    def natural(self, x: Array) -> Array:
+        return self._frame.natural(x)
+
+    def working(self, natural: Array) -> Array:
+        return np.asarray(
+            (self._frame.ranges.free(natural.T) - self._frame.centre) / self._frame.unit
+        ).T
+
+    def slopes(self, x: Array) -> Array:
+        return self._frame.slopes(x)
+
+    @property
+    def ends(self) -> Array:
+        frame, sides = self._frame, np.array([[-1], [1]])
+        ends = self._inward + sides * np.where(frame.ranges.is_bounded, _BOUND / frame.unit, np.inf)
+        return np.where(sides * self._inward < 0, 0, ends)

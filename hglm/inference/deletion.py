@@ -8,32 +8,34 @@ import numpy as np
 
 from hglm._support.progress import Progress
 from hglm._support.typing import Array
-from hglm.design import Grouping
-from hglm.fitting import Estimate
-from hglm.inference.simulate import refit_design, take_rows
+from hglm.design import Design, Grouping
+from hglm.design.rows import take_rows
+from hglm.fitting import Estimate, refit
 from hglm.likelihood.problem import Problem
+
+_LOST_COLUMN = 1e-10  # the mean square that is left of a column, which was one
 
 
 def deletion_refits(problem: Problem, estimate: Estimate, index: int, progress: bool) -> Array:
     """Give β̂ − β̂₍₋ₗ₎ in working values for each level; NaN where the rest gives no β̂."""
-    grouping, p = problem.design.groupings[index], problem.parameters.n_coefficients
+    design, p = problem.whole("influence()"), problem.parameters.n_coefficients
+    grouping = design.groupings[index]
     changes, levels = np.zeros((len(grouping.levels), p)), np.unique(grouping.codes)
     with Progress("Refitting", enabled=progress, total=len(levels)) as bar:
         for level in levels:
-            rest = _coefficients_from(problem, estimate, np.flatnonzero(grouping.codes != level))
-            changes[level] = estimate.theta[:p] - rest
+            rest = take_rows(design, np.flatnonzero(grouping.codes != level))
+            changes[level] = estimate.theta[:p] - _coefficients_from(problem, estimate, rest)
             bar.advance()
     return changes
 
 
-def _coefficients_from(problem: Problem, estimate: Estimate, rows: Array) -> Array:
-    columns = problem.extended.columns[rows]  # orthogonal, before the deletion
-    p = columns.shape[1]
-    if len(rows) <= p or np.linalg.eigvalsh(columns.T @ columns / len(rows))[0] < 1e-10:
+def _coefficients_from(problem: Problem, estimate: Estimate, design: Design) -> Array:
+    columns = design.fixed.values @ design.fixed.basis  # orthogonal, before the deletion
+    n_rows, p = columns.shape
+    if n_rows <= p or np.linalg.eigvalsh(columns.T @ columns / n_rows)[0] < _LOST_COLUMN:
         return np.full(p, np.nan)
-    design = take_rows(problem.design, rows)
     design = replace(design, groupings=tuple(map(_without_empty_levels, design.groupings)))
-    _, found = refit_design(problem, estimate, design)
+    found = refit(problem, estimate, design)
     return found.theta[:p] if found.converged else np.full(p, np.nan)
 
 

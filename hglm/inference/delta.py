@@ -13,66 +13,63 @@ import numpy as np
 from scipy import sparse
 
 from hglm._support.typing import Array
-from hglm.inference.targets import Targets
 from hglm.inference.wald import Wald
+from hglm.likelihood.posterior import LocalPosterior
 
 _STEP = 1e-3  # standard errors
 _CELLS = 2_000_000  # numbers in one block of solves
 
 
 class Linearised:
-    """A function of the natural θ and of all v, flattened as `model.hloglike` takes them."""
+    """A function of the natural θ and of all v; without a `posterior`, of θ alone."""
 
     def __init__(
-        self, wald: Wald, function: Callable[[Array, Array], Array], *, uses_effects: bool
+        self,
+        wald: Wald,
+        posterior: LocalPosterior | None,
+        function: Callable[[Array, Array], Array],
     ) -> None:
-        self._wald, self._function = wald, function
-        problem, mode = wald.problem, wald.mode
-        self._natural = problem.parameters.natural(wald.estimate.theta)
-        n_nodes, size = problem.extended.random.n_nodes, problem.parameters.size
-        effects, slopes, deviations = [np.zeros(0)], [np.zeros((0, size))], [np.zeros(0)]
-        maps = [sparse.csr_array((0, n_nodes))]
-        for index in range(len(problem.design.groupings) * uses_effects):
-            targets = Targets.of_effects(problem, index)
-            terms = targets.terms(mode.joint)
-            effects.append(terms.at(mode.z)[:, 0])
-            slopes.append(wald.sensitivity(targets))
-            deviations.append(np.sqrt(np.maximum(terms.variance(mode.factor)[:, 0], 0)))
-            places = np.tile(np.arange(targets.size), len(terms.nodes)), terms.nodes.ravel()
-            maps.append(sparse.csr_array((terms.weights.ravel(), places), (targets.size, n_nodes)))
+        self._wald, self._posterior, self._function = wald, posterior, function
+        self._natural = wald.parameters.natural(wald.estimate.theta)
+        effects, slopes, deviations = [np.zeros(0)], [np.zeros((0, len(wald.root)))], [np.zeros(0)]
+        if posterior is not None:
+            for targets in map(posterior.effects, range(len(posterior.groups))):
+                effects.append(posterior.modes(targets))
+                slopes.append(posterior.slopes(targets))
+                deviations.append(np.sqrt(posterior.variances(targets)))
         self._v, self._v_slopes = np.concatenate(effects), np.concatenate(slopes)
         self._v_steps = _STEP * np.concatenate(deviations)
         self.value = function(self._natural, self._v)
         self._by_theta = self._theta_root()
-        self._by_z = sparse.csr_array(self._effect_slopes() @ sparse.vstack(maps))
+        self._by_v = self._effect_slopes()
         self.is_irregular = self._find_irregular()
 
     @cached_property
     def variances(self) -> Array:
         variances = (self._by_theta**2).sum(axis=1)
         for rows, solved in self._solves():
-            variances[rows] += self._by_z[rows].multiply(solved.T).sum(axis=1)
+            variances[rows] += self._by_v[rows].multiply(solved.T).sum(axis=1)
         return np.where(self.is_irregular, np.nan, variances)
 
     def covariance(self) -> Array:
         covariance = self._by_theta @ self._by_theta.T
         for rows, solved in self._solves():
-            covariance[:, rows] += self._by_z @ solved
+            covariance[:, rows] += self._by_v @ solved
         is_unknown = self.is_irregular[:, None] | self.is_irregular
         return np.where(is_unknown, np.nan, 0.5 * (covariance + covariance.T))
 
     def _solves(self) -> Iterator[tuple[slice, Array]]:
-        """Yield H⁻¹ ζ_z′, for a few elements of ζ at a time."""
-        size, n_nodes = self._by_z.shape
-        length = max(_CELLS // max(n_nodes, 1), 1)
-        for start in range(0, size if self._by_z.nnz else 0, length):
+        """Yield I_vv⁻¹ ζ_v′, for a few elements of ζ at a time."""
+        size, n_effects = self._by_v.shape
+        length = max(_CELLS // max(n_effects, 1), 1)
+        for start in range(0, size if self._by_v.nnz else 0, length):
             rows = slice(start, start + length)
-            slopes = self._by_z[rows].toarray().T[:, :, None]
-            yield rows, self._wald.mode.factor.solve(slopes)[:, :, 0]
+            assert self._posterior is not None
+            yield rows, self._posterior.covariance_times(self._by_v[rows].toarray().T)
 
     def _theta_root(self) -> Array:
         """Give the change of ζ over one standard error along each axis of θ̂, with v following."""
-        parameters, theta = self._wald.problem.parameters, self._wald.estimate.theta
+        parameters, theta = self._wald.parameters, self._wald.estimate.theta
         changes = np.zeros((len(self.value), len(theta)))
         for place, axis in enumerate(self._wald.root.T):
             share = _STEP / max(float(np.linalg.norm(axis)), 1.0)
@@ -111,7 +108,7 @@ class Linearised:
     def _find_irregular(self) -> Array:
         """Say which elements of ζ depend on a parameter that has no Wald error."""
         wald, is_irregular = self._wald, np.zeros(len(self.value), bool)
-        nearby = wald.problem.parameters.natural(wald.estimate.theta + _STEP)
+        nearby = wald.parameters.natural(wald.estimate.theta + _STEP)
         for place in np.flatnonzero(~wald.is_regular):
             natural = self._natural.copy()
             natural[place] = nearby[place]

@@ -25,7 +25,7 @@ from hglm.design.sketch import (
     orthogonal,
 )
 from hglm.errors import ModelError
-from hglm.families import Effect, Family
+from hglm.families import Effect, Response
 from hglm.inference.cones import TOLERANCE, coordinates, embed
 
 
@@ -38,7 +38,7 @@ class Model:
     """What defines a model."""
 
     design: Design
-    family: Family
+    family: Response
     effects: Sequence[Sequence[Effect]]
     is_linear: bool  # so that the residual variance adds to the effects' covariance
 
@@ -94,16 +94,17 @@ def has_coefficients_within(small: Design, large: Design) -> bool:
 
 
 def _of_response(small: Model, large: Model) -> Restriction:
-    families = small.family.name, large.family.name
-    is_special = families in (("poisson", "negativebinomial"), ("exponential", "gamma"))
-    if small.family.link != large.family.link or not (is_special or families[0] == families[1]):
+    is_special, is_same = (
+        small.family.name == x for x in (large.family.special_case, large.family.name)
+    )
+    if small.family.link != large.family.link or not (is_special or is_same):
         raise NotNestedError(
             f"its {small.family.name} family with the {small.family.link.name} link"
         )
     own, other = (log_scale_columns(model.design) for model in (small, large))
     if not coordinates(own, other)[1].all():
         raise NotNestedError("its dispersion model")
-    if is_special and large.family.scale_may_vanish:
+    if is_special and not large.family.has_residual_scale:
         return Restriction(1, _varies(large.design.dispersion))
     return Restriction()
 

@@ -13,15 +13,13 @@ import numpy as np
 
 from hglm._support.progress import Progress
 from hglm._support.typing import Array
+from hglm.design.rows import with_response
 from hglm.errors import ModelError
-from hglm.fitting import Estimate
-from hglm.inference.leverage import Smoother
-from hglm.inference.simulate import problem_like, restart, simulate_response, with_response
-from hglm.likelihood.problem import Problem, Recipe
-from hglm.numerics.optimize import maximise
+from hglm.fitting import rough_laplace
+from hglm.likelihood.problem import Problem
 
 _ENOUGH = 20  # replicates beyond the data's that settle the matter, by Besag and Clifford's rule
-_ROUGH = 0.01  # squared standard errors from the maximum
+_ROUNDING = 1e-6  # of a statistic, or of the residual degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -47,22 +45,20 @@ class OverdispersionTest:
 
 
 def overdispersion_test(
-    problem: Problem, estimate: Estimate, nsim: int, rng: np.random.Generator, progress: bool
+    problem: Problem, theta: Array, nsim: int, rng: np.random.Generator, progress: bool
 ) -> OverdispersionTest:
     """Compare the data's statistic with those of at most `nsim` replicates."""
-    start = restart(problem, estimate.theta)
-    observed = _statistic(problem.fresh(), start)
+    posterior = problem.posterior(theta).local("test_overdispersion()")
+    observed = _statistic(problem.fresh(), theta)
     if not np.isfinite(observed):
         raise ModelError("The fit leaves no residual variation to test. Use fewer terms.")
     replicates: list[float] = []
     beyond = 0
     with Progress("Simulating", enabled=progress, total=nsim) as bar:
         while len(replicates) < nsim and beyond < _ENOUGH:
-            y, _ = simulate_response(problem, estimate.theta, rng)
-            replicates.append(
-                _statistic(problem_like(problem, with_response(problem.design, y)), start)
-            )
-            beyond += not replicates[-1] < observed * (1 - 1e-9)  # a failure counts against
+            design = with_response(posterior.design, posterior.simulate(rng))
+            replicates.append(_statistic(problem.on(design), theta))
+            beyond += not replicates[-1] < observed * (1 - _ROUNDING)  # a failure counts against
             bar.advance()
     pvalue = beyond / len(replicates) if beyond == _ENOUGH else (beyond + 1) / (nsim + 1)
     finite = [value for value in replicates if np.isfinite(value)]
@@ -71,15 +67,9 @@ def overdispersion_test(
 
 
 def _statistic(problem: Problem, start: Array) -> float:
-    observations = problem.extended.observations
+    if (theta := rough_laplace(problem, start)) is None:
+        return np.nan
     with np.errstate(all="ignore"):
-        likelihood = problem.likelihood(Recipe("laplace", collapse=False))
-        optimum = maximise(likelihood, start, rough=_ROUGH)
-        if not np.isfinite(optimum.value):
-            return np.nan
-        point = problem.search.find(optimum.theta[:, None]).point
-        # The score in η, squared, over its variance is (y − μ)² / Var y under any link.
-        weights = np.maximum(observations.working_weights(point.eta, None), np.finfo(float).tiny)
-        squares = (point.rows[1] ** 2 / weights).sum()
-        freedom = observations.counts.sum() - Smoother(point).trace()
-    return float(squares / freedom) if freedom > 1e-6 else np.nan
+        model = problem.posterior(theta).local("test_overdispersion()").working_model
+        freedom = problem.counts.n_observations - model.trace()
+        return model.pearson / freedom if freedom > _ROUNDING else np.nan

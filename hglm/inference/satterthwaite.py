@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.inference.wald import Wald
+from hglm.inference.fit import DesignFit
 
 _STEP = 1e-4  # in the working dispersions
 
@@ -18,12 +18,11 @@ _STEP = 1e-4  # in the working dispersions
 class Satterthwaite:
     """The covariance of the working coefficients, and its slopes in the dispersions."""
 
-    def __init__(self, wald: Wald) -> None:
-        parameters, theta = wald.problem.parameters, wald.estimate.theta
+    def __init__(self, fit: DesignFit) -> None:
+        parameters, theta, wald = fit.parameters, fit.estimate.theta, fit.wald
         p = parameters.n_coefficients
         steps = _STEP * np.eye(parameters.size)[:, p:]
-        likelihood = wald.problem.likelihood(wald.estimate.recipe)
-        around = likelihood.coefficient_information(theta[:, None] + np.hstack([steps, -steps]))
+        around = fit.likelihood.coefficient_information(theta[:, None] + np.hstack([steps, -steps]))
         ahead, behind = np.split(around, 2)
         self._information_slopes = (ahead - behind) / (2 * _STEP)
         self._coefficients, self._dispersions = wald.covariance[:p, :p], wald.covariance[p:, p:]
@@ -34,9 +33,9 @@ class Satterthwaite:
         working = contrasts @ self._to_natural
         solved = working @ self._coefficients
         slopes = -((solved @ self._information_slopes) * solved).sum(axis=2).T
-        spread = ((slopes @ self._dispersions) * slopes).sum(axis=1)
+        variance = ((slopes @ self._dispersions) * slopes).sum(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.asarray(2 * (solved * working).sum(axis=1) ** 2 / spread)
+            return np.asarray(2 * (solved * working).sum(axis=1) ** 2 / variance)
 
     def joint(self, contrasts: Array, rank: int) -> float:
         """Give the denominator's ν for an F test, by Fai and Cornelius' method.

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
-from hglm.inference.future import response_quantile
-from hglm.inference.spread import Spread
-from hglm.inference.targets import Targets
+from hglm.design.blocks import Parameter
+from hglm.families.predictor import UncertainPredictor
+from hglm.families.quantiles import response_quantile
 from hglm.inference.wald import Wald
-from hglm.likelihood.dispersions import LogLinear, Parameter
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.posterior import LocalPosterior
+from hglm.likelihood.targets import Targets
 
 # Past this half-width on the log scale, the upper limit of a variance stops following the
 # logarithm, under which it would run to infinity as the estimate nears zero.
@@ -24,15 +27,16 @@ class WaldIntervals:
     """The intervals of the normal approximation."""
 
     wald: Wald
+    draws = None
 
     def parameters(self, alpha: float) -> tuple[Array, Array]:
         wald, z = self.wald, -special.ndtri(alpha / 2)
-        parameters, theta = wald.problem.parameters, wald.estimate.theta
-        natural, kinds = parameters.natural(theta), np.array([p.kind for p in parameters.labels])
-        margin = z * np.sqrt(np.maximum(wald.propagate(parameters.jacobian(theta)), 0))
+        parameters, theta = wald.parameters, wald.estimate.theta
+        natural = parameters.natural(theta)
+        margin = z * np.linalg.norm(wald.natural_root, axis=1)
         lower, upper = natural - margin, natural + margin
 
-        is_variance = np.isin(kinds, ("variance", "scale"))
+        is_variance = np.array([label.is_variance for label in parameters.labels])
         is_zero = is_variance & (natural == 0)
         with np.errstate(all="ignore"):
             log_margin = margin / natural
@@ -52,10 +56,12 @@ class WaldIntervals:
         # On its boundary, a value that is worked on a log scale has no curvature to give a width.
         is_lost = ~wald.is_regular & ~parameters.may_vanish
         lower[is_lost], upper[is_lost] = np.where(is_variance, 0, np.nan)[is_lost], np.nan
-        for part in filter(None, parameters.correlations):
-            place = parameters.spans[part].start
-            error = np.inf if is_lost[place] else np.sqrt(wald.covariance[place, place])
-            lower[place], upper[place] = part.natural(theta[place] + np.array([-z, z]) * error)
+        errors = np.where(is_lost, np.inf, np.linalg.norm(wald.root, axis=1))
+        with np.errstate(all="ignore"):
+            mapped = parameters.natural(theta[:, None] + z * np.outer(errors, [-1, 1])).T
+        mapped[(theta == parameters.ends)[::-1]] = np.nan  # put on one bound, it has no other limit
+        is_transformed = [label.is_transformed for label in parameters.labels]
+        lower, upper = np.where(is_transformed, mapped, [lower, upper])
         for finding in wald.estimate.findings:
             if finding.kind != "boundary":
                 lower[list(finding.parameters)] = upper[list(finding.parameters)] = np.nan
@@ -63,7 +69,7 @@ class WaldIntervals:
 
     def correlations(self, alpha: float) -> tuple[Array, Array, Array]:
         """Give the error and Fisher's limits of the correlation that each covariance implies."""
-        wald, parameters = self.wald, self.wald.problem.parameters
+        wald, parameters = self.wald, self.wald.parameters
         natural, places = (
             parameters.natural(wald.estimate.theta),
             covariance_places(parameters.labels),
@@ -81,41 +87,30 @@ class WaldIntervals:
             centre = np.arctanh(values)
             return errors, np.tanh(centre - margin), np.tanh(centre + margin)
 
-    def targets(self, targets: Targets, alpha: float) -> tuple[Array, Array, Array]:
-        predictor = self._spread(targets)
-        limits = predictor.quantile(alpha / 2), predictor.quantile(1 - alpha / 2)
-        return np.sqrt(predictor.variance), *limits
-
-    def observations(
-        self, targets: Targets, var_weights: Array | None, dispersion: Array | None, alpha: float
-    ) -> tuple[Array, Array]:
-        problem, theta = self.wald.problem, self.wald.estimate.theta[:, None]
-        predictor = self._spread(targets)
-        model, scale = problem.parameters.scale, np.ones(targets.size)
-        if isinstance(model, LogLinear):
-            assert dispersion is not None
-            scale = model.value_for(theta[problem.parameters.spans[model]], dispersion)[:, 0]
-        elif model is not None:
-            scale *= model.value(theta[problem.parameters.spans[model]])[0]
-        weights = np.ones(targets.size) if var_weights is None else var_weights
-        lower, upper = (
-            response_quantile(problem.family, predictor, scale, weights, p)
-            for p in (alpha / 2, 1 - alpha / 2)
+    def targets(self, posterior: LocalPosterior, targets: Any, alpha: float) -> Array:
+        law = self._law(posterior, targets)
+        return np.stack(
+            [np.sqrt(law.variance), law.quantile(alpha / 2), law.quantile(1 - alpha / 2)]
         )
-        return lower, upper
 
-    def _spread(self, targets: Targets) -> Spread:
+    def observations(self, posterior: DesignPosterior, rows: Targets, alpha: float) -> Array:
+        assert rows.var_weights is not None
+        given = self._law(posterior, rows), posterior.arguments(rows)[1], rows.var_weights
+        return np.stack(
+            [response_quantile(posterior.family, *given, p) for p in (alpha / 2, 1 - alpha / 2)]
+        )
+
+    def _law(self, posterior: LocalPosterior, targets: Any) -> UncertainPredictor:
         """Take the estimate's error as normal, and an unseen effect as it really is."""
-        terms = targets.terms(self.wald.mode.joint)
-        variances = self.wald.variances(targets, with_unseen=False)[:, None]
-        return Spread.of(terms.at(self.wald.mode.z), terms.unseen, variances)
+        variances = self.wald.variances(posterior, targets)
+        return UncertainPredictor.of(posterior.modes(targets), posterior.unseen(targets), variances)
 
     def _root_variances(self) -> Array:
         """Give the error variance of the square root of each variance that is zero.
 
         A variance is a quadratic form in θ, so this is its mean where θ has the Wald covariance.
         """
-        parameters, theta = self.wald.problem.parameters, self.wald.estimate.theta
+        parameters, theta = self.wald.parameters, self.wald.estimate.theta
         free = np.flatnonzero(parameters.may_vanish)
         values, axes = np.linalg.eigh(np.nan_to_num(self.wald.covariance[np.ix_(free, free)]))
         steps = np.zeros((len(theta), len(free)))

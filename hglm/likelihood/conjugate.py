@@ -6,20 +6,25 @@ the mode is explicit, and ℓ − ℓe(ṽ) is the Laplace term plus Stirling's 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.likelihood.extended import Extended, Joint
-from hglm.likelihood.mode import Point
-from hglm.likelihood.protocol import Likelihood
+from hglm.families import Effect, Response, get_family
+from hglm.likelihood.extended import Extended, Joint, Point
+from hglm.likelihood.likelihood import Likelihood
 from hglm.numerics.special import LOG_2PI, stirling_remainder, stirling_remainder_slope
 
-# The effect distribution that is conjugate to each family.
-CONJUGATE_EFFECTS = {"poisson": "gamma", "gamma": "inverse_gamma", "exponential": "inverse_gamma"}
-
+_CONJUGATE_EFFECTS = {"poisson": "gamma", "gamma": "inverse_gamma", "exponential": "inverse_gamma"}
 _LEAST_VARIANCE = 1e-60  # keeps 1/λ finite
+
+
+def is_conjugate(family: Response, effects: Sequence[Sequence[Effect]]) -> bool:
+    """Say whether a model has one random intercept, of the family's conjugate distribution."""
+    names = [effect.name for columns in effects for effect in columns]
+    return names == [_CONJUGATE_EFFECTS.get(family.name)] and family == get_family(family.name)
 
 
 @dataclass(frozen=True)
@@ -48,15 +53,14 @@ class GammaPosterior:
         return np.asarray(self.sign * self.sigma * log_ratio / lam)
 
 
-def gamma_posterior(joint: Joint, index: int, predictor: Array) -> GammaPosterior:
-    """Give the distribution of one grouping's effects, given the rest of the linear predictor."""
-    observations, levels = joint.extended.observations, joint.random.factors[index].levels
-    weights, sigma = observations.weights, joint.loadings[index][0, 0]
-    if joint.family.name == "poisson":
-        shapes, rates = weights * observations.y, weights * np.exp(predictor)
+def _gamma_posterior(joint: Joint) -> GammaPosterior:
+    observations, levels = joint.extended.observations, joint.random.terms[0].levels
+    weights, sigma = observations.weights, joint.loadings[0][0, 0]
+    if observations.family.discrete:
+        shapes, rates = weights * observations.y, weights * np.exp(joint.fixed[0])
         return GammaPosterior(1, sigma, shapes, levels.sum(shapes), levels.sum(rates))
-    shapes = weights if joint.scale is None else weights / joint.scale
-    rates = shapes * observations.y * np.exp(-predictor)
+    shapes = weights * np.exp(-sum(joint.state.response))  # w/φ
+    rates = shapes * observations.y * np.exp(-joint.fixed[0])
     return GammaPosterior(-1, sigma, shapes, 1 + levels.sum(shapes), levels.sum(rates))
 
 
@@ -66,13 +70,12 @@ class ConjugateLikelihood(Likelihood):
     knows_exactly = True  # ℓ − ℓe(ṽ) is free of β
 
     def __init__(self, extended: Extended) -> None:
-        self.extended, self.work = extended, extended.work
-        self.n_rows = extended.observations.n_rows
-        self.n_coefficients = extended.parameters.n_coefficients
+        super().__init__(extended.parameters, extended.work, extended.observations.n_rows)
+        self.extended = extended
 
     def _mode(self, theta: Array) -> tuple[Point, GammaPosterior]:
         joint = Joint(self.extended, theta)
-        posterior = gamma_posterior(joint, 0, joint.fixed)
+        posterior = _gamma_posterior(joint)
         return Point(joint, posterior.mode), posterior
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
@@ -84,19 +87,15 @@ class ConjugateLikelihood(Likelihood):
             return value, theta
         # With huge counts the rounding of ṽ shows in the rows' slopes; a Newton step removes it.
         joint, remainder = point.joint, stirling_remainder_slope(shape)
-        slope = point.rows[1] + point.rows[2] * joint.random.spread(
-            joint.effects(point.newton_step())
-        )
-        scale = joint.scale_slopes(point.eta, 0)
-        slopes = joint.slopes(
-            point.z, slope, joint.random.collect(slope), scale[0] if scale else None
-        )
-        slopes.shape -= posterior.sigma * (total / (1 + lam * total) + 2 * remainder / lam**2)
-        if slopes.log_scale is not None:
-            in_total = joint.random.factors[0].levels.spread(remainder - 0.5 / shape)
-            slopes.log_scale = slopes.log_scale - posterior.row_shapes * in_total
+        slope = point.rows[1] + point.rows[2][0] * joint.z_times(point.newton_step()[0])
+        held = joint.density.held_slopes(point.eta, 0)[0]
+        slopes = joint.slopes(point.z, slope, joint.random.zt_times(slope), held)
+        slopes.shapes[0] -= posterior.sigma * (total / (1 + lam * total) + 2 * remainder / lam**2)
+        if len(held):
+            held -= posterior.row_shapes * joint.random.terms[0].levels.expand(
+                remainder - 0.5 / shape
+            )
         return value, joint.score(slopes)
 
     def _coefficient_information(self, theta: Array) -> Array:
-        point, _ = self._mode(theta)
-        return point.joint.coefficient_information(-point.rows[2], point.factor)
+        return self._mode(theta)[0].coefficient_information()

@@ -11,22 +11,27 @@ normal integrand. What is left to estimate is only the small difference from Lap
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hglm._support.threads import map_threads
 from hglm._support.typing import Array
-from hglm.likelihood.extended import Slopes
-from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode, skewness_pull
+from hglm.design.random_part import Entries
+from hglm.likelihood.extended import Point, Slopes
+from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode, skewness
 from hglm.likelihood.levels import LevelQuadrature
-from hglm.likelihood.mode import ModeSearch, Point
-from hglm.likelihood.protocol import batch_size
-from hglm.likelihood.random_part import Entries, RandomPart
+from hglm.likelihood.likelihood import batch_size
+from hglm.likelihood.mode import ModeSearch
 from hglm.numerics.rules import BlockPoints, Rule
 from hglm.numerics.stacks import product, transpose
 
-_WAVE = 400_000  # rows, over the chunks of outer points whose results are held at once
+_WAVE_ROWS = 400_000  # over the chunks of outer points whose results are held at once
+_WAVE_CHUNKS = 32  # enough to keep every thread busy
+_MOST_SHIFT = 1.5  # standard deviations: past this the first-order mean cannot be trusted
+# The score differs from the value's slope by about the rule's error.
+_QUADRATURE_SLACK, _OUTER_SLACK = 0.02, 0.5
 
 
 @dataclass
@@ -35,18 +40,12 @@ class _Means:
 
     slopes: Slopes
     gradient: Array  # of ∇ℓe
-    spread: Entries  # of H⁻¹∇ℓe·(z − z̃)′, symmetrised: −H⁻¹ if the rule were exact
+    moments: Entries  # of H⁻¹∇ℓe·(z − z̃)′, symmetrised: −H⁻¹ if the rule were exact
 
-    def arrays(self) -> list[Array]:
-        """List the means of rows, then of levels, of nodes and of entries."""
-        slopes = self.slopes
-        rows = [slopes.predictor] + ([] if slopes.log_scale is None else [slopes.log_scale])
-        return [*rows, *slopes.loadings, slopes.shape, self.gradient, *self.spread]
-
-    def holding(self, arrays: list[Array]) -> _Means:
-        *rest, shape, gradient, diagonal, off = arrays
-        log_scale = None if self.slopes.log_scale is None else rest.pop(1)
-        return _Means(Slopes(rest[0], log_scale, rest[1:], shape), gradient, (diagonal, off))
+    def map(self, function: Callable[..., Array], *others: _Means) -> _Means:
+        slopes, gradient, moments = zip(*(vars(x).values() for x in (self, *others)), strict=True)
+        diagonal, off = map(function, *moments)
+        return _Means(slopes[0].map(function, *slopes[1:]), function(*gradient), (diagonal, off))
 
 
 @dataclass(frozen=True)
@@ -69,16 +68,16 @@ class ElaLikelihood(LaplaceLikelihood):
     ) -> None:
         super().__init__(search)
         self._inner, self._outer = inner, outer
-        self._n_inner = 0 if inner is None else inner[0].factor.span.stop
+        self._n_inner = 0 if inner is None else inner[0].term.span.stop
         self._weighed: tuple[Array, float] | None = None  # the last θ and its effective size
         self._chunk = batch_size((self.n_rows + len(self.extended.random.rows)) // 5)
-        # The score differs from the value's slope by about the rule's error.
-        self.slack = 0.02 if outer is None else 0.5
+        self.slack = _QUADRATURE_SLACK if outer is None else _OUTER_SLACK
         if inner is not None:
             self.work += self.extended.observations.n_rows * len(inner[1].log_weights) // 8
         if outer is not None:
             self.work *= outer.size
-            self._block_codes = _block_codes(self.extended.random, self.extended.parameters.scale)
+            nodes, links = self.extended.random.node_blocks.codes, self.extended.random.rows
+            self._blocks = _Means(self.extended.slope_blocks, nodes, (nodes, nodes[links]))
 
     @property
     def batch_size(self) -> int:
@@ -112,18 +111,18 @@ class ElaLikelihood(LaplaceLikelihood):
         if means is None:
             return value, theta
         diagonal, off = point.factor.selected_inverse()
-        spread = (diagonal + means.spread[0], off + means.spread[1])
-        add_moving_mode(means.slopes, point, means.gradient, spread)
+        covariance = (diagonal + means.moments[0], off + means.moments[1])
+        add_moving_mode(means.slopes, point, means.gradient, covariance)
         return value, point.joint.score(means.slopes)
 
     def _root(self, point: Point) -> Array | None:
         """Give C for each inner level, where CC′ is its covariance given the outer effects."""
         if self._inner is None:
             return None
-        factor = self._inner[0].factor
-        units = np.zeros((len(point.z), factor.width, point.z.shape[1]))
-        factor.view(units)[...] = np.eye(factor.width)[:, None, :, None]
-        return factor.view(point.factor.colour(units)).swapaxes(1, 2)
+        term = self._inner[0].term
+        units = np.zeros((len(point.z), term.width, point.z.shape[1]))
+        term.view(units)[...] = np.eye(term.width)[:, None, :, None]
+        return term.view(point.factor.colour(units)).swapaxes(1, 2)
 
     def _given_outer(
         self, point: Point, root: Array | None, z: Array, eta: Array, score: bool
@@ -133,38 +132,38 @@ class ElaLikelihood(LaplaceLikelihood):
         prior, batch = joint.prior(z, int(score)), z.shape[1]
         blocks: list[Array | None] = [None] * len(random.pairs)
         if self._inner is None or root is None:
-            rows = joint.rows(eta, int(score))
+            rows = joint.density(eta, int(score))
             terms = random.row_blocks.sum(rows[0]) + random.node_blocks.sum(prior[0])
             if not score:
                 return terms, None
-            collected, scale = random.collect(rows[1]), joint.scale_slopes(eta, 0)
-            slopes = joint.slopes(z, rows[1], collected, scale[0] if scale else None)
-            gradient = joint.gradient(collected, prior[1])
+            sums = random.zt_times(rows[1])
+            slopes = joint.slopes(z, rows[1], sums, joint.density.held_slopes(eta, 0)[0])
+            gradient = joint.gradient(sums, prior[1])
             return terms, _Means(slopes, gradient, random.entries(blocks, batch))
 
         quadrature, rule = self._inner
-        factor, index = quadrature.factor, quadrature.index
-        affine = np.empty((factor.width, 1 + factor.width, factor.n_levels, batch))
-        affine[:, 0], affine[:, 1:] = factor.view(z), root
+        term, index = quadrature.term, quadrature.index
+        affine = np.empty((term.width, 1 + term.width, term.n_levels, batch))
+        affine[:, 0], affine[:, 1:] = term.view(z), root
         levels = quadrature.integrate(joint, eta, affine, rule, score)
-        prior[0][factor.span] = 0
-        factor.view(prior[0])[0] = levels.log_integral
+        prior[0][term.span] = 0
+        term.view(prior[0])[0] = levels.log_integral
         terms = random.node_blocks.sum(prior[0])
         if not score:
             return terms, None
 
-        slope, log_scale = levels.slope[:-1], None if joint.scale is None else levels.log_scale[:-1]
+        slope = levels.slope[:, :-1]
         # Only the outer effects need these sums; the inner ones' are in the moments.
-        collected = np.zeros_like(z) if self._outer is None else random.collect(slope)
-        slopes = joint.slopes(z, slope, collected, log_scale)
+        sums = np.zeros_like(z) if self._outer is None else random.zt_times(slope)
+        slopes = joint.slopes(z, slope, sums, levels.held[:, :-1])
         slopes.loadings[index] = product(levels.data_moments, transpose(affine))
-        factor.view(slopes.shape)[...] = levels.shape
+        slopes.shapes[index] = levels.shapes
         moments = product(transpose(joint.loadings[index]), levels.data_moments)
         moments += levels.prior_moments
-        gradient = joint.gradient(collected, prior[1])
-        factor.view(gradient)[...] = moments[:, 0]
-        spread = product(product(root, transpose(root)), product(moments[:, 1:], transpose(root)))
-        blocks[index] = 0.5 * (spread + transpose(spread))
+        gradient = joint.gradient(sums, prior[1])
+        term.view(gradient)[...] = moments[:, 0]
+        block = product(product(root, transpose(root)), product(moments[:, 1:], transpose(root)))
+        blocks[index] = 0.5 * (block + transpose(block))
         return terms, _Means(slopes, gradient, random.entries(blocks, batch))
 
     def _sum_outer(self, point: Point, score: bool) -> _Sum:
@@ -179,17 +178,17 @@ class ElaLikelihood(LaplaceLikelihood):
             # With zeros for the inner effects, this puts them at their mean given the outer ones.
             deviation = point.factor.colour(standard)
             z = point.z + deviation
-            terms, means = self._given_outer(point, root, z, joint.predictor(z), score)
+            terms, means = self._given_outer(point, root, z, joint.predictors(z), score)
             if means is not None:
                 gradient = means.gradient.copy()
                 gradient[: self._n_inner] = 0
                 diagonal, off = random.outer(point.factor.solve(gradient), deviation)
-                means.spread = (means.spread[0] + diagonal, means.spread[1] + off)
+                means.moments = (means.moments[0] + diagonal, means.moments[1] + off)
             terms += log_weights
             return self._pool(terms, 2 * terms, means)
 
         starts, total = range(0, outer.size, self._chunk), None
-        wave = int(np.clip(_WAVE // self.n_rows, 1, 32))
+        wave = int(np.clip(_WAVE_ROWS // self.n_rows, 1, _WAVE_CHUNKS))
         for first in range(0, len(starts), wave):
             for part in map_threads(sum_chunk, starts[first : first + wave]):
                 total = part if total is None else self._merge(total, part)
@@ -199,38 +198,33 @@ class ElaLikelihood(LaplaceLikelihood):
     def _centre(self, point: Point) -> Array:
         """Give the outer effects' mean, to first order, in standard deviations from their mode."""
         inverse = point.factor.selected_inverse()
-        pull, _ = skewness_pull(point, point.joint.random.blocks(inverse), inverse[0])
-        return np.asarray(np.clip(point.factor.whiten(pull)[self._n_inner :], -1.5, 1.5))
+        skew, _ = skewness(point, point.joint.random.blocks(inverse), inverse[0])
+        return np.asarray(
+            np.clip(point.factor.whiten(skew)[self._n_inner :], -_MOST_SHIFT, _MOST_SHIFT)
+        )
 
     def _pool(self, log_weights: Array, log_squares: Array, means: _Means | None) -> _Sum:
         """Average over the last axis, with each block's own weights."""
         log_total = np.logaddexp.reduce(log_weights, axis=1, keepdims=True)
         if means is not None and log_weights.shape[1] > 1:
             shares = np.nan_to_num(np.exp(log_weights - log_total))
-            pooled = [
-                x @ shares.T if len(shares) == 1 else (x * shares[codes]).sum(-1, keepdims=True)
-                for x, codes in zip(means.arrays(), self._block_codes, strict=True)
-            ]
-            means = means.holding(pooled)
+
+            def average(x: Array, blocks: Array) -> Array:
+                if len(shares) == 1:
+                    return np.asarray(x @ shares.T)
+                return np.asarray((x * shares[blocks]).sum(axis=-1, keepdims=True))
+
+            means = means.map(average, self._blocks)
         return _Sum(log_total, np.logaddexp.reduce(log_squares, axis=1, keepdims=True), means)
 
     def _merge(self, total: _Sum, part: _Sum) -> _Sum:
         log_total, means = np.logaddexp(total.log_total, part.log_total), None
         if total.means is not None and part.means is not None:
             share = np.nan_to_num(np.exp(part.log_total - log_total))
-            merged = []
-            for old, new, codes in zip(
-                total.means.arrays(), part.means.arrays(), self._block_codes, strict=True
-            ):
-                own = share if len(share) == 1 else share[codes]
-                merged.append((1 - own) * old + own * new)
-            means = total.means.holding(merged)
+
+            def mix(old: Array, new: Array, blocks: Array) -> Array:
+                weight = share if len(share) == 1 else share[blocks]
+                return np.asarray((1 - weight) * old + weight * new)
+
+            means = total.means.map(mix, part.means, self._blocks)
         return _Sum(log_total, np.logaddexp(total.log_squares, part.log_squares), means)
-
-
-def _block_codes(random: RandomPart, scale: object) -> list[Array]:
-    """Give the block of each element of the arrays that `_Means.arrays` lists."""
-    nodes = random.node_blocks.codes
-    rows = [random.row_blocks.codes] * (1 if scale is None else 2)
-    levels = [nodes[factor.nodes[0]] for factor in random.factors]
-    return [*rows, *levels, nodes, nodes, nodes, nodes[random.rows]]

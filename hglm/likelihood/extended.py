@@ -2,79 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.design import Design
-from hglm.families import Family
-from hglm.likelihood.parameters import Parameters, State
-from hglm.likelihood.random_part import RandomPart
+from hglm.design.parameters import ModelParameters, State
+from hglm.design.random_part import RandomPart
+from hglm.likelihood.observations import Observations
 from hglm.numerics.linalg import Cholesky
+from hglm.numerics.newton import fall_below
 from hglm.numerics.stacks import inner_products
 
 _MOST_WEIGHTED = 3_000_000  # elements of WX to hold at once
-
-
-class Observations:
-    """The response, its weights and its family, as columns that broadcast over a batch."""
-
-    def __init__(self, design: Design, family: Family) -> None:
-        self.family, self.n_rows = family, len(design.response)
-        self.y = design.response[:, None]
-        self.var_weights = None if design.var_weights is None else design.var_weights[:, None]
-        self.freq_weights = None if design.freq_weights is None else design.freq_weights[:, None]
-
-    @cached_property
-    def rows(self) -> Any:
-        return self.family.prepare(self.y, self.var_weights, self.freq_weights)
-
-    @cached_property
-    def counts(self) -> Array:
-        """How many observations each row stands for."""
-        return (
-            np.broadcast_to(1.0, self.y.shape) if self.freq_weights is None else self.freq_weights
-        )
-
-    @property
-    def count(self) -> float:
-        return float(self.n_rows if self.freq_weights is None else self.freq_weights.sum())
-
-    @property
-    def weights(self) -> Array:
-        """The product of the two kinds of weight."""
-        return self.counts if self.var_weights is None else self.counts * self.var_weights
-
-    def working_weights(self, eta: Array, scale: Array | None) -> Array:
-        """Give the expected curvature of each row's log density in η."""
-        return np.asarray(self.counts * self.family.working_weights(eta, scale, self.var_weights))
-
-    def constant(self, scale: Array | None) -> tuple[Array, Array | None]:
-        """Sum the part of log f(y | z) that is free of η, and give each row's slope in log φ."""
-        if scale is None:
-            return self._fixed_constant, None
-        value, slope = self.family.constant(self.y, self.var_weights, self.freq_weights, scale)
-        shape = (self.n_rows, scale.shape[1])
-        return np.broadcast_to(value, shape).sum(axis=0), np.broadcast_to(slope, shape)
-
-    @cached_property
-    def _fixed_constant(self) -> Array:
-        value, _ = self.family.constant(self.y, self.var_weights, self.freq_weights, None)
-        return np.asarray(np.broadcast_to(value, self.y.shape).sum(axis=0))
+_SAFE_STEP = 1e-3  # conditional standard deviations: a Newton step this short cannot overshoot
+_BLOCK_ROUNDING = 1e-7  # relative error of a block's ℓe, which huge counts can reach
 
 
 @dataclass
 class Slopes:
-    """A score before it is summed: slopes for each row, level or node."""
+    """A score before it is summed. The last two axes of each array are rows or levels, and B."""
 
-    predictor: Array  # (rows, B) in η
-    log_scale: Array | None  # (rows, B), without the family's constant
-    loadings: list[Array]  # for each grouping, (k, k, levels or 1, B)
-    shape: Array  # (nodes, B) in each prior's own parameter
+    predictors: Array  # (K, rows, B)
+    held: Array  # (P, rows, B) in the response's other parameters, without the normaliser
+    loadings: list[Array]  # for each term, (k, k, levels, B)
+    shapes: list[Array]  # for each term, (shapes, levels, B)
+
+    def map(self, function: Callable[..., Array], *others: Slopes) -> Slopes:
+        """Apply a function to each array, together with its counterparts in the others."""
+        predictors, held, loadings, shapes = zip(
+            *(vars(x).values() for x in (self, *others)), strict=True
+        )
+        by_term = (list(map(function, *lists)) for lists in (loadings, shapes))
+        return Slopes(function(*predictors), function(*held), *by_term)
 
 
 @dataclass(frozen=True)
@@ -85,12 +47,19 @@ class Extended:
     columns: Array  # X in its orthogonal basis
     offset: Array  # (rows, 1), with X times the centre of the coefficients
     random: RandomPart
-    parameters: Parameters
+    parameters: ModelParameters
 
     @property
     def work(self) -> int:
         """Roughly how many numbers one pass handles."""
         return int(self.observations.n_rows + self.random.pattern.cost)
+
+    @cached_property
+    def slope_blocks(self) -> Slopes:
+        """The independent block of v | y that each row or level of a `Slopes` belongs to."""
+        rows, nodes = self.random.row_blocks.codes, self.random.node_blocks.codes
+        levels = [nodes[term.nodes[0]] for term in self.random.terms]
+        return Slopes(rows, rows, levels, levels)
 
 
 class Joint:
@@ -98,98 +67,174 @@ class Joint:
 
     def __init__(self, extended: Extended, theta: Array) -> None:
         self.extended, self.random, self.theta = extended, extended.random, theta
-        self.family, self._rows = extended.observations.family, extended.observations.rows
-        self.state = extended.parameters.unpack(theta)
-        self.loadings, self.scale = self.state.loadings, self.state.scale
-        self.fixed: Array = extended.columns @ self.state.coefficients
-        self.fixed += extended.offset
-        parts = zip(self.random.factors, self.loadings, self.state.rhos, strict=True)
-        self.priors = [factor.prior(loading, rho) for factor, loading, rho in parts]
+        self.state = state = extended.parameters.unpack(theta)
+        self.loadings, self.density = state.loadings, extended.observations.density(state.response)
+        mean = extended.columns @ state.coefficients
+        mean += extended.offset
+        self.fixed = self.density.with_mean(mean)  # (K, rows, B): the predictors at z = 0
+        parts = zip(self.random.terms, self.loadings, state.rhos, strict=True)
+        self.priors = [term.prior(loading, rho) for term, loading, rho in parts]
 
     @cached_property
-    def _constant(self) -> tuple[Array, Array | None]:
-        return self.extended.observations.constant(self.scale)
+    def _normaliser(self) -> tuple[Array, list[Array]]:
+        return self.extended.observations.normaliser(self.state.response)
 
     @property
     def constant(self) -> Array:
-        """The part of ℓe that `rows` and `prior` leave out."""
-        return self._constant[0]
+        """The part of ℓe that `density` and `prior` leave out."""
+        return self._normaliser[0]
 
-    def effects(self, z: Array) -> Array:
-        """Give v = Λz, in the groupings' orthogonal bases."""
-        return self.random.load(self.loadings, z)
+    def z_times(self, z: Array) -> Array:
+        """Give ZΛz, for z shaped (nodes, B) or (nodes, columns, B)."""
+        return self.random.z_times(self.random.load(self.loadings, z))
 
-    def predictor(self, z: Array) -> Array:
-        eta = self.random.spread(self.effects(z))
+    def user_effects(self, z: Array) -> list[Array]:
+        """Give v for each term as (levels, columns, B), in the units of the user's columns."""
+        v = self.random.load(self.loadings, z)
+        return [np.einsum("ab,blB->laB", t.basis, t.view(v)) for t in self.random.terms]
+
+    def draw_effects(self, rng: np.random.Generator) -> Array:
+        """Draw z from its distribution at one θ, as (nodes,)."""
+        z = rng.standard_normal(self.random.n_nodes)
+        for term, prior in zip(self.random.terms, self.priors, strict=True):
+            term.view(z)[...] = prior.draw(rng, term.view(z))
+        return z
+
+    def predictors(self, z: Array) -> Array:
+        eta = self.z_times(z)
         eta += self.fixed
         return eta
-
-    def rows(self, eta: Array, order: int) -> list[Array]:
-        """Give each row's log density, less its constant, and the derivatives in η."""
-        return self.family.kernel(self._rows, eta, self.scale, order)
-
-    def scale_slopes(self, eta: Array, order: int) -> list[Array] | None:
-        """Differentiate what `rows` gives in log φ."""
-        if self.scale is None:
-            return None
-        return self.family.scale_derivatives(self._rows, eta, self.scale, order)
 
     def prior(self, z: Array, order: int) -> list[Array]:
         """Give each node's share of log f(z), and the derivatives of the whole in that node."""
         result = [np.empty_like(z) for _ in range(order + 1)]
-        for factor, prior in zip(self.random.factors, self.priors, strict=True):
-            for whole, part in zip(result, prior.log_density(factor.view(z), order), strict=True):
-                factor.view(whole)[...] = part
+        for term, prior in zip(self.random.terms, self.priors, strict=True):
+            for whole, part in zip(result, prior.log_density(term.view(z), order), strict=True):
+                term.view(whole)[...] = part
         return result
 
-    def value(self, z: Array) -> Array:
-        rows = self.rows(self.predictor(z), 0)[0]
-        return np.asarray(rows.sum(axis=0) + self.prior(z, 0)[0].sum(axis=0) + self.constant)
-
-    def gradient(self, collected: Array, prior_slope: Array) -> Array:
-        """Give ∇ℓe in z, from Z′ times the rows' slopes."""
-        return np.asarray(self.random.load(self.loadings, collected, transposed=True) + prior_slope)
+    def gradient(self, sums: Array, prior_slope: Array | float) -> Array:
+        """Give ∇ℓe in z, where `sums` is Z′ times the rows' slopes."""
+        return np.asarray(self.random.load(self.loadings, sums, transposed=True) + prior_slope)
 
     def factor(self, cross: Sequence[Array], prior_curvature: Array) -> Cholesky:
         """Factor H = −∇²ℓe in z, from Z′WZ and the prior's second derivatives."""
         entries = self.random.curvature(cross, self.loadings, self.priors, -prior_curvature)
         return self.random.pattern.factor(*entries)
 
-    def slopes(self, z: Array, slope: Array, collected: Array, log_scale: Array | None) -> Slopes:
-        """Give the score of ℓe in θ at a fixed z, where `collected` is Z′slope."""
-        shape, loadings = np.zeros_like(z), []
-        for factor, prior in zip(self.random.factors, self.priors, strict=True):
-            loadings.append(factor.view(collected)[:, None] * factor.view(z)[None])
-            if prior.has_shape:
-                factor.view(shape)[...] = prior.shape_score(factor.view(z))
-        return Slopes(slope, log_scale, loadings, shape)
+    def slopes(self, z: Array, slope: Array, sums: Array, held: Array) -> Slopes:
+        """Give the score of ℓe in θ at a fixed z, where `sums` is Z′slope."""
+        terms = self.random.terms
+        loadings = [term.view(sums)[:, None] * term.view(z)[None] for term in terms]
+        shapes = [p.shape_score(term.view(z)) for term, p in zip(terms, self.priors, strict=True)]
+        return Slopes(slope, held, loadings, shapes)
 
     def score(self, slopes: Slopes) -> Array:
         """Sum slopes into the score in θ."""
-        loadings: list[Array] = []
-        rhos: list[Array | None] = []
-        for factor, prior, slope in zip(
-            self.random.factors, self.priors, slopes.loadings, strict=True
-        ):
-            shape = factor.view(slopes.shape)
-            if prior.has_shape and factor.neighbours is None:
-                slope = slope + np.eye(factor.width)[:, :, None, None] * shape
-            loadings.append(slope)
-            rhos.append(None if factor.neighbours is None else shape.sum(axis=(0, 1)))
-        log_scale = None if slopes.log_scale is None else slopes.log_scale + self._constant[1]
-        gradient = State(self.extended.columns.T @ slopes.predictor, loadings, rhos, log_scale)
+        by_term = zip(self.priors, slopes.loadings, slopes.shapes, strict=True)
+        pairs = [prior.gradient(loading, shapes) for prior, loading, shapes in by_term]
+        places = [*self.density.random, *self.density.held]
+        by_place = dict(zip(places, [*slopes.predictors, *slopes.held], strict=True))
+        response = [by_place[i] + slope for i, slope in enumerate(self._normaliser[1], 1)]
+        coefficients = self.extended.columns.T @ by_place[0]
+        gradient = State(coefficients, [x for x, _ in pairs], [x for _, x in pairs], response)
         return self.extended.parameters.pullback(self.theta, gradient)
 
-    def coefficient_information(self, weights: Array, factor: Cholesky) -> Array:
+
+class Point:
+    """ℓe and its derivatives at one z for each θ of a batch. It is an `Iterate` towards z̃."""
+
+    def __init__(self, joint: Joint, z: Array) -> None:
+        self.joint, self.position = joint, z
+        self.z, self.eta = z, joint.predictors(z)
+        self.rows = joint.density(self.eta, 3)
+        self.prior = joint.prior(z, 3)
+        self._step_length = np.inf
+
+    @cached_property
+    def value(self) -> Array:
+        return np.asarray(
+            self.rows[0].sum(axis=0) + self.prior[0].sum(axis=0) + self.joint.constant
+        )
+
+    @cached_property
+    def block_values(self) -> Array:
+        random = self.joint.random
+        return random.row_blocks.sum(self.rows[0]) + random.node_blocks.sum(self.prior[0])
+
+    @cached_property
+    def sums(self) -> Array:
+        """Z′ times the rows' slopes."""
+        return self.joint.random.zt_times(self.rows[1])
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.joint.gradient(self.sums, self.prior[1])
+
+    @cached_property
+    def cross(self) -> list[Array]:
+        """Z′WZ, with the observed weights."""
+        return [-block for block in self.joint.random.cross(self.rows[2])]
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        """The factor of H = −∇²ℓe."""
+        return self.joint.factor(self.cross, self.prior[2])
+
+    @property
+    def positive_weights(self) -> Array:
+        """Weights that make H positive definite where the log density is not concave."""
+        weights = np.abs(self.rows[2])
+        return weights if len(weights) == 1 else weights * np.eye(len(weights))[:, :, None, None]
+
+    @property
+    def uphill_factor(self) -> Cholesky:
+        """`factor`, or for a θ where H is not positive definite, that of a matrix which is."""
+        if self.factor.positive.all():
+            return self.factor
+        weights = np.where(self.factor.positive, -self.rows[2], self.positive_weights)
+        return self.joint.factor(self.joint.random.cross(weights), self.prior[2])
+
+    def slopes(self) -> Slopes:
+        """Give the score of ℓe in θ with z held here."""
+        held = self.joint.density.held_slopes(self.eta, 0)[0]
+        return self.joint.slopes(self.z, self.rows[1], self.sums, held)
+
+    def coefficient_information(self) -> Array:
         """Give X′WX − X′WZΛ H⁻¹ Λ′Z′WX in the working coefficients, as (B, p, p)."""
-        columns, unit = self.extended.columns, self.extended.parameters.unit
-        (n_rows, p), batch = columns.shape, weights.shape[1]
-        gram, collected = np.empty((p, p, batch)), np.empty((self.random.n_nodes, p, batch))
+        gram, linked = self._coefficient_products()
+        schur = gram.transpose(2, 0, 1) + inner_products(self.factor.whiten(linked))
+        return np.asarray(-(self.joint.extended.parameters.unit**2) * schur)
+
+    @cached_property
+    def coefficient_slopes(self) -> Array:
+        """At the mode, dz̃/dβ = −H⁻¹Λ′Z′WX in the working coefficients, as (nodes, p, B)."""
+        unit = self.joint.extended.parameters.unit
+        return np.asarray(unit * self.factor.solve(self._coefficient_products()[1]))
+
+    def _coefficient_products(self) -> tuple[Array, Array]:
+        """Give −X′WX and −Λ′Z′WX."""
+        joint, columns, bends = self.joint, self.joint.extended.columns, self.rows[2][0, :, :, None]
+        (n_rows, p), batch = columns.shape, bends.shape[-1]
+        gram, sums = np.empty((p, p, batch)), np.empty((joint.random.n_nodes, p, batch))
         width = max(1, _MOST_WEIGHTED // (n_rows * batch))
         for some in (slice(start, start + width) for start in range(0, p, width)):
-            weighted = np.multiply(columns[:, some, None], weights[:, None], order="C")
-            gram[:, some] = (columns.T @ weighted.reshape(n_rows, -1)).reshape(p, -1, batch)
-            collected[:, some] = self.random.collect(weighted)
-        linked = self.random.load(self.loadings, collected, transposed=True)
-        whitened = factor.whiten(linked)
-        return np.asarray(unit**2 * (gram.transpose(2, 0, 1) - inner_products(whitened)))
+            weighted = np.multiply(columns[:, some, None], bends, order="C")
+            gram[:, some] = (columns.T @ weighted[0].reshape(n_rows, -1)).reshape(p, -1, batch)
+            sums[:, some] = joint.random.zt_times(weighted)
+        return gram, joint.random.load(joint.loadings, sums, transposed=True)
+
+    def newton_step(self) -> tuple[Array, Array]:
+        step = self.uphill_factor.solve(self.gradient)
+        lengths = np.sqrt(np.abs(step * self.gradient).max(axis=0))
+        self._step_length = lengths.max()
+        return step, np.where(np.isfinite(self.value), lengths, np.nan)
+
+    def at(self, position: Array) -> Point:
+        return Point(self.joint, position)
+
+    def fall(self, start: Point) -> Array:
+        if start._step_length < _SAFE_STEP and np.isfinite(self.value).all():
+            return np.zeros_like(self.value)
+        falls = fall_below(self.block_values, start.block_values, _BLOCK_ROUNDING)
+        return self.joint.random.node_blocks.expand(falls)

@@ -1,55 +1,51 @@
-"""The linear mixed model, from cross-products that are formed once.
+"""The linear mixed model, from the cross-products of its whitened data.
 
-With Λ relative to √φ, H = Λ′Z′WZΛ + Q and any column r of the data [X, y],
-φ·r′V⁻¹r = r′Wr − (Λ′Z′Wr)′ H⁻¹ (Λ′Z′Wr), and log |V| = log |H| − log |Q| + Σ log(φ/w).
+With Var(y | v) = φR, Λ relative to √φ, H = Λ′Z′R⁻¹ZΛ + Q and any column r of the data [X, y],
+φ·r′V⁻¹r = r′R⁻¹r − (Λ′Z′R⁻¹r)′ H⁻¹ (Λ′Z′R⁻¹r), and log |V| = log |H| − log |Q| + log |φR|.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.likelihood.dispersions import Loading
+from hglm.design.parameters import State
 from hglm.likelihood.extended import Extended
-from hglm.likelihood.parameters import State
-from hglm.likelihood.protocol import Likelihood
-from hglm.numerics.optimize import Objective
+from hglm.likelihood.likelihood import Likelihood
+from hglm.likelihood.residuals import KnownWeights, Residual, RowVariances
+from hglm.numerics.profile import Profile
 from hglm.numerics.special import LOG_2PI
 from hglm.numerics.stacks import inner_products, positive_cholesky
 
+_LONG_COLUMNS = 1000  # effects for each column of [X, y], past which columns go faster singly
+
 
 class GaussianLikelihood(Likelihood):
-    """ℓ of a linear mixed model with one φ. No evaluation touches the rows."""
+    """ℓ of a linear mixed model."""
 
-    knows_exactly = True
+    knows_exactly = has_closed_profile = True
 
     def __init__(self, extended: Extended) -> None:
-        observations, columns = extended.observations, extended.columns
-        self.random, self.parameters = extended.random, extended.parameters
-        self.n_rows = observations.n_rows
-        self.n_coefficients = p = columns.shape[1]
-        self.work = int(self.random.pattern.cost + (self.random.n_nodes + p) * (1 + p // 4))
+        parameters, self.random = extended.parameters, extended.random
+        is_modelled = parameters.response[0].covariates is not None
+        self.residual: Residual = (RowVariances if is_modelled else KnownWeights)(extended)
+        self.n_observations, p = extended.observations.count, parameters.n_coefficients
+        work = int(self.random.pattern.cost + (self.random.n_nodes + p) * (1 + p // 4))
+        super().__init__(parameters, work + self.residual.work, extended.observations.n_rows)
 
-        counts, precisions, weights = (
-            observations.counts,
-            observations.var_weights,
-            observations.weights,
-        )
-        self.n_observations = observations.count
-        log_weights = 0.0 if precisions is None else float((counts * np.log(precisions)).sum())
-        self.constant = 0.5 * (log_weights - self.n_observations * LOG_2PI)
+    def profile(self, theta: Array, *, reml: bool) -> Profile:
+        return _GaussianProfile(self, reml)
 
-        y = observations.y - extended.offset
-        unweighted = precisions is None and observations.freq_weights is None
-        weighted_columns, weighted_y = (x if unweighted else weights * x for x in (columns, y))
-        mixed = columns.T @ weighted_y
-        self.gram = np.block([[columns.T @ weighted_columns, mixed], [mixed.T, y.T @ weighted_y]])
-        self.linked = np.empty((self.random.n_nodes, p + 1), order="F")
-        for place, column in enumerate([*weighted_columns.T, weighted_y[:, 0]]):
-            self.linked[:, place] = self.random.collect(column)
-        self.cross = self.random.cross(weights)
+    def near_best(self, theta: Array, rough: float) -> tuple[Array, Array, Array, Array]:
+        def best(chunk: Array) -> tuple[Array, Array, Array]:
+            system = _System(self, chunk)
+            return *system.profile(reml=False, score=False)[:2], system.coefficient_information.T
+
+        theta, value, information = _side_by_side(self._in_chunks(best, theta))
+        return theta, value, np.zeros_like(theta[: self.n_coefficients]), information.T
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
         system = _System(self, theta)
@@ -59,44 +55,44 @@ class GaussianLikelihood(Likelihood):
     def _coefficient_information(self, theta: Array) -> Array:
         return _System(self, theta).coefficient_information
 
-    def profile(self, dispersions: Array, *, reml: bool, score: bool) -> tuple[Array, Array, Array]:
-        """Maximise or integrate the coefficients out: give θ, the value and the score."""
-        theta = np.vstack([np.zeros((self.n_coefficients, dispersions.shape[1])), dispersions])
-        parts = self._in_chunks(lambda chunk: _System(self, chunk).profile(reml, score), theta)
-        theta, value, slope = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
-        return theta, value, slope[self.n_coefficients :]
 
+class _GaussianProfile(Profile):
+    """The coefficients come from generalised least squares."""
 
-class GaussianProfile(Objective):
-    """The profile or the restricted likelihood of the dispersions."""
-
-    def __init__(self, likelihood: GaussianLikelihood, *, reml: bool) -> None:
-        self.likelihood, self._reml = likelihood, reml
+    def __init__(self, likelihood: GaussianLikelihood, reml: bool) -> None:
+        self._likelihood, self._reml = likelihood, reml
         self._last: _System | None = None
 
     @property
     def batch_size(self) -> int:
-        return self.likelihood.batch_size
+        return self._likelihood.batch_size
 
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
-        if theta.shape[1] > 1:
-            return self.likelihood.profile(theta, reml=self._reml, score=score)[1:]
-        _, value, slope = self._system(theta[:, 0]).profile(self._reml, score)
-        return value, slope[self.likelihood.n_coefficients :]
+        def of_chunk(dispersions: Array) -> tuple[Array, ...]:
+            return self._system(dispersions, keep=theta.shape[1] == 1).profile(self._reml, score)
+
+        _, value, slope = _side_by_side(self._likelihood._in_chunks(of_chunk, theta))
+        return value, slope[self._likelihood.n_coefficients :]
 
     def guess_information(self, theta: Array) -> Array | None:
-        return self._system(theta).levelwise_information()
+        return self._system(theta[:, None]).levelwise_information()
 
-    def complete(self, dispersions: Array) -> tuple[Array, Array]:
-        """Give the whole θ that goes with these dispersions, and the information in β."""
-        system = self._system(dispersions)
-        return system.profile(reml=False, score=False)[0][:, 0], system.coefficient_information[0]
+    def complete(self, dispersions: Array) -> tuple[Array, Array, Array]:
+        system = self._system(dispersions[:, None])
+        theta, information = (
+            system.profile(False, False)[0][:, 0],
+            system.coefficient_information[0],
+        )
+        return theta, information, np.zeros((len(dispersions), len(information)))
 
-    def _system(self, dispersions: Array) -> _System:
-        theta = np.append(np.zeros(self.likelihood.n_coefficients), dispersions)[:, None]
+    def _system(self, dispersions: Array, keep: bool = True) -> _System:
+        zeros = np.zeros((self._likelihood.n_coefficients, dispersions.shape[1]))
+        theta = np.vstack([zeros, dispersions])
+        if not keep:
+            return _System(self._likelihood, theta)
         if self._last is None or not np.array_equal(self._last.theta, theta):
             self._last = None  # free its factor before the next is made
-            self._last = _System(self.likelihood, theta)
+            self._last = _System(self._likelihood, theta)
         return self._last
 
 
@@ -106,41 +102,29 @@ class _System:
     def __init__(self, likelihood: GaussianLikelihood, theta: Array) -> None:
         self.likelihood, self.random, self.theta = likelihood, likelihood.random, theta
         self.state = state = likelihood.parameters.unpack(theta)
-        assert state.scale is not None
-        self.scale = state.scale[0]
+        self.scale, self.data = likelihood.residual.whiten(state.response)
         self.loadings = [loading / np.sqrt(self.scale) for loading in state.loadings]
-        parts = zip(self.random.factors, self.loadings, state.rhos, strict=True)
-        self.priors = [factor.prior(loading, rho) for factor, loading, rho in parts]
-
-        own, self.log_prior = np.ones((self.random.n_nodes, 1)), np.zeros(theta.shape[1])
-        for factor, prior in zip(self.random.factors, self.priors, strict=True):
-            if factor.neighbours is not None:
-                own = own * np.ones(theta.shape[1])
-                value, _, curvature = prior.log_density(np.zeros_like(factor.view(own)), 2)
-                factor.view(own)[...] = -curvature
-                self.log_prior += (value + 0.5 * LOG_2PI).sum(axis=(0, 1))  # ½ log |Q|
-        own = np.broadcast_to(own, (len(own), theta.shape[1]))
-        entries = self.random.curvature(likelihood.cross, self.loadings, self.priors, own)
-        self.factor = self.random.pattern.factor(*entries)
+        parts = zip(self.random.terms, self.loadings, state.rhos, strict=True)
+        self.priors = [term.prior(loading, rho) for term, loading, rho in parts]
+        diagonal, off = self.random.curvature(self.data.cross, self.loadings, self.priors)
+        self.factor = self.random.pattern.factor(diagonal, off)
 
     @cached_property
     def _schur(self) -> Array:
         """[X, y]′V⁻¹[X, y] as (B, p + 1, p + 1)."""
-        linked, batch = self.likelihood.linked, len(self.scale)
+        linked, batch = self.data.linked, len(self.scale)
 
         def whiten(columns: Array) -> Array:
             return self.factor.whiten(self.random.load(self.loadings, columns, transposed=True))
 
-        if batch == 1 and len(linked) > 1000 * linked.shape[1]:  # long columns go faster singly
-            whitened = np.empty_like(linked)
-            for place in range(linked.shape[1]):
-                whitened[:, place] = whiten(linked[:, place, None])[:, 0]
-            explained = (whitened.T @ whitened)[None]
+        if not len(linked):
+            explained = np.zeros(1)
+        elif batch == 1 and len(linked) > _LONG_COLUMNS * linked.shape[1]:
+            whitened = np.stack([whiten(column)[:, 0] for column in linked.swapaxes(0, 1)])
+            explained = (whitened @ whitened.T)[None]
         else:
-            explained = inner_products(
-                whiten(np.broadcast_to(linked[:, :, None], (*linked.shape, batch)))
-            )
-        return np.asarray((self.likelihood.gram - explained) / self.scale[:, None, None])
+            explained = inner_products(whiten(np.broadcast_to(linked, (*linked.shape[:2], batch))))
+        return np.asarray((self.data.gram.T - explained) / self.scale[:, None, None])
 
     @property
     def coefficient_information(self) -> Array:
@@ -151,14 +135,14 @@ class _System:
         parameters, schur = self.likelihood.parameters, self._schur
         p, unit = parameters.n_coefficients, parameters.unit
         root = positive_cholesky(schur[:, :p, :p])
-        spread = np.linalg.inv(root).transpose(0, 2, 1)  # spread·spread′ = (X′V⁻¹X)⁻¹
-        coefficients = (spread @ (spread.transpose(0, 2, 1) @ schur[:, :p, p:]))[:, :, 0].T
+        cov_root = np.linalg.inv(root).transpose(0, 2, 1)  # of (X′V⁻¹X)⁻¹
+        coefficients = (cov_root @ (cov_root.transpose(0, 2, 1) @ schur[:, :p, p:]))[:, :, 0].T
 
-        # −½ log |X′V⁻¹X| has the slope of the quadratic forms of the columns X·spread.
+        # −½ log |X′V⁻¹X| has the slope of the quadratic forms of the columns X·cov_root.
         combinations = np.zeros((p + 1, 1 + reml * p, len(self.scale)))
         combinations[:p, 0], combinations[p, 0] = -coefficients, 1
         if reml:
-            combinations[:p, 1:] = spread.transpose(1, 2, 0)
+            combinations[:p, 1:] = cov_root.transpose(1, 2, 0)
         value, slope = self.evaluate(combinations, score)
         if reml:
             log_root = np.log(unit * np.einsum("bii->bi", root)).sum(axis=1)
@@ -173,16 +157,18 @@ class _System:
         S = E + E′; scaling all of V has ½N, and that gives the row of log φ.
         """
         parameters, random = self.likelihood.parameters, self.random
+        if not self.likelihood.residual.is_fixed:
+            return None
         information = np.zeros((parameters.size, parameters.size))
         information[-1, -1] = 0.5 * self.likelihood.n_observations
         blocks = random.blocks(self.factor.selected_inverse())
-        for factor, model, loading, block in zip(
-            random.factors, parameters.loadings, self.state.loadings, blocks, strict=False
+        for term, model, loading, block in zip(
+            random.terms, parameters.loadings, self.state.loadings, blocks, strict=False
         ):
             root = loading[:, :, 0, 0]
-            if factor.neighbours or not isinstance(model, Loading) or not np.diag(root).all():
+            if term.structure or not model.may_vanish or not np.diag(root).all():
                 return None
-            span, k = parameters.spans[model], factor.width
+            span, k = parameters.spans[model], term.width
             changes = np.linalg.solve(
                 root, model.value(np.eye(len(model.labels)))[:, :, 0].transpose(2, 0, 1)
             )
@@ -203,48 +189,60 @@ class _System:
 
         The score in the coefficients takes the first column as the residual.
         """
-        likelihood, random = self.likelihood, self.random
-        combinations = combinations / np.sqrt(self.scale)
-        linked = np.tensordot(likelihood.linked, combinations, 1)
-        gram = np.tensordot(likelihood.gram, combinations, 1)
+        likelihood, random, data = self.likelihood, self.random, self.data
+        n, root = likelihood.n_observations, np.sqrt(self.scale)
+        combinations = combinations / root
+        linked, gram = _combine(data.linked, combinations), _combine(data.gram, combinations)
         loaded = random.load(self.loadings, linked, transposed=True)
-        z = self.factor.solve(loaded)
+        z = self.factor.solve(loaded) if len(loaded) else loaded
         quadratic = _dot(combinations, gram) - _dot(loaded, z)
-        log_det = likelihood.n_observations * np.log(self.scale) + self.factor.logdet
-        value = likelihood.constant + self.log_prior - 0.5 * (log_det + quadratic)
+        log_det = n * (LOG_2PI + np.log(self.scale)) + data.log_det + self.factor.logdet
+        value = sum(prior.normal_precision[1] for prior in self.priors) - 0.5 * (
+            log_det + quadratic
+        )
         value = np.where(self.factor.positive, value, -np.inf)
         if not score:
             return value, self.theta
 
         # r′V⁻¹r is a minimum over z, so z stays put; its zz′ joins H⁻¹ in one trace.
-        diagonal, off = self.factor.selected_inverse()
-        squares = random.outer(z, z)
-        spread = (diagonal + squares[0].sum(axis=1), off + squares[1].sum(axis=1))
-        slopes = random.trace_slopes(likelihood.cross, self.loadings, random.blocks(spread))
-        log_scale = 0.5 * (quadratic - likelihood.n_observations)
-        for factor, slope, loading in zip(random.factors, slopes, self.loadings, strict=True):
+        inverse, squares = self.factor.selected_inverse(), random.outer(z, z)
+        moments = (inverse[0] + squares[0].sum(axis=1), inverse[1] + squares[1].sum(axis=1))
+        slopes = random.trace_slopes(data.cross, self.loadings, random.blocks(moments))
+        in_scale, rhos = 0.5 * (quadratic - n), []
+        for index, (term, prior) in enumerate(zip(random.terms, self.priors, strict=True)):
+            slope = slopes[index]
             layout = "alcn,blcn->abn" if slope.shape[2] == 1 else "alcn,blcn->abln"
-            slope += np.einsum(layout, factor.view(linked), factor.view(z)).reshape(slope.shape)
-            log_scale -= 0.5 * (slope * loading).sum(axis=(0, 1, 2))
-        effects = random.load(self.loadings, z[:, 0])
-        coefficients = (gram[:, 0] - likelihood.linked.T @ effects)[:-1] / np.sqrt(self.scale)
-        loadings = [slope / np.sqrt(self.scale) for slope in slopes]
-        gradient = State(coefficients, loadings, self._rho_slopes(*spread), log_scale[None])
+            slope += np.einsum(layout, term.view(linked), term.view(z)).reshape(slope.shape)
+            in_scale -= 0.5 * (slope * self.loadings[index]).sum(axis=(0, 1, 2))
+            shapes = zero = np.zeros_like(term.view(moments[0]))
+            if prior.n_shapes:
+                entries = random.prior_entries(index, moments)
+                shapes = prior.shape_score(zero) + prior.shape_correction(zero, zero, *entries)
+            rhos.append(prior.gradient(slope, shapes)[1])
+
+        def row_moments() -> Array:
+            residuals = likelihood.residual.row_residuals(combinations)
+            residuals -= random.z_times(random.load(self.loadings, z))[0]
+            variances = random.row_covariances(self.loadings, random.blocks(inverse))[0, 0]
+            return np.asarray((residuals**2).sum(axis=1) + variances)
+
+        effects = random.load(self.loadings, z[:, :1])
+        coefficients = (gram - _combine(data.linked.swapaxes(0, 1), effects))[:-1, 0] / root
+        response = likelihood.residual.slopes(self.state.response, in_scale, row_moments)
+        gradient = State(coefficients, [slope / root for slope in slopes], rhos, response)
         return value, likelihood.parameters.pullback(self.theta, gradient)
 
-    def _rho_slopes(self, diagonal: Array, off: Array) -> list[Array | None]:
-        slopes: list[Array | None] = []
-        parts = zip(self.random.factors, self.priors, self.random.prior_spans, strict=True)
-        for factor, prior, span in parts:
-            if not prior.has_shape:
-                slopes.append(None)
-                continue
-            own, links = factor.view(diagonal), off[span].reshape(factor.width, -1, off.shape[1])
-            zero = np.zeros_like(own)
-            slope = prior.shape_score(zero) + prior.shape_correction(zero, zero, own, links)
-            slopes.append(slope.sum(axis=(0, 1)))
-        return slopes
+
+def _combine(matrices: Array, columns: Array) -> Array:
+    """Multiply (m, n, B or 1) by (n, c, B)."""
+    if matrices.shape[2] == 1:
+        return np.tensordot(matrices[:, :, 0], columns, 1)
+    return np.asarray(np.einsum("mnb,ncb->mcb", matrices, columns))
 
 
 def _dot(left: Array, right: Array) -> Array:
     return np.asarray(np.einsum("ncb,ncb->b", left, right))
+
+
+def _side_by_side(parts: Sequence[tuple[Array, ...]]) -> list[Array]:
+    return [np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)]

@@ -9,19 +9,12 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.errors import ModelError
-from hglm.likelihood.extended import Joint
-from hglm.likelihood.laplace import slopes_at
-from hglm.likelihood.mode import ModeSearch, Point
-from hglm.likelihood.protocol import Likelihood
+from hglm.likelihood.extended import Joint, Point
+from hglm.likelihood.likelihood import Likelihood
+from hglm.likelihood.mode import ModeSearch
 from hglm.numerics.stacks import product, transpose
 
 _STEP = 1e-5  # in the working θ
-
-
-def user_effects(joint: Joint, z: Array) -> list[Array]:
-    """Give v for each grouping as (levels, columns, B), in the units of the user's columns."""
-    v = joint.effects(z)
-    return [np.einsum("ab,blB->laB", f.basis, f.view(v)) for f in joint.random.factors]
 
 
 class HLikelihood:
@@ -29,8 +22,8 @@ class HLikelihood:
 
     def __init__(self, likelihood: Likelihood, search: ModeSearch) -> None:
         self._likelihood, self._search, self._extended = likelihood, search, search.extended
-        factors = self._extended.random.factors
-        self._nodes = np.concatenate([np.zeros(0, int), *(f.nodes.T.ravel() for f in factors)])
+        terms = self._extended.random.terms
+        self._nodes = np.concatenate([np.zeros(0, int), *(t.nodes.T.ravel() for t in terms)])
 
     def marginal(self, theta: Array) -> float:
         return float(self._likelihood.evaluate(theta[:, None], score=False)[0][0])
@@ -40,19 +33,19 @@ class HLikelihood:
         mode = self._mode(theta[:, None])
         with np.errstate(divide="ignore"):
             log_jacobian = sum(
-                np.linalg.slogdet(root)[1].mean() * factor.n_levels
-                for factor, root in zip(mode.joint.random.factors, _roots(mode.joint), strict=True)
+                np.linalg.slogdet(root)[1].mean() * term.n_levels
+                for term, root in zip(mode.joint.random.terms, _roots(mode.joint), strict=True)
             )
         return float(self.marginal(theta) - mode.value[0] + log_jacobian)
 
     def value(self, theta: Array, v: Array) -> float:
         mode = self._mode(theta[:, None])
         z = self._standardise(mode.joint, v)
-        reached = np.concatenate([v[:0], *(x.ravel() for x in user_effects(mode.joint, z))])
+        reached = np.concatenate([v[:0], *(x.ravel() for x in mode.joint.user_effects(z))])
         if not np.allclose(reached, v, rtol=0, atol=1e-7 * np.abs(v).max(initial=0)):
             return -np.inf  # a singular covariance gives this v no density
         with np.errstate(all="ignore"):
-            return float(mode.joint.value(z)[0] - mode.value[0] + self.marginal(theta))
+            return float(Point(mode.joint, z).value[0] - mode.value[0] + self.marginal(theta))
 
     def information(self, theta: Array, v: Array) -> Array:
         """Give −∇²h in the natural θ and v."""
@@ -82,13 +75,13 @@ class HLikelihood:
         mode, parameters = self._mode(theta), self._extended.parameters
         joint = mode.joint
         point = Point(joint, self._standardise(joint, v))
-        slopes = slopes_at(point)
-        for index, factor in enumerate(joint.random.factors):
+        slopes = point.slopes()
+        for index, term in enumerate(joint.random.terms):
             # At a fixed v, z = Λ⁻¹v moves by −Λ⁻¹ dΛ z.
             inverse = _swap(np.linalg.inv(_swap(joint.loadings[index])))
-            pulled = product(transpose(inverse), factor.view(point.gradient)[:, None])
-            slopes.loadings[index] = slopes.loadings[index] - pulled * factor.view(point.z)
-        working = joint.score(slopes) - joint.score(slopes_at(mode))
+            moved = product(transpose(inverse), term.view(point.gradient)[:, None])
+            slopes.loadings[index] = slopes.loadings[index] - moved * term.view(point.z)
+        working = joint.score(slopes) - joint.score(mode.slopes())
         working += self._likelihood.evaluate(theta)[1]
         natural = [
             np.linalg.solve(parameters.jacobian(at).T, score)
@@ -105,9 +98,9 @@ class HLikelihood:
     def _standardise(self, joint: Joint, v: Array) -> Array:
         nodes, z = np.empty((len(v), 1)), np.empty((len(v), joint.theta.shape[1]))
         nodes[self._nodes, 0] = v
-        for factor, root in zip(joint.random.factors, _roots(joint), strict=True):
+        for term, root in zip(joint.random.terms, _roots(joint), strict=True):
             inverse = _swap(np.linalg.pinv(root))
-            factor.view(z)[...] = product(inverse, factor.view(nodes)[:, None])[:, 0]
+            term.view(z)[...] = product(inverse, term.view(nodes)[:, None])[:, 0]
         return z
 
     def _in_v(self, joint: Joint, gradient: Array) -> Array:
@@ -118,8 +111,8 @@ class HLikelihood:
 
 def _roots(joint: Joint) -> list[Array]:
     """Give the map from z to the user's v for each grouping, as (levels or 1, B, k, k)."""
-    pairs = zip(joint.random.factors, joint.loadings, strict=True)
-    return [factor.basis @ _swap(loading) for factor, loading in pairs]
+    pairs = zip(joint.random.terms, joint.loadings, strict=True)
+    return [term.basis @ _swap(loading) for term, loading in pairs]
 
 
 def _swap(stack: Array) -> Array:

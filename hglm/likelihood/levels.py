@@ -14,10 +14,11 @@ import numpy as np
 
 from hglm._support.threads import map_threads
 from hglm._support.typing import Array
-from hglm.families import Rows
+from hglm.design.terms import IndependentPrior
+from hglm.families import Rows, get_family
 from hglm.likelihood.extended import Extended, Joint
-from hglm.likelihood.priors import IndependentPrior
 from hglm.numerics.rules import Rule, log_normal_density
+from hglm.numerics.special import MAX_EXPONENT
 from hglm.numerics.stacks import product
 
 _TILE = 180_000  # numbers: enough that threads seldom wait for the GIL
@@ -39,11 +40,11 @@ class LevelIntegrals:
     """Each level's integral over e, and means under its integrand. Moments are against (1, e)."""
 
     log_integral: Array  # (L, M)
-    slope: Array  # (rows + 1, M) of each row's slope in η
-    log_scale: Array  # (rows + 1, M) of each row's slope in log φ
+    slope: Array  # (K, rows + 1, M) of each row's slopes in the predictors
+    held: Array  # (P, rows + 1, M) of its slopes in the response's other parameters
     data_moments: Array  # (k, 1 + k, L, M) of Z′slope
     prior_moments: Array  # (k, 1 + k, L, M) of the prior's gradient
-    shape: Array  # (k, L, M) of the prior's slope in σ
+    shapes: Array  # (k or 0, L, M) of the prior's slopes in σ
 
 
 class LevelQuadrature:
@@ -52,29 +53,28 @@ class LevelQuadrature:
     def __init__(self, extended: Extended) -> None:
         assert extended.random.leading is not None
         self.index = extended.random.leading
-        self.factor = extended.random.factors[self.index]
+        self.term = extended.random.terms[self.index]
         self._observations = extended.observations
-        codes = self.factor.levels.codes
+        codes = self.term.levels.codes
         order = np.argsort(codes, kind="stable")
         self._sizes = np.bincount(codes)
         self._starts = np.cumsum(self._sizes) - self._sizes
-        family = self._observations.family
-        is_poisson = (family.name, family.link.name) == ("poisson", "log")
-        self._is_pooled = is_poisson and self.factor.is_ones == [True]
+        is_poisson = self._observations.family == get_family("poisson")
+        self._is_pooled = is_poisson and self.term.is_ones == [True]
         self._rectangles = [self._pack(order, *span) for span in _size_classes(self._sizes)]
 
     def integrate(
         self, joint: Joint, eta: Array, affine: Array, rule: Rule, score: bool
     ) -> LevelIntegrals:
         """Integrate over e, where z = affine·(1, e) and `eta` is the predictor at e = 0."""
-        (n_rows, batch), k, n_levels = eta.shape, self.factor.width, self.factor.n_levels
+        (n_rows, batch), k, n_levels = eta.shape[1:], self.term.width, self.term.n_levels
         result = LevelIntegrals(
             np.empty((n_levels, batch)),
-            np.empty((n_rows + 1, batch)),
-            np.empty((n_rows + 1, batch)),
+            np.empty((len(eta), n_rows + 1, batch)),
+            np.empty((len(joint.density.held), n_rows + 1, batch)),
             np.empty((k, 1 + k, n_levels, batch)),
             np.empty((k, 1 + k, n_levels, batch)),
-            np.zeros((k, n_levels, batch)),
+            np.empty((joint.priors[self.index].n_shapes, n_levels, batch)),
         )
         nodes = np.vstack([np.ones(len(rule.log_weights)), rule.points]).T.copy()
         log_weights = (rule.log_weights - log_normal_density(rule.points).sum(axis=0))[
@@ -83,11 +83,11 @@ class LevelQuadrature:
         loading, kind = joint.loadings[self.index], _PooledRows if self._is_pooled else _TileRows
 
         def integrate_tile(where: tuple[_Rectangle, slice, slice]) -> None:
-            tile = _Tile(*where)
-            own, own_affine = tile.by_level(loading), tile.by_level(affine)
-            rows = kind(tile, joint, eta, product(own, own_affine[:, 1:]), nodes, score)
-            prior = IndependentPrior(self.factor.effects, own)
-            z = (nodes @ own_affine.reshape(k, 1 + k, -1)).reshape(k, -1, *own_affine.shape[2:])
+            tile = _Tile(*where, self.term.predictor)
+            tile_loading, tile_affine = tile.by_level(loading), tile.by_level(affine)
+            rows = kind(tile, joint, eta, product(tile_loading, tile_affine[:, 1:]), nodes, score)
+            prior = IndependentPrior(self.term.effects, tile_loading)
+            z = (nodes @ tile_affine.reshape(k, 1 + k, -1)).reshape(k, -1, *tile_affine.shape[2:])
             densities = prior.log_density(z, int(score))
 
             weights = rows.log_densities()
@@ -101,16 +101,15 @@ class LevelQuadrature:
             if not score:
                 return
             weights /= total
-            slope, log_scale = rows.moments(weights)
-            result.slope[tile.targets, tile.batch] = slope[0]
-            if log_scale is not None:
-                result.log_scale[tile.targets, tile.batch] = log_scale
+            slopes, held = rows.moments(weights)
+            result.slope[:, tile.targets, tile.batch] = slopes[0]
+            result.held[:, tile.targets, tile.batch] = held
+            slope = slopes[:, self.term.predictor]
             for a, column in enumerate(tile.columns):
                 weighted = slope if column is None else slope * column
                 result.data_moments[a, :][:, *place] = weighted.sum(axis=1)
                 result.prior_moments[a, :][:, *place] = _moments(nodes, densities[1][a] * weights)
-            if prior.has_shape:
-                result.shape[:, *place] = (prior.shape_score(z) * weights).sum(axis=1)
+            result.shapes[:, *place] = (prior.shape_score(z) * weights).sum(axis=1)
 
         map_threads(integrate_tile, list(self._tiles(len(nodes), batch)))
         return result
@@ -145,7 +144,7 @@ class LevelQuadrature:
             observations.family.prepare(observations.y[rows], weights, counts),
             [
                 None if is_ones else column[rows, None]
-                for column, is_ones in zip(self.factor.columns, self.factor.is_ones, strict=True)
+                for column, is_ones in zip(self.term.columns, self.term.is_ones, strict=True)
             ],
         )
 
@@ -153,7 +152,8 @@ class LevelQuadrature:
 class _Tile:
     """Some levels of a rectangle, for some of the batch."""
 
-    def __init__(self, rectangle: _Rectangle, levels: slice, batch: slice) -> None:
+    def __init__(self, rectangle: _Rectangle, levels: slice, batch: slice, predictor: int) -> None:
+        self.predictor = predictor  # which of the K the levels add to
         self.levels, self.batch = rectangle.levels[levels], batch
         self.rows, self.targets = rectangle.rows[:, levels], rectangle.targets[:, levels]
         self.prepared = tuple(x if x is None else x[:, levels] for x in rectangle.prepared)
@@ -175,15 +175,15 @@ class _TileRows:
     """The response's log density in a tile, at every node."""
 
     def __init__(
-        self, tile: _Tile, joint: Joint, eta: Array, spread: Array, nodes: Array, score: bool
+        self, tile: _Tile, joint: Joint, eta: Array, directions: Array, nodes: Array, score: bool
     ) -> None:
-        self._family, self._prepared, self._order = joint.family, tile.prepared, int(score)
-        self._scale = None if joint.scale is None else tile.by_row(joint.scale)
+        self._density, self._order = joint.density.select(tile.by_row, tile.prepared), int(score)
         centre = tile.by_row(eta)
         self._affine = np.zeros((nodes.shape[1], *centre.shape))  # η = (1, e)·affine
         self._affine[0] = centre
-        for column, loadings in zip(tile.columns, spread, strict=True):
-            self._affine[1:] += loadings[:, None] if column is None else loadings[:, None] * column
+        for column, loadings in zip(tile.columns, directions, strict=True):
+            moves = loadings[:, None] if column is None else loadings[:, None] * column
+            self._affine[1:, tile.predictor] += moves
         turn = max(1, _LARGEST_TILE // centre.size)
         self._nodes = nodes
         self._turns = [slice(start, start + turn) for start in range(0, len(nodes), turn)]
@@ -194,41 +194,42 @@ class _TileRows:
         sums = [(self._kept or self._compute(turn))[1][0].sum(axis=1) for turn in self._turns]
         return sums[0] if self._kept else np.concatenate(sums)
 
-    def moments(self, weights: Array) -> tuple[Array, Array | None]:
-        """Average each row's slope in η against (1, e), and its slope in log φ."""
-        slope, log_scale = np.zeros(1), np.zeros(1)
+    def moments(self, weights: Array) -> tuple[Array, Array]:
+        """Average each row's slopes in the predictors against (1, e), and its other slopes."""
+        slopes, held = np.zeros(1), np.zeros(1)
         for turn in self._turns:
             eta, (_, first) = self._kept or self._compute(turn)
             first *= weights[turn, None]
-            slope = slope + _moments(self._nodes[turn], first)
-            if self._scale is not None:
-                (value,) = self._family.scale_derivatives(self._prepared, eta, self._scale, 0)
-                log_scale = log_scale + np.einsum("jmgb,jgb->mgb", value, weights[turn])
-        return slope, None if self._scale is None else log_scale
+            slopes = slopes + _moments(self._nodes[turn], first.swapaxes(0, 1))
+            (others,) = self._density.held_slopes(eta, 0)
+            held = held + np.einsum("pjmgb,jgb->pmgb", others, weights[turn])
+        return slopes, held
 
     def _compute(self, turn: slice) -> tuple[Array, list[Array]]:
         flat = self._nodes[turn] @ self._affine.reshape(len(self._affine), -1)
-        eta = flat.reshape(-1, *self._affine.shape[1:])
-        return eta, self._family.kernel(self._prepared, eta, self._scale, self._order)
+        eta = flat.reshape(-1, *self._affine.shape[1:]).swapaxes(0, 1)
+        return eta, self._density(eta, self._order)
 
 
 class _PooledRows:
     """As `_TileRows`, for a Poisson intercept: exp(η + d) = exp(η)·exp(d), so sums are enough."""
 
     def __init__(
-        self, tile: _Tile, joint: Joint, eta: Array, spread: Array, nodes: Array, score: bool
+        self, tile: _Tile, joint: Joint, eta: Array, directions: Array, nodes: Array, score: bool
     ) -> None:
-        self._rows = joint.family.kernel(tile.prepared, tile.by_row(eta), None, 2)
-        self._nodes, self._shift = nodes, nodes[:, 1, None, None] * spread[0, 0]
-        self._growth = np.expm1(np.minimum(self._shift, 250))
+        value, slope, bend = joint.density.select(tile.by_row, tile.prepared)(tile.by_row(eta), 2)
+        self._rows = value, slope[0], bend[0, 0]
+        self._nodes, self._shift = nodes, nodes[:, 1, None, None] * directions[0, 0]
+        self._growth = np.expm1(np.minimum(self._shift, MAX_EXPONENT))
 
     def log_densities(self) -> Array:
         value, slope, bend = (part.sum(axis=0) for part in self._rows)
         return np.asarray(value + slope * self._shift + bend * (self._growth - self._shift))
 
-    def moments(self, weights: Array) -> tuple[Array, Array | None]:
+    def moments(self, weights: Array) -> tuple[Array, Array]:
         plain, grown = (_moments(self._nodes, w) for w in (weights, weights * self._growth))
-        return plain[:, None] * self._rows[1] + grown[:, None] * self._rows[2], None
+        slopes = plain[:, None] * self._rows[1] + grown[:, None] * self._rows[2]
+        return slopes[:, None], slopes[:0]
 
 
 def _moments(nodes: Array, weighted: Array) -> Array:

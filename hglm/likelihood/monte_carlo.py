@@ -4,7 +4,7 @@ The proposal q has the mode and curvature of z | y. It follows θ while its rand
 fixed, so ℓ_B is smooth, and the score here is its derivative.
 
 The normal proposal is N(z̃, H⁻¹). The conjugate one draws each effect that is not normal from the
-law of its own kind that has its mode and curvature given the others, and the normal effects from
+law of its skewed kind that has its mode and curvature given the others, and the normal effects from
 their normal approximation given those. For a gamma effect of a Poisson response, or an
 inverse-gamma effect of a gamma response, that law is the effect's conditional distribution.
 """
@@ -17,9 +17,9 @@ import numpy as np
 
 from hglm._support.threads import map_threads
 from hglm._support.typing import Array
-from hglm.likelihood.extended import Slopes
+from hglm.likelihood.extended import Point, Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode
-from hglm.likelihood.mode import ModeSearch, Point
+from hglm.likelihood.mode import ModeSearch
 from hglm.likelihood.proposals import CONJUGATE_LAWS, Law, Stack, find_stacks
 from hglm.numerics.rules import log_normal_density
 
@@ -47,14 +47,24 @@ class _Sum:
     log_total: Array
     log_squares: Array
     means: dict[Key, tuple[Array, Array]]  # each with the block of its first axis
+    slopes: tuple[Slopes, Slopes] | None = None  # likewise
 
     def merge(self, other: _Sum) -> _Sum:
         log_total = np.logaddexp(self.log_total, other.log_total)
-        share, means = np.nan_to_num(np.exp(other.log_total - log_total)), {}
-        for key, (old, blocks) in self.means.items():
-            own = share[blocks].reshape(-1, *[1] * (old.ndim - 1))
-            means[key] = (1 - own) * old + own * other.means[key][0], blocks
-        return _Sum(log_total, np.logaddexp(self.log_squares, other.log_squares), means)
+        share = np.nan_to_num(np.exp(other.log_total - log_total))
+
+        def mix(old: Array, new: Array, blocks: Array, trailing: int = 1) -> Array:
+            weight = share[blocks].reshape(-1, *[1] * trailing)
+            return np.asarray((1 - weight) * old + weight * new)
+
+        means = {
+            key: (mix(old, other.means[key][0], blocks, old.ndim - 1), blocks)
+            for key, (old, blocks) in self.means.items()
+        }
+        slopes = self.slopes
+        if slopes and other.slopes:
+            slopes = slopes[0].map(mix, other.slopes[0], slopes[1]), slopes[1]
+        return _Sum(log_total, np.logaddexp(self.log_squares, other.log_squares), means, slopes)
 
 
 class MonteCarloLikelihood(LaplaceLikelihood):
@@ -69,9 +79,9 @@ class MonteCarloLikelihood(LaplaceLikelihood):
         random = self.extended.random
         self._draws, self._seed = draws, (seed, 0 if replicate is None else 1 + replicate)
         self._skewed = [
-            _Skewed(CONJUGATE_LAWS[effect.name], index, column, factor.nodes[column])
-            for index, factor in enumerate(random.factors)
-            for column, effect in enumerate(factor.effects)
+            _Skewed(CONJUGATE_LAWS[effect.name], index, column, term.nodes[column])
+            for index, term in enumerate(random.terms)
+            for column, effect in enumerate(term.effects)
             if proposal == "conjugate" and not effect.is_normal
         ]
         self._is_normal = np.ones(random.n_nodes, bool)
@@ -101,9 +111,10 @@ class MonteCarloLikelihood(LaplaceLikelihood):
         total = self._sum(proposal, score)
         value = (total.log_total - np.log(self._draws)).sum() + np.log(proposal.widths).sum()
         value = value + mode.point.joint.constant
-        if not score:
+        if total.slopes is None:
             return value, theta
-        return value, proposal.score({key: mean for key, (mean, _) in total.means.items()})
+        means = {key: mean for key, (mean, _) in total.means.items()}
+        return value, proposal.score(total.slopes[0], means)
 
     def _proposal(self, point: Point) -> _Proposal:
         return _Proposal(point, self._stacks, self._skewed, self._is_normal)
@@ -135,24 +146,26 @@ class _Proposal:
         for stack, root in zip(stacks, self._roots, strict=True):
             self.widths[stack.nodes, 0] = np.einsum("sii->si", root)
         self._sigma = np.zeros_like(point.z)
-        for own in skewed:
-            self._sigma[own.nodes] = joint.loadings[own.grouping][own.column, own.column]
+        for column in skewed:
+            self._sigma[column.nodes] = joint.loadings[column.grouping][
+                column.column, column.column
+            ]
 
     def sample(self, rng: np.random.Generator, count: int, score: bool) -> _Sum:
         joint, random = self._point.joint, self._point.joint.random
         standard, log_density = np.empty((2, random.n_nodes, count))
         normal = rng.standard_normal((int(self._is_normal.sum()), count))
         standard[self._is_normal], log_density[self._is_normal] = normal, log_normal_density(normal)
-        numbers = [own.law.numbers(rng, (len(own.nodes), count)) for own in self._skewed]
-        for own, fixed in zip(self._skewed, numbers, strict=True):
-            standard[own.nodes], log_density[own.nodes] = self._draw(own, fixed)
+        numbers = [skewed.law.numbers(rng, (len(skewed.nodes), count)) for skewed in self._skewed]
+        for skewed, fixed in zip(self._skewed, numbers, strict=True):
+            standard[skewed.nodes], log_density[skewed.nodes] = self._draw(skewed, fixed)
         z = np.repeat(self._point.z, count, axis=1)
         for stack, root in zip(self._stacks, self._roots, strict=True):
             multiply = np.multiply if root.shape[1] == 1 else np.matmul
             z[stack.nodes] += multiply(root, standard[stack.nodes])
 
-        eta = joint.predictor(z)
-        rows, prior = joint.rows(eta, int(score)), joint.prior(z, int(score))
+        eta = joint.predictors(z)
+        rows, prior = joint.density(eta, int(score)), joint.prior(z, int(score))
         logs = random.row_blocks.sum(rows[0]) + random.node_blocks.sum(prior[0] - log_density)
         top = np.fmax.reduce(logs, axis=1, keepdims=True)
         weights = np.nan_to_num(np.exp(logs - top))  # a draw outside the mean's range has none
@@ -164,57 +177,51 @@ class _Proposal:
         weights /= np.maximum(total, 1)[:, None]
         row_blocks, blocks = random.row_blocks.codes, random.node_blocks.codes
         by_row, by_node = weights[row_blocks], weights[blocks]
-        slope, scale = _weigh(by_row, rows[1]), joint.scale_slopes(eta, 0)
-        collected = random.collect(slope)
-        slopes = joint.slopes(z, slope, collected, None)
-        gradient = joint.gradient(collected, _weigh(by_node, prior[1]))
-        terms: dict[Key, tuple[Array, Array]] = {
-            "predictor": (slope, row_blocks),
-            "shape": (_weigh(by_node, slopes.shape), blocks),
-            "gradient": (gradient, blocks),
-        }
-        if scale is not None:
-            terms["log_scale"] = _weigh(by_row, scale[0]), row_blocks
-        for i, (factor, loading) in enumerate(zip(random.factors, slopes.loadings, strict=True)):
-            terms["loading", i] = np.moveaxis(loading, 2, 0), blocks[factor.nodes[0]]
-        for i, (own, fixed) in enumerate(zip(self._skewed, numbers, strict=True)):
-            pull = gradient[own.nodes] * self.widths[own.nodes]
-            for name in ("skew", "mode")[: own.law.n_gammas]:  # only the beta law feels ṽ
-                ahead, behind = (self._draw(own, fixed, **{name: h}) for h in (_STEP, -_STEP))
-                change = pull * (ahead[0] - behind[0])
-                change -= _weigh(by_node[own.nodes], ahead[1] - behind[1])
-                terms[name, i] = change / (2 * _STEP), blocks[own.nodes]
+        slope, held = _weigh(by_row, rows[1]), _weigh(by_row, joint.density.held_slopes(eta, 0)[0])
+        in_levels, places = random.zt_times(slope), joint.extended.slope_blocks
+        slopes = joint.slopes(z, slope, in_levels, held)
+        slopes.shapes = [
+            _weigh(weights[b], x) for x, b in zip(slopes.shapes, places.shapes, strict=True)
+        ]
+        gradient = joint.gradient(in_levels, _weigh(by_node, prior[1]))
+        terms: dict[Key, tuple[Array, Array]] = {"gradient": (gradient, blocks)}
+        for i, (skewed, fixed) in enumerate(zip(self._skewed, numbers, strict=True)):
+            adjoint = gradient[skewed.nodes] * self.widths[skewed.nodes]
+            for name in ("skew", "mode")[: skewed.law.n_gammas]:  # only the beta law feels ṽ
+                ahead, behind = (self._draw(skewed, fixed, **{name: h}) for h in (_STEP, -_STEP))
+                change = adjoint * (ahead[0] - behind[0])
+                change -= _weigh(by_node[skewed.nodes], ahead[1] - behind[1])
+                terms[name, i] = change / (2 * _STEP), blocks[skewed.nodes]
         means = {key: (x.sum(axis=-1, keepdims=True), codes) for key, (x, codes) in terms.items()}
         for i, stack in enumerate(self._stacks):
             moments = gradient[stack.nodes] @ standard[stack.nodes].swapaxes(1, 2)
             means["root", i] = moments, blocks[stack.nodes[:, 0]]
-        return _Sum(*sums, means)
+        return _Sum(*sums, means, (slopes.map(lambda x: x.sum(axis=-1, keepdims=True)), places))
 
-    def score(self, means: dict[Key, Array]) -> Array:
+    def score(self, slopes: Slopes, means: dict[Key, Array]) -> Array:
         """Add to the mean score of ℓe what comes from the draws following z̃, H and σ."""
         point, random = self._point, self._point.joint.random
-        loadings = [np.moveaxis(means["loading", i], 0, 2) for i in range(len(random.factors))]
-        slopes = Slopes(means["predictor"], means.get("log_scale"), loadings, means["shape"])
-        gradient, spread = means["gradient"], random.entries([None] * len(random.pairs), 1)
+        gradient, covariance = means["gradient"], random.entries([None] * len(random.pairs), 1)
         for i, (stack, root) in enumerate(zip(self._stacks, self._roots, strict=True)):
-            stack.pull_back(root, means["root", i], spread)
-        for i, own in enumerate(self._skewed):
-            sigma, width = self._sigma[own.nodes], self.widths[own.nodes]
+            stack.pull_back(root, means["root", i], covariance)
+        for i, skewed in enumerate(self._skewed):
+            sigma, width = self._sigma[skewed.nodes], self.widths[skewed.nodes]
             in_skew, in_mode = means["skew", i], means.get(("mode", i), 0.0)
-            slopes.shape[own.nodes] += in_skew * width + in_mode * point.z[own.nodes]
-            spread[0][own.nodes] += in_skew * sigma * width**3
-            gradient[own.nodes] += in_mode * sigma
-        add_moving_mode(slopes, point, gradient, spread)
+            in_sigma = in_skew * width + in_mode * point.z[skewed.nodes]
+            slopes.shapes[skewed.grouping][skewed.column] += in_sigma
+            covariance[0][skewed.nodes] += in_skew * sigma * width**3
+            gradient[skewed.nodes] += in_mode * sigma
+        add_moving_mode(slopes, point, gradient, covariance)
         return point.joint.score(slopes)
 
     def _draw(
-        self, own: _Skewed, numbers: Array, skew: float = 0.0, mode: float = 0.0
+        self, skewed: _Skewed, numbers: Array, skew: float = 0.0, mode: float = 0.0
     ) -> tuple[Array, Array]:
         """Draw from a conjugate law, whose κ and ṽ may be nudged."""
-        sigma, width, z = (x[own.nodes] for x in (self._sigma, self.widths, self._point.z))
-        return own.law.draw(numbers, sigma * width + skew, sigma * z + mode)
+        sigma, width, z = (x[skewed.nodes] for x in (self._sigma, self.widths, self._point.z))
+        return skewed.law.draw(numbers, sigma * width + skew, sigma * z + mode)
 
 
 def _weigh(weights: Array, values: Array) -> Array:
     """Multiply, so that a draw of no weight counts for nothing even if its values are infinite."""
-    return np.multiply(weights, values, out=np.zeros_like(weights), where=weights > 0)
+    return np.multiply(weights, values, out=np.zeros(values.shape), where=weights > 0)

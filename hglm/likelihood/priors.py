@@ -1,103 +1,245 @@
-"""The density of one grouping's standardised effects z, shaped (columns, levels, B).
+"""What multiplies the likelihood in C1 and C2. Both are flat in the coefficients.
 
-A prior has one kind of parameter of its own, its *shape*: σ where the effects are not normal, and
-ρ where the levels are correlated. Values and slopes come for each effect, so that callers can sum
-them over any block.
+Each is a log density, up to a constant, in the variances and covariances of the groupings, a φ that
+may vanish, and the working values of everything else.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.covariance.structures import Structure
-from hglm.families import Effect
-from hglm.numerics.special import LOG_2PI
-from hglm.numerics.stacks import Groups
+from hglm.design.blocks import ParameterBlock
+from hglm.design.parameters import State
+from hglm.design.terms import Prior
+from hglm.likelihood.extended import Extended
+from hglm.numerics.stacks import product, semidefinite_cholesky, transpose
+
+_STEP = 1e-3  # a relative change in V
+_LEAST_TRACE = 1e-13  # of a change in log |V|: rounding error
+_LEAST_CURVATURE = 1e-6  # of an information with a unit diagonal: the error of its differences
 
 
-class IndependentPrior:
-    """Independent effects, with one distribution for each column."""
+@dataclass(frozen=True)
+class LogPrior:
+    """factor + Σ ½ log |matrix|, for each θ of a batch. The matrices add over parts of a table."""
 
-    def __init__(self, effects: Sequence[Effect], loading: Array) -> None:
-        self._columns = [(effect, loading[a, a]) for a, effect in enumerate(effects)]
-        self.has_shape = not all(effect.is_normal for effect in effects)
-        self.off_diagonal = np.zeros((len(effects), 0, 1))
+    factor: Array
+    matrices: list[Array]  # each (B, d, d)
+    is_differenced: bool = False  # whether the last matrix comes from differences
 
-    def log_density(self, z: Array, order: int) -> list[Array]:
-        """Give the value and, up to `order`, the derivatives of each effect in itself."""
-        return _stack([e.log_density(z[a], s, order) for a, (e, s) in enumerate(self._columns)])
+    def __add__(self, other: LogPrior) -> LogPrior:
+        return replace(self, matrices=list(map(np.add, self.matrices, other.matrices)))
 
-    def shape_score(self, z: Array) -> Array:
-        """Differentiate the log density in the shape."""
-        return self._sigma_derivatives(z, 0)[0]
+    @staticmethod
+    def joined(parts: Sequence[LogPrior]) -> LogPrior:
+        """Join those of several batches."""
+        matrices = [np.concatenate(x) for x in zip(*(part.matrices for part in parts), strict=True)]
+        return replace(
+            parts[0], factor=np.concatenate([p.factor for p in parts]), matrices=matrices
+        )
 
-    def shape_correction(self, z: Array, pull: Array, diagonal: Array, off: Array) -> Array:
-        """Differentiate pull′∇log f + ½⟨K, ∇²log f⟩ in the shape, where K = (diagonal, off)."""
-        _, first, second = self._sigma_derivatives(z, 2)
-        return np.asarray(pull * first + 0.5 * diagonal * second)
-
-    def _sigma_derivatives(self, z: Array, order: int) -> list[Array]:
-        columns = enumerate(self._columns)
-        return _stack([e.sigma_derivatives(z[a], s, order) for a, (e, s) in columns])
-
-
-class Neighbours:
-    """Products with symmetric matrices that have a structure's pattern."""
-
-    def __init__(self, structure: Structure) -> None:
-        self.structure = structure
-        self._rows = Groups(structure.rows, structure.n_levels)
-        self._cols = Groups(structure.cols, structure.n_levels)
-
-    def multiply(self, diagonal: Array, off: Array, z: Array) -> Array:
-        rows, cols = self._rows, self._cols
-        spill = [rows.sum(off * cols.spread(x)) + cols.sum(off * rows.spread(x)) for x in z]
-        return np.asarray(diagonal * z + np.stack(spill))
-
-    def row_sums(self, off: Array) -> Array:
-        return np.stack([self._rows.sum(column) for column in off])
+    @property
+    def value(self) -> Array:
+        total = self.factor
+        for matrix in self.matrices:
+            floor = _LEAST_CURVATURE * (self.is_differenced and matrix is self.matrices[-1])
+            scales = np.sqrt(np.einsum("bii->bi", matrix))
+            valid = np.isfinite(matrix).all(axis=(1, 2)) & (scales > 0).all(axis=1)
+            unit = matrix / scales[:, :, None] / scales[:, None]
+            curvatures = np.linalg.eigvalsh(np.where(valid[:, None, None], unit, 0))
+            logs = 0.5 * np.log(np.maximum(curvatures, floor)) + np.log(scales)
+            total = np.where(valid, total + logs.sum(axis=1), -np.inf)
+        return total
 
 
-class CorrelatedPrior:
-    """Normal effects whose levels have the sparse precision Q(ρ), in each column alike."""
+@dataclass(frozen=True)
+class _Direction:
+    """A change in one part of V: a grouping's covariance, or φ if `part` is past the groupings."""
 
-    def __init__(self, neighbours: Neighbours, width: int, rho: Array | None) -> None:
-        self._neighbours, self._structure, self._rho = neighbours, neighbours.structure, rho
-        self._precision = self._structure.precision(rho)
-        self.has_shape = rho is not None
-        self.off_diagonal = np.broadcast_to(self._precision[1], (width, *self._precision[1].shape))
+    part: int
+    change: Array
+    rank: float  # roughly how many eigenvalues of V it moves
 
-    def log_density(self, z: Array, order: int) -> list[Array]:
-        slope = -self._neighbours.multiply(*self._precision, z)
-        value = 0.5 * (z * slope + self._log_det[0] / z.shape[1] - LOG_2PI)
-        curvature = np.broadcast_to(-self._precision[0], value.shape)
-        return [value, slope, curvature, np.zeros_like(value)][: order + 1]
 
-    def shape_score(self, z: Array) -> Array:
-        quadratic = z * self._neighbours.multiply(*self._slope, z)
-        return np.asarray(0.5 * (self._log_det[1] / z.shape[1] - quadratic))
+class ReferencePriors:
+    """The priors of a model whose estimate is `theta`, with the predictors `eta` at the mode."""
 
-    def shape_correction(self, z: Array, pull: Array, diagonal: Array, off: Array) -> Array:
-        trace = diagonal * self._slope[0] + 2 * self._neighbours.row_sums(off * self._slope[1])
-        return np.asarray(-pull * self._neighbours.multiply(*self._slope, z) - 0.5 * trace)
+    def __init__(self, extended: Extended, theta: Array, eta: Array) -> None:
+        self._random, self._observations = extended.random, extended.observations
+        self._parameters = parameters = extended.parameters
+        self._eta, self._values = eta, parameters.unpack(theta[:, None]).response
+        # φ is a part of V, unless it has random terms of its own.
+        self._scale = None if "scale" in self._random.predictors else parameters.scale
+        self._is_proportional = (
+            self._scale is not None
+            and self._scale.covariates is None
+            and self._observations.family.is_exponential_dispersion
+        )
+        self._others = [block for block in parameters.response if block is not self._scale]
+        self._shapes_work = self._observations.n_rows * len(self._others)
+
+    def work(self, method: str) -> int:
+        """Count the numbers that one θ takes."""
+        rows, d = self._observations.n_rows, self._parameters.dispersions.size
+        if method == "c2":
+            is_by_row = self._scale is not None and self._scale.covariates is not None
+            return rows * is_by_row + self._random.n_nodes + self._shapes_work
+        rows *= self._scale is not None and not self._is_proportional
+        differences = (1 + d * (d + 5) // 2) * int(self._random.pattern.cost + rows + 1)
+        return differences // 4 + self._shapes_work
+
+    def jeffreys(self, theta: Array) -> LogPrior:
+        """Give |I_ττ|^½ of the working linear model, whose weights are those of the fit.
+
+        V is linear in φ and the covariances, so I_ττ is −½ the Hessian of log |V| along straight
+        lines in them. Each ρ is held fixed in this, and has the arcsine law on its range.
+        """
+        state = self._parameters.unpack(theta)
+        parts, slopes, factor = self._variances(state)
+        factor = factor + self._parameters.log_prior(theta) + np.zeros(theta.shape[1])
+        ranks = [term.n_levels for term in self._random.terms] + [self._observations.n_rows]
+        directions = []
+        for part, (block, slope) in enumerate(zip(self._blocks, slopes, strict=True)):
+            changes, log_volume = block.directions(slope)
+            rank = ranks[part] * (block.covariates is None)
+            directions += [_Direction(part, change, rank) for change in changes]
+            factor = factor - log_volume
+        matrices = self._shape_information(state)
+        if directions:
+            terms = zip(self._random.terms, state.loadings, state.rhos, strict=True)
+            priors = [term.prior(loading, rho) for term, loading, rho in terms]
+            matrices.append(self._information(parts, directions, priors))
+        return LogPrior(factor, matrices, bool(directions))
+
+    def flat(self, theta: Array, scale_may_vanish: bool) -> LogPrior:
+        """Be flat in the standard deviations and correlations of the effects, in ρ, and in log φ.
+
+        Where the likelihood does not fall as φ goes to zero, √φ takes the place of log φ.
+        """
+        state = self._parameters.unpack(theta)
+        parts, slopes, factor = self._variances(state)
+        factor = factor + 2 * self._parameters.log_prior(theta) + np.zeros(theta.shape[1])
+        matrices = self._shape_information(state)
+        for block, variance, slope in zip(self._blocks, parts, slopes, strict=True):
+            if block is self._scale and not scale_may_vanish:
+                continue
+            if block.covariates is None:
+                factor = factor + block.log_flat_prior(variance)
+            else:  # the area that a step in the coefficients sweeps in the standard deviations
+                weights = (slope**2 / variance).reshape(variance.shape[-2:])
+                x = block.covariates
+                matrices.append(np.einsum("ia,ib,in->nab", x, x, weights, optimize=True))
+        return LogPrior(factor, matrices)
+
+    @property
+    def _blocks(self) -> list[ParameterBlock]:
+        """Those that give a part of V."""
+        return [*self._parameters.loadings, *filter(None, [self._scale])]
+
+    def _variances(self, state: State) -> tuple[list[Array], list[Array], Array]:
+        """Give each part of V, its slope in a log variance, and the log Jacobian of the parts.
+
+        An effect whose spread stays bounded enters as λ/(1 + λ). The likelihood levels off as λ
+        grows, and a prior that treated λ as a variance would leave infinite mass there.
+        """
+        parts, slopes, log_jacobian = [], [], np.zeros(1)
+        for term, block, loading in zip(
+            self._random.terms, self._blocks, state.loadings, strict=False
+        ):
+            covariance = slope = product(loading, transpose(loading))
+            for a in np.flatnonzero([effect.is_bounded for effect in term.effects]):
+                if block.covariates is None:
+                    log_jacobian = log_jacobian - 2 * np.log1p(covariance[a, a, 0])
+                covariance[a, a] /= 1 + covariance[a, a]
+                slope = covariance if block.covariates is None else covariance * (1 - covariance)
+            parts.append(covariance)
+            slopes.append(slope)
+        if self._scale is not None:
+            parts.append(np.exp(state.response[self._parameters.response.index(self._scale)]))
+            slopes.append(parts[-1])
+        return parts, slopes, log_jacobian
+
+    def _shape_information(self, state: State) -> list[Array]:
+        """Give the information in each other block of the response, from the rows' scores at ṽ.
+
+        It dies away wherever the likelihood levels off, as when a t distribution becomes normal.
+        """
+        if not self._others:
+            return []
+        density, batch = self._observations.density(state.response), state.coefficients.shape[1]
+        eta = self._eta + np.zeros(batch)
+        for k, place in enumerate(density.random[1:], 1):
+            eta[k] += state.response[place - 1] - self._values[place - 1]
+        scores = [*density(eta, 1)[1], *density.held_slopes(eta, 0)[0]]
+        by_place = dict(zip([*density.random, *density.held], scores, strict=True))
+        constants, matrices = self._observations.normaliser(state.response)[1], []
+        for place, block in enumerate(self._parameters.response):
+            if block in self._others:
+                score = by_place[place + 1] + constants[place]
+                score = score * np.exp(-state.response[place] * block.may_vanish)
+                x = np.ones((len(score), 1)) if block.covariates is None else block.covariates
+                squares = score**2 / self._observations.counts
+                matrices.append(np.einsum("ia,ib,in->nab", x, x, squares, optimize=True))
+        return matrices
+
+    def _information(
+        self, parts: list[Array], directions: list[_Direction], priors: Sequence[Prior]
+    ) -> Array:
+        """Difference log |V| forwards, which keeps V valid."""
+
+        def log_det(*moves: tuple[_Direction, Array | float]) -> Array:
+            moved = list(parts)
+            for direction, step in moves:
+                moved[direction.part] = moved[direction.part] + step * direction.change
+            return self._log_det(moved, priors)
+
+        centre, moves = log_det(), []
+        for direction in directions:
+            # A variance that is small beside the others needs a longer step to show in V.
+            trace = np.abs(log_det((direction, _STEP)) - centre)
+            longer = np.sqrt(direction.rank) * _STEP / np.maximum(trace, _LEAST_TRACE)
+            moves.append((direction, _STEP * np.maximum(longer, 1)))
+        single = [log_det(move) for move in moves]
+        information = np.empty((len(centre), len(moves), len(moves)))
+        for a, b in combinations_with_replacement(range(len(moves)), 2):
+            bend = single[a] + single[b] - centre - log_det(moves[a], moves[b])
+            information[:, a, b] = information[:, b, a] = bend / (moves[a][1] * moves[b][1])
+        return information
+
+    def _log_det(self, parts: Sequence[Array], priors: Sequence[Prior]) -> Array:
+        """Give log |V|, less what does not depend on φ and the covariances."""
+        random, counts = self._random, self._observations.counts
+        if self._scale is None:
+            cross, total = self._cross, np.zeros(1)
+        elif self._is_proportional:
+            cross = [block / parts[-1] for block in self._cross]
+            total = self._observations.count * np.log(parts[-1][0])
+        else:
+            weights = self._weights_at(np.log(parts[-1]))
+            ratios = np.where(self._weights[0, 0] > 0, weights[0, 0] / self._weights[0, 0], 1)
+            cross, total = random.cross(weights), -(counts * np.log(ratios)).sum(axis=0)
+        if not priors:
+            return total
+        loadings = [semidefinite_cholesky(covariance) for covariance in parts[: len(priors)]]
+        return np.asarray(
+            total + random.pattern.factor(*random.curvature(cross, loadings, priors)).logdet
+        )
+
+    def _weights_at(self, log_scale: Array) -> Array:
+        pairs = zip(self._parameters.response, self._values, strict=True)
+        values = [log_scale if block is self._scale else value for block, value in pairs]
+        return self._observations.working_weights(self._eta, values)
 
     @cached_property
-    def _log_det(self) -> tuple[Array, Array]:
-        return self._structure.log_det(self._rho)
+    def _weights(self) -> Array:
+        return self._weights_at(np.zeros((1, 1)))
 
     @cached_property
-    def _slope(self) -> tuple[Array, Array]:
-        return self._structure.precision_slope(self._rho)
-
-
-Prior = IndependentPrior | CorrelatedPrior
-
-
-def _stack(columns: list[list[Array]]) -> list[Array]:
-    if len(columns) == 1:
-        return [part[None] for part in columns[0]]
-    return [np.stack(parts) for parts in zip(*columns, strict=True)]
+    def _cross(self) -> list[Array]:
+        return self._random.cross(self._weights)

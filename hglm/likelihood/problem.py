@@ -1,38 +1,27 @@
-"""A design, a family and effect distributions, ready to give a likelihood by any method."""
+"""What fitting and inference may ask of a model on its data, wherever those data are."""
 
 from __future__ import annotations
 
-import copy
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
 
 from hglm._support.typing import Array
 from hglm.design import Design
-from hglm.design.sketch import covariance_gram
-from hglm.families import Effect, Family, get_family
-from hglm.likelihood.conjugate import CONJUGATE_EFFECTS, ConjugateLikelihood
-from hglm.likelihood.ela import ElaLikelihood
-from hglm.likelihood.extended import Extended, Observations
-from hglm.likelihood.gaussian import GaussianLikelihood
-from hglm.likelihood.laplace import LaplaceLikelihood
-from hglm.likelihood.levels import LevelQuadrature
-from hglm.likelihood.mode import ModeSearch
-from hglm.likelihood.monte_carlo import MonteCarloLikelihood
-from hglm.likelihood.parameters import Parameters
-from hglm.likelihood.protocol import Likelihood, Reordered
-from hglm.likelihood.random_part import Factor, RandomPart
-from hglm.likelihood.start import fit_baseline, score_moments, starting_theta
-from hglm.numerics.rules import BlockPoints, ProductPoints, SobolPoints, product_rule
-from hglm.numerics.stacks import Groups
+from hglm.design.parameters import ModelParameters
+from hglm.families import Effect, Response
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.conjugate import is_conjugate
+from hglm.likelihood.h import HLikelihood
+from hglm.likelihood.likelihood import Likelihood
+from hglm.likelihood.posterior import Posterior
 
 Method = Literal["exact", "ela", "laplace"]
 
-_MOST_QUADRATURE_DIMENSIONS = 3
-_DEAR = 2e6  # a cost past which a share of the draws serves for the curvature
+MOST_QUADRATURE_DIMENSIONS = 3
 
 
 @dataclass(frozen=True)
@@ -63,7 +52,7 @@ class Shape:
 
     @property
     def is_sampled(self) -> bool:
-        return self.outer > 1 and self.inner + self.outer > _MOST_QUADRATURE_DIMENSIONS
+        return self.outer > 1 and self.inner + self.outer > MOST_QUADRATURE_DIMENSIONS
 
     def cost(self, recipe: Recipe) -> int:
         """Count the evaluations of a row's density in one pass."""
@@ -72,190 +61,81 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Origin:
-    """What the working θ is measured from, and where a search starts."""
+class Counts:
+    """The size of a design. It adds over tables that share no level."""
 
-    centre: Array
-    unit: float
-    scale: Array | None
+    n_rows: int
+    n_observations: float  # the sum of the frequency weights
+    n_levels: Array  # for each grouping
+    n_seen: Array  # of those, how many have rows
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        n_rows, weights = len(design.response), design.freq_weights
+        n_levels = np.array([len(g.levels) for g in design.groupings], int)
+        n_seen = np.array([np.count_nonzero(np.bincount(g.codes)) for g in design.groupings], int)
+        return cls(n_rows, float(n_rows if weights is None else weights.sum()), n_levels, n_seen)
+
+    def __add__(self, other: Counts) -> Counts:
+        return Counts(*(value + vars(other)[name] for name, value in vars(self).items()))
+
+
+class Problem(ABC):
+    """One model on one table. It gives a `Likelihood` by any recipe, and a `Posterior`."""
+
+    outline: Design  # with every name, basis and note, but no rows
+    family: Response
+    effects: Sequence[Sequence[Effect]]
+    parameters: ModelParameters
     start: Array
 
+    @property
+    @abstractmethod
+    def counts(self) -> Counts: ...
 
-class Problem:
-    """One model on one table.
+    @abstractmethod
+    def whole(self, purpose: str) -> Design:
+        """Give the design with all its rows, or refuse `purpose` because it needs that."""
 
-    `frame` fixes the centre and unit of the working coefficients, so that several problems can
-    share one θ. `like` is a problem on the same covariates, whose matrices are reused. With an
-    `origin` no baseline is fitted, which a few groups of a table could not support.
-    """
+    @abstractmethod
+    def on(self, design: Design) -> Problem:
+        """Set up the same model on other rows or another response, in the same working θ."""
 
-    def __init__(
-        self,
-        design: Design,
-        family: Family,
-        effects: Sequence[Sequence[Effect]],
-        *,
-        frame: tuple[Array, float] | None = None,
-        like: Problem | None = None,
-        origin: Origin | None = None,
-    ) -> None:
-        self.design, self.family, self.effects = design, family, effects
-        observations = Observations(design, family)
-        if like is None:
-            random = RandomPart(design.groupings, effects, observations.n_rows)
-            columns = (design.fixed.basis.T @ design.fixed.values.T).T
-        else:
-            random, columns = like.extended.random, like.extended.columns
-        offset = np.zeros((1, 1)) if design.offset is None else design.offset[:, None]
-        if origin is None:
-            with np.errstate(all="ignore"):
-                baseline = fit_baseline(observations, columns, offset)
-                centre, unit = frame or (baseline.centre, baseline.unit)
-                self.parameters = Parameters(design, family, centre, unit)
-                moments = score_moments(observations, random, self.parameters, baseline)
-                start = starting_theta(family, random, self.parameters, baseline, moments)
-            origin = Origin(centre, unit, baseline.scale, start)
-            del baseline
-        else:
-            self.parameters = Parameters(design, family, origin.centre, origin.unit)
-        self.origin, self.start = origin, origin.start
-        offset = offset + columns @ origin.centre[:, None]
-        self.extended: Extended = Extended(observations, columns, offset, random, self.parameters)
-        self.search = ModeSearch(self.extended, self.origin.scale)
-        self._likelihoods: dict[Recipe, Likelihood] = {}
+    @abstractmethod
+    def h_likelihood(self, recipe: Recipe) -> HLikelihood: ...
 
+    @abstractmethod
+    def shape(self, recipe: Recipe) -> Shape: ...
+
+    @abstractmethod
+    def likelihood(self, recipe: Recipe) -> Likelihood: ...
+
+    @abstractmethod
+    def posterior(self, theta: Array) -> Posterior[DesignPosterior]: ...
+
+    @abstractmethod
+    def covariance_gram(self) -> Array:
+        """Give a matrix that is singular where the data cannot tell variances apart."""
+
+    @abstractmethod
     def fresh(self) -> Self:
         """Copy the problem without the history of its searches, so that each fit is the same."""
-        problem = copy.copy(self)
-        problem.search = ModeSearch(self.extended, self.origin.scale)
-        problem._likelihoods = {}
-        vars(problem).pop("_collapsed", None)
-        return problem
 
+    @abstractmethod
     def settle(self, theta: Array) -> None:
         """Start every later search for a mode from this θ."""
-        self.search.settle(theta)
-        self._likelihoods = {}
-        if collapsed := vars(self).get("_collapsed"):
-            collapsed[0].settle(theta[collapsed[1]])
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether most of the work in this process is in factoring one large dense block."""
+        return False
 
     @property
     def is_linear(self) -> bool:
         """Whether this is a linear mixed model."""
         is_normal = all(effect.is_normal for effects in self.effects for effect in effects)
-        return is_normal and (self.family.name, self.family.link.name) == ("gaussian", "identity")
-
-    def covariance_gram(self) -> Array:
-        """Give a matrix that is singular where the data cannot tell variances apart."""
-        return covariance_gram(self.design, self.family, self.effects)
-
-    @property
-    def is_conjugate(self) -> bool:
-        names = [effect.name for effects in self.effects for effect in effects]
-        return self.family.link.name == "log" and names == [CONJUGATE_EFFECTS.get(self.family.name)]
+        return is_normal and self.family.is_linear
 
     @property
     def has_closed_form(self) -> bool:
-        return self.is_linear or self.is_conjugate or not self.design.groupings
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether most of the work is in factoring one large dense block."""
-        return self.extended.random.pattern.is_dense
-
-    def shape(self, recipe: Recipe) -> Shape:
-        if recipe.collapse and self._collapsed:
-            return replace(self._collapsed[0].shape(recipe), is_collapsed=True)
-        random = self.extended.random
-        inner = [random.factors[i] for i in range(len(random.factors)) if i == self._inner_index]
-        outer = [factor for factor in random.factors if factor not in inner]
-        return Shape(
-            self.extended.observations.n_rows,
-            sum(factor.width for factor in inner),
-            int(np.bincount(self._outer_blocks.codes).max()) if outer else 0,
-            self._is_heavy(inner),
-            self._is_heavy(outer),
-            factor_size=random.pattern.cost,
-        )
-
-    def _is_heavy(self, factors: Sequence[Factor]) -> bool:
-        is_normal = all(effect.is_normal for factor in factors for effect in factor.effects)
-        return not (is_normal and self.family.is_concave)
-
-    def likelihood(self, recipe: Recipe) -> Likelihood:
-        if recipe not in self._likelihoods:
-            self._likelihoods[recipe] = self._build(recipe)
-        return self._likelihoods[recipe]
-
-    def _build(self, recipe: Recipe) -> Likelihood:
-        if recipe.method == "exact" or not self.design.groupings:
-            return self._closed_form()
-        if recipe.collapse and self._collapsed:
-            return Reordered(self._collapsed[0].likelihood(recipe), self._collapsed[1])
-        if recipe.method == "laplace":
-            return LaplaceLikelihood(self.search)
-        if recipe.draws is not None:
-            return MonteCarloLikelihood(
-                self.search, recipe.draws, recipe.proposal, recipe.seed, recipe.replicate
-            )
-        shape, inner = self.shape(recipe), None
-        if shape.inner:
-            inner = self._levels, product_rule(recipe.inner, shape.inner, shape.inner_is_heavy)
-        outer: BlockPoints | None = None
-        if shape.is_sampled:
-            outer = SobolPoints(self._outer_blocks, recipe.outer, recipe.seed, recipe.replicate)
-        elif shape.outer:
-            outer = ProductPoints(self._outer_blocks, recipe.outer, shape.outer_is_heavy)
-        likelihood = ElaLikelihood(self.search, inner, outer)
-        if shape.is_sampled and recipe.replicate is None and shape.cost(recipe) > _DEAR:
-            likelihood.coarse = self.likelihood(replace(recipe, replicate=0))
-        return likelihood
-
-    def _closed_form(self) -> Likelihood:
-        if self.is_linear and self.design.dispersion is None:
-            return self._gaussian
-        if self.is_conjugate:
-            return ConjugateLikelihood(self.extended)
-        return LaplaceLikelihood(self.search, is_exact=True)
-
-    @cached_property
-    def _gaussian(self) -> GaussianLikelihood:
-        return GaussianLikelihood(self.extended)
-
-    @cached_property
-    def _levels(self) -> LevelQuadrature:
-        return LevelQuadrature(self.extended)
-
-    @property
-    def _inner_index(self) -> int | None:
-        index = self.extended.random.leading
-        is_small = index is not None and len(self.effects[index]) <= _MOST_QUADRATURE_DIMENSIONS
-        return index if is_small else None
-
-    @cached_property
-    def _outer_blocks(self) -> Groups:
-        random, index = self.extended.random, self._inner_index
-        n_inner = 0 if index is None else random.factors[index].span.stop
-        return Groups(random.node_blocks.codes[n_inner:], random.node_blocks.count)
-
-    @cached_property
-    def _collapsed(self) -> tuple[Problem, Array] | None:
-        """The negative binomial model that a gamma effect for each row gives, and its θ's order."""
-        design, parameters = self.design, self.parameters
-        is_plain = design.var_weights is None and design.freq_weights is None
-        if (self.family.name, self.family.link.name) != ("poisson", "log") or not is_plain:
-            return None
-        for index, grouping in enumerate(design.groupings):
-            is_gamma = [effect.name for effect in self.effects[index]] == ["gamma"]
-            is_by_row = len(grouping.levels) == len(design.response)
-            if is_gamma and is_by_row and grouping.dispersion is None and len(self.effects) > 1:
-                others = [i for i in range(len(self.effects)) if i != index]
-                problem = Problem(
-                    replace(design, groupings=tuple(design.groupings[i] for i in others)),
-                    get_family("negativebinomial"),
-                    [self.effects[i] for i in others],
-                    frame=(parameters.centre, parameters.unit),
-                )
-                place = parameters.spans[parameters.loadings[index]].start
-                return problem, np.append(np.delete(np.arange(parameters.size), place), place)
-        return None
+        return self.is_linear or is_conjugate(self.family, self.effects) or not self.effects

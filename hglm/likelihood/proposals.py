@@ -17,9 +17,9 @@ from scipy.sparse.csgraph import connected_components
 
 from hglm._support import limits
 from hglm._support.typing import Array
+from hglm.design.random_part import Entries, RandomPart
 from hglm.errors import LimitError
 from hglm.families import get_effect
-from hglm.likelihood.random_part import Entries, RandomPart
 from hglm.numerics.special import LOG_2PI, reciprocal_stirling
 from hglm.numerics.stacks import positive_cholesky
 
@@ -121,13 +121,13 @@ class Stack:
         matrices[sets, rows, cols] = matrices[sets, cols, rows] = curvature[1][self.entries, 0]
         return np.linalg.inv(positive_cholesky(matrices)).swapaxes(1, 2)
 
-    def pull_back(self, root: Array, slope: Array, spread: Entries) -> None:
-        """Write into `spread` the K for which ⟨slope, T⟩ + log |T| changes by −½⟨K, dH⟩."""
+    def pull_back(self, root: Array, slope: Array, covariance: Entries) -> None:
+        """Write into `covariance` the K for which ⟨slope, T⟩ + log |T| changes by −½⟨K, dH⟩."""
         lower = np.tril(slope.swapaxes(1, 2) @ root)
         middle = np.eye(root.shape[1]) + lower + np.tril(lower, -1).swapaxes(1, 2)
         matrices = root @ middle @ root.swapaxes(1, 2)
-        spread[0][self.nodes, 0] = np.einsum("sii->si", matrices)
-        spread[1][self.entries, 0] = matrices[self.where]
+        covariance[0][self.nodes, 0] = np.einsum("sii->si", matrices)
+        covariance[1][self.entries, 0] = matrices[self.where]
 
 
 def find_stacks(random: RandomPart, is_normal: Array) -> list[Stack]:
@@ -144,8 +144,8 @@ def find_stacks(random: RandomPart, is_normal: Array) -> list[Stack]:
         )
     order, rank, stacks = np.argsort(labels, kind="stable"), np.empty(n, np.intp), []
     for size in np.unique(sizes):
-        nodes, own = order[sizes[order] == size], sizes[rows] == size
+        nodes, is_inside = order[sizes[order] == size], sizes[rows] == size
         rank[nodes] = np.arange(len(nodes))
-        where = (*np.divmod(rank[rows[own]], size), rank[cols[own]] % size)
-        stacks.append(Stack(nodes.reshape(-1, size), kept[own], where))
+        where = (*np.divmod(rank[rows[is_inside]], size), rank[cols[is_inside]] % size)
+        stacks.append(Stack(nodes.reshape(-1, size), kept[is_inside], where))
     return stacks

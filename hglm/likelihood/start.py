@@ -7,16 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.design.parameters import ModelParameters
+from hglm.design.random_part import RandomPart
 from hglm.errors import DataError
-from hglm.families import Family
-from hglm.likelihood.extended import Observations
-from hglm.likelihood.parameters import Parameters
-from hglm.likelihood.random_part import RandomPart
+from hglm.families import Response
+from hglm.families.links import Log, Logit
+from hglm.likelihood.observations import Observations
 
-_POWER_LINKS = ("identity", "inverse", "inverse_squared", "sqrt")  # η has the response's units
-_START_DISPERSION = 0.2  # of a negative binomial
-_SCORING_STEPS = 15
+_SCORING_STEPS, _HALVINGS = 15, 10
+_LONGEST_STEP = 2.0  # in any coefficient, on the scale of a logarithm or a logit
+_NEAR_ENOUGH = 0.1  # a step, relative to η, after which the fit itself can take over
 _ROWS_AT_ONCE = 20_000
+_NO_VARIATION = 1e-13  # of the residuals, relative to the response: rounding error
+_LEAST_RESIDUAL_SHARE = 0.01
+_START_RANGE = 0.05, 2.0  # of an effect's working standard deviation
+# A GLM sees logit effects flattened: β by √(1 + 0.346σ²) (Zeger, Liang and Albert), and their
+# moment estimate by about 1 + 0.9 times itself.
+_ATTENUATION, _FLATTENING = 0.346, 0.9
 
 
 @dataclass(frozen=True)
@@ -26,9 +33,9 @@ class Baseline:
     centre: Array  # its coefficients
     constant: Array  # the coefficients that come nearest to adding one to η
     unit: float  # a typical size of the variation in η
-    scale: Array | None  # (1, 1)
-    slope: Array  # of each row's log density in η
-    weights: Array
+    values: list[Array]  # each parameter of the response under its link, as (1, 1)
+    slope: Array  # (K, rows, 1) of each row's log density in the predictors
+    weights: Array  # (K, K, rows, 1)
 
 
 @dataclass(frozen=True)
@@ -46,35 +53,37 @@ class Moments:
 def fit_baseline(observations: Observations, columns: Array, offset: Array) -> Baseline:
     """Take a few steps of Fisher scoring."""
     family, y, constant = observations.family, observations.y, columns.mean(axis=0)
-    scale = None
-    if family.has_scale:
-        scale = np.full((1, 1), _START_DISPERSION if family.scale_may_vanish else 1.0)
-    if (family.name, family.link.name) == ("gaussian", "identity"):
-        weights = observations.weights
-        residuals = y - offset
+    values = [p.link.link(np.full((1, 1), p.start)) for p in family.parameters]
+    if family.is_linear:
+        weights, residuals = observations.weights, y - offset
         centre = _least_squares(columns, weights, _times(weights, residuals))
         residuals -= columns @ centre
     else:
-        centre, slope, weights = _score(observations, columns, offset, constant, scale)
-        residuals = np.nan_to_num(slope / weights, posinf=0, neginf=0)
+        centre, residuals, weights = _score(observations, columns, offset, constant, values)
 
     unit = 1.0
-    if family.link.name in _POWER_LINKS:
+    if family.link.keeps_units:
         unit = float(np.sqrt(np.vdot(residuals, residuals) / len(y)))
         unit = unit if 0 < unit < np.inf else 1.0
-    if scale is not None and not family.scale_may_vanish:
+    if family.scale is not None and family.has_residual_scale:
         size = np.abs(family.link.link(np.array([y.min(), y.max()])))
-        if not max(residuals.max(), -residuals.min()) > 1e-13 * size[np.isfinite(size)].max(
-            initial=unit
-        ):
+        size = size[np.isfinite(size)].max(initial=unit)
+        if not max(residuals.max(), -residuals.min()) > _NO_VARIATION * size:
             raise DataError(
                 "The response is constant, or an exact function of the covariates, so there is no "
                 "variation to model. Check that the response is not among the covariates."
             )
-        scale = np.full((1, 1), np.vdot(_times(weights, residuals), residuals) / observations.count)
-        weights = np.broadcast_to(_distinct(weights) / scale, y.shape)
+        pearson = np.vdot(_times(weights, residuals), residuals) / observations.count
+        scale = np.full((1, 1), family.scale.start * pearson)
+        values[family.parameters.index(family.scale)] = family.scale.link.link(scale)
+        weights = np.broadcast_to(_distinct(weights) / pearson, y.shape)
     residuals *= weights
-    return Baseline(centre[:, 0], constant, unit, scale, residuals, weights)
+    if len(observations.random) == 1:
+        return Baseline(centre[:, 0], constant, unit, values, residuals[None], weights[None, None])
+    density = observations.density(values)
+    eta = density.with_mean(columns @ centre + offset)
+    slope, weights = density(eta, 1)[1], observations.working_weights(eta, values)
+    return Baseline(centre[:, 0], constant, unit, values, slope, weights)
 
 
 def _distinct(weights: Array) -> Array:
@@ -87,14 +96,24 @@ def _times(weights: Array, values: Array) -> Array:
 
 
 def _score(
-    observations: Observations, columns: Array, offset: Array, constant: Array, scale: Array | None
+    observations: Observations, columns: Array, offset: Array, constant: Array, values: list[Array]
 ) -> tuple[Array, Array, Array]:
-    """Give a GLM's coefficients, and each row's slope and expected curvature there."""
-    family = observations.family
+    """Give a GLM's coefficients, and each row's working residual and weight there."""
+    family, density = observations.family, observations.density(values)
+    parameters = family.natural(values)
+
+    def working_weights(eta: Array) -> Array:
+        return np.asarray(observations.working_weights(density.with_mean(eta), values)[0, 0])
 
     def at(eta: Array) -> tuple[float, Array]:
-        value, slope = family.kernel(observations.rows, eta, scale, 1)
-        return float(value.sum()), slope
+        value, slope = density(density.with_mean(eta), 1)
+        if family.is_concave:
+            return float(value.sum()), slope[0]
+        # The quasi-likelihood's score shows how far out a row is, as a heavy tail's does not.
+        residuals = (observations.y - family.mean(eta, parameters)) / family.mean_slope(
+            eta, parameters
+        )
+        return float(value.sum()), residuals * working_weights(eta)
 
     data_mean = family.start(observations.y, observations.var_weights)
     level = family.link.link(np.full(1, data_mean.mean())) - offset.mean()
@@ -108,12 +127,12 @@ def _score(
         if np.isfinite(at(columns @ aimed + offset)[0]):
             centre, eta = aimed, columns @ aimed + offset
             best, slope = at(eta)
-    weights = observations.working_weights(eta, scale)
+    weights = working_weights(eta)
     for _ in range(_SCORING_STEPS if family.is_concave else 1):
         step = _least_squares(columns, weights, slope)
-        if family.link.name not in _POWER_LINKS:
-            step /= max(1, np.abs(step).max(initial=0) / 2)
-        for _ in range(10):
+        if not family.link.keeps_units:
+            step /= max(1, np.abs(step).max(initial=0) / _LONGEST_STEP)
+        for _ in range(_HALVINGS):
             trial = columns @ (centre + step) + offset
             value, new_slope = at(trial)
             if value >= best:
@@ -122,90 +141,97 @@ def _score(
         else:
             break
         change = np.abs(step).max(initial=0) / np.sqrt(
-            np.mean(eta**2) if family.link.name in _POWER_LINKS else 1
+            np.mean(eta**2) if family.link.keeps_units else 1
         )
         centre, eta, best, slope = centre + step, trial, value, new_slope
-        weights = observations.working_weights(eta, scale)
-        if change < 0.1:
+        weights = working_weights(eta)
+        if change < _NEAR_ENOUGH:
             break
-    return centre, slope, weights
+    return centre, np.nan_to_num(slope / weights, posinf=0, neginf=0), weights
 
 
-def _least_squares(columns: Array, weights: Array, pull: Array) -> Array:
-    """Solve X′WX·b = X′pull."""
+def _least_squares(columns: Array, weights: Array, slope: Array) -> Array:
+    """Solve X′WX·b = X′slope."""
     if np.ptp(_distinct(weights)) == 0:  # the columns are orthogonal
-        return np.asarray(columns.T @ pull / (len(columns) * weights[0]))
+        return np.asarray(columns.T @ slope / (len(columns) * weights[0]))
     gram = np.zeros((columns.shape[1],) * 2)
     for start in range(0, len(columns), _ROWS_AT_ONCE):
         some = slice(start, start + _ROWS_AT_ONCE)
         gram += columns[some].T @ (weights[some] * columns[some])
-    return _solve(gram, columns.T @ pull)
+    return _solve(gram, columns.T @ slope)
 
 
 def score_moments(
-    observations: Observations, random: RandomPart, parameters: Parameters, baseline: Baseline
+    observations: Observations, random: RandomPart, parameters: ModelParameters, baseline: Baseline
 ) -> Moments:
     """Form the moment equations, as if the levels of every grouping were independent."""
     patterns = [loading.patterns for loading in parameters.loadings]
     ends = np.cumsum([0, *map(len, patterns)])
     gram, target = np.zeros((ends[-1] + 1,) * 2), np.zeros(ends[-1] + 1)
-    collected = random.collect(baseline.slope)[:, 0]
+    level_sums = random.zt_times(baseline.slope)[:, 0]
     for pair, block in zip(random.pairs, random.cross(baseline.weights), strict=True):
         left, right = (slice(ends[index], ends[index + 1]) for index in pair.indices)
-        own, other = (patterns[index] for index in pair.indices)
+        first, other = (patterns[index] for index in pair.indices)
         flat = block.reshape(-1, block.shape[2])
         squares = (flat @ flat.T).reshape(block.shape[:2] * 2)
         gram[left, right] = np.tensordot(
-            np.tensordot(own, squares, ([1, 2], [0, 2])), other, ([1, 2], [1, 2])
+            np.tensordot(first, squares, ([1, 2], [0, 2])), other, ([1, 2], [1, 2])
         )
         gram[right, left] = gram[left, right].T
         if pair.is_square:
-            sums = pair.left.view(collected)
-            gram[left, -1] = gram[-1, left] = np.tensordot(own, block.sum(axis=(2, 3)))
-            target[left] = np.tensordot(own, sums @ sums.T)
+            sums = pair.left.view(level_sums)
+            gram[left, -1] = gram[-1, left] = np.tensordot(first, block.sum(axis=(2, 3)))
+            target[left] = np.tensordot(first, sums @ sums.T)
     gram[-1, -1] = target[-1] = observations.count
     return Moments(gram, target)
 
 
 def starting_theta(
-    family: Family, random: RandomPart, parameters: Parameters, baseline: Baseline, moments: Moments
+    family: Response,
+    random: RandomPart,
+    parameters: ModelParameters,
+    baseline: Baseline,
+    moments: Moments,
 ) -> Array:
     """Give the working θ to start from."""
     theta, unit = np.zeros(parameters.size), baseline.unit
     gram, target, residual_share = moments.gram, moments.target, 1.0
-    if family.has_scale and not family.scale_may_vanish:
+    if family.has_residual_scale:
         entries = _solve(gram, target)
-        residual_share = float(np.clip(entries[-1], 0.01, 1))
+        residual_share = float(np.clip(entries[-1], _LEAST_RESIDUAL_SHARE, 1))
     else:
         entries = _solve(gram[:-1, :-1], target[:-1] - gram[:-1, -1])
 
     normal_variance = 0.0
-    for factor, loading, correlation in zip(
-        random.factors, parameters.loadings, parameters.correlations, strict=True
+    for term, loading, correlation in zip(
+        random.terms, parameters.loadings, parameters.correlations, strict=True
     ):
-        own, entries = np.split(entries, [len(loading.patterns)])
-        variances, axes = np.linalg.eigh(np.tensordot(own, loading.patterns, 1))
+        first, entries = np.split(entries, [len(loading.patterns)])
+        variances, axes = np.linalg.eigh(np.tensordot(first, loading.patterns, 1))
         variances = np.maximum(variances, 0)
-        if family.link.name == "log" and factor.effects[0].is_normal:
-            variances = np.log1p(variances)
-        elif family.name == "binomial":
-            variances *= 1 + 0.9 * variances  # a GLM sees the effects flattened
-        variances = np.clip(variances, (0.05 * unit) ** 2, (2 * unit) ** 2)
-        limits = np.sqrt([[effect.limit_variance] for effect in factor.effects])
+        if term.predictor:
+            variances = np.clip(variances, _START_RANGE[0], 1.0)
+        else:
+            if family.link == Log() and term.effects[0].is_normal:
+                variances = np.log1p(variances)
+            elif family.has_trials:
+                variances *= 1 + _FLATTENING * variances
+            variances = np.clip(variances, *(unit * np.array(_START_RANGE)) ** 2)
+            normal_variance += variances.sum() * term.effects[0].is_normal
+        limits = np.sqrt([[effect.limit_variance] for effect in term.effects])
         root = np.linalg.cholesky((axes * variances) @ axes.T) / limits
         theta[parameters.spans[loading]] = loading.start(root)
-        normal_variance += variances.sum() * factor.effects[0].is_normal
         if correlation is not None:
             theta[parameters.spans[correlation]] = correlation.start()
-    if parameters.scale is not None and baseline.scale is not None:
-        scale = residual_share * float(baseline.scale[0, 0])
-        theta[parameters.spans[parameters.scale]] = parameters.scale.start(scale)
+    for block, value in zip(parameters.response, baseline.values, strict=True):
+        shift = np.log(residual_share) if block is parameters.scale else 0.0
+        theta[parameters.spans[block]] = block.start(float(value[0, 0]) + shift)
 
     # The GLM estimates the mean over the effects; undo what that does to the coefficients.
     coefficients = baseline.centre
-    if family.link.name == "logit":
-        coefficients = coefficients * np.sqrt(1 + 0.346 * normal_variance)
-    elif family.link.name == "log":
+    if family.link == Logit():
+        coefficients = coefficients * np.sqrt(1 + _ATTENUATION * normal_variance)
+    elif family.link == Log():
         coefficients = coefficients - 0.5 * normal_variance * baseline.constant
     theta[: parameters.n_coefficients] = (coefficients - parameters.centre) / parameters.unit
     return theta

@@ -14,7 +14,7 @@ from hglm._support.typing import Array
 from hglm.covariance.structures import AR1
 from hglm.design import Design
 from hglm.errors import DataError, ModelError
-from hglm.families import Family, get_effect
+from hglm.families import Response, get_effect
 from hglm.neural.gaussian import GaussianLoss
 from hglm.neural.loss import HLikelihoodLoss
 from hglm.neural.poisson import PoissonGammaLoss
@@ -38,7 +38,7 @@ def unsupported(what: str) -> ModelError:
 class Sample:
     """A design with at most one random intercept, and its family."""
 
-    def __init__(self, design: Design, family: Family, random_dist: Any) -> None:
+    def __init__(self, design: Design, family: Response, random_dist: Any) -> None:
         n = len(design.response)
         self.design, self.family, self.counts = design, family, family.discrete
         self.offset = np.zeros(n) if design.offset is None else design.offset

@@ -16,6 +16,7 @@ import numpy as np
 from hglm._support.typing import Array
 
 MOST_ITERATIONS = 200
+ROUNDING = 1e-11  # the relative error of a log-likelihood that is summed over many rows
 _CONVERGED = 1e-5  # twice the gain that is left: the estimates are within 0.003 standard errors
 _FLAT = 1e-9  # curvature, in working units
 _MOST_CRAWLS = 6
@@ -30,7 +31,7 @@ class Objective(ABC):
     slack = 0.0  # how far the value may fall along a step that the score says is uphill
     difference_step = 1e-3  # in standard errors
     n_coefficients = 0  # the first values of θ, whose information is known, if only roughly
-    knows_exactly = True  # whether `known_information` is exact
+    knows_exactly = True  # whether `coefficient_information` is −∂²ℓ/∂β² itself
     coarse: Objective | None = None  # a cheaper likelihood with all but the same curvature
 
     @property
@@ -42,9 +43,9 @@ class Objective(ABC):
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
         """Give the values (B,), −inf where θ is not valid, and the scores (size, B)."""
 
-    def known_information(self, theta: Array) -> Array:
-        """Give the coefficients' block of the information, where it costs little."""
-        return np.zeros((0, 0))
+    def coefficient_information(self, theta: Array) -> Array:
+        """Give the coefficients' block of the information, as (B, p, p), at little cost."""
+        return np.zeros((theta.shape[1], 0, 0))
 
     def guess_information(self, theta: Array) -> Array | None:
         """Guess the whole information, just after `evaluate`, if that beats measuring it."""
@@ -129,7 +130,7 @@ def measure_information(
     """
     size, known = len(theta), np.zeros((0, 0))
     if guide is None or not exact or objective.knows_exactly:
-        known = objective.known_information(theta)
+        known = objective.coefficient_information(theta[:, None])[0]
         if not np.isfinite(known).all():
             known = np.eye(len(known))
     p = len(known)
@@ -233,7 +234,7 @@ class _Search:
 
     def advance(self, step: Array, gain: float) -> bool:
         """Move along the step as far as pays, and say whether any distance did."""
-        slack = self.objective.slack + 1e-11 * (1 + abs(self.value))
+        slack = self.objective.slack + ROUNDING * (1 + abs(self.value))
         fraction = 1.0
         for _ in range(4 if gain < _CONVERGED else 20):
             value, score = self._at(self.theta + fraction * step)

@@ -113,7 +113,7 @@ class SobolPoints(BlockPoints):
         shape = (len(self.positions), REPLICATES)
         self._shifts = np.random.default_rng(seed).integers(2**_BITS, size=shape, dtype=np.int32)
         # Stretched tails keep the weights bounded. A big block can afford less of a stretch.
-        self._stretch = np.sqrt(0.12 / np.sqrt(blocks.spread(self.dimensions)))[:, None]
+        self._stretch = np.sqrt(0.12 / np.sqrt(blocks.expand(self.dimensions)))[:, None]
 
     def take(self, start: int, stop: int) -> tuple[Array, Array]:
         pair, is_mirrored = np.divmod(np.arange(start, min(stop, self.size)), 2)

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from hglm._support.typing import Array
 
+_LEAST_PIVOT = 1e-14  # relative to its diagonal entry; a smaller one is rounding error
+
 
 class Groups:
     """A partition of the first axis."""
@@ -29,9 +31,22 @@ class Groups:
     def sum(self, values: Array) -> Array:
         return sparse_product(self.indicator, values)
 
-    def spread(self, values: Array) -> Array:
+    def expand(self, values: Array) -> Array:
         """Each member's copy of its group's value."""
         return values.take(self.codes, axis=0)
+
+
+class Memberships(Groups):
+    """Like `Groups`, where a member is in several groups. `codes` and `weights` are (size, m)."""
+
+    def __init__(self, codes: Array, weights: Array, count: int) -> None:
+        self.codes, self.count = codes[:, 0], count
+        starts = codes.shape[1] * np.arange(len(codes) + 1)
+        entries = np.broadcast_to(weights, codes.shape).ravel(), codes.ravel(), starts
+        self.indicator = sparse.csc_array(entries, shape=(count, len(codes)))
+
+    def expand(self, values: Array) -> Array:
+        return sparse_product(self.indicator.T, values)
 
 
 def index_type(largest: int) -> type[np.int32 | np.int64]:
@@ -59,6 +74,25 @@ def product(left: Array, right: Array) -> Array:
 def transpose(stack: Array) -> Array:
     """Transpose each matrix of a stack."""
     return stack.swapaxes(0, 1)
+
+
+def contract(tensor: Array, other: Array, axes: int = 1) -> Array:
+    """Sum tensor·other over the leading `axes` of both, which have one length."""
+    first, *rest = np.ndindex(other.shape[:axes])
+    total: Array = tensor[first] * other[first]
+    for index in rest:
+        total += tensor[index] * other[index]
+    return total
+
+
+def semidefinite_cholesky(stack: Array) -> Array:
+    """Factor each matrix of a stack, leaving a column of zeros where its pivot vanishes."""
+    root, rest = np.zeros_like(stack), stack.copy()
+    for j in range(len(root)):
+        is_positive = rest[j, j] > _LEAST_PIVOT * np.abs(stack[j, j])
+        root[j:, j] = rest[j:, j] / np.sqrt(np.where(is_positive, rest[j, j], np.inf))
+        rest -= root[:, None, j] * root[None, :, j]
+    return root
 
 
 def inner_products(columns: Array) -> Array:

@@ -1,8 +1,16 @@
 """What a fit gives the user, as labelled pandas objects."""
 
+import sys
+from typing import Any
+
 from hglm.results.delta import DeltaResults
 from hglm.results.prediction_results import PredictionResults
 from hglm.results.results import HGLMResults
-from hglm.results.storage import load
 
-__all__ = ["DeltaResults", "HGLMResults", "PredictionResults", "load"]
+__all__ = ["DeltaResults", "HGLMResults", "PredictionResults"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "load":  # an earlier path of `hglm.load`
+        return sys.modules["hglm"].load
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,13 @@ from scipy import special
 from hglm._support import limits
 from hglm._support.options import check_choice, whole_number
 from hglm._support.typing import Array
+from hglm.design.rows import observation_rows, with_response
 from hglm.errors import DataError, LimitError, ModelError
+from hglm.families.response import or_one
 from hglm.inference.overdispersion import OverdispersionTest, overdispersion_test
-from hglm.inference.simulate import observation_rows, simulate_response, stream, with_response
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.targets import Targets
 from hglm.results.influence import Influence
-
-if TYPE_CHECKING:
-    from hglm.results import HGLMResults
 
 _LEAST_TAIL = 2.0**-53  # the gap below 1 in double precision
 _SIMULATIONS = "simulation"  # the name of the columns that `simulate` gives
@@ -34,21 +35,17 @@ class Checking(Influence):
     @property
     def resid_response(self) -> pd.Series:
         """The response less its fitted mean given v̂; in proportions for the binomial family."""
-        return self._design.response - self.fittedvalues
+        return self._by_row(_response_residuals)
 
     @property
     def resid_pearson(self) -> pd.Series:
         """Pearson residuals given v̂. As in statsmodels and lme4, they are not divided by √φ."""
-        shape, weights = self._shape_and_weights()
-        variance = self.model.family.variance(self.fittedvalues.to_numpy(), shape) / weights
-        return self.resid_response / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+        return self._by_row(partial(_pearson_residuals, self._residual_scale))
 
     @property
     def resid_deviance(self) -> pd.Series:
         """Signed roots of each row's deviance given v̂, not divided by √φ."""
-        y, mean = self._design.response, self.fittedvalues.to_numpy()
-        deviance = self.model.family.deviance(y, mean, *self._shape_and_weights())
-        return np.sign(self.resid_response) * np.sqrt(deviance)
+        return self._by_row(partial(_deviance_residuals, self._residual_scale))
 
     def resid_quantile(self, seed: int = 0) -> pd.Series:
         """Give randomised quantile residuals, which are near standard normal in any family.
@@ -65,12 +62,7 @@ class Checking(Influence):
         -------
         Series
         """
-        family, design = self.model.family, self._design
-        given = design.response, self.fittedvalues.to_numpy(), self._scales, design.var_weights
-        below, above = family.cdf_below(*given), family.cdf(*given)
-        probability = below + stream(seed, "resid").random(len(below)) * (above - below)
-        normal = special.ndtri(np.clip(probability, _LEAST_TAIL, 1 - _LEAST_TAIL))
-        return pd.Series(normal, index=design.index)
+        return self._by_row(partial(_quantile_residuals, whole_number("seed", seed, least=0)))
 
     def simulate(self, nsim: int = 1, effects: str = "new", seed: int = 0) -> pd.DataFrame:
         """Draw responses from the fitted model.
@@ -92,20 +84,20 @@ class Checking(Influence):
             comes f times.
         """
         effects = check_choice("effects", effects, ("new", "same"))
-        nsim, rows = whole_number("nsim", nsim, least=1), observation_rows(self._design)
+        posterior = self._fit.posterior.local("simulate()")
+        nsim, rows = whole_number("nsim", nsim, least=1), observation_rows(posterior.design)
         if nsim * len(rows) > limits.DESIGN_CELLS:
             raise LimitError(
                 f"{nsim:,} responses of {len(rows):,} rows are past the limit of "
                 f"{limits.DESIGN_CELLS:,} values. Draw fewer at a time, with different seeds."
             )
         rng, draws = stream(seed, "simulate"), np.empty((nsim, len(rows)))
-        z = self._wald.mode.z[:, 0] if effects == "same" else None
         for draw in draws:
-            draw[:], _ = simulate_response(self._problem, self._estimate.theta, rng, z)
+            draw[:] = posterior.simulate(rng, keep_effects=effects == "same")
         columns = pd.RangeIndex(nsim, name=_SIMULATIONS)
-        return pd.DataFrame(draws.T, index=self._design.index[rows], columns=columns)
+        return pd.DataFrame(draws.T, index=posterior.design.index[rows], columns=columns)
 
-    def refit(self, response: Any) -> HGLMResults:
+    def refit(self, response: Any) -> Self:
         """Fit the same model, by the same method, to another response.
 
         Parameters
@@ -119,21 +111,18 @@ class Checking(Influence):
         -------
         HGLMResults
         """
-        model, recipe = self.model, self._estimate.recipe
-        y, trials = model._encoder.response(self._aligned(response))
-        n_rows = len(self._design.response)
+        design = self._problem.whole("refit()")
+        y, trials = self.model._backend.encoder.response(self._aligned(response, design.index))
+        n_rows = len(design.response)
         if len(y) != n_rows and len(y) != self.nobs:
             raise DataError(
                 f"The new response has {len(y):,} values, but the fit used {n_rows:,} rows. Give "
                 "one for each row of results.fittedvalues, or a Series with the table's index."
             )
-        design = with_response(self._design, y, trials)
-        like = self._problem if design.fixed is self._design.fixed else None
-        new = model._from_design(
-            design, model._encoder, model.family, model.random_dist, model.formula, like
+        results: Self = self.model._refit(
+            with_response(design, y, trials), self._estimate.recipe, self.reml
         )
-        options = recipe.method, self.reml, recipe.draws, recipe.proposal, recipe.seed
-        return new.fit(*options, collapse=recipe.collapse)
+        return results
 
     def test_overdispersion(
         self, nsim: int = 199, seed: int = 0, *, progress: bool = True
@@ -157,15 +146,13 @@ class Checking(Influence):
         OverdispersionTest
             With `statistic`, `expected`, `pvalue` and `nsim`.
         """
-        family, design = self.model.family, self._design
-        if family.has_scale:
+        family, design = self.model.family, self._problem.whole("test_overdispersion()")
+        if family.scale:
             raise ModelError(
                 f"The {family.name} family estimates its own scale, so it cannot be overdispersed. "
                 "The test is for the poisson, binomial and exponential families."
             )
-        if family.name == "binomial" and (
-            design.var_weights is None or design.var_weights.max() == 1
-        ):
+        if family.has_trials and (design.var_weights is None or design.var_weights.max() == 1):
             raise ModelError(
                 "A response of 0 and 1 cannot be overdispersed: its mean fixes its variance. Sum "
                 "the rows that share their covariates into cbind(successes, failures)."
@@ -177,39 +164,65 @@ class Checking(Influence):
                     "overdispersion. Compare the fits with and without it by hglm.anova."
                 )
         nsim, rng = whole_number("nsim", nsim, least=1), stream(seed, "overdispersion")
-        return overdispersion_test(self._problem, self._estimate, nsim, rng, progress)
+        return overdispersion_test(self._problem, self._estimate.theta, nsim, rng, progress)
 
     @property
-    def _scales(self) -> Array | None:
-        """φ for each row, or for all."""
-        scales = self._wald.mode.joint.scale
-        return None if scales is None else scales[:, 0]
+    def _residual_scale(self) -> float:
+        """The φ that residuals are not divided by."""
+        return self.scale if self.model.family.has_residual_scale else 1.0
 
-    def _shape_and_weights(self) -> tuple[Array | None, Array | float]:
-        """Give the φ that shapes the variance function, and each row's relative precision."""
-        weights = 1.0 if self._design.var_weights is None else self._design.var_weights
-        if self._scales is None or self.model.family.scale_may_vanish:
-            return self._scales, weights
-        return None, weights * self.scale / self._scales
-
-    def _aligned(self, response: Any) -> Any:
+    def _aligned(self, response: Any, fitted: pd.Index) -> Any:
         """Put a labelled response in the order of the fitted rows."""
         if not isinstance(response, pd.Series | pd.DataFrame):
             return response
         if response.ndim == 2 and response.columns.name == _SIMULATIONS and response.shape[1] > 1:
             raise DataError("refit takes one response. Pass one column of simulate(), as draws[0].")
-        own, given = self._design.index, response.index
-        if given.equals(own):
+        given = response.index
+        if given.equals(fitted):
             return response
-        used = self.model._encoder.used
-        if used is not None and len(given) == len(used) and given[used].equals(own):
+        used = self.model._backend.encoder.used
+        if used is not None and len(given) == len(used) and given[used].equals(fitted):
             return response.iloc[used]
-        if given.is_unique and own.is_unique and own.isin(given).all():
-            is_repeated = isinstance(given, pd.RangeIndex) and len(own) < len(given) == self.nobs
-            return response if is_repeated else response.reindex(own)
-        if isinstance(given, pd.RangeIndex) or len(given) == self.nobs != len(own):
+        if given.is_unique and fitted.is_unique and fitted.isin(given).all():
+            is_repeated = isinstance(given, pd.RangeIndex) and len(fitted) < len(given) == self.nobs
+            return response if is_repeated else response.reindex(fitted)
+        if isinstance(given, pd.RangeIndex) or len(given) == self.nobs != len(fitted):
             return response
         raise DataError(
             "The index of the new response does not match the rows of the fit. Give it the "
             "table's index, or pass an array in the order of results.fittedvalues."
         )
+
+
+def stream(seed: int, purpose: str) -> np.random.Generator:
+    """Start random numbers that cannot repeat those behind the user's own simulated data."""
+    return np.random.default_rng([whole_number("seed", seed, least=0), *purpose.encode()])
+
+
+def _given(posterior: DesignPosterior, rows: Targets) -> tuple[Array, Array, list[Array]]:
+    return or_one(rows.var_weights), *posterior.arguments(rows)
+
+
+def _response_residuals(posterior: DesignPosterior, rows: Targets) -> Array:
+    return np.asarray(posterior.design.response - posterior.fitted(rows))
+
+
+def _pearson_residuals(scale: float, posterior: DesignPosterior, rows: Targets) -> Array:
+    variance = posterior.family.response_variance(*_given(posterior, rows)) / scale
+    return np.asarray(
+        _response_residuals(posterior, rows) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+    )
+
+
+def _deviance_residuals(scale: float, posterior: DesignPosterior, rows: Targets) -> Array:
+    deviance = posterior.family.scaled_deviance(posterior.design.response, *_given(posterior, rows))
+    return np.asarray(np.sign(_response_residuals(posterior, rows)) * np.sqrt(scale * deviance))
+
+
+def _quantile_residuals(seed: int, posterior: DesignPosterior, rows: Targets) -> Array:
+    family, given = posterior.family, (posterior.design.response, *_given(posterior, rows))
+    below, above = family.probability_below(*given), family.distribution_function(*given)
+    shares = stream(seed + (posterior.part << 64), "resid").random(len(below))
+    return np.asarray(
+        special.ndtri(np.clip(below + shares * (above - below), _LEAST_TAIL, 1 - _LEAST_TAIL))
+    )

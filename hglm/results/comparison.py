@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from hglm.design import Design
+from hglm.design.rows import take_rows
 from hglm.errors import ApproximationWarning, ConvergenceWarning, ModelError, warn
 from hglm.inference.nesting import (
     Model,
@@ -17,14 +18,13 @@ from hglm.inference.nesting import (
     has_coefficients_within,
     restriction,
 )
-from hglm.inference.simulate import take_rows
-from hglm.results.estimates import Estimates
+from hglm.results.estimates import DesignEstimates
 from hglm.results.summary_tables import Comparison
 
 _NO_GAIN = 1e-6  # twice a difference of log-likelihoods that is the optimiser's rounding
 
 
-def anova(*fits: Estimates) -> pd.DataFrame:
+def anova(*fits: DesignEstimates) -> pd.DataFrame:
     """Compare nested fits by likelihood-ratio tests.
 
     A variance of zero is on the edge of its range, so the usual chi-squared is too conservative.
@@ -52,7 +52,7 @@ def anova(*fits: Estimates) -> pd.DataFrame:
     >>> hglm.anova(small, large)["reference"].iloc[1]
     '0.5 chi2(1) + 0.5 chi2(2)'
     """
-    if len(fits) < 2 or not all(isinstance(fit, Estimates) for fit in fits):
+    if len(fits) < 2 or not all(isinstance(fit, DesignEstimates) for fit in fits):
         raise ModelError(
             "anova compares two or more results of HGLM.fit, as in hglm.anova(a, b). For the "
             "terms of one fit, use results.wald_test_terms()."
@@ -72,7 +72,7 @@ def anova(*fits: Estimates) -> pd.DataFrame:
     )
 
 
-def _names(fits: tuple[Estimates, ...]) -> list[str]:
+def _names(fits: tuple[DesignEstimates, ...]) -> list[str]:
     """Name the fits by their formulas, or by their places where those do not tell them apart."""
     formulas = [fit.model.formula or "" for fit in fits]
     if all(formulas) and len(set(formulas)) == len(fits):
@@ -81,18 +81,17 @@ def _names(fits: tuple[Estimates, ...]) -> list[str]:
 
 
 def _test(
-    name: str, small: Estimates, other: str, large: Estimates
+    name: str, small: DesignEstimates, other: str, large: DesignEstimates
 ) -> tuple[float, int, float, str]:
-    design = _on_same_rows(small._design, large._design)
+    whole = large._problem.whole("hglm.anova")
+    design = _on_same_rows(small._problem.whole("hglm.anova"), whole)
     if small.reml:
-        _check_same_coefficients(design, large._design)
+        _check_same_coefficients(design, whole)
     remedy = "Compare them by AIC, or test each against a model that contains both."
     try:
         place = restriction(
-            Model(design, small.model.family, small.model._effects, small._problem.is_linear),
-            Model(
-                large._design, large.model.family, large.model._effects, large._problem.is_linear
-            ),
+            Model(design, small.model.family, small._problem.effects, small._problem.is_linear),
+            Model(whole, large.model.family, large._problem.effects, large._problem.is_linear),
         )
     except NotNestedError as lacking:
         raise ModelError(
@@ -175,11 +174,11 @@ def _check_same_coefficients(small: Design, large: Design) -> None:
         )
 
 
-def _warn_of_methods(fits: list[tuple[str, Estimates]]) -> None:
+def _warn_of_methods(fits: list[tuple[str, DesignEstimates]]) -> None:
     if failed := [name for name, fit in fits if not fit.converged]:
         warn(f"{failed} did not converge, so the tests may be wrong.", ConvergenceWarning)
     # With no effects, or in a linear mixed model, Laplace is the true likelihood.
-    inexact = [fit for _, fit in fits if fit._design.groupings and not fit._problem.is_linear]
+    inexact = [fit for _, fit in fits if fit._outline.groupings and not fit._problem.is_linear]
     if len({fit.method == "laplace" for fit in inexact}) > 1:
         warn(
             "Some of these likelihoods are Laplace approximations and some are not, so the "

@@ -5,16 +5,12 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from hglm._support import limits
-from hglm._support.typing import Array
 from hglm.errors import LimitError
-from hglm.inference.hconfidence import Distribution
-from hglm.inference.hconfidence.sampler import DRAWS
+from hglm.inference.hconfidence.distribution import Distribution, Sampling
 from hglm.results.estimates import Estimates
 from hglm.results.joint import HConfidence
-from hglm.results.options import Sampling, check_sampling
+from hglm.results.options import check_sampling
 
 
 class Confidence(Estimates):
@@ -61,24 +57,14 @@ class Confidence(Estimates):
         """
         sampling = check_sampling(method, draws, seed, n_jobs)
         if sampling not in self._confidences:
-            self._confidences[sampling] = self._new_confidence(sampling, n_jobs, progress)
+            if len(self._labels) * (sampling.draws or 0) > 10 * limits.DRAWS:
+                raise LimitError(f"{draws:,} draws of every parameter are too many. Ask for fewer.")
+            distribution = Distribution(self._fit, sampling, n_jobs, progress)
+            self._confidences[sampling] = HConfidence(self._fit, distribution)
         return self._confidences[sampling]
-
-    def _new_confidence(self, sampling: Sampling, n_jobs: int, progress: bool) -> HConfidence:
-        method, draws, seed = sampling
-        if len(self._labels) * (draws or 0) > 10 * limits.DRAWS:
-            raise LimitError(f"{draws:,} draws of every parameter are too many. Ask for fewer.")
-        return HConfidence(Distribution(self._wald, method, draws, seed, n_jobs, progress), seed)
 
     def _confidence(self, method: str, **options: Any) -> Distribution:
         return self.h_confidence(method, **options)._distribution
-
-    def _theta_sample(self, method: str, **options: Any) -> tuple[Array, Array]:
-        """Give weighted draws of the working θ."""
-        sample = self._confidence(method, **options).sample
-        if options.get("draws") is None:
-            sample = sample.take(np.arange(min(len(sample.weights), DRAWS)))
-        return sample.theta, sample.weights
 
     @cached_property
     def _confidences(self) -> dict[Sampling, HConfidence]:

@@ -86,26 +86,29 @@ class Delta(Estimates):
         DeltaResults
             With `estimate`, `se`, `cov`, `conf_int(alpha)` and `summary_frame(alpha)`.
         """
-        uses_effects = takes_effects(f)
+        uses_effects = _takes_effects(f)
+        posterior = self._fit.posterior.local("A function of the effects") if uses_effects else None
         names, tables = self.params.index, self.random_effects if uses_effects else {}
         ends = np.cumsum([table.size for table in tables.values()], dtype=np.intp)
 
         def call(natural: Array, v: Array) -> Any:
             effects = {
-                group: pd.DataFrame(own.reshape(table.shape), table.index, table.columns, copy=True)
-                for (group, table), own in zip(tables.items(), np.split(v, ends), strict=False)
+                group: pd.DataFrame(
+                    part.reshape(table.shape), table.index, table.columns, copy=True
+                )
+                for (group, table), part in zip(tables.items(), np.split(v, ends), strict=False)
             }
             params = pd.Series(natural, names, copy=True)
             return f(params, effects) if uses_effects else f(params)
 
         v = np.concatenate([[], *(table.to_numpy().ravel() for table in tables.values())])
         first = call(self._natural, v)
-        size = len(value_numbers(first, None))
+        size = len(_value_numbers(first, None))
         with np.errstate(all="ignore"):
             linearised = Linearised(
-                self._wald, lambda *at: value_numbers(call(*at), size), uses_effects=uses_effects
+                self._wald, posterior, lambda *at: _value_numbers(call(*at), size)
             )
-        results = DeltaResults(linearised, value_labels(first), np.ndim(first) == 0 and size == 1)
+        results = DeltaResults(linearised, _value_labels(first), np.ndim(first) == 0 and size == 1)
         if linearised.is_irregular.any():
             warn(
                 "f depends on a parameter that has no standard error, such as a variance of zero, "
@@ -117,7 +120,7 @@ class Delta(Estimates):
         return results
 
 
-def takes_effects(f: Any) -> bool:
+def _takes_effects(f: Any) -> bool:
     """Tell ``f(params, effects)`` from ``f(params)``."""
     if not callable(f):
         raise ModelError(
@@ -133,7 +136,7 @@ def takes_effects(f: Any) -> bool:
     return (rest[0].default is rest[0].empty or rest[0].name == "effects") if rest else is_open
 
 
-def value_labels(value: Any) -> pd.Index | None:
+def _value_labels(value: Any) -> pd.Index | None:
     """Give the labels of what f returned, if it has any."""
     if isinstance(value, pd.DataFrame):
         return value.stack(future_stack=True).index
@@ -142,7 +145,7 @@ def value_labels(value: Any) -> pd.Index | None:
     return value.index if isinstance(value, pd.Series) else None
 
 
-def value_numbers(value: Any, size: int | None) -> Array:
+def _value_numbers(value: Any, size: int | None) -> Array:
     """Flatten what f returned, which must be `size` numbers once that is known."""
     demand = "f must give a number, a vector or a Series of numbers"
     try:

@@ -9,18 +9,15 @@ import pandas as pd
 from scipy import special
 
 from hglm.errors import ConvergenceWarning, ModelError, warn
+from hglm.families.links import Log
 from hglm.inference import components
 from hglm.inference.cones import coordinates
-from hglm.inference.leverage import Smoother, dispersion_freedom
-from hglm.likelihood.mode import Point
+from hglm.likelihood.conditional import DesignPosterior
 from hglm.results.intervals import Limits
 from hglm.results.testing import Testing
 
-_RATIOS_BY_LINK = {"log": "mean ratio", "logit": "odds ratio", "cloglog": "hazard ratio"}
-_LOG_RATIOS = {"poisson": "rate ratio", "negativebinomial": "rate ratio", "binomial": "risk ratio"}
 
-
-class Description(Limits, Testing):
+class Description(Testing, Limits):
     """Descriptions of a fit, for a report."""
 
     def icc(self, group: str | None = None) -> float:
@@ -46,12 +43,12 @@ class Description(Limits, Testing):
         >>> round(hglm.hglm("Reaction ~ Days + (1|Subject)", data).fit(reml=True).icc(), 3)
         0.589
         """
-        if not self._design.groupings:
+        if not self._outline.groupings:
             raise ModelError("An intraclass correlation needs a random term, such as (1|group).")
-        joint = self._trusted_mode().joint
-        effects = components.effect_variances(self._problem, joint)
+        posterior = self._trusted("icc()")
+        effects = components.effect_variances(posterior)
         share = effects.sum() if group is None else effects[self._group_index(group)]
-        return float(share / (effects.sum() + components.residual_variance(joint)))
+        return float(share / (effects.sum() + components.residual_variance(posterior)))
 
     def r_squared(self) -> pd.Series:
         """Give Nakagawa and Schielzeth's R², with Johnson's extension to slopes.
@@ -64,10 +61,10 @@ class Description(Limits, Testing):
             `marginal`, the share of the variance that the fixed terms explain, and `conditional`,
             the share that the fixed and random terms explain together.
         """
-        joint = self._trusted_mode().joint
-        fixed = components.fixed_variance(joint)
-        explained = fixed + components.effect_variances(self._problem, joint).sum()
-        total = explained + components.residual_variance(joint)
+        posterior = self._trusted("r_squared()")
+        fixed = components.fixed_variance(posterior)
+        explained = fixed + components.effect_variances(posterior).sum()
+        total = explained + components.residual_variance(posterior)
         return pd.Series({"marginal": fixed / total, "conditional": explained / total})
 
     def conditional_aic(self, corrected: bool = False) -> float:
@@ -86,11 +83,11 @@ class Description(Limits, Testing):
         -------
         float
         """
-        mode = self._trusted_mode()
-        freedom = Smoother(mode).trace() + sum(p.kind.endswith("scale") for p in self._labels)
+        model = self._trusted("conditional_aic()").working_model
+        freedom = model.trace() + sum(len(block.labels) for block in self._fit.parameters.response)
         if corrected:
-            freedom += dispersion_freedom(self._wald)
-        return float(-2 * (mode.rows[0].sum() + mode.joint.constant[0]) + 2 * freedom)
+            freedom += model.dispersion_freedom(self._wald.covariance)
+        return -2 * model.loglike + 2 * freedom
 
     def coef(self) -> dict[str, pd.DataFrame]:
         """Give each level's own coefficients: the fixed ones plus its effects.
@@ -101,19 +98,20 @@ class Description(Limits, Testing):
             From group to a table with a row for each level and a column for each coefficient, as
             in lme4. A random column that the fixed terms cannot express gets a column of its own.
         """
-        fixed, effects, tables = self._design.fixed, self.random_effects, {}
-        for grouping in self._design.groupings:
-            multiples, is_fixed = coordinates(
-                grouping.columns.values, self._problem.extended.columns
-            )
+        posterior = self._fit.posterior.local("coef()")
+        fixed, effects, tables = posterior.design.fixed, self.random_effects, {}
+        for grouping in posterior.design.groupings:
+            if grouping.predictor:
+                continue
+            multiples, is_fixed = coordinates(grouping.columns.values, posterior.rows().columns)
             multiples = fixed.basis @ multiples[:, is_fixed]
-            own = effects[grouping.name]
+            predicted = effects[grouping.name]
             # Rounding must not make a coefficient with no effect differ between the levels.
             sizes = np.abs(multiples) * np.linalg.norm(fixed.values, axis=0)[:, None]
             multiples[sizes < 1e-9 * sizes.max(axis=0, initial=0)] = 0
-            values = self.fe_params.to_numpy() + own.to_numpy()[:, is_fixed] @ multiples.T
-            table = pd.DataFrame(values, index=own.index, columns=list(fixed.names))
-            tables[grouping.name] = pd.concat([table, own.loc[:, ~is_fixed]], axis=1)
+            values = self.fe_params.to_numpy() + predicted.to_numpy()[:, is_fixed] @ multiples.T
+            table = pd.DataFrame(values, index=predicted.index, columns=list(fixed.names))
+            tables[grouping.name] = pd.concat([table, predicted.loc[:, ~is_fixed]], axis=1)
         return tables
 
     def ratios(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> pd.DataFrame:
@@ -132,17 +130,13 @@ class Description(Limits, Testing):
         DataFrame
             With columns `ratio`, `lower` and `upper`. The name of the columns says which ratio.
         """
-        family, link = self.model.family.name, self.model.family.link.name
-        if link not in _RATIOS_BY_LINK:
+        family, link = self.model.family, self.model.family.link
+        if link.ratio is None:
             raise ModelError(
-                f"Under the {link} link, exp of a coefficient is not a ratio; it is one under the "
-                "log, logit and cloglog links. Use summary_frame() for the coefficients themselves."
+                f"Under the {link.name} link, exp of a coefficient is not a ratio; it is one under "
+                "the log, logit and cloglog links. Use summary_frame() for the coefficients."
             )
-        kind = (
-            _LOG_RATIOS[family]
-            if link == "log" and family in _LOG_RATIOS
-            else _RATIOS_BY_LINK[link]
-        )
+        kind = family.log_link_ratio if link == Log() else link.ratio
         limits = self.conf_int(alpha, method, **options).iloc[: len(self.fe_params)]
         with np.errstate(over="ignore"):
             values = np.exp(np.column_stack([self.fe_params, limits]))
@@ -187,9 +181,9 @@ class Description(Limits, Testing):
         }
         return pd.DataFrame(columns).drop(columns=["df"] if ddf is None else [])
 
-    def _trusted_mode(self) -> Point:
-        """Give the mode. A lone number carries no notes, so repeat what undermines it."""
+    def _trusted(self, purpose: str) -> DesignPosterior:
+        """Give v | y. A lone number carries no notes, so repeat what undermines it."""
         for finding in self._estimate.findings:
             if finding.kind in ("separation", "unidentified", "convergence"):
                 warn(f"This figure may mean nothing. {finding.text}", ConvergenceWarning)
-        return self._wald.mode
+        return self._fit.posterior.local(purpose)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from copy import deepcopy
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from functools import cached_property, partial
+from operator import methodcaller
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,52 +13,19 @@ from scipy import special
 
 from hglm._support.options import Checked, position
 from hglm._support.typing import Array
-from hglm.fitting import Estimate, Integration
-from hglm.inference.targets import Targets
-from hglm.inference.wald import Wald
-from hglm.likelihood.h import user_effects
-from hglm.likelihood.problem import Problem
-
-if TYPE_CHECKING:
-    from hglm.model import HGLM
-
-_TESTED = ("coefficient", "log_variance", "log_scale")  # kinds that a Wald test of zero suits
+from hglm.fitting import Integration
+from hglm.inference.fit import DesignFit
+from hglm.inference.protocol import Fit
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.results.backend import Model, Question, restored_problem
 
 
 class Estimates(Checked):
-    """Point estimates and Wald errors."""
+    """Point estimates and Wald errors, of any fit."""
 
-    def __init__(self, model: HGLM, problem: Problem, estimate: Estimate) -> None:
-        self.model = model
-        self._design, self._problem, self._estimate = model._design, problem, estimate
-        self._labels = problem.parameters.labels
-        self._wald = Wald(problem, estimate)
-
-    def __repr__(self) -> str:
-        model, method = self.model, self.method + ", REML" * self.reml
-        return (
-            f"<{type(self).__name__} {model.formula or model.endog_names!r}: {model.family.name}, "
-            f"{method}, {self.nobs} observations, llf {self.llf:.3f}"
-            f"{'' if self.converged else ', NOT converged'}>"
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out the problem and whatever is cached: they are large, and can be rebuilt."""
-        own = {n: v for n, v in vars(self).items() if n[0] != "_" and not hasattr(type(self), n)}
-        frame = self._problem.parameters.centre, self._problem.parameters.unit
-        return {"attributes": own, "frame": frame, "estimate": self._estimate}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state["attributes"])
-        problem = settled_problem(self.model, state["frame"], state["estimate"])
-        Estimates.__init__(self, self.model, problem, state["estimate"])
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        # The encoder never changes, and a copy of it would lose the formula's local functions.
-        memo.setdefault(id(self.model._encoder), self.model._encoder)
-        clone = memo[id(self)] = type(self).__new__(type(self))
-        clone.__setstate__(deepcopy(self.__getstate__(), memo))
-        return clone
+    def __init__(self, fit: Fit, n_observations: float) -> None:
+        self._fit, self._n_observations = fit, n_observations
+        self._wald, self._estimate, self._labels = fit.wald, fit.estimate, fit.parameters.labels
 
     @property
     def params(self) -> pd.Series:
@@ -88,54 +56,17 @@ class Estimates(Checked):
         return 2 * special.ndtr(-self._wald_statistics.abs())
 
     @property
-    def fe_params(self) -> pd.Series:
-        """The coefficients."""
-        return self.params.iloc[: len(self._design.fixed.names)]
-
-    @property
-    def bse_fe(self) -> pd.Series:
-        """Standard errors of the coefficients."""
-        return self.bse.iloc[: len(self._design.fixed.names)]
-
-    @property
-    def cov_re(self) -> dict[str, pd.DataFrame]:
-        """Each group's covariance matrix, or λ for an effect that is not normal.
-
-        Where log λ has a model, this holds the mean of λ over the levels.
-        """
-        state = self._problem.parameters.unpack(self._estimate.theta[:, None])
-        tables = {}
-        for grouping, loading in zip(self._design.groupings, state.loadings, strict=True):
-            root = np.tensordot(grouping.columns.basis, loading[..., 0], 1)
-            covariance = np.einsum("acl,bcl->ab", root, root) / root.shape[2]
-            names = list(grouping.columns.names)
-            tables[grouping.name] = pd.DataFrame(covariance, index=names, columns=names)
-        return tables
-
-    @property
-    def scale(self) -> float:
-        """φ: 1 for a family that has none, and its mean over the rows where log φ has a model."""
-        if self._labels and self._labels[-1].kind == "scale":
-            return float(self._natural[-1])
-        scales = self._problem.parameters.unpack(self._estimate.theta[:, None]).scale
-        if scales is None:
-            return 1.0
-        return float(np.average(scales[:, 0], weights=self._design.freq_weights))
-
-    @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """The predictions v̂ for each group, indexed by its labels."""
-        effects = user_effects(self._wald.mode.joint, self._wald.mode.z)
+        posterior = self._fit.posterior
         return {
-            g.name: pd.DataFrame(v[:, :, 0] + 0.0, index=g.levels, columns=list(g.columns.names))
-            for g, v in zip(self._design.groupings, effects, strict=True)
+            group.name: pd.DataFrame(
+                posterior.by_level(index, methodcaller("effect_modes", index)),
+                posterior.levels(index),
+                list(group.terms),
+            )
+            for index, group in enumerate(posterior.groups)
         }
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The mean of each row that was used, given v̂."""
-        eta = self._wald.estimates(Targets.of_fitted_rows(self._problem))
-        return pd.Series(self.model.family.link.inverse(eta), index=self._design.index)
 
     @property
     def llf(self) -> float:
@@ -155,8 +86,7 @@ class Estimates(Checked):
     @property
     def nobs(self) -> int | float:
         """The number of rows used, or the sum of their frequency weights."""
-        counts = self._design.freq_weights
-        total = float(len(self._design.response) if counts is None else counts.sum())
+        total = float(self._n_observations)
         return int(total) if total.is_integer() else total
 
     @property
@@ -170,32 +100,124 @@ class Estimates(Checked):
         return self._estimate.recipe.method
 
     @property
-    def reml(self) -> bool:
-        """Whether the dispersions were estimated by REML."""
-        return self._estimate.reml
-
-    @property
     def integration(self) -> Integration:
         """The rule that integrated the effects out, its size and its estimated error."""
         return self._estimate.integration
 
     @cached_property
     def _natural(self) -> Array:
-        return self._problem.parameters.natural(self._estimate.theta)
+        return self._fit.parameters.natural(self._estimate.theta)
 
     @property
     def _wald_statistics(self) -> pd.Series:
-        return self.tvalues.where([label.kind in _TESTED for label in self._labels])
+        return self.tvalues.where([label.is_coefficient for label in self._labels])
 
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, index=[label.name for label in self._labels], copy=True)
 
     def _group_index(self, group: Any) -> int:
-        return position("group", group, (grouping.name for grouping in self._design.groupings))
+        return position("group", group, (each.name for each in self._fit.posterior.groups))
 
 
-def settled_problem(model: HGLM, frame: tuple[Array, float], estimate: Estimate) -> Problem:
-    """Rebuild the problem that an estimate belongs to, as the fit left it."""
-    problem = Problem(model._design, model.family, model._effects, frame=frame)
-    problem.settle(estimate.theta)
-    return problem
+class DesignEstimates(Estimates):
+    """Those of a model with coefficients, variances and rows."""
+
+    _fit: DesignFit
+
+    def __init__(self, model: Model, fit: DesignFit) -> None:
+        super().__init__(fit, fit.problem.counts.n_observations)
+        self.model, self._problem, self._outline = model, fit.problem, fit.problem.outline
+
+    def __repr__(self) -> str:
+        model, method = self.model, self.method + ", REML" * self.reml
+        return (
+            f"<{type(self).__name__} {model.formula or model.endog_names!r}: {model.family.name}, "
+            f"{method}, {self.nobs} observations, llf {self.llf:.3f}"
+            f"{'' if self.converged else ', NOT converged'}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the problem and whatever is cached: they are large, and can be rebuilt."""
+        public = {n: v for n, v in vars(self).items() if n[0] != "_" and not hasattr(type(self), n)}
+        frame = self._fit.parameters.centre, self._fit.parameters.unit
+        return {"attributes": public, "frame": frame, "estimate": self._estimate}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state["attributes"])
+        problem = restored_problem(self.model, *state["frame"])
+        problem.settle(state["estimate"].theta)
+        DesignEstimates.__init__(self, self.model, DesignFit(problem, state["estimate"]))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # The encoder never changes, and a copy of it would lose the formula's local functions.
+        memo.setdefault(id(self.model._backend.encoder), self.model._backend.encoder)
+        clone = memo[id(self)] = type(self).__new__(type(self))
+        clone.__setstate__(deepcopy(self.__getstate__(), memo))
+        return clone
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The coefficients."""
+        return self.params.iloc[: len(self._outline.fixed.names)]
+
+    @property
+    def bse_fe(self) -> pd.Series:
+        """Standard errors of the coefficients."""
+        return self.bse.iloc[: len(self._outline.fixed.names)]
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """Each group's covariance matrix, or λ for an effect that is not normal.
+
+        Where log λ has a model, this holds the mean of λ over the levels.
+        """
+        parameters, tables = self._fit.parameters, {}
+        loadings = parameters.unpack(self._estimate.theta[:, None]).loadings
+        for index, grouping in enumerate(self._outline.groupings):
+            covariance = _summed_covariance(grouping.columns.basis, loadings[index])
+            if grouping.dispersion is not None:
+                covariance = self._fit.posterior.total(partial(_summed_over_levels, index))
+                covariance = covariance / self._problem.counts.n_levels[index]
+            names = list(grouping.columns.names)
+            tables[grouping.name] = pd.DataFrame(covariance, index=names, columns=names)
+        return tables
+
+    @cached_property
+    def scale(self) -> float:
+        """φ: 1 for a family that has none, and its mean over the rows where log φ has a model."""
+        parameters = self._fit.parameters
+        if parameters.scale is None:
+            return 1.0
+        if parameters.scale.covariates is None:
+            return float(self._natural[parameters.spans[parameters.scale]][0])
+        place = parameters.response.index(parameters.scale)
+        return self._fit.posterior.total(partial(_summed_parameter, place)) / self._n_observations
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The mean of each row that was used, given v̂."""
+        return self._by_row(DesignPosterior.fitted)
+
+    @property
+    def reml(self) -> bool:
+        """Whether the dispersions were estimated by REML."""
+        return self._estimate.reml
+
+    def _by_row(self, question: Question) -> Any:
+        """Answer for each fitted row, as a Series, which on Dask is lazy."""
+        return self.model._backend.rows(self._fit.posterior, None, {}).answer(question)
+
+
+def _summed_covariance(basis: Array, loading: Array) -> Array:
+    root = np.tensordot(basis, loading[..., 0], 1)
+    return np.asarray(np.einsum("acl,bcl->ab", root, root))
+
+
+def _summed_over_levels(index: int, posterior: DesignPosterior) -> Array:
+    loading = posterior.parameters.unpack(posterior.theta[:, None]).loadings[index]
+    return _summed_covariance(posterior.design.groupings[index].columns.basis, loading)
+
+
+def _summed_parameter(place: int, posterior: DesignPosterior) -> float:
+    values, counts = posterior.arguments(posterior.rows())[1][place], posterior.design.freq_weights
+    return float(values.sum() if counts is None else values @ counts)

@@ -8,13 +8,12 @@ import pandas as pd
 from hglm._support.options import check_choice
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.inference.deletion import deletion_refits
-from hglm.inference.leverage import deletion_steps
-from hglm.results.estimates import Estimates
+from hglm.results.estimates import DesignEstimates
 
 _MOST_REFITS = 50  # levels
 
 
-class Influence(Estimates):
+class Influence(DesignEstimates):
     """Deletion diagnostics."""
 
     def influence(
@@ -40,7 +39,8 @@ class Influence(Estimates):
             d′Cov(β̂)⁻¹d / p and DFBETAS is d over the standard errors, both from the full fit.
         """
         method = check_choice("method", method, ("auto", "refit", "one-step"))
-        if not self._design.groupings or self.fe_params.empty:
+        design = self._problem.whole("influence()")
+        if not design.groupings or self.fe_params.empty:
             raise ModelError(
                 "influence measures how each level of a group moves the coefficients, so it needs "
                 "a random term and a fixed one."
@@ -50,19 +50,18 @@ class Influence(Estimates):
                 f"{list(self.bse_fe.index[self.bse_fe.isna()])} have no standard errors to measure "
                 "influence by. The summary's notes say why."
             )
-        indices = (
-            range(len(self._design.groupings)) if group is None else [self._group_index(group)]
-        )
+        indices = range(len(design.groupings)) if group is None else [self._group_index(group)]
         return pd.concat([self._influence(i, method, progress) for i in indices], ignore_index=True)
 
     def _influence(self, index: int, method: str, progress: bool) -> pd.DataFrame:
-        grouping, parameters = self._design.groupings[index], self._problem.parameters
+        posterior, parameters = self._fit.posterior.local("influence()"), self._fit.parameters
+        grouping = posterior.design.groupings[index]
         if method == "auto":
             method = "refit" if len(np.unique(grouping.codes)) <= _MOST_REFITS else "one-step"
         if method == "refit":
             changes = deletion_refits(self._problem, self._estimate, index, progress)
         else:
-            changes = deletion_steps(self._wald, index)
+            changes = posterior.working_model.deletion_steps(index)
         if len(lost := grouping.levels[np.isnan(changes).any(axis=1)]):
             warn(
                 f"The coefficients cannot be estimated without the levels {lost[:10].tolist()} of "
@@ -72,7 +71,7 @@ class Influence(Estimates):
         p = parameters.n_coefficients
         precision = np.linalg.pinv(self._wald.covariance[:p, :p], hermitian=True)
         scaled = parameters.unit * changes @ parameters.basis.T / self.bse_fe.to_numpy()
-        counts = np.bincount(grouping.codes, self._design.freq_weights, len(grouping.levels))
+        counts = np.bincount(grouping.codes, posterior.design.freq_weights, len(grouping.levels))
         columns = {
             "group": grouping.name,
             "level": grouping.levels.to_flat_index(),

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hglm._support.options import check_alpha, check_choice
-from hglm.errors import ModelError
-from hglm.inference.hconfidence.propriety import ImproperError
-from hglm.inference.profile import ProfileIntervals
+from hglm._support.typing import Array
+from hglm.errors import ImproperError, ModelError
+from hglm.inference.profile.intervals import ProfileIntervals
 from hglm.inference.protocol import Intervals
-from hglm.inference.targets import Targets
 from hglm.inference.wald_intervals import WaldIntervals
+from hglm.likelihood.posterior import LocalPosterior
 from hglm.results.confidence import Confidence
 from hglm.results.options import METHODS, check_interval_method
 
@@ -84,17 +84,16 @@ class Limits(Confidence):
         """
         alpha, scale = check_alpha(alpha), check_choice("scale", scale, ("v", "u"))
         method = check_choice("method", method, METHODS)
-        every = range(len(self._design.groupings))
+        every = range(len(self._fit.posterior.groups))
         indices = every if group is None else [self._group_index(group)]
         if not indices:
             return pd.DataFrame(columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[3:], float))
         try:
-            intervals = self._intervals(method, **options)
+            intervals = self._target_intervals(method, **options)
             tables = [self._effects_table(index, scale, intervals, alpha) for index in indices]
         except ImproperError as reason:
             reason.warn_instead()
-            wald, blank = self._intervals("wald"), dict.fromkeys(_COLUMNS[4:], np.nan)
-            tables = [self._effects_table(i, scale, wald, alpha).assign(**blank) for i in indices]
+            tables = [self._effects_table(index, scale, None, alpha) for index in indices]
         if len({str(table["level"].dtype) for table in tables}) > 1:  # or 7 would become 7.0
             tables = [table.astype({"level": object}) for table in tables]
         return pd.concat(tables, ignore_index=True)
@@ -107,25 +106,44 @@ class Limits(Confidence):
             return self._profile
         return self._confidence(method, **options)
 
+    def _target_intervals(self, method: str, **options: Any) -> Intervals:
+        """Give a method that can go to the rows."""
+        if method == "profile":
+            self._fit.posterior.local(
+                'method="profile" searches again for every effect or row, and'
+            )
+        return self._intervals(method, **options)
+
     @cached_property
     def _profile(self) -> Intervals:
-        return ProfileIntervals(self._wald)
+        return ProfileIntervals(self._fit)
 
     def _effects_table(
-        self, index: int, scale: str, intervals: Intervals, alpha: float
+        self, index: int, scale: str, intervals: Intervals | None, alpha: float
     ) -> pd.DataFrame:
-        grouping, targets = self._design.groupings[index], Targets.of_effects(self._problem, index)
-        terms = grouping.columns.names
-        values = np.stack([self._wald.estimates(targets), *intervals.targets(targets, alpha)])
+        posterior = self._fit.posterior
+        group, levels = posterior.groups[index], posterior.levels(index)
+        values = posterior.by_level(index, partial(_effect_limits, index, intervals, alpha))
         if scale == "u":
-            for column, effect in enumerate(self._problem.effects[index]):
-                own = values[:, column :: len(terms)]
+            for term, effect in zip(values.swapaxes(0, 1), group.scales, strict=True):
                 with np.errstate(over="ignore"):
-                    own[1] *= effect.u_slope(own[0])
-                    own[[0, 2, 3]] = effect.to_u(own[[0, 2, 3]])
+                    term[:, 1] *= effect.u_slope(term[:, 0])
+                    term[:, [0, 2, 3]] = effect.to_u(term[:, [0, 2, 3]])
         labels = {
-            "group": grouping.name,
-            "level": grouping.levels.to_flat_index().repeat(len(terms)),
-            "term": list(terms) * len(grouping.levels),
+            "group": group.name,
+            "level": levels.to_flat_index().repeat(len(group.terms)),
+            "term": list(group.terms) * len(levels),
         }
-        return pd.DataFrame(labels | dict(zip(_COLUMNS[3:], values + 0.0, strict=True)))
+        numbers = values.reshape(-1, values.shape[2]).T + 0.0
+        return pd.DataFrame(labels | dict(zip(_COLUMNS[3:], numbers, strict=True)))
+
+
+def _effect_limits(
+    index: int, intervals: Intervals | None, alpha: float, posterior: LocalPosterior
+) -> Array:
+    """Give each effect's estimate, standard error and limits, as (levels, terms, 4)."""
+    modes = posterior.effect_modes(index)
+    band = np.full((3, modes.size), np.nan)
+    if intervals is not None:
+        band = intervals.targets(posterior, posterior.effects(index), alpha)
+    return np.dstack([modes, *band.reshape(3, *modes.shape)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -16,16 +16,18 @@ from hglm._support.options import Checked, check_alpha, did_you_mean, position, 
 from hglm._support.typing import Array
 from hglm.confidence.distributions import ConfidenceDistribution
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
-from hglm.inference.hconfidence import Distribution
-from hglm.inference.hconfidence.laws import Laws
-from hglm.inference.hconfidence.mixture import Mixture
-from hglm.inference.targets import Targets
+from hglm.inference.hconfidence.distribution import Distribution
+from hglm.inference.protocol import Fit
+from hglm.likelihood.posterior import Posterior
+from hglm.numerics.sampling.laws import Laws
+from hglm.numerics.sampling.mixture import Mixture
 
 Function: TypeAlias = Callable[[pd.Series, Mapping[str, pd.DataFrame]], Any]
 Unknown: TypeAlias = str | tuple[Any, ...] | Function
 
 _FUNCTION_DRAWS = 4096  # of θ
-_FUNCTION_BUDGET = 5e8  # `Conditional.work`, over all the draws of the effects
+_FUNCTION_BUDGET = 5e8  # `LocalPosterior.work`, over all the draws of the effects
+_MOST_EFFECTS = 2e7  # held at once, over all those draws
 
 
 class HConfidence(Checked):
@@ -51,18 +53,19 @@ class HConfidence(Checked):
         What was approximated or dropped.
     """
 
-    def __init__(self, distribution: Distribution, seed: int) -> None:
-        self._distribution, self._seed = distribution, seed
-        self._groupings = distribution.problem.design.groupings
-        self._names = pd.Index([label.name for label in distribution.problem.parameters.labels])
-        self.method, self.ess = distribution.method, distribution.sample.ess
-        self.mc_error, self.notes = (
-            distribution.mc_error,
-            distribution.sample.notes + distribution.cautions,
-        )
-        if self._groupings:
-            self.notes += (f"v given y and θ: {distribution.conditional.description}.",)
+    def __init__(self, fit: Fit, distribution: Distribution) -> None:
+        self._distribution, self._posterior = distribution, fit.posterior
+        self._labels, self._names = fit.parameters.labels, pd.Index(fit.parameters.names)
+        self.method, _, self._seed = distribution.sampling
+        self.ess, self.mc_error = distribution.sample.ess, distribution.mc_error
         self._mixtures: dict[Any, Mixture] = {}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = self._distribution.sample.notes + self._distribution.cautions
+        if not self._posterior.groups:
+            return notes
+        return (*notes, f"v given y and θ: {self._posterior.description}.")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give every parameter's equal-tailed limits, as `HGLMResults.conf_int` does."""
@@ -95,9 +98,8 @@ class HConfidence(Checked):
                 "or (group, level, term), or a function f(params, effects)."
             )
         place = self._names.get_loc(what)
-        kind = self._distribution.problem.parameters.labels[place].kind
         mixture = self._distribution.parameter_mixture(np.array([place]))
-        low = 0.0 if kind in ("variance", "scale") else -np.inf
+        low = 0.0 if self._labels[place].is_variance else -np.inf
         return ConfidenceDistribution(what, Marginal(mixture, low))
 
     def interval(self, what: Unknown, alpha: float = 0.05) -> tuple[float, float]:
@@ -127,23 +129,31 @@ class HConfidence(Checked):
         DataFrame
             One row for each draw. The columns are the names of `params`, then one for each effect
             v, such as ``subject[25]`` or, where a group has several terms, ``Subject[308]:Days``.
+            On Dask the effects stay on the workers, and are left out.
         """
         size = whole_number("size", size, least=1)
         seed = self._seed if seed is None else whole_number("seed", seed, least=0)
         distribution = self._distribution
-        if size * (len(self._names) + self._n_effects) > 20 * limits.DRAWS:
+        posterior = self._posterior.local("draws()") if self._posterior.is_local else None
+        if (
+            size * (len(self._names) + (posterior.n_effects if posterior else 0))
+            > 20 * limits.DRAWS
+        ):
             raise LimitError(f"{size:,} draws of every unknown are too many. Ask for fewer.")
         rng = np.random.default_rng([seed, 1])
         chosen = distribution.resample(size, rng)
-        effects = [v.reshape(-1, size) for v in distribution.draw_effects(chosen, rng)]
-        names = [
-            f"{g.name}[{level}]" + f":{term}" * (len(g.columns.names) > 1)
-            for g in self._groupings
-            for level in g.levels
-            for term in g.columns.names
-        ]
-        values = np.vstack([distribution.natural[:, chosen], *effects])
-        return pd.DataFrame(values.T, columns=[*self._names, *names])
+        values, names = [distribution.natural[:, chosen]], list(self._names)
+        if posterior is not None:
+            values += [
+                v.reshape(-1, size) for v in distribution.draw_effects(posterior, chosen, rng)
+            ]
+            names += [
+                f"{group.name}[{level}]" + f":{term}" * (len(group.terms) > 1)
+                for index, group in enumerate(posterior.groups)
+                for level in posterior.levels(index)
+                for term in group.terms
+            ]
+        return pd.DataFrame(np.vstack(values).T, columns=names)
 
     def __repr__(self) -> str:
         size = len(self._distribution.sample.weights)
@@ -153,13 +163,9 @@ class HConfidence(Checked):
         )
         return "\n  ".join([head, *self.notes])
 
-    @property
-    def _n_effects(self) -> int:
-        return self._distribution.problem.extended.random.n_nodes
-
     def _of_effect(self, group: Any, level: Any, term: Any = None) -> Mixture:
-        index = position("group", group, (grouping.name for grouping in self._groupings))
-        levels, terms = self._groupings[index].levels, self._groupings[index].columns.names
+        index = position("group", group, (each.name for each in self._posterior.groups))
+        levels, terms = self._posterior.levels(index), self._posterior.groups[index].terms
         if level not in levels or not isinstance(levels.get_loc(level), Integral):
             raise ModelError(
                 f"{group!r} has no level {level!r}; its levels begin {list(levels[:3])}. For a new "
@@ -168,14 +174,11 @@ class HConfidence(Checked):
         if term not in terms and (term is not None or len(terms) > 1):
             hint = did_you_mean(term, terms)
             raise ModelError(f"Name one of {list(terms)} in ({group!r}, {level!r}, term).{hint}")
-        place = levels.get_loc(level) * len(terms) + (0 if term is None else terms.index(term))
-        if (index, place) not in self._mixtures:
-            targets = Targets.of_effects(self._distribution.problem, index)
-            ((_, mixture),) = self._distribution.conditional.mixtures(
-                targets.subset(np.array([place]))
-            )
-            self._mixtures = {(index, place): mixture}
-        return self._mixtures[index, place]
+        key = index, levels.get_loc(level), 0 if term is None else terms.index(term)
+        if key not in self._mixtures:
+            question = partial(self._distribution.of_effect, index, key[2])
+            self._mixtures = {key: self._posterior.of_level(index, key[1], question)}
+        return self._mixtures[key]
 
     def _of_function(self, function: Function) -> Mixture:
         """Evaluate at the weighted draws; effects are drawn only if the function looks at them."""
@@ -186,7 +189,7 @@ class HConfidence(Checked):
         except _Touched:
             draws, effects = self._joint_draws
             values = [
-                self._call(function, draw, _Effects(self, effects, place))
+                self._call(function, draw, _Effects(self._posterior, effects, place))
                 for place, draw in enumerate(draws)
             ]
         weights, row = distribution.sample.weights[draws], np.array([values])
@@ -209,7 +212,8 @@ class HConfidence(Checked):
     @cached_property
     def _joint_draws(self) -> tuple[Array, list[Array]]:
         distribution = self._distribution
-        affordable = min(_FUNCTION_BUDGET / distribution.conditional.work, 2e7 / self._n_effects)
+        posterior = self._posterior.local("A function of several effects")
+        affordable = min(_FUNCTION_BUDGET / posterior.work(), _MOST_EFFECTS / posterior.n_effects)
         size = int(np.clip(affordable, 256, _FUNCTION_DRAWS))
         if size < 1000:
             warn(
@@ -219,7 +223,9 @@ class HConfidence(Checked):
                 ApproximationWarning,
             )
         draws = np.arange(size) % len(distribution.sample.weights)
-        return draws, distribution.draw_effects(draws, np.random.default_rng([self._seed, 2]))
+        return draws, distribution.draw_effects(
+            posterior, draws, np.random.default_rng([self._seed, 2])
+        )
 
 
 class _Touched(BaseException):
@@ -240,14 +246,14 @@ class _Untouched(Mapping[str, pd.DataFrame]):
 class _Effects(Mapping[str, pd.DataFrame]):
     """One draw of the effects. A group's table is built only if it is asked for."""
 
-    def __init__(self, owner: HConfidence, values: list[Array], place: int) -> None:
-        self._parts = {g.name: (g, v) for g, v in zip(owner._groupings, values, strict=True)}
-        self._place = place
+    def __init__(self, posterior: Posterior[Any], values: list[Array], place: int) -> None:
+        self._posterior, self._values, self._place = posterior, values, place
+        self._parts = {group.name: index for index, group in enumerate(posterior.groups)}
 
     def __getitem__(self, group: str) -> pd.DataFrame:
-        grouping, values = self._parts[group]
-        columns = list(grouping.columns.names)
-        return pd.DataFrame(values[:, :, self._place], grouping.levels, columns, copy=True)
+        index = self._parts[group]
+        labels = self._posterior.levels(index), list(self._posterior.groups[index].terms)
+        return pd.DataFrame(self._values[index][:, :, self._place], *labels, copy=True)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._parts)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special, stats
 
 from hglm._support.typing import Array
-from hglm.inference.hconfidence.mixture import Mixture
-from hglm.inference.hconfidence.sample import effective_size
+from hglm.numerics.sampling.mixture import Mixture
+from hglm.numerics.sampling.sample import effective_size
 
 
 class Marginal(stats.rv_continuous):  # type: ignore[misc]

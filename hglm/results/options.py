@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from hglm._support import limits
 from hglm._support.options import check_choice, check_flag, check_jobs, did_you_mean, whole_number
 from hglm.errors import LimitError, ModelError
+from hglm.inference.hconfidence.distribution import Sampling
 
 METHODS = ("wald", "h", "c1", "c2", "c3", "bootstrap", "profile", "plugin")
 SAMPLED_METHODS = ("h", "c1", "c2", "c3", "bootstrap", "plugin")
@@ -15,14 +16,6 @@ SAMPLING_OPTIONS = ("draws", "seed", "n_jobs", "progress")
 # The named options of the methods that also take SAMPLING_OPTIONS
 _BESIDE_SAMPLING = ("alpha", "method", "ddf", "group", "scale", "which", "marginal", "effects")
 _LEAST_DRAWS = 2
-
-
-class Sampling(NamedTuple):
-    """What fixes an h-confidence, and so the key that it is remembered by."""
-
-    method: str
-    draws: int | None
-    seed: int
 
 
 def check_interval_method(method: Any, options: Mapping[str, Any]) -> str:

@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hglm._support.options import check_choice
-from hglm._support.typing import Array
-from hglm.covariance.structures import AR1
-from hglm.design import NewRows
-from hglm.errors import ApproximationWarning, DataError, ModelError, warn
-from hglm.families import Link
-from hglm.families.links import Identity
-from hglm.inference.marginal import marginal_errors, marginal_values
-from hglm.inference.targets import Targets
-from hglm.inference.wald_intervals import WaldIntervals
+from hglm.errors import ModelError
+from hglm.inference.prediction import Prediction
+from hglm.results.estimates import DesignEstimates
 from hglm.results.intervals import Limits
 from hglm.results.options import METHODS
-from hglm.results.prediction_results import Cases, PredictionResults, Source
+from hglm.results.prediction_results import PredictionResults
 
 _IS_LINEAR = {"mean": False, "linear": True, "response": False, "link": True}
 
 
-class Prediction(Limits):
+class Predicting(DesignEstimates, Limits):
     """Predictions and their intervals."""
 
     def predict(
@@ -66,10 +57,12 @@ class Prediction(Limits):
         Series
             With the index of `data`, and NaN in a row that has a missing value.
         """
-        link = self._output_link(which)
-        extras = {"offset": offset, "exposure": exposure, "groups": groups, "exog_re": exog_re}
-        cases = self._cases(data, marginal, effects, extras)
-        return pd.Series(cases.place(self._predicted(cases.targets, link, marginal)), cases.index)
+        prediction = Prediction(_IS_LINEAR[check_choice("which", which, _IS_LINEAR)], marginal)
+        described = {"offset": offset, "exposure": exposure, "groups": groups, "exog_re": exog_re}
+        described |= {"marginal": marginal, "effects": effects}
+        return self.model._backend.rows(self._fit.posterior, data, described).answer(
+            prediction.values
+        )
 
     def get_prediction(
         self,
@@ -103,79 +96,16 @@ class Prediction(Limits):
         -------
         PredictionResults
         """
-        link, method = self._output_link(which), check_choice("method", method, METHODS)
+        prediction = Prediction(_IS_LINEAR[check_choice("which", which, _IS_LINEAR)], marginal)
+        method = check_choice("method", method, METHODS)
         if marginal and method in ("profile", "plugin"):
             raise ModelError(
                 f"method={method!r} has no interval for a marginal prediction, which is a function "
                 'of the parameters alone. Use "wald", "h" or "bootstrap".'
             )
-        extras = {"offset": offset, "exposure": exposure, "groups": groups, "exog_re": exog_re}
-        cases = self._cases(data, marginal, effects, extras)
-        if var_weights is not None:
-            cases = cases.with_weights(var_weights)
-        intervals, family = self._intervals(method, **options), self.model.family
-        values = self._predicted(cases.targets, link, marginal)
-        source = Source(cases, intervals, family, link)
-        if not marginal:
-            return PredictionResults(
-                values, source, source.conditional(self._wald.estimates(cases.targets))
-            )
-        if isinstance(intervals, WaldIntervals):
-            errors = marginal_errors(self._wald, cases.targets, link)
-            return PredictionResults(values, source, source.normal(values, errors))
-        theta, weights = self._theta_sample(method, **options)
-        return PredictionResults(values, source, source.sampled(self._problem, theta, weights))
-
-    def _output_link(self, which: str) -> Link:
-        """Give the link whose inverse turns η into what was asked for."""
-        is_linear = _IS_LINEAR[check_choice("which", which, _IS_LINEAR)]
-        return Identity() if is_linear else self.model.family.link
-
-    def _predicted(self, targets: Targets, link: Link, marginal: bool) -> Array:
-        if not marginal:
-            with np.errstate(all="ignore"):
-                return link.inverse(self._wald.estimates(targets))
-        values = marginal_values(self._problem, targets, self._estimate.theta[:, None], link)[:, 0]
-        if count := np.count_nonzero(~np.isfinite(values)):
-            warn(
-                f"The marginal mean does not exist in {count:,} of {len(values):,} rows: under the "
-                f"{link.name} link, the effects reach means so large that their average is "
-                "infinite. Use effects=False for the mean at v = 0.",
-                ApproximationWarning,
-            )
-        return values
-
-    def _cases(self, data: Any, marginal: bool, effects: bool, extras: dict[str, Any]) -> Cases:
-        if marginal and not effects:
-            raise ModelError(
-                "marginal=True averages over the effects and effects=False sets them to 0. "
-                "Choose one."
-            )
-        if data is None:
-            if given := [name for name, value in extras.items() if value is not None]:
-                raise ModelError(f"{given[0]}= describes new rows, so pass their `data` with it.")
-            cases = Cases.of_fit(self._problem)
-        else:
-            encode = self.model._encoder.encode
-            rows = encode(data, effects=effects and not marginal, slopes=effects, **extras)
-            if marginal:
-                rows = self._with_own_variances(rows, data, extras)
-            cases = Cases.of_table(self._problem, rows)
-        groupings = cases.targets.groupings if effects else {}
-        targets = replace(cases.targets, groupings=groupings, is_fresh=marginal)
-        return replace(cases, targets=targets)
-
-    def _with_own_variances(self, rows: NewRows, data: Any, extras: dict[str, Any]) -> NewRows:
-        """Where the variance of v differs by level, find each row's level if the table tells it."""
-        differs = [
-            g.dispersion is not None or not isinstance(g.structure, AR1 | None)
-            for g in self._design.groupings
-        ]
-        groupings = list(rows.groupings)
-        with suppress(DataError):
-            located = self.model._encoder.encode(data, **extras) if any(differs) else rows
-            for index in np.flatnonzero(differs):
-                codes = groupings[index].codes.copy()
-                codes[located.complete[rows.complete]] = located.groupings[index].codes
-                groupings[index] = replace(groupings[index], codes=codes)
-        return replace(rows, groupings=tuple(groupings))
+        described = {"offset": offset, "exposure": exposure, "groups": groups, "exog_re": exog_re}
+        described |= {"marginal": marginal, "effects": effects, "var_weights": var_weights}
+        rows = self.model._backend.rows(self._fit.posterior, data, described)
+        return PredictionResults(
+            rows, prediction, self._wald, self._target_intervals(method, **options)
+        )

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from hglm.results.checking import Checking
-from hglm.results.confidence import Confidence
 from hglm.results.delta import Delta
 from hglm.results.description import Description
+from hglm.results.format2 import Storage
 from hglm.results.plots import Plots
-from hglm.results.prediction import Prediction
-from hglm.results.storage import Storage
+from hglm.results.prediction import Predicting
 from hglm.results.summary import Summarising
 
 
@@ -17,9 +16,8 @@ class HGLMResults(
     Plots,
     Checking,
     Summarising,
-    Prediction,
+    Predicting,
     Delta,
-    Confidence,
     Storage,
 ):
     """The results of `HGLM.fit`: estimates, intervals, predictions, tests and reports."""

@@ -11,8 +11,8 @@ from statsmodels.iolib.summary import Summary
 from hglm._support.options import check_alpha, check_choice
 from hglm._support.typing import Array
 from hglm.design import Grouping
+from hglm.design.blocks import Parameter
 from hglm.inference.wald_intervals import WaldIntervals, correlations_of, covariance_places
-from hglm.likelihood.dispersions import Parameter
 from hglm.results.intervals import Limits
 from hglm.results.markup import number, statistic
 from hglm.results.options import METHODS
@@ -30,7 +30,6 @@ from hglm.results.testing import Testing
 _FEW_GROUPS = 30
 _UNSAMPLED = ("wald", "profile")
 _METHODS = {"exact": "exact", "ela": "ELA", "laplace": "Laplace approximation"}
-_STRUCTURES = {"ar1": "AR(1)", "car": "CAR", "sar": "SAR", "known": "known covariance"}
 _INTERVALS = {
     "wald": "Wald",
     "h": "h-confidence (C1)",
@@ -40,14 +39,9 @@ _INTERVALS = {
     "bootstrap": "parametric bootstrap",
     "profile": "profile likelihood",
 }
-_LAMBDA = {
-    "gamma": "that of the gamma effect u = exp(v), whose mean is 1",
-    "inverse_gamma": "the lambda of u = exp(v): 1/u is gamma(1 + 1/lambda, rate 1/lambda)",
-    "beta": "the lambda of u = expit(v), which is beta with both shapes 1/(2 lambda)",
-}
 
 
-class Summarising(Limits, Testing):
+class Summarising(Testing, Limits):
     """The summary of a fit."""
 
     def summary(
@@ -104,32 +98,31 @@ class Summarising(Limits, Testing):
                 : 4 + has_deviations
             ]
             rows = [row[: len(headings) + 1] for row in rows]
-            title = "Variance components" if self._design.groupings else "Dispersion"
+            title = "Variance components" if self._outline.groupings else "Dispersion"
             tables.append(Numbers(title, headings, rows))
-        models: dict[str | None, list[int]] = {}
+        models: dict[str, list[int]] = {}
         for place, label in enumerate(self._labels):
-            if label.kind in ("log_variance", "log_scale"):
-                models.setdefault(label.group, []).append(place)
-        for group, places in models.items():
-            modelled = "scale" if group is None else f"variance of {group}"
+            if label.is_coefficient and place >= p:
+                models.setdefault(_model_title(label), []).append(place)
+        for title, places in models.items():
             names = [self._labels[place].columns[0] for place in places]
-            title = f"Dispersion model: log {modelled}"
             tables.append(
                 coefficient_table(title, names, values[places], scores[places], alpha, None)
             )
         return Report(tables, notes)
 
     def _facts(self, method: str, options: dict[str, Any]) -> list[list[str]]:
-        design, family = self._design, self.model.family
+        design, family = self._outline, self.model.family
         formula = self.model.formula
         rows = [["Formula:", " ".join(formula.split())]] if formula else []
         if formula is None or design.success is not None:
             success = "" if design.success is None else f" (success is {design.success})"
             rows.append(["Response:", design.response_name + success])
         rows.append(["Family:", f"{family.name}, {family.link.name} link"])
-        distributions = self.model.random_dist
+        distributions, counts = self.model.random_dist, self._problem.counts
         for place, grouping in enumerate(design.groupings):
-            text = _describe_grouping(grouping, distributions[grouping.name])
+            sizes = counts.n_levels[place], counts.n_seen[place]
+            text = _describe_grouping(grouping, distributions[grouping.name], *sizes)
             rows.append(["" if place else "Groups:", text])
         criterion = "REML" if self.reml else "maximum likelihood"
         rows.append(["Method:", f"{criterion}, {_METHODS[self.method]}"])
@@ -141,7 +134,7 @@ class Summarising(Limits, Testing):
         llf = "Restricted log-lik.:" if self.reml else "Log-likelihood:"
         return [
             *rows,
-            ["Rows used:", str(len(design.response)), llf, statistic(self.llf, 4)],
+            ["Rows used:", str(self._problem.counts.n_rows), llf, statistic(self.llf, 4)],
             ["Rows dropped:", str(design.n_dropped), "AIC:", statistic(self.aic, 4)],
             ["Converged:", "yes" if self.converged else "NO", "BIC:", statistic(self.bic, 4)],
         ]
@@ -192,8 +185,6 @@ class Summarising(Limits, Testing):
                 deviation = np.sqrt(values[place, 0])
                 error = values[place, 1] / (2 * deviation) if deviation else np.nan
                 rows.append([*row[:-1], number(deviation, error)])
-            elif label.kind in ("variance", "scale", "rho"):
-                rows.append(row)
             elif label.kind == "covariance":
                 correlation = correlation_at[place]
                 if np.isnan(correlation[2]):  # then the covariance's limits are all there is
@@ -202,47 +193,53 @@ class Summarising(Limits, Testing):
                     rows.append(
                         ["corr" + label.name.removeprefix("cov"), *estimate_cells(correlation), ""]
                     )
+            elif not label.is_coefficient:
+                rows.append(row)
         return rows
 
     def _is_variance(self, label: Parameter) -> bool:
         """Say whether a parameter's square root is the standard deviation of something."""
         if label.kind == "scale":
-            return self.model.family.name == "gaussian"
-        distribution = self.model.random_dist.get(label.group or "")
-        is_shape = distribution in ("beta", "inverse_gamma") and label.columns == ("Intercept",)
-        return label.kind == "variance" and not is_shape
+            return self.model.family.scale_is_variance
+        if label.kind != "variance":
+            return False
+        group = self._fit.posterior.groups[self._group_index(label.group)]
+        effects = self._problem.effects[self._group_index(label.group)]
+        return effects[group.terms.index(label.columns[0])].dispersion_is_variance
 
     def _notes(self, method: str, ddf: str | None, options: dict[str, Any]) -> list[str]:
-        design = self._design
+        design = self._outline
         notes = [finding.text for finding in self._estimate.findings]
         if design.n_dropped:
             rows = "1 row was" if design.n_dropped == 1 else f"{design.n_dropped:,} rows were"
             notes.append(f"{rows} dropped for missing values.")
         notes += design.notes
-        notes += [
-            f"For {group}, var is {_LAMBDA[name]}."
-            for group, name in self.model.random_dist.items()
-            if name in _LAMBDA
-        ]
+        for grouping, effects in zip(design.groupings, self._problem.effects, strict=True):
+            notes += [f"For {grouping.name}, var is {e.meaning}." for e in effects if e.meaning]
         if ddf is not None:
             notes.append("The degrees of freedom are Satterthwaite's.")
         if method not in _UNSAMPLED:
             notes += self._confidence(method, **options).sample.notes
         if method != "wald":
             notes.append("Standard errors and tests are Wald's, whatever the intervals.")
-        elif self.converged and any(
-            len(grouping.levels) < _FEW_GROUPS for grouping in design.groupings
-        ):
+        elif self.converged and (self._problem.counts.n_levels < _FEW_GROUPS).any():
             notes.append(
                 f'With under {_FEW_GROUPS} groups Wald intervals can be too narrow: use method="h".'
             )
         return notes
 
 
-def _describe_grouping(grouping: Grouping, distribution: str) -> str:
-    n_levels, n_seen = len(grouping.levels), np.count_nonzero(np.bincount(grouping.codes))
+def _model_title(label: Parameter) -> str:
+    """Name the linear predictor, other than the mean's, that a coefficient belongs to."""
+    if label.group is not None:
+        return f"Dispersion model: log variance of {label.group}"
+    heading = "Dispersion model" if label.kind == "log_scale" else "Model"
+    return f"{heading}: {label.kind.replace('_', ' ')}"
+
+
+def _describe_grouping(grouping: Grouping, distribution: str, n_levels: int, n_seen: int) -> str:
     parts = [f"{n_levels} levels" + f" ({n_seen} with rows)" * bool(n_seen < n_levels)]
     parts.append(f"{distribution.replace('_', ' ')} effects")
     if grouping.structure is not None:
-        parts.append(_STRUCTURES[grouping.structure.name])
+        parts.append(grouping.structure.title)
     return f"{grouping.name}: {', '.join(parts)}"

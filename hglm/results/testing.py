@@ -15,13 +15,13 @@ from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, ModelError, warn
 from hglm.inference.satterthwaite import Satterthwaite
 from hglm.results.constraints import Constraints, read_constraints
-from hglm.results.estimates import Estimates
+from hglm.results.estimates import DesignEstimates
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
-class Testing(Estimates):
+class Testing(DesignEstimates):
     """Tests of linear hypotheses about the parameters."""
 
     def t_test(self, r_matrix: Any, *, ddf: str | None = None) -> ContrastResults:
@@ -54,7 +54,7 @@ class Testing(Estimates):
 
         constraints = self._testable(r_matrix, ddf)
         effect = constraints.matrix @ self._natural
-        error = np.linalg.norm(constraints.matrix @ self._error_root, axis=1)
+        error = np.linalg.norm(constraints.matrix @ self._wald.natural_root, axis=1)
         statistic = (effect - constraints.values) / error
         if ddf is None:
             result = TTestResults(effect=effect, sd=error, statistic=statistic, distribution="norm")
@@ -153,10 +153,16 @@ class Testing(Estimates):
         from statsmodels.stats.contrast import WaldTestResults  # slow to import
 
         self._check_ddf(ddf)
-        terms, identity = self.model._encoder.terms, np.eye(len(self._labels))
-        tests = [(name, identity[own]) for name, own in terms.items() if len(own) > skip_single]
+        terms, identity = self.model._backend.encoder.terms, np.eye(len(self._labels))
+        tests = [
+            (name, identity[columns])
+            for name, columns in terms.items()
+            if len(columns) > skip_single
+        ]
         for word in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
-            if not (places := [j for name, own in terms.items() if word in name for j in own]):
+            if not (
+                places := [j for name, columns in terms.items() if word in name for j in columns]
+            ):
                 raise ModelError(f"No term contains {word!r}; the terms are {list(terms)}.")
             tests.append((word, identity[places]))
         tests += extra_constraints or ()
@@ -184,7 +190,7 @@ class Testing(Estimates):
 
     @cached_property
     def _satterthwaite(self) -> Satterthwaite:
-        return Satterthwaite(self._wald)
+        return Satterthwaite(self._fit)
 
     def _check_ddf(self, ddf: str | None) -> None:
         if ddf is None:
@@ -214,23 +220,16 @@ class Testing(Estimates):
                 )
         if ddf is not None and is_used[:, len(self.fe_params) :].any():
             raise ModelError("Satterthwaite's degrees of freedom are for coefficients only.")
-        is_variance = [label.kind in ("variance", "scale") for label in self._labels]
+        is_variance = [label.is_variance for label in self._labels]
         is_alone = (is_used.sum(axis=1) == 1) & is_used[:, is_variance].any(axis=1)
         if (is_alone & (constraints.values == 0)).any():
             text = "A Wald test that a variance is zero is unreliable. Use hglm.anova."
             warn(text, ApproximationWarning)
         return constraints
 
-    @cached_property
-    def _error_root(self) -> Array:
-        """Give A with Cov θ̂ = AA′, which keeps the digits that forming the product would lose."""
-        variances, axes = np.linalg.eigh(self._wald.covariance)
-        jacobian = self._problem.parameters.jacobian(self._estimate.theta)
-        return np.asarray(jacobian @ (axes * np.sqrt(np.abs(variances))))
-
     def _chi_squared(self, constraints: Constraints) -> tuple[float, int]:
         """Give Wald's statistic and the number of independent constraints."""
-        root = constraints.matrix @ self._error_root
+        root = constraints.matrix @ self._wald.natural_root
         errors = np.linalg.norm(root, axis=1)
         axes, sizes, _ = np.linalg.svd(root / errors[:, None], full_matrices=False)
         rank = int((sizes > 1e-11).sum())

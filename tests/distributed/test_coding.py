@@ -12,10 +12,10 @@ from hglm.errors import DataWarning, FormulaError
 def assert_same_columns(formula, parts, data, **options):
     split, whole = (hglm.hglm(formula, rows, **options) for rows in (parts, data))
     assert split.exog_names == whole.exog_names
-    design = split._encoder.design(data)
+    design = split._backend.encoder.design(data)
     np.testing.assert_allclose(design.fixed.values, whole.exog, rtol=1e-9, atol=1e-11)
     np.testing.assert_allclose(design.response, whole.endog, rtol=1e-9, atol=1e-11)
-    orthogonal = [d.fixed.values @ d.fixed.basis for d in (design, whole._design)]
+    orthogonal = [d.fixed.values @ d.fixed.basis for d in (design, whole._problem.design)]
     np.testing.assert_allclose(*orthogonal, atol=1e-6)
 
 

@@ -10,9 +10,8 @@ import hglm
 from hglm.design import NewGrouping
 from hglm.errors import ApproximationWarning, ConvergenceWarning, ModelError
 from hglm.inference.profile import intervals
-from hglm.inference.profile.chains import Peak
 from hglm.inference.profile.limits import profile_limits
-from hglm.inference.targets import Targets
+from hglm.numerics.chains import Peak
 from hglm.numerics.optimize import Objective
 
 CUTOFF = stats.chi2.ppf(0.95, 1) / 2
@@ -39,7 +38,7 @@ def highest(function, start):
 def value_at(results, targets, depth, grouping=None):
     """Where the first target's profile h-likelihood has fallen by depth²/2."""
     targets = targets if grouping is None else replace(targets, groupings={0: grouping})
-    densities, places = results._profile._densities(targets)
+    densities, places = results._profile._densities(results._fit.posterior, targets)
     return densities.at_depths(np.array([[depth]]))[places[0], 0]
 
 
@@ -224,7 +223,7 @@ def test_a_future_exponential_value_has_the_exact_interval():
 @pytest.mark.parametrize("depth", [-2.6, 1.5])
 def test_an_effect_matches_a_general_optimiser_on_the_h_likelihood(depth):
     results = fit("y ~ 1 + (1|g)", counts(), family="poisson", random_dist="gamma")
-    t = value_at(results, Targets.of_effects(results._problem, 0), depth)
+    t = value_at(results, results._fit.posterior.effects(0), depth)
     v = results.random_effects["g"].to_numpy().ravel()
     start = np.r_[results.params.iloc[0], np.log(results.params.iloc[1]), v[1:]]
 
@@ -260,7 +259,7 @@ def test_an_effect_at_a_variance_of_zero_matches_the_closed_form():
 def test_a_new_group_matches_the_closed_form(depth):
     results = fit("y ~ 1 + (1|g)", counts(12), family="poisson", random_dist="inverse_gamma")
     new = NewGrouping(np.array([-1]), np.array([0]), np.ones((1, 1)))
-    t = value_at(results, Targets.of_fitted_rows(results._problem).subset(slice(1)), depth, new)
+    t = value_at(results, results._fit.posterior.rows().subset(slice(1)), depth, new)
 
     def fall(x):
         lam, v = np.exp(x[1]), t - x[0]

@@ -6,9 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hglm
-from hglm.likelihood.gaussian import GaussianProfile
 from hglm.likelihood.problem import Recipe
-from hglm.likelihood.restricted import RestrictedLikelihood
 from tests.likelihood import oracle
 
 WEIGHTED = {"var_weights": "w", "freq_weights": "f", "offset": "o"}
@@ -27,9 +25,10 @@ LINEAR = {
     "sar": ("gaussian", "(1|g) + (1|h)", {"random_cov": {"g": hglm.SAR(RING)}}),
     "known": ("gaussian", "(1|g)", {"random_cov": {"g": KNOWN}}),
     "variance model": ("gaussian", "(1|g) + (x|h)", BY_LEVEL),
+    "scale model": ("gaussian", "(x|g)", {"dispersion": "~ x", **WEIGHTED}),
+    "no effects": ("gaussian", "1", {"dispersion": "~ x", **WEIGHTED}),
 }
 OTHER_EXACT = {
-    "scale model": ("gaussian", "(x|g)", {"dispersion": "~ x", **WEIGHTED}),
     "glm": ("negativebinomial", "time", {"dispersion": "~ x", **WEIGHTED}),
     "poisson-gamma": ("poisson", "(1|g)", {"random_dist": "gamma", **WEIGHTED, **BY_LEVEL}),
     "gamma-inverse-gamma": (
@@ -109,14 +108,16 @@ def test_closed_forms(model):
     assert_batch_equals_singles(likelihood, theta)
     slopes = oracle.gradient(lambda at: likelihood.evaluate(at[:, None])[1][:, 0], theta)
     p = likelihood.n_coefficients
-    assert_allclose(likelihood.known_information(theta), -slopes[:p, :p], rtol=1e-6, atol=1e-6)
+    assert_allclose(
+        likelihood.coefficient_information(theta[:, None])[0], -slopes[:p, :p], rtol=1e-6, atol=1e-6
+    )
 
 
 @each(LINEAR)
 @pytest.mark.parametrize("reml", [False, True])
 def test_gaussian_profiles(model, reml):
     _, likelihood, theta = build(model, Recipe("exact"))
-    profile, dispersions = GaussianProfile(likelihood, reml=reml), theta[2:]
+    profile, dispersions = likelihood.profile(theta, reml=reml), theta[2:]
     assert_score(profile, dispersions)
     assert_batch_equals_singles(profile, dispersions)
 
@@ -167,7 +168,7 @@ def test_plain_draws_in_several_chunks():
 @pytest.mark.parametrize(
     ("model", "recipe"),
     [
-        (OTHER_EXACT["scale model"], Recipe("exact")),
+        (LINEAR["scale model"], Recipe("laplace")),
         (OTHER_EXACT["gamma-inverse-gamma"], Recipe("exact")),
         (SAMPLED["car"], Recipe("laplace")),
         (ONE_FACTOR["scale models"], Recipe("ela", inner=33)),
@@ -177,6 +178,6 @@ def test_plain_draws_in_several_chunks():
 )
 def test_restricted(model, recipe):
     # This score holds second differences, whose own error is near one part in ten thousand.
-    problem, likelihood, theta = build(model, recipe)
-    restricted = RestrictedLikelihood(likelihood, theta, problem.parameters.log_volume)
+    _, likelihood, theta = build(model, recipe)
+    restricted = likelihood.profile(theta, reml=True)
     assert_score(restricted, theta[2:], tolerance=3e-4, step=2e-3)

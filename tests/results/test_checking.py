@@ -133,7 +133,10 @@ def test_one_step_is_exact_given_the_variances(name):
     results, covariance = linear(name), sum(fitted_covariances(name))
     for group in results.cov_re:
         table = results.influence(group, "one-step")
-        codes, y = results._design.groupings[results._group_index(group)].codes, results.model.endog
+        codes, y = (
+            results._problem.design.groupings[results._group_index(group)].codes,
+            results.model.endog,
+        )
         kept = [codes != level for level in range(len(table))]
         rest = [gls(X[rows], y[rows], covariance[np.ix_(rows, rows)])[0] for rows in kept]
         assert_allclose(moves(results, table), results.fe_params.to_numpy() - rest, atol=1e-6)

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import hglm
 from hglm.errors import ApproximationWarning, DataError, DataWarning, ModelError
-from hglm.inference import targets
+from hglm.likelihood import targets
 from tests.results.analysis_models import (
     DATA,
     KINSHIP,

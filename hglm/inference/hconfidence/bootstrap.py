@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from hglm._support.progress import Progress
 from hglm._support.typing import Array
-from hglm.errors import ApproximationWarning, HGLMError, ModelError, warn
-from hglm.fitting import Estimate
-from hglm.inference.hconfidence.sample import Sample
-from hglm.inference.simulate import observation_rows, refit, simulate_response
-from hglm.likelihood.problem import Problem
+from hglm.errors import ApproximationWarning, ModelError, warn
+from hglm.inference.protocol import Replicate
+from hglm.numerics.sampling.sample import Sample
 
 REPLICATES = 1000
 _TASK = 10  # replicates that share one copy of the problem
@@ -22,28 +18,17 @@ _TOLERATED = 0.01  # a share of failures that cannot move a 95% limit by much
 
 
 def bootstrap(
-    problem: Problem, estimate: Estimate, draws: int | None, seed: int, n_jobs: int, progress: bool
+    replicate: Replicate, draws: int | None, seed: int, n_jobs: int, progress: bool
 ) -> Sample:
     """Refit `draws` responses. Each has its own stream, so `n_jobs` cannot change the result."""
-    observation_rows(problem.design)  # refuses weights that cannot be simulated
-    # The caches that a problem gathers are large, and of no use to a refit.
-    refits = partial(_replicates, problem.fresh(), estimate)
-    return run_replicates(refits, draws, seed, n_jobs, progress)
-
-
-def run_replicates(
-    refits: Callable[[list[np.random.SeedSequence]], list[Array | str]],
-    draws: int | None,
-    seed: int,
-    n_jobs: int,
-    progress: bool,
-) -> Sample:
-    """Collect what `refits` gives for each stream: θ̂, or the reason why there is none."""
     from joblib import Parallel, delayed
 
     draws = draws or REPLICATES
     seeds = np.random.SeedSequence(seed).spawn(draws)
-    tasks = [delayed(refits)(seeds[start : start + _TASK]) for start in range(0, draws, _TASK)]
+    tasks = [
+        delayed(_replicates)(replicate, seeds[start : start + _TASK])
+        for start in range(0, draws, _TASK)
+    ]
     outcomes: list[Array | str] = []
     with Progress("Bootstrap", enabled=progress, total=draws) as bar:
         for part in _run(Parallel, tasks, n_jobs):
@@ -72,20 +57,6 @@ def _run(parallel: type, tasks: list[object], n_jobs: int) -> list[list[Array | 
     return runner(tasks)  # type: ignore[no-any-return]
 
 
-def _replicates(
-    problem: Problem, estimate: Estimate, seeds: list[np.random.SeedSequence]
-) -> list[Array | str]:
-    """Give each replicate's θ̂ in the problem's working values, or the reason why it has none."""
-    outcomes: list[Array | str] = []
-    for seed in seeds:
-        try:
-            y, _ = simulate_response(problem, estimate.theta, np.random.default_rng(seed))
-            _, fitted = refit(problem, estimate, y)
-        except HGLMError:
-            outcomes.append("gave a response that the model cannot fit")
-            continue
-        if any(finding.kind == "separation" for finding in fitted.findings):
-            outcomes.append("were separated")
-        else:
-            outcomes.append(fitted.theta if fitted.converged else "did not converge")
-    return outcomes
+def _replicates(replicate: Replicate, seeds: list[np.random.SeedSequence]) -> list[Array | str]:
+    with np.errstate(all="ignore"):  # a worker does not inherit the caller's setting
+        return [replicate(np.random.default_rng(seed)) for seed in seeds]

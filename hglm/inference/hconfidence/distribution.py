@@ -2,52 +2,74 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
-from hglm.inference.hconfidence import methods
 from hglm.inference.hconfidence.bootstrap import bootstrap
-from hglm.inference.hconfidence.conditional import Conditional
+from hglm.inference.hconfidence.conditional import mixtures, thinned
 from hglm.inference.hconfidence.future import response_limits
-from hglm.inference.hconfidence.laws import Laws
-from hglm.inference.hconfidence.mixture import Mixture
-from hglm.inference.hconfidence.priors import FlatDeviations, Jeffreys
-from hglm.inference.hconfidence.propriety import check_estimate, check_tails, effect_bounds
-from hglm.inference.hconfidence.sample import Sample, weighted_quantiles
-from hglm.inference.hconfidence.warp import normal_points
-from hglm.inference.targets import Targets
+from hglm.inference.hconfidence.propriety import check_estimate
+from hglm.inference.protocol import Fit
 from hglm.inference.wald import Wald
-from hglm.likelihood.dispersions import LogLinear
-from hglm.likelihood.h import user_effects
-from hglm.likelihood.protocol import batch_size
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.posterior import LocalPosterior
+from hglm.likelihood.targets import Targets
+from hglm.numerics.sampling.laws import Laws
+from hglm.numerics.sampling.mixture import Mixture
+from hglm.numerics.sampling.sample import Normal, Sample, weighted_quantiles
+from hglm.numerics.sampling.sampler import DRAWS
+from hglm.numerics.sampling.warp import normal_points
 
 _LEAST_ESS = 100
 _WORST_ERROR = 0.01  # in the 2.5% beyond a 95% limit
 _MOST_LOST = 0.1  # the proposal's long tails may stray a little
-_REMEMBERED = 16  # sets of targets
+_LOST_VARIANCE = 100  # in working units: such a logarithm or ρ has run to a boundary
+
+
+class Sampling(NamedTuple):
+    """What fixes an h-confidence, and so the key that it is remembered by."""
+
+    method: str
+    draws: int | None
+    seed: int
 
 
 class Distribution:
     """A sample of θ, with v | y at each draw. It meets `Intervals`."""
 
-    def __init__(
-        self, wald: Wald, method: str, draws: int | None, seed: int, n_jobs: int, progress: bool
-    ) -> None:
-        self.problem, self.method = wald.problem, method
-        self.sample = sample_theta(wald, method, draws, seed, n_jobs, progress)
-        self.conditional = Conditional(self.problem, self.sample, use_all=draws is not None)
-        self._limits: dict[tuple[bytes, float], Array] = {}
-        self._review(wald)
+    def __init__(self, fit: Fit, sampling: Sampling, n_jobs: int, progress: bool) -> None:
+        self.sampling, self._parameters, self._p = (
+            sampling,
+            fit.parameters,
+            fit.parameters.n_coefficients,
+        )
+        self.is_held = _held_by_c3(fit.wald) & (sampling.method == "c3")
+        self.sample = self._draw(fit, n_jobs, progress)
+        self.cautions = () if sampling.method == "plugin" else tuple(self._cautions(fit))
+        for caution in self.cautions:
+            warn(caution, ApproximationWarning)
+
+    def _draw(self, fit: Fit, n_jobs: int, progress: bool) -> Sample:
+        method, draws, seed = self.sampling
+        if method == "plugin":
+            return Sample(fit.estimate.theta[:, None], np.ones(1))
+        check_estimate(fit.estimate, method)
+        if method == "bootstrap":
+            return bootstrap(fit.replicator(), draws, seed, n_jobs, progress)
+        if method == "c3":
+            fit.check_asymptotic()
+            return _asymptotic(fit.wald, ~self.is_held, draws or 4 * DRAWS, seed)
+        return fit.normalised(method, draws, seed)
 
     @cached_property
     def natural(self) -> Array:
         """The draws of θ in the values that users see."""
-        return self.problem.parameters.natural(self.sample.theta)
+        return self._parameters.natural(self.sample.theta)
 
     @cached_property
     def mc_error(self) -> float:
@@ -55,16 +77,21 @@ class Distribution:
         is_integrated = self.sample.normal is not None
         return self.sample.tail_error(self.natural[self._p * is_integrated :])
 
+    @property
+    def draws(self) -> Sample:
+        size = len(self.sample.weights)
+        return self.sample.take(np.arange(size if self.sampling.draws else min(size, DRAWS)))
+
     def parameter_mixture(self, places: Array) -> Mixture:
         """Give the distributions of some natural values, with β integrated out where it can be."""
-        sample, parameters = self.sample, self.problem.parameters
+        sample, p = self.sample, self._p
         mean, sd = self.natural[places], np.zeros((len(places), len(sample.weights)))
-        if sample.normal is not None:
-            own, rows = places < self._p, parameters.basis[places[places < self._p]]
-            mean[own] = rows @ (
-                parameters.centre[:, None] + parameters.unit * sample.normal.centres
-            )
-            sd[own] = parameters.unit * sample.normal.deviations(rows)
+        if sample.normal is not None and p:
+            coefficients = places[places < p]
+            centres = self._parameters.natural(np.vstack([sample.normal.centres, sample.theta[p:]]))
+            mean[places < p] = centres[coefficients]
+            slopes = self._parameters.jacobian(sample.theta[:, 0])[coefficients, :p]
+            sd[places < p] = sample.normal.deviations(slopes)
         return Mixture(Laws(mean, sd), sample.weights)
 
     def parameters(self, alpha: float) -> tuple[Array, Array]:
@@ -76,33 +103,28 @@ class Distribution:
         levels = np.array([alpha / 2, 1 - alpha / 2])
         return weighted_quantiles(values, self.sample.weights, levels)
 
-    def targets(self, targets: Targets, alpha: float) -> tuple[Array, Array, Array]:
-        key = _digest(targets), alpha
-        if key not in self._limits:
+    def targets(self, posterior: LocalPosterior, targets: Any, alpha: float) -> Array:
+        def compute() -> Array:
             band = np.empty((3, targets.size))
-            for rows, mixture in self.conditional.mixtures(targets):
+            for rows, mixture in mixtures(posterior, targets, self._thinned(posterior)):
                 band[:, rows] = mixture.sd, *mixture.limits(alpha)
-            self._limits = dict([*self._limits.items(), (key, band)][-_REMEMBERED:])
-        errors, lower, upper = self._limits[key].copy()
-        return errors, lower, upper
+            return band
 
-    def observations(
-        self, targets: Targets, var_weights: Array | None, dispersion: Array | None, alpha: float
-    ) -> tuple[Array, Array]:
-        parameters, theta = self.problem.parameters, self.conditional.sample.theta
-        weights = np.ones(targets.size) if var_weights is None else var_weights
-        model, limits = parameters.scale, np.empty((2, targets.size))
-        for rows, mixture in self.conditional.mixtures(targets):
-            scales = np.ones_like(mixture.laws.mean)
-            if isinstance(model, LogLinear):
-                assert dispersion is not None
-                scales *= model.value_for(theta[parameters.spans[model]], dispersion[rows])
-            elif model is not None:
-                scales *= model.value(theta[parameters.spans[model]])
-            limits[:, rows] = response_limits(
-                self.problem.family, mixture, scales, weights[rows], alpha
-            )
-        return limits[0], limits[1]
+        return posterior.remember((self.sampling, targets.digest, alpha), compute).copy()
+
+    def observations(self, posterior: DesignPosterior, rows: Targets, alpha: float) -> Array:
+        sample, limits = self._thinned(posterior), np.empty((2, rows.size))
+        assert rows.var_weights is not None
+        for some, mixture in mixtures(posterior, rows, sample):
+            parameters = posterior.parameters_at(rows.subset(some), sample.theta)
+            given = mixture, parameters, rows.var_weights[some]
+            limits[:, some] = response_limits(posterior.family, *given, alpha)
+        return limits
+
+    def of_effect(self, index: int, term: int, posterior: LocalPosterior, level: int) -> Mixture:
+        """Give the distribution of one effect of one group."""
+        place = np.array([level * len(posterior.groups[index].terms) + term])
+        return posterior.mixture(posterior.effects(index).subset(place), self._thinned(posterior))
 
     def resample(self, size: int, rng: np.random.Generator) -> Array:
         """Pick draws of θ in proportion to their weights, as evenly as can be."""
@@ -110,80 +132,62 @@ class Distribution:
         places = np.searchsorted(below, (np.arange(size) + rng.random()) / size * below[-1])
         return rng.permutation(places)
 
-    def draw_effects(self, draws: Array, rng: np.random.Generator) -> list[Array]:
-        """Draw v once at each of these draws of θ: (levels, columns, size) for each grouping.
-
-        Each effect has its own conditional law, and they depend on each other as in the normal
-        approximation. That is exact in a linear model, and wherever a block is a single effect.
-        """
-        random, step = self.problem.extended.random, batch_size(self.problem.extended.work)
-        if not random.factors:
+    def draw_effects(
+        self, posterior: LocalPosterior, draws: Array, rng: np.random.Generator
+    ) -> list[Array]:
+        """Draw v once at each of these draws of θ: (levels, terms, size) for each group."""
+        if not posterior.n_effects:
             return []
-        standard, parts = normal_points(random.n_nodes, len(draws), rng), []
-        for start in range(0, len(draws), step):
-            with np.errstate(all="ignore"):
-                point = self.problem.search.find(self.sample.theta[:, draws[start:][:step]]).point
-                moves = point.factor.colour(standard[:, start : start + step])
-                scores = moves / np.sqrt(point.factor.selected_inverse()[0])
-                z = self.conditional.of_nodes(point).at_scores(scores)
-            parts.append(user_effects(point.joint, z))
-        return [np.concatenate(own, axis=2) for own in zip(*parts, strict=True)]
+        standard = normal_points(posterior.n_effects, len(draws), rng)
+        return posterior.draw(self.sample.theta[:, draws], standard)
 
-    def _review(self, wald: Wald) -> None:
-        """Record what limits the trust in the sample, and warn of it."""
-        self.is_held = methods.held_by_c3(wald) & (self.method == "c3")
-        self.cautions = () if self.method == "plugin" else tuple(self._cautions(wald))
-        for caution in self.cautions:
-            warn(caution, ApproximationWarning)
+    def _thinned(self, posterior: LocalPosterior) -> Sample:
+        return thinned(posterior, self._parameters, self.sample, self.sampling.draws is not None)
 
-    def _cautions(self, wald: Wald) -> Iterator[str]:
-        sample, labels = self.sample, self.problem.parameters.labels
-        if not wald.estimate.converged:
-            yield f"The fit did not converge, so the {self.method} intervals cannot be trusted."
+    def _cautions(self, fit: Fit) -> Iterator[str]:
+        """Say what limits the trust in the sample."""
+        sample, method = self.sample, self.sampling.method
+        if not fit.estimate.converged:
+            yield f"The fit did not converge, so the {method} intervals cannot be trusted."
         if self.is_held.any():
-            names = ", ".join(labels[place].name for place in np.flatnonzero(self.is_held))
+            names = ", ".join(np.array(self._parameters.names)[self.is_held])
             yield (
                 f"C3 holds {names} at the estimate, where no normal approximation exists, so its "
                 'intervals are too narrow. Use method="h".'
             )
-        if sample.lost > _MOST_LOST and self.problem.design.groupings:
+        if sample.lost > _MOST_LOST and fit.posterior.groups:
             yield (
                 f"The likelihood could not be evaluated at {sample.lost:.0%} of the draws, as when "
-                f"the link lets a mean leave its range. The {self.method} intervals leave them out."
+                f"the link lets a mean leave its range. The {method} intervals leave them out."
             )
         if sample.ess < _LEAST_ESS or self.mc_error > _WORST_ERROR:
             yield (
-                f"The {self.method} intervals are rough: the effective sample size is "
+                f"The {method} intervals are rough: the effective sample size is "
                 f"{sample.ess:.0f} of {len(sample.weights)} draws, and the 2.5% beyond a 95% limit "
                 f"may be off by {100 * self.mc_error:.1f} points. Ask for more draws."
             )
 
-    @property
-    def _p(self) -> int:
-        return self.problem.parameters.n_coefficients
+
+def _held_by_c3(wald: Wald) -> Array:
+    """Mark each logarithm or ρ that has run to a boundary, where it has no normal distribution."""
+    is_lost = ~wald.is_regular | (np.diag(wald.covariance) > _LOST_VARIANCE)
+    is_lost[: wald.parameters.n_coefficients] = False
+    return np.asarray(is_lost & ~wald.parameters.may_vanish)
 
 
-def sample_theta(
-    wald: Wald, method: str, draws: int | None, seed: int, n_jobs: int, progress: bool
-) -> Sample:
-    """Draw θ by one method, if that gives a proper distribution."""
-    if method == "plugin":
-        return methods.plug_in(wald.estimate)
-    check_estimate(wald.estimate, method)
-    if method == "bootstrap":
-        return bootstrap(wald.problem, wald.estimate, draws, seed, n_jobs, progress)
-    rng = np.random.default_rng(seed)
-    if method == "c3":
-        return methods.asymptotic(wald, draws, rng)
-    problem = wald.problem
-    check_tails(problem, method, partial(effect_bounds, problem))
-    prior = Jeffreys(problem, wald.mode.eta) if method == "c1" else FlatDeviations(problem)
-    return methods.normalised(wald, prior, draws, rng)
+def _asymptotic(wald: Wald, is_free: Array, size: int, seed: int) -> Sample:
+    """Sample C3, which is normal in the working values: standard deviations, and log φ."""
+    theta, p = wald.estimate.theta, wald.parameters.n_coefficients
+    covariance = wald.covariance * np.outer(is_free, is_free)
+    standard = normal_points(len(theta), size, np.random.default_rng(seed))
+    moves = _symmetric_root(covariance[p:, p:]) @ standard[: len(theta) - p]
+    trend = covariance[:p, p:] @ np.linalg.pinv(covariance[p:, p:], hermitian=True)
+    root = _symmetric_root(covariance[:p, :p] - trend @ covariance[p:, :p])
+    normal = Normal(theta[:p, None] + trend @ moves, root[None], np.zeros(size, np.intp))
+    values = np.vstack([normal.colour(standard[len(theta) - p :]), theta[p:, None] + moves])
+    return Sample(values, np.full(size, 1 / size), normal if p else None)
 
 
-def _digest(targets: Targets) -> bytes:
-    digest = hashlib.blake2b(repr((list(targets.groupings), targets.is_fresh)).encode())
-    arrays = [x for grouping in targets.groupings.values() for x in vars(grouping).values()]
-    for array in (targets.columns, targets.offset, *arrays):
-        digest.update(b"-" if array is None else np.ascontiguousarray(array).tobytes())
-    return digest.digest()
+def _symmetric_root(covariance: Array) -> Array:
+    variances, axes = np.linalg.eigh(covariance)
+    return np.asarray((axes * np.sqrt(np.maximum(variances, 0))) @ axes.T)

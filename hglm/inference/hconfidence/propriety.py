@@ -9,27 +9,21 @@ effect spreads as σ², so one is enough for it, and an inverse-gamma effect's d
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.errors import ApproximationWarning, ModelError, warn
+from hglm.errors import ImproperError
+from hglm.families import Response
 from hglm.fitting import Estimate
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.posterior import Posterior
 from hglm.likelihood.problem import Problem
+from hglm.numerics.stacks import Groups
 
-
-class ImproperError(ModelError):
-    """The data do not give the distribution that an interval would come from."""
-
-    def warn_instead(self) -> None:
-        """Say why predictions of the random effects come without their intervals."""
-        warn(
-            "The random effects have no interval, so se, lower and upper are NaN. They are "
-            f"predicted at the estimates, and are no better determined than those. {self}",
-            ApproximationWarning,
-        )
+_ROUNDING = 1e-9  # of the share of a coefficient that an effect reproduces
 
 
 @dataclass(frozen=True)
@@ -66,20 +60,17 @@ def check_estimate(estimate: Estimate, method: str) -> None:
         )
 
 
-def check_tails(problem: Problem, method: str, bounds_of: Callable[[int, int], Bounds]) -> None:
-    """Refuse a model whose C1 or C2 density has infinite mass at large variances.
-
-    `bounds_of(grouping, column)` is `effect_bounds` over the whole table.
-    """
-    for index, grouping in enumerate(problem.design.groupings):
+def check_tails(problem: Problem, posterior: Posterior[DesignPosterior], method: str) -> None:
+    """Refuse a model whose C1 or C2 density has infinite mass at large variances."""
+    for index, grouping in enumerate(problem.outline.groupings):
         sizes = np.repeat(grouping.blocks, grouping.blocks)
         for a, effect in enumerate(problem.effects[index]):
-            if effect.name == "inverse_gamma":
+            if effect.is_bounded:
                 continue
-            bounds = bounds_of(index, a)
+            bounds = posterior.total(partial(_effect_bounds, index, a))
             n_levels, pinned = bounds.n_levels, bounds.n_pinned
-            explained = np.linalg.eigvalsh(bounds.reproduced / len(problem.design.response))
-            absorbed = int((explained > 1 - 1e-9).sum())
+            explained = np.linalg.eigvalsh(bounds.reproduced / problem.counts.n_rows)
+            absorbed = int((explained > 1 - _ROUNDING).sum())
             needs = {"c1": int(sizes[a]), "c2": 1 + effect.is_normal}
             if pinned - absorbed >= needs[method]:
                 continue
@@ -98,21 +89,24 @@ def check_tails(problem: Problem, method: str, bounds_of: Callable[[int, int], B
             )
 
 
-def effect_bounds(problem: Problem, index: int, column: int) -> Bounds:
-    """Measure how one column of one grouping is bounded by the problem's rows."""
-    levels = problem.extended.random.factors[index].levels
-    values = problem.design.groupings[index].columns.values[:, column]
-    rows = levels.sum(1.0 * (values != 0))
-    pulls = np.abs(levels.sum(_sides(problem) * np.sign(values)))
+def _effect_bounds(index: int, column: int, posterior: DesignPosterior) -> Bounds:
+    """Measure how one column of one grouping is bounded by the rows."""
+    grouping, columns = posterior.design.groupings[index], posterior.rows().columns
+    levels, values = (
+        Groups(grouping.codes, len(grouping.levels)),
+        grouping.columns.values[:, column],
+    )
+    if grouping.predictor:  # which stands in for no coefficient of the mean
+        columns = 0 * columns
+    sides = _sides(posterior.family, posterior.design.response) * (not grouping.predictor)
+    rows, one_sided = levels.sum(1.0 * (values != 0)), np.abs(levels.sum(sides * np.sign(values)))
     norms = np.sqrt(levels.sum(values**2))
-    sums = levels.sum(values[:, None] * problem.extended.columns)
-    projected = sums[norms > 0] / norms[norms > 0, None]
-    return Bounds(int((rows > 0).sum()), int((pulls < rows).sum()), projected.T @ projected)
+    projected = levels.sum(values[:, None] * columns)[norms > 0] / norms[norms > 0, None]
+    return Bounds(int((rows > 0).sum()), int((one_sided < rows).sum()), projected.T @ projected)
 
 
-def _sides(problem: Problem) -> Array:
+def _sides(family: Response, y: Array) -> Array:
     """Give the direction in which each row's mean may run off at no cost, or 0."""
-    family, y = problem.family, problem.design.response
     if not family.discrete:
         return np.zeros(len(y))
     low, high = family.mean_range

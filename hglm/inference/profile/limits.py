@@ -10,7 +10,7 @@ from scipy import special
 
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
-from hglm.inference.profile.chains import Chains, Peak, Stretched
+from hglm.numerics.chains import Chains, Peak, Stretched
 from hglm.numerics.optimize import Objective
 
 Coordinate = Callable[[Array, Array], tuple[Array, Array]]  # g and ∇g, of θ and the chains

@@ -1,47 +1,46 @@
-"""The natural values of a formula model's θ, on scales where their profiles are easy to follow."""
+"""The natural values of θ, on scales where their profiles are easy to follow."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.inference.profile.chains import Peak
-from hglm.likelihood.parameters import Parameters
+from hglm.design.parameters import Parameters
+from hglm.numerics.chains import Peak
 
 _VANISHED = 1e-5  # of a variance's cushion; less than this counts as zero
-_SATURATED = 8.0  # tanh of this is within 2e-7 of one
 
 
 class NaturalCoordinates:
     """Two chains for each value: first those for the lower limits, then those for the upper.
 
-    A variance goes down by its logarithm and up by its square root, and a structure's ρ moves by
-    its working value. A cushion, of a tenth of its error, keeps the logarithm smooth at zero.
+    A variance goes down by its logarithm and up by its square root, and a transformed value
+    moves by its working value. A cushion, of a tenth of its error, keeps the logarithm smooth at
+    zero.
     """
 
     def __init__(self, parameters: Parameters, peak: Peak) -> None:
         self._parameters, size = parameters, parameters.size
         self._places, self._signs = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
-        kinds = np.array([label.kind for label in parameters.labels] * 2)
-        is_positive = np.isin(kinds, ["variance", "scale"])
+        is_positive = np.array([label.is_variance for label in parameters.labels] * 2)
         self._is_log, self._is_root = (
             is_positive & (self._signs < 0),
             is_positive & (self._signs > 0),
         )
-        self._is_rho = kinds == "rho"
-        self.names = [label.name for label in parameters.labels] * 2
+        self._is_transformed = np.array([label.is_transformed for label in parameters.labels] * 2)
+        self.names = parameters.names * 2
         jacobian = parameters.jacobian(peak.off_saddles(peak.theta[:, None])[:, 0])
         self._cushions = np.tile(0.1 * np.linalg.norm(jacobian @ peak.root, axis=1), 2)
-        zeros = -np.log(self._cushions * (1 + _VANISHED))
-        self.edges = np.select([self._is_log, self._is_rho], [zeros, _SATURATED], np.inf)
+        with np.errstate(divide="ignore"):
+            zeros = -np.log(self._cushions * (1 + _VANISHED))
+        ends = self._signs * parameters.ends.ravel()
+        self.edges = np.select([self._is_log, self._is_transformed], [zeros, ends], np.inf)
 
     def __call__(self, theta: Array, chains: Array) -> tuple[Array, Array]:
-        (size, count), places, step = theta.shape, self._places[chains], 1e-30
-        nudged = theta[:, None] + 1j * step * np.eye(size)[:, :, None]
-        whole = self._parameters.natural(nudged.reshape(size, -1)).reshape(size, size, count)
-        own = whole[places, :, np.arange(count)].T
-        value, slope = self._parameters.natural(theta)[places, np.arange(count)], own.imag / step
-        cases = [self._is_log[chains], self._is_root[chains], self._is_rho[chains]]
+        (size, count), places = theta.shape, self._places[chains]
+        value = self._parameters.natural(theta)[places, np.arange(count)]
+        slope = self._parameters.jacobian(theta)[places, :, np.arange(count)].T
+        cases = [self._is_log[chains], self._is_root[chains], self._is_transformed[chains]]
         root, cushioned = np.sqrt(value), value + self._cushions[chains]
         g = np.select(cases, [np.log(cushioned), root, theta[places, np.arange(count)]], value)
         slope = np.select(
@@ -53,10 +52,12 @@ class NaturalCoordinates:
         """Turn each chain's g into a natural value."""
         g = self._signs * reached
         with np.errstate(all="ignore"):
-            rho = self._parameters.natural(np.where(self._is_rho, g, 0).reshape(2, -1).T).T.ravel()
+            mapped = self._parameters.natural(
+                np.where(self._is_transformed, g, 0).reshape(2, -1).T
+            ).T.ravel()
             variance = np.maximum(np.exp(g) - self._cushions, 0)
             values = np.select(
-                [self._is_log, self._is_root, self._is_rho], [variance, g**2, rho], g
+                [self._is_log, self._is_root, self._is_transformed], [variance, g**2, mapped], g
             )
         lower, upper = values.reshape(2, -1)
         return lower, upper

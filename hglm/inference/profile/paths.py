@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.errors import ApproximationWarning, warn
-from hglm.inference.hconfidence.propriety import ImproperError
-from hglm.inference.profile.chains import Chains, Peak, Spring
+from hglm.errors import ApproximationWarning, ImproperError, warn
 from hglm.inference.profile.density import DEPTHS, Densities
+from hglm.numerics.chains import Chains, Peak, Spring
 
 _STRIDE = 1.1  # in depth, between the points that are computed
 _LEAST_DEPTH = 4.0
@@ -16,14 +15,14 @@ _TAIL = 1e-4  # share of the mass that may be left to extrapolation
 _MOST_POINTS = 16
 
 
-def follow(peak: Peak, spring: Spring, centre: Array, slopes: Array, spread: Array) -> Densities:
+def follow(peak: Peak, spring: Spring, centre: Array, slopes: Array, deviation: Array) -> Densities:
     """Give the normalised profiles of n targets, of which chain c belongs to target c mod n.
 
-    `slopes` (size, n) is how each estimate moves with θ, and `spread` its rough error given θ.
+    `slopes` (size, n) is how each estimate moves with θ, and `deviation` its rough error given θ.
     """
     n = len(centre)
     signs, origin = np.repeat([-1.0, 1.0], n), np.tile(centre, 2)
-    scale, heading = _first_rates(peak, slopes, spread)
+    scale, heading = _first_rates(peak, slopes, deviation)
     # Each chain's points: the depth, the distance from the centre, and its rate in the depth.
     points = np.full((3, 2 * n, _MOST_POINTS + 1), np.nan)
     points[:2, :, 0], points[2, :, 0] = 0, scale
@@ -73,10 +72,10 @@ def follow(peak: Peak, spring: Spring, centre: Array, slopes: Array, spread: Arr
 
 
 def reach(
-    peak: Peak, spring: Spring, centre: Array, slopes: Array, spread: Array, aims: Array
+    peak: Peak, spring: Spring, centre: Array, slopes: Array, deviation: Array, aims: Array
 ) -> tuple[Array, Array, Array]:
     """Give a signed depth, a value and a slope of each profile, near each of its (n, 2) aims."""
-    count, (scale, heading) = 2 * len(centre), _first_rates(peak, slopes, spread)
+    count, (scale, heading) = 2 * len(centre), _first_rates(peak, slopes, deviation)
     with np.errstate(all="ignore"):
         start = peak.off_saddles(peak.theta[:, None] + 2 * heading)
         slack = np.where(scale > 0, 0.2 * scale, 1)
@@ -87,10 +86,10 @@ def reach(
     return depths * [-1, 1], values, slopes
 
 
-def _first_rates(peak: Peak, slopes: Array, spread: Array) -> tuple[Array, Array]:
+def _first_rates(peak: Peak, slopes: Array, deviation: Array) -> tuple[Array, Array]:
     """Guess how fast each chain's target and its θ move with the depth, as Wald would."""
     whitened = peak.root.T @ np.hstack([-slopes, slopes])
-    scale = np.sqrt(np.tile(spread, 2) ** 2 + (whitened**2).sum(axis=0))
+    scale = np.sqrt(np.tile(deviation, 2) ** 2 + (whitened**2).sum(axis=0))
     return scale, peak.root @ whitened / np.where(scale > 0, scale, 1)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from hglm._support.options import check_choice, position, whole_number
 from hglm._support.progress import Progress
+from hglm.design.rows import with_response
 from hglm.errors import ModelError
-from hglm.inference.leverage import Smoother
-from hglm.inference.simulate import simulate_modes, stream
-from hglm.results.checking import Checking
+from hglm.families.links import Log
+from hglm.results.checking import Checking, stream
 from hglm.results.intervals import Limits
 from hglm.results.plots import drawing
 
@@ -50,7 +50,7 @@ class FitPlots(Checking, Limits):
         -------
         matplotlib.figure.Figure
         """
-        wanted, groupings = self._random_columns(group, term), self._design.groupings
+        wanted, groupings = self._random_columns(group, term), self._outline.groupings
         scale = check_choice("scale", scale, ("v", "u"))
         names = dict.fromkeys(groupings[index].name for index, _ in wanted)
         tables = {name: self.ranef(name, scale, method, alpha, **options) for name in names}
@@ -89,7 +89,12 @@ class FitPlots(Checking, Limits):
         """
         kinds = _RESIDUAL_PLOTS if kind is None else [check_choice("kind", kind, _RESIDUAL_PLOTS)]
         residuals, fitted = self.resid_quantile(seed).to_numpy(), self.fittedvalues.to_numpy()
-        deviation = np.sqrt(max(1 - Smoother(self._wald.mode).trace() / self.nobs, 0))
+        deviation = np.sqrt(
+            max(
+                1 - self._fit.posterior.local("plot_residuals()").working_model.trace() / self.nobs,
+                0,
+            )
+        )
         figure, axes = drawing.panels(ax, len(kinds))
         for one, own in zip(axes, kinds, strict=False):
             if own == "qq":
@@ -101,7 +106,7 @@ class FitPlots(Checking, Limits):
             drawing.points(one, fitted, values)
             drawing.trend(one, fitted, values)
             one.axhline(0 if is_signed else deviation * np.sqrt(2 / np.pi), **drawing.GUIDE)
-            if self.model.family.link.name == "log" and fitted.max() > 30 * fitted.min() > 0:
+            if self.model.family.link == Log() and fitted.max() > 30 * fitted.min() > 0:
                 one.set_xscale("log")
             name = "Quantile residual" if is_signed else "Absolute quantile residual"
             drawing.name_axes(one, "Fitted mean", name)
@@ -138,14 +143,17 @@ class FitPlots(Checking, Limits):
         matplotlib.figure.Figure
         """
         wanted, nsim = self._random_columns(group, term), whole_number("nsim", nsim, least=2)
+        posterior = self._fit.posterior.local("plot_effect_distribution()")
         rng, modes = stream(seed, "effects"), []
         with Progress("Simulating", enabled=progress, total=nsim) as bar:
             for _ in range(nsim):
-                modes.append(simulate_modes(self._problem, self._estimate.theta, rng))
+                problem = self._problem.on(with_response(posterior.design, posterior.simulate(rng)))
+                drawn = problem.posterior(posterior.theta).local("A simulation")
+                modes.append([drawn.effect_modes(index) for index in range(len(drawn.groups))])
                 bar.advance()
         figure, axes = drawing.panels(ax, len(wanted))
         for one, (index, column) in zip(axes, wanted, strict=False):
-            name = self._design.groupings[index].name
+            name = self._outline.groupings[index].name
             own = self.random_effects[name].iloc[:, column]
             ordered = np.sort([mode[index][:, column] for mode in modes], axis=1)
             band = np.nanquantile(ordered, [0.5, 0.025, 0.975], axis=0)
@@ -157,7 +165,7 @@ class FitPlots(Checking, Limits):
 
     def _random_columns(self, group: str | None, term: str | None) -> list[tuple[int, int]]:
         """Give the places of the groupings and the columns that were asked for."""
-        groupings = self._design.groupings
+        groupings = self._outline.groupings
         if not groupings:
             raise ModelError("The model has no random term, so there are no effects to draw.")
         indices = range(len(groupings)) if group is None else [self._group_index(group)]

@@ -11,9 +11,8 @@ import pandas as pd
 
 from hglm._support.options import check_alpha, check_choice, did_you_mean
 from hglm.errors import DataError, ModelError
-from hglm.results.confidence import Confidence
 from hglm.results.plots import drawing
-from hglm.results.prediction import Prediction
+from hglm.results.prediction import Predicting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
 _CONFIDENCE_PLOTS = ("curve", "density")
 
 
-class IntervalPlots(Prediction, Confidence):
+class IntervalPlots(Predicting):
     """Plots that show uncertainty."""
 
     def plot_confidence(
@@ -112,6 +111,7 @@ class IntervalPlots(Prediction, Confidence):
         -------
         matplotlib.figure.Figure
         """
+        self._fit.posterior.local("plot_prediction()")
         table = self.get_prediction(data, **options).summary_frame(alpha, obs=obs)
         values = table.drop(columns="mean_se").to_numpy()
         x = self._varying(data, by) if x is None else x
@@ -130,7 +130,7 @@ class IntervalPlots(Prediction, Confidence):
         return figure
 
     def _varying(self, data: Any, by: Any) -> str:
-        encoder = self.model._encoder
+        encoder = self.model._backend.encoder
         taken = [name for part in encoder.outcome.parts for name in part.variables]
         taken += [by] if isinstance(by, str) else []
         others = [

@@ -185,7 +185,7 @@ def test_every_kind_of_model_has_intervals_around_its_estimates(table, formula, 
 def test_a_dear_prior_is_interpolated_without_moving_the_limits(monkeypatch):
     data = direct.one_way("gaussian", 6, seed=1, rows=60)
     exact = hglm.hglm("y ~ 1 + (1|g)", data).fit().h_confidence()
-    monkeypatch.setattr("hglm.inference.hconfidence.methods._DEAR", np.inf)
+    monkeypatch.setattr("hglm.inference.hconfidence.density._FEW_EVALUATIONS", np.inf)
     table = hglm.hglm("y ~ 1 + (1|g)", data).fit().conf_int(method="h")
     assert not table.equals(exact.conf_int())
     for name, row in table.iterrows():

@@ -1,0 +1,162 @@
+"""The layout of θ: its blocks, one after another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from hglm._support.typing import Array
+from hglm.design.arrays import Design
+from hglm.design.blocks import (
+    Coefficients,
+    Constant,
+    Correlation,
+    LinearPredictor,
+    Parameter,
+    ParameterBlock,
+    ResponseBlock,
+    Vanishing,
+)
+from hglm.design.loadings import CholeskyLoading, Loading, LogLinearLoading
+from hglm.families import Response, ResponseParameter
+
+
+class Parameters:
+    """Maps the whole of θ, shaped (size,) or (size, B), as its blocks map their rows.
+
+    The first `n_coefficients` values enter the mean's predictor linearly, and the rest are called
+    the *dispersions*.
+    """
+
+    def __init__(self, blocks: Iterable[ParameterBlock], n_coefficients: int = 0) -> None:
+        self.n_coefficients = n_coefficients
+        self.labels: list[Parameter] = []
+        self.spans: dict[ParameterBlock, slice] = {}
+        for block in blocks:
+            self.spans[block] = slice(len(self.labels), len(self.labels) + len(block.labels))
+            self.labels += block.labels
+        self.size = len(self.labels)
+        taken: set[str] = set()
+        for place, label in enumerate(self.labels):
+            while label.name in taken:  # a covariate may be named `scale`, and keeps its name
+                label = self.labels[place] = replace(label, name=f"{label.name}_")
+            taken.add(label.name)
+
+    @cached_property
+    def dispersions(self) -> Parameters:
+        """The layout of θ without the coefficients."""
+        return Parameters(b for b, span in self.spans.items() if span.start >= self.n_coefficients)
+
+    @property
+    def names(self) -> list[str]:
+        return [label.name for label in self.labels]
+
+    @cached_property
+    def may_vanish(self) -> Array:
+        """Which working values are square roots of variances, whose zero is a boundary."""
+        return np.array([block.may_vanish for block in self.spans for _ in block.labels], bool)
+
+    @property
+    def ends(self) -> Array:
+        return np.hstack([block.ends for block in self.spans])
+
+    def natural(self, theta: Array) -> Array:
+        return self._each(lambda block, x: block.natural(x), theta)
+
+    def working(self, natural: Array) -> Array:
+        return self._each(lambda block, x: block.working(x), natural)
+
+    def to_sampling(self, theta: Array) -> Array:
+        return self._each(lambda block, x: block.to_sampling(x), theta)
+
+    def from_sampling(self, psi: Array) -> Array:
+        return self._each(lambda block, x: block.from_sampling(x), psi)
+
+    def sampling_log_jacobian(self, psi: Array) -> Array:
+        return np.asarray(sum(b.sampling_log_jacobian(psi[s]) for b, s in self.spans.items()))
+
+    def log_prior(self, theta: Array) -> Array:
+        return np.asarray(sum(block.log_prior(theta[span]) for block, span in self.spans.items()))
+
+    def jacobian(self, theta: Array) -> Array:
+        """Differentiate the natural values in the working ones, as (size, size) or with B."""
+        batch = theta.reshape(self.size, -1)
+        jacobian = np.zeros((self.size, *batch.shape))
+        for block, span in self.spans.items():
+            jacobian[span, span] = block.jacobian(batch[span])
+        return jacobian.reshape(self.size, *theta.shape)
+
+    def _each(self, function: Callable[[ParameterBlock, Array], Array], values: Array) -> Array:
+        batch = values if values.ndim == 2 else values[:, None]
+        parts = [function(block, batch[span]) for block, span in self.spans.items()]
+        return np.concatenate([batch[:0], *parts]).reshape(values.shape)
+
+
+@dataclass(frozen=True)
+class State:
+    """θ unpacked into what the model's densities take, or a gradient laid out the same way."""
+
+    coefficients: Array  # (p, B) in the orthogonal basis, less the centre
+    loadings: list[Array]  # for each grouping, Λ as (k, k, levels or 1, B)
+    rhos: list[Array | None]  # for each grouping, its structure's parameters as (r, B)
+    response: list[Array]  # for each parameter of the response, (rows or 1, B) under its link
+
+
+class ModelParameters(Parameters):
+    """θ of a design: the coefficients, each grouping's dispersions, then those of the response."""
+
+    def __init__(self, design: Design, family: Response, centre: Array, unit: float) -> None:
+        self.centre, self.unit, self.basis = centre, unit, design.fixed.basis
+        self.coefficients = Coefficients(design.fixed, centre, unit)
+        self.loadings: list[Loading] = [
+            LogLinearLoading(g, g.dispersion)
+            if g.dispersion
+            else CholeskyLoading(g, 1.0 if g.predictor else unit)
+            for g in design.groupings
+        ]
+        self.correlations = [
+            Correlation(g.name, g.structure) if g.structure and g.structure.ranges else None
+            for g in design.groupings
+        ]
+        self.response = [_response_block(design, family, own) for own in family.parameters]
+        # The block of φ, if there is one
+        self.scale = self.response[family.parameters.index(family.scale)] if family.scale else None
+        by_grouping = chain.from_iterable(zip(self.loadings, self.correlations, strict=True))
+        blocks = [self.coefficients, *filter(None, by_grouping), *self.response]
+        super().__init__(blocks, len(design.fixed.names))
+
+    @property
+    def log_volume(self) -> float:
+        """Log |∂β/∂θ|, which REML needs because it integrates over the natural coefficients."""
+        return float(np.log(np.abs(self.unit * np.diag(self.basis))).sum())
+
+    def unpack(self, theta: Array) -> State:
+        def value(block: ParameterBlock) -> Array:
+            return block.value(theta[self.spans[block]])
+
+        return State(
+            value(self.coefficients),
+            list(map(value, self.loadings)),
+            [None if block is None else value(block) for block in self.correlations],
+            list(map(value, self.response)),
+        )
+
+    def pullback(self, theta: Array, gradient: State) -> Array:
+        """Turn a gradient in the state, whose axes of length one may be full, into that in θ."""
+        score = np.empty_like(theta)
+        blocks = [self.coefficients, *self.loadings, *self.correlations, *self.response]
+        slopes = [gradient.coefficients, *gradient.loadings, *gradient.rhos, *gradient.response]
+        for block, slope in zip(blocks, slopes, strict=True):
+            if block is not None and slope is not None:
+                score[self.spans[block]] = block.pullback(theta[self.spans[block]], slope)
+        return score
+
+
+def _response_block(design: Design, family: Response, own: ResponseParameter) -> ResponseBlock:
+    if (matrix := design.predictors.get(own.name)) is not None:
+        return LinearPredictor(matrix, own.predictor_name, own.predictor_name)
+    return Vanishing(own, family.special_case or "simpler") if own.may_vanish else Constant(own)

@@ -1,0 +1,77 @@
+"""The fit of a design, in memory or in partitions."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from hglm._support.typing import Array
+from hglm.design.parameters import ModelParameters
+from hglm.design.rows import observation_rows, with_response
+from hglm.errors import HGLMError
+from hglm.fitting import Estimate, recipe_for, refit
+from hglm.inference.hconfidence.density import normalised
+from hglm.inference.profile.adjusted import AdjustedLikelihood
+from hglm.inference.protocol import Fit, Replicate
+from hglm.inference.wald import Wald
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.likelihood import Likelihood
+from hglm.likelihood.posterior import Posterior
+from hglm.likelihood.problem import Problem
+from hglm.numerics.optimize import Objective
+from hglm.numerics.sampling.sample import Sample
+
+
+class DesignFit(Fit):
+    """A problem with its estimate."""
+
+    parameters: ModelParameters
+    posterior: Posterior[DesignPosterior]
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        super().__init__(Wald(problem.parameters, estimate), problem.posterior(estimate.theta))
+        self.problem = problem
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.problem.likelihood(self.estimate.recipe)
+
+    @cached_property
+    def objective(self) -> Objective:
+        if self.estimate.reml:
+            return AdjustedLikelihood(self.likelihood, self.estimate.theta)
+        return self.likelihood
+
+    @property
+    def profile_work(self) -> float:
+        likelihood = self.likelihood
+        is_differenced = self.estimate.reml and not likelihood.has_closed_profile
+        passes = 10 + 4 * likelihood.n_coefficients if is_differenced else 1
+        return self.posterior.local("A profile").mode_work + 0.2 * passes * likelihood.work
+
+    def refine(self, theta: Array) -> Fit:
+        recipe = recipe_for(self.problem, self.estimate.recipe, theta)
+        if recipe == self.estimate.recipe:
+            return self
+        return DesignFit(self.problem, replace(self.estimate, recipe=recipe))
+
+    def normalised(self, method: str, draws: int | None, seed: int) -> Sample:
+        return normalised(self.problem, self.estimate, self.posterior, method, draws, seed)
+
+    def replicator(self) -> Replicate:
+        observation_rows(self.problem.whole("The bootstrap"))  # refuses weights that give no draws
+        # The caches that a problem gathers are large, and of no use to a refit.
+        return partial(_replicate, self.problem.fresh(), self.estimate)
+
+
+def _replicate(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> Array | str:
+    posterior = problem.posterior(estimate.theta).local("The bootstrap")
+    try:
+        found = refit(problem, estimate, with_response(posterior.design, posterior.simulate(rng)))
+    except HGLMError:
+        return "gave a response that the model cannot fit"
+    if any(finding.kind == "separation" for finding in found.findings):
+        return "were separated"
+    return found.theta if found.converged else "did not converge"

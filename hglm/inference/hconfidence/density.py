@@ -1,0 +1,250 @@
+"""C1 and C2 for a design: the likelihood times a prior, as a density for the sampler."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from hglm._support.typing import Array
+from hglm.fitting import Estimate, cheap_recipe, recipe_for
+from hglm.inference.hconfidence.propriety import check_tails
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.likelihood import Likelihood, batch_size
+from hglm.likelihood.posterior import Posterior
+from hglm.likelihood.priors import LogPrior
+from hglm.likelihood.problem import Problem
+from hglm.numerics.sampling import sampler
+from hglm.numerics.sampling.sample import Sample
+from hglm.numerics.sampling.warp import normal_points
+from hglm.numerics.stacks import positive_cholesky
+
+_BUDGET = 2e7  # `Likelihood.work` that takes about a second
+_OVERHEAD = 30_000  # the same, for what a call costs when it cannot be batched
+_FEW_EVALUATIONS = 64  # in the budget: too few to spend on a larger rule or on an exact prior
+# How many times cheaper a stand-in must be, if it moves θ by under a standard error, and if not
+_WORTHWHILE_SAVING = 4, 30
+_MOST_CORRECTIONS = 512  # draws at which the accurate likelihood corrects its stand-in
+_NEAR = 0.77  # standard errors from β̂, within which the last Newton step is taken on trust
+_RUN_OFF = 0.01  # the curvature of a logarithm that has run towards a boundary
+_PRIOR_STEP = 0.02  # of a difference of the log prior in a narrow coordinate
+_PRIOR_KNOTS = np.array([-4, -2, -0.9, 0.9, 2, 4])  # standard deviations along a wide one
+
+
+def normalised(
+    problem: Problem,
+    estimate: Estimate,
+    posterior: Posterior[DesignPosterior],
+    method: str,
+    draws: int | None,
+    seed: int,
+) -> Sample:
+    """Sample C1 or C2."""
+    check_tails(problem, posterior, method)
+    p, rng = problem.parameters.n_coefficients, np.random.default_rng(seed)
+    with np.errstate(all="ignore"):
+        density = _Density(problem, estimate, posterior, method, rng)
+        sample = sampler.draw(density, density.start, draws, rng)
+        if (accurate := density.accurate_likelihood) is not None:
+            size = 8 * (1 + len(density.start))
+            if not density.is_narrow:
+                size = max(size, min(3 * _affordable(accurate), _MOST_CORRECTIONS))
+            sample = sampler.correct(sample, density.shortfall, size, p)
+            note = (
+                f"Laplace's approximation was corrected to the ELA by regression on {size} draws."
+            )
+            sample = replace(sample, notes=(*sample.notes, note))
+    return replace(sample, theta=density.working(sample.theta[:p], sample.theta[p:]))
+
+
+class _Density(sampler.Density):
+    """ℓ plus a log prior. A cheap ℓ, corrected to the same score, may stand in for a costly one."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        estimate: Estimate,
+        posterior: Posterior[DesignPosterior],
+        method: str,
+        rng: np.random.Generator,
+    ) -> None:
+        # 1. Place the bulk of the dispersions ψ.
+        self.n_coefficients = p = problem.parameters.n_coefficients
+        self._dispersions, self.is_normal = problem.parameters.dispersions, problem.is_linear
+        rough = _rough_draws(estimate, problem.start, rng)
+        self.start = self._dispersions.to_sampling(rough[p:])
+        is_wide = self.start.std(axis=1) >= sampler.NARROW
+        self.is_narrow = not is_wide.any()
+        self._beta, self._psi = (
+            estimate.theta[:p, None],
+            np.median(self.start, axis=1, keepdims=True),
+        )
+
+        # 2. Choose the likelihood: one that holds where the variances are as large as they may be.
+        self._likelihood = likelihood = problem.likelihood(estimate.recipe)
+        if _affordable(likelihood) >= _FEW_EVALUATIONS and not problem.has_closed_form:
+            upper = np.quantile(self.start, 0.975, axis=1, keepdims=True)
+            far = self.working(self._beta, self._psi + np.minimum(2 * (upper - self._psi), 3))
+            recipe = recipe_for(problem, estimate.recipe, far[:, 0], rough=True)
+            self._likelihood = likelihood = problem.likelihood(recipe)
+        self.accurate_likelihood: Likelihood | None = None
+        self._correction = np.zeros(len(self._psi))
+        cheap = problem.likelihood(cheap_recipe(estimate.recipe))
+        if cheap is not likelihood and _affordable(likelihood) < sampler.DRAWS / 2:
+            correction = self._score_difference(likelihood, cheap)
+            bias = np.std(correction @ np.vstack([rough[:p], self.start]))  # in standard errors
+            if likelihood.work > cheap.work * _WORTHWHILE_SAVING[not bias < 1]:
+                self._likelihood = _Corrected(cheap, self._beta, correction[:p])
+                self.accurate_likelihood, self._correction = likelihood, correction[p:]
+        self._calibration = self._calibrate(estimate)
+
+        # 3. Choose the prior.
+        n_effects = problem.counts.n_levels @ [len(effects) for effects in problem.effects]
+        is_saturated = bool(n_effects + p >= problem.counts.n_observations)
+        self._posterior, self._prior_of = posterior, partial(_prior, method, is_saturated)
+        self._prior_work = posterior.total(partial(_prior_work, method))
+        self.affordable = _affordable(self._likelihood, self._prior_work)
+        self._log_prior: Callable[[Array], Array] = self._exact_prior
+        is_costly = self.affordable < (sampler.DRAWS if self.is_narrow else _FEW_EVALUATIONS)
+        if is_costly and is_wide.sum() <= 1:
+            self._log_prior = self._additive_prior(is_wide)
+
+    def working(self, beta: Array, psi: Array) -> Array:
+        beta = np.broadcast_to(beta, (len(beta), psi.shape[1]))
+        return np.vstack([beta, self._dispersions.from_sampling(psi)])
+
+    def conditional(self, psi: Array) -> tuple[Array, Array, Array]:
+        theta, tolerance = self.working(self._beta, psi), np.inf if self.is_normal else _NEAR
+        theta, value, score, information = self._likelihood.near_best(theta, tolerance)
+        roots = self._calibration @ _covariance_roots(information)
+        whitened = np.einsum("bji,jb->ib", roots, score)
+        gain = 0.5 * (whitened**2).sum(axis=0)
+        step = np.einsum("bij,jb->ib", roots, whitened) * (gain < max(tolerance**2, 1))
+        value = value + (gain if self.is_normal else np.minimum(gain, 1))
+        value += np.log(np.einsum("bii->bi", roots)).sum(axis=1) + self._in_dispersions(psi)
+        value += self._log_prior(psi)
+        return theta[: len(step)] + step, roots, np.where(np.isfinite(value), value, -np.inf)
+
+    def log_density(self, beta: Array, psi: Array) -> Array:
+        return np.asarray(self._loglike(beta, psi) + self._log_prior(psi))
+
+    def shortfall(self, values: Array) -> Array:
+        """Give the accurate ℓ less its stand-in, at draws of (β, ψ)."""
+        assert self.accurate_likelihood is not None
+        beta, psi = np.split(values, [self.n_coefficients])
+        accurate = self.accurate_likelihood.evaluate(self.working(beta, psi), score=False)[0]
+        return np.asarray(accurate - self._loglike(beta, psi))
+
+    def _loglike(self, beta: Array, psi: Array) -> Array:
+        value = self._likelihood.evaluate(self.working(beta, psi), score=False)[0]
+        return np.asarray(value + self._in_dispersions(psi))
+
+    def _in_dispersions(self, psi: Array) -> Array:
+        """Give the part of the stand-in's correction that `_Corrected` leaves."""
+        return np.asarray(self._correction @ np.tanh(psi - self._psi))
+
+    def _calibrate(self, estimate: Estimate) -> Array:
+        """Give the map that turns the h-information's Cov β into that of ℓ, at the estimate."""
+        p = self.n_coefficients
+        if self._likelihood.knows_exactly:
+            return np.eye(p)
+        guide = self._likelihood.coefficient_information(estimate.theta[:, None])
+        true = _covariance_roots(estimate.information[None, :p, :p])
+        calibration = (true @ positive_cholesky(guide).transpose(0, 2, 1))[0]
+        is_mild = np.all(np.abs(np.log(np.diag(calibration))) < 0.5)
+        return calibration if is_mild else np.eye(p)
+
+    def _exact_prior(self, psi: Array) -> Array:
+        value = self._posterior.total(partial(self._prior_of, self.working(self._beta, psi))).value
+        return np.asarray(value + self._dispersions.sampling_log_jacobian(psi))
+
+    def _additive_prior(self, is_wide: Array) -> Callable[[Array], Array]:
+        """Take the log prior as linear in the narrow coordinates, plus a curve in a wide one."""
+        axes = np.eye(len(self._psi))
+        knots = _PRIOR_KNOTS * self.start[is_wide].std(axis=1)[:, None]
+        steps = [0 * self._psi, _PRIOR_STEP * axes[:, ~is_wide], axes[:, is_wide] @ knots]
+        values = self._exact_prior(self._psi + np.hstack(steps[: 2 + is_wide.any()]))
+        near, far = np.split(values[1:] - values[0], [np.count_nonzero(~is_wide)])
+
+        def log_prior(psi: Array) -> Array:
+            moves, middle = psi - self._psi, len(_PRIOR_KNOTS) // 2
+            total: Array = near / _PRIOR_STEP @ moves[~is_wide]
+            for x, move in zip(knots, moves[is_wide], strict=True):
+                curve = CubicSpline(
+                    np.insert(x, middle, 0), np.insert(far, middle, 0), bc_type="natural"
+                )
+                inside = np.clip(move, x[0], x[-1])
+                total = total + curve(inside) + curve(inside, 1) * (move - inside)
+            return total
+
+        return log_prior
+
+    def _score_difference(self, accurate: Likelihood, cheap: Likelihood) -> Array:
+        """Give what the cheap score lacks, in (β, ψ)."""
+        p, theta, step = self.n_coefficients, self.working(self._beta, self._psi), 1e-6
+        slope = (accurate.evaluate(theta)[1] - cheap.evaluate(theta)[1])[:, 0]
+        moved = self._dispersions.from_sampling(self._psi + step * np.eye(len(self._psi)))
+        slope[p:] = slope[p:] @ (moved - theta[p:]) / step
+        return np.asarray(np.nan_to_num(slope, posinf=0, neginf=0))
+
+
+class _Corrected(Likelihood):
+    """ℓ plus a bounded term that adds `correction` to its score in the coefficients at `beta`."""
+
+    def __init__(self, likelihood: Likelihood, beta: Array, correction: Array) -> None:
+        super().__init__(likelihood.parameters, likelihood.work)
+        self._likelihood, self._beta, self._correction = likelihood, beta, correction
+
+    def _in_chunks(self, function: Callable[[Array], Any], theta: Array) -> list[Any]:
+        return [function(theta)]
+
+    def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
+        value, slope = self._likelihood.evaluate(theta, score=score)
+        moves = np.tanh(theta[: len(self._beta)] - self._beta)
+        if score:
+            slope[: len(moves)] += self._correction[:, None] * (1 - moves**2)
+        return value + self._correction @ moves, slope
+
+    def _coefficient_information(self, theta: Array) -> Array:
+        return self._likelihood.coefficient_information(theta)
+
+
+def _prior(method: str, is_saturated: bool, theta: Array, posterior: DesignPosterior) -> LogPrior:
+    priors, step = posterior.priors, batch_size(_prior_work(method, posterior) // 16)
+    may_vanish = is_saturated or not posterior.family.has_residual_scale
+    function = (
+        priors.jeffreys if method == "c1" else partial(priors.flat, scale_may_vanish=may_vanish)
+    )
+    with np.errstate(all="ignore"):
+        return LogPrior.joined(
+            [function(theta[:, at : at + step]) for at in range(0, theta.shape[1], step)]
+        )
+
+
+def _prior_work(method: str, posterior: DesignPosterior) -> int:
+    return posterior.priors.work(method)
+
+
+def _rough_draws(estimate: Estimate, start: Array, rng: np.random.Generator) -> Array:
+    """Draw from the Wald approximation, a little widened, with flat directions cut short."""
+    curvatures, axes = np.linalg.eigh(estimate.information)
+    # A logarithm that ran off towards a boundary says nothing of where the mass is.
+    flat = axes[:, np.abs(curvatures) < _RUN_OFF]
+    centre = estimate.theta + flat @ (flat.T @ (start - estimate.theta))
+    root = 1.1 * axes / np.sqrt(np.maximum(np.abs(curvatures), 0.5))
+    return np.asarray(centre[:, None] + root @ normal_points(len(root), 256, rng))
+
+
+def _affordable(likelihood: Likelihood, extra: int = 0) -> int:
+    return int(_BUDGET / (likelihood.work + extra + _OVERHEAD / likelihood.batch_size))
+
+
+def _covariance_roots(information: Array) -> Array:
+    root = positive_cholesky(information)
+    valid = np.isfinite(root).all(axis=(1, 2), keepdims=True)
+    inverse = np.linalg.inv(np.where(valid, root, np.eye(root.shape[1])))
+    return np.where(valid, inverse.transpose(0, 2, 1), np.nan)

@@ -1,0 +1,276 @@
+"""v | y, θ for a design in memory: from the mode and the curvature of ℓe."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from scipy import sparse
+
+from hglm._support.threads import map_threads
+from hglm._support.typing import Array
+from hglm.design import Design, NewRows
+from hglm.design.rows import observation_rows
+from hglm.families import Effect
+from hglm.families.predictor import UncertainPredictor
+from hglm.families.response import or_one
+from hglm.likelihood import pinned
+from hglm.likelihood.extended import Joint, Point
+from hglm.likelihood.likelihood import batch_size
+from hglm.likelihood.lines import Lines, unseen_laws
+from hglm.likelihood.mode import ModeSearch
+from hglm.likelihood.posterior import Group, LocalPosterior, Pin
+from hglm.likelihood.priors import ReferencePriors
+from hglm.likelihood.targets import Linear, Targets
+from hglm.likelihood.working import WorkingModel
+from hglm.numerics.sampling.laws import Laws
+from hglm.numerics.sampling.mixture import Mixture
+from hglm.numerics.sampling.sample import Sample
+from hglm.numerics.stacks import sparse_product
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_STEP = 1e-5  # of a central difference in the working dispersions
+
+
+class DesignPosterior(LocalPosterior):
+    """Its targets are `Targets`: effects, or the linear predictors of fitted or new rows.
+
+    `part` numbers the parts of one table, so that each can have random numbers of its own.
+    """
+
+    def __init__(self, design: Design, search: ModeSearch, theta: Array, part: int = 0) -> None:
+        self.design, self.theta, self.part = design, theta, part
+        self._search, self._extended = search, search.extended
+        self.family, self.parameters = self._extended.observations.family, self._extended.parameters
+        terms = self._extended.random.terms
+        self.n_effects = self._extended.random.n_nodes
+        self.mode_work = self._extended.work  # the numbers that one θ takes in a search for ṽ
+        self.groups = [
+            Group(grouping.name, grouping.columns.names, term.effects)
+            for grouping, term in zip(design.groupings, terms, strict=True)
+        ]
+        are_normal = all(effect.is_normal for term in terms for effect in term.effects)
+        self.is_normal = not terms or (are_normal and self.family.is_linear)
+
+    def at(self, theta: Array) -> Self:
+        return type(self)(self.design, self._search, theta, self.part)
+
+    @property
+    def description(self) -> str:
+        if self.is_normal:
+            return "exact (normal)"
+        return "exact (quadrature)" if self._lines.is_exact else "Laplace's marginal density"
+
+    def levels(self, index: int) -> pd.Index:
+        return self.design.groupings[index].levels
+
+    # Targets
+
+    def effects(self, index: int) -> Targets:
+        return Targets.of_effects(self._extended, index)
+
+    def rows(self, new: NewRows | None = None) -> Targets:
+        """Give η of the fitted rows, or of new ones."""
+        if new is None:
+            return Targets.of_fitted_rows(self._extended, self.design)
+        return Targets.of_new_rows(self._extended, new)
+
+    def means(self, rows: Targets) -> Targets:
+        """Give the link of the rows' means, linear in v around ṽ. For most families that is η."""
+        if self.family.has_linked_mean:
+            return rows
+        parts = rows.predictors(self._mode.joint, with_unseen=False)
+        return replace(rows, reference=np.hstack([x.at(self._mode.z) - x.fixed for x in parts]))
+
+    def distinct(self, targets: Targets) -> tuple[Array, Array]:
+        # Two targets are the same if they agree at a point with nothing special about it.
+        rng = np.random.default_rng(0)
+        theta = self.theta + rng.uniform(0.1, 0.2, len(self.theta))
+        linear = targets.linear(Joint(self._extended, theta[:, None]))
+        values = linear.at(rng.standard_normal((self.n_effects, 1))) + 1j * linear.unseen_variance
+        _, first, places = np.unique(values[:, 0], return_index=True, return_inverse=True)
+        return first, places
+
+    # The normal approximation at `theta`
+
+    def modes(self, targets: Targets) -> Array:
+        return self._seen(targets).at(self._mode.z)[:, 0]
+
+    def variances(self, targets: Targets) -> Array:
+        return np.asarray(np.maximum(self._seen(targets).variance(self._mode.factor)[:, 0], 0))
+
+    def unseen(self, targets: Targets) -> list[tuple[Effect, Array]]:
+        return [(effect, sigma[:, 0]) for effect, sigma in targets.linear(self._mode.joint).unseen]
+
+    def unseen_peak(self, targets: Targets) -> tuple[Array, Array]:
+        return pinned.unseen_peak(targets.linear(self._mode.joint))
+
+    def coefficient_slopes(self, targets: Targets, n_coefficients: int) -> Array:
+        return targets.coefficient_slopes(self._seen(targets), self._mode)[:, :, 0]
+
+    def slopes(self, targets: Targets) -> Array:
+        coefficients = self.coefficient_slopes(targets, self.parameters.n_coefficients)
+        ends = [targets.linear(joint, with_unseen=False).at(z) for joint, z in self._neighbours]
+        changes = (ahead - behind for ahead, behind in zip(ends[::2], ends[1::2], strict=True))
+        return np.hstack([coefficients, *(change / (2 * _STEP) for change in changes)])
+
+    def covariance_times(self, matrix: Array) -> Array:
+        solved = self._mode.factor.solve(sparse_product(self._to_effects.T, matrix)[..., None])
+        return sparse_product(self._to_effects, solved[..., 0])
+
+    def pin(self, targets: Targets) -> Pin:
+        return partial(pinned.pin, self._search, targets)
+
+    def departures(self, targets: Targets, offsets: Array) -> list[tuple[Array, Array]]:
+        return pinned.departures(self._mode, targets.linear(self._mode.joint), offsets)
+
+    # The laws at many θ
+
+    def work(self, with_coefficients: bool = False) -> int:
+        return self._row_work(with_coefficients) + (0 if self.is_normal else self._lines.work)
+
+    def mixture(self, targets: Targets, sample: Sample) -> Mixture:
+        size, p = len(sample.weights), self.parameters.n_coefficients
+        step = batch_size(self._row_work(sample.normal is not None) + targets.size * (1 + p // 4))
+        with np.errstate(all="ignore"):
+            chunks = np.split(np.arange(size), range(step, size, step))
+            parts = map_threads(partial(self._laws, targets, sample), chunks)
+        laws = Laws.side_by_side([laws for laws, _ in parts])
+        is_usable = np.concatenate([found for _, found in parts])
+        is_usable &= np.isfinite(laws.mean + laws.sd).all(axis=0)
+        weights = sample.weights * is_usable
+        return Mixture(laws.cleared(~is_usable), weights / weights.sum())
+
+    def _laws(self, targets: Targets, sample: Sample, draws: Array) -> tuple[Laws, Array]:
+        theta, normal = sample.theta[:, draws], sample.normal and sample.normal.take(draws)
+        if normal is not None:
+            theta[: len(normal.centres)] = normal.centres
+        if not self.n_effects:  # then the rows of the fit play no part
+            linear = targets.linear(Joint(self._extended, theta))
+            deviations = 0 if normal is None else normal.deviations(targets.columns)
+            deviations = self.parameters.unit * np.abs(linear.slope) * deviations
+            return Laws(linear.fixed, deviations + 0 * linear.fixed), np.ones(len(draws), bool)
+
+        # 1. The effects that the data saw
+        mode = self._search.find(theta)
+        point = mode.point
+        linear = targets.linear(point.joint)
+        if self.is_normal or not linear.weights.any():
+            laws = Laws(linear.at(point.z), np.sqrt(np.maximum(linear.variance(point.factor), 0)))
+        else:
+            laws = self._lines.laws(point, linear)
+        # 2. Those that they did not
+        for effect, sigma in linear.unseen:
+            laws = laws.plus(unseen_laws(effect, sigma + 0 * laws.mean))
+        # 3. The coefficients, where they are normal given the dispersions
+        if normal is not None:
+            slopes = targets.coefficient_slopes(linear, point).transpose(2, 0, 1)
+            deviations = np.linalg.norm(slopes.copy() @ normal.roots[normal.which], axis=2).T
+            laws = laws.plus(Laws(np.zeros_like(deviations), deviations))
+        return laws, mode.found
+
+    def draw(self, theta: Array, standard: Array) -> list[Array]:
+        step, parts = batch_size(self._extended.work), []
+        for some in (slice(start, start + step) for start in range(0, theta.shape[1], step)):
+            with np.errstate(all="ignore"):
+                point = self._search.find(theta[:, some]).point
+                moves = point.factor.colour(standard[:, some])
+                z = point.z + moves
+                if not self.is_normal:
+                    scores = moves / np.sqrt(point.factor.selected_inverse()[0])
+                    z = self._lines.of_nodes(point, np.arange(len(z))).at_scores(scores)
+            parts.append(point.joint.user_effects(z))
+        return [np.concatenate(group, axis=2) for group in zip(*parts, strict=True)]
+
+    # The response
+
+    def arguments(self, rows: Targets) -> tuple[Array, list[Array]]:
+        """Give η and the response's natural parameters at ṽ, as a `Response` takes them."""
+        joint = self._mode.joint
+        eta = np.stack([x.at(self._mode.z) for x in rows.predictors(joint, with_unseen=False)])
+        with np.errstate(all="ignore"):
+            mean, others = replace(joint.density, values=rows.values(joint)).arguments(eta)
+        return mean[:, 0], [np.broadcast_to(x, mean.shape)[:, 0] for x in others]
+
+    def fitted(self, rows: Targets) -> Array:
+        """Give the rows' means at ṽ."""
+        if self.family.has_linked_mean:  # which needs no covariates of the other parameters
+            return np.asarray(self.family.link.inverse(self.modes(rows)))
+        return np.asarray(self.family.mean(*self.arguments(rows)))
+
+    def parameters_at(self, rows: Targets, theta: Array) -> list[Array]:
+        """Give the response's natural parameters for a batch of θ, as (n, B), with v at zero."""
+        values = self.family.natural(rows.values_at(self.parameters, theta))
+        return [np.broadcast_to(x, (rows.size, theta.shape[1])) for x in values]
+
+    def before_data(self, rows: Targets, theta: Array) -> list[UncertainPredictor]:
+        """Give the laws of η and of each parameter's predictor when the effects are drawn anew.
+
+        Each is flattened from (n, B).
+        """
+        joint, shape = Joint(self._extended, theta), (rows.size, theta.shape[1])
+        laws = [UncertainPredictor.of(np.broadcast_to(x, shape), []) for x in rows.values(joint)]
+        laws.insert(0, UncertainPredictor.of(np.zeros(0), []))
+        parts = replace(rows, is_fresh=True).predictors(joint)
+        for place, part in zip(joint.density.random, parts, strict=True):
+            laws[place] = UncertainPredictor.of(part.fixed, part.unseen)
+        return laws
+
+    def simulate(self, rng: np.random.Generator, *, keep_effects: bool = False) -> Array:
+        """Draw a response for each of `observation_rows`, with new effects or at ṽ."""
+        joint = Joint(self._extended, self.theta[:, None])
+        z = self._mode.z if keep_effects else joint.draw_effects(rng)[:, None]
+        rows, shape = observation_rows(self.design), (len(self.design.response), 1)
+        with np.errstate(all="ignore"):
+            eta, others = joint.density.arguments(joint.predictors(z))
+            weights = or_one(self._extended.observations.var_weights)
+            weights, eta, *others = (
+                np.broadcast_to(x, shape)[rows, 0] for x in (weights, eta, *others)
+            )
+            return np.asarray(self.family.simulate(rng, weights, eta, others), float)
+
+    @cached_property
+    def working_model(self) -> WorkingModel:
+        return WorkingModel(self.design, self._search, self._mode)
+
+    @cached_property
+    def priors(self) -> ReferencePriors:
+        # A linear model's weights are free of η, so its priors need no mode.
+        eta = self._extended.offset[None] if self.family.is_linear else self._mode.eta
+        return ReferencePriors(self._extended, self.theta, eta)
+
+    @cached_property
+    def _mode(self) -> Point:
+        return self._search.find(self.theta[:, None]).point
+
+    @cached_property
+    def _lines(self) -> Lines:
+        return Lines(self._extended, self.rows())
+
+    @cached_property
+    def _neighbours(self) -> list[tuple[Joint, Array]]:
+        """The modes a small step to either side of each dispersion, without their rows' arrays."""
+        steps = _STEP * np.eye(len(self.theta))[self.parameters.n_coefficients :]
+        thetas = (self.theta + sign * step for step in steps for sign in (1, -1))
+        return [(p.joint, p.z) for p in (self._search.find(t[:, None]).point for t in thetas)]
+
+    @cached_property
+    def _to_effects(self) -> sparse.csr_array:
+        """The map from z to all of v."""
+        maps = []
+        for targets in map(self.effects, range(len(self.groups))):
+            linear = self._seen(targets)
+            places = np.tile(np.arange(targets.size), len(linear.nodes)), linear.nodes.ravel()
+            shape = targets.size, self.n_effects
+            maps.append(sparse.csr_array((linear.weights.ravel(), places), shape))
+        return sparse.csr_array(sparse.vstack(maps))
+
+    def _seen(self, targets: Targets) -> Linear:
+        return targets.linear(self._mode.joint, with_unseen=False)
+
+    def _row_work(self, with_coefficients: bool) -> int:
+        return self._extended.work + self._extended.columns.size // 4 * with_coefficients

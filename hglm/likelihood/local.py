@@ -1,0 +1,231 @@
+"""The problem of a design in memory, and the likelihood that each recipe gives for it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from hglm._support.typing import Array
+from hglm.design import Design
+from hglm.design.parameters import ModelParameters
+from hglm.design.random_part import RandomPart
+from hglm.design.rows import take_rows
+from hglm.design.sketch import covariance_gram
+from hglm.design.terms import RandomTerm
+from hglm.families import Effect, Response, get_family
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.conjugate import ConjugateLikelihood, is_conjugate
+from hglm.likelihood.ela import ElaLikelihood
+from hglm.likelihood.extended import Extended
+from hglm.likelihood.gaussian import GaussianLikelihood
+from hglm.likelihood.h import HLikelihood
+from hglm.likelihood.laplace import LaplaceLikelihood
+from hglm.likelihood.levels import LevelQuadrature
+from hglm.likelihood.likelihood import Likelihood, Reordered
+from hglm.likelihood.mode import ModeSearch
+from hglm.likelihood.monte_carlo import MonteCarloLikelihood
+from hglm.likelihood.observations import Observations
+from hglm.likelihood.problem import MOST_QUADRATURE_DIMENSIONS, Counts, Problem, Recipe, Shape
+from hglm.likelihood.start import fit_baseline, score_moments, starting_theta
+from hglm.numerics.rules import BlockPoints, ProductPoints, SobolPoints, product_rule
+from hglm.numerics.stacks import Groups
+
+_COARSE_COST = 2e6  # past which a share of the draws serves for the curvature
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What the working θ is measured from, and where a search starts."""
+
+    centre: Array
+    unit: float
+    values: Sequence[Array] = ()  # of the response's parameters, under their links
+    start: Array | None = None
+
+
+class LocalProblem(Problem):
+    """One model on one table in memory.
+
+    `origin` fixes the centre and unit of the working coefficients, so that several problems can
+    share one θ. If it has a start too, no baseline is fitted, which a few groups of a table could
+    not support. If `like` has the same covariates, its matrices are reused.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        family: Response,
+        effects: Sequence[Sequence[Effect]],
+        *,
+        like: Problem | None = None,
+        origin: Origin | None = None,
+    ) -> None:
+        self.design: Design = design
+        self.family, self.effects = family, effects
+        self.outline = take_rows(design, np.zeros(0, np.intp))
+        if isinstance(like, LocalProblem) and like.design.fixed is design.fixed:
+            random, columns = like._extended.random, like._extended.columns
+        else:
+            random = RandomPart(design.groupings, effects, len(design.response))
+            columns = (design.fixed.basis.T @ design.fixed.values.T).T
+        observations = Observations(design, family, random.predictors)
+        offset = np.zeros((1, 1)) if design.offset is None else design.offset[:, None]
+        if origin is None or origin.start is None:
+            with np.errstate(all="ignore"):
+                baseline = fit_baseline(observations, columns, offset)
+                centre, unit = (origin or baseline).centre, (origin or baseline).unit
+                self.parameters = ModelParameters(design, family, centre, unit)
+                moments = score_moments(observations, random, self.parameters, baseline)
+                start = starting_theta(family, random, self.parameters, baseline, moments)
+            origin = Origin(centre, unit, baseline.values, start)
+            del baseline
+        else:
+            self.parameters = ModelParameters(design, family, origin.centre, origin.unit)
+            start = origin.start
+        self.origin, self.start = origin, start
+        offset = offset + columns @ origin.centre[:, None]
+        self._extended: Extended = Extended(observations, columns, offset, random, self.parameters)
+        self._search = ModeSearch(self._extended, self.origin.values)
+        self._likelihoods: dict[Recipe, Likelihood] = {}
+
+    def on(self, design: Design) -> LocalProblem:
+        origin = Origin(self.parameters.centre, self.parameters.unit)
+        return LocalProblem(design, self.family, self.effects, origin=origin, like=self)
+
+    @cached_property
+    def counts(self) -> Counts:
+        return Counts.of(self.design)
+
+    def whole(self, purpose: str) -> Design:
+        return self.design
+
+    def posterior(self, theta: Array, part: int = 0) -> DesignPosterior:
+        return DesignPosterior(self.design, self._search, theta, part)
+
+    def h_likelihood(self, recipe: Recipe) -> HLikelihood:
+        return HLikelihood(self.likelihood(recipe), self._search)
+
+    def fresh(self) -> Self:
+        problem = copy.copy(self)
+        problem._search = ModeSearch(self._extended, self.origin.values)
+        problem._likelihoods = {}
+        vars(problem).pop("_collapsed", None)
+        return problem
+
+    def settle(self, theta: Array) -> None:
+        self._search.settle(theta)
+        self._likelihoods = {}
+        if collapsed := vars(self).get("_collapsed"):
+            collapsed[0].settle(theta[collapsed[1]])
+
+    def covariance_gram(self) -> Array:
+        return covariance_gram(self.design, self.family, self.effects)
+
+    @property
+    def is_dense(self) -> bool:
+        return self._extended.random.pattern.is_dense
+
+    def shape(self, recipe: Recipe) -> Shape:
+        if recipe.collapse and self._collapsed:
+            return replace(self._collapsed[0].shape(recipe), is_collapsed=True)
+        random = self._extended.random
+        inner = [random.terms[i] for i in range(len(random.terms)) if i == self._inner_index]
+        outer = [term for term in random.terms if term not in inner]
+        return Shape(
+            self._extended.observations.n_rows,
+            sum(term.width for term in inner),
+            int(np.bincount(self._outer_blocks.codes).max()) if outer else 0,
+            self._is_heavy(inner),
+            self._is_heavy(outer),
+            factor_size=random.pattern.cost,
+        )
+
+    def _is_heavy(self, terms: Sequence[RandomTerm]) -> bool:
+        is_normal = all(effect.is_normal for term in terms for effect in term.effects)
+        is_concave = self.family.is_concave and not any(term.predictor for term in terms)
+        return not (is_normal and is_concave)
+
+    def likelihood(self, recipe: Recipe) -> Likelihood:
+        if recipe not in self._likelihoods:
+            self._likelihoods[recipe] = self._build(recipe)
+        return self._likelihoods[recipe]
+
+    def _build(self, recipe: Recipe) -> Likelihood:
+        if recipe.method == "exact" or not self.design.groupings:
+            return self._closed_form()
+        if recipe.collapse and self._collapsed:
+            return Reordered(
+                self._collapsed[0].likelihood(recipe), self._collapsed[1], self.parameters
+            )
+        if recipe.method == "laplace":
+            return LaplaceLikelihood(self._search)
+        if recipe.draws is not None:
+            return MonteCarloLikelihood(
+                self._search, recipe.draws, recipe.proposal, recipe.seed, recipe.replicate
+            )
+        shape, inner = self.shape(recipe), None
+        if shape.inner:
+            inner = self._levels, product_rule(recipe.inner, shape.inner, shape.inner_is_heavy)
+        outer: BlockPoints | None = None
+        if shape.is_sampled:
+            outer = SobolPoints(self._outer_blocks, recipe.outer, recipe.seed, recipe.replicate)
+        elif shape.outer:
+            outer = ProductPoints(self._outer_blocks, recipe.outer, shape.outer_is_heavy)
+        likelihood = ElaLikelihood(self._search, inner, outer)
+        if shape.is_sampled and recipe.replicate is None and shape.cost(recipe) > _COARSE_COST:
+            likelihood.coarse = self.likelihood(replace(recipe, replicate=0))
+        return likelihood
+
+    def _closed_form(self) -> Likelihood:
+        if self.is_linear:
+            return self._gaussian
+        if is_conjugate(self.family, self.effects):
+            return ConjugateLikelihood(self._extended)
+        return LaplaceLikelihood(self._search, is_exact=True)
+
+    @cached_property
+    def _gaussian(self) -> GaussianLikelihood:
+        return GaussianLikelihood(self._extended)
+
+    @cached_property
+    def _levels(self) -> LevelQuadrature:
+        return LevelQuadrature(self._extended)
+
+    @property
+    def _inner_index(self) -> int | None:
+        index = self._extended.random.leading
+        is_small = index is not None and len(self.effects[index]) <= MOST_QUADRATURE_DIMENSIONS
+        return index if is_small else None
+
+    @cached_property
+    def _outer_blocks(self) -> Groups:
+        random, index = self._extended.random, self._inner_index
+        n_inner = 0 if index is None else random.terms[index].span.stop
+        return Groups(random.node_blocks.codes[n_inner:], random.node_blocks.count)
+
+    @cached_property
+    def _collapsed(self) -> tuple[LocalProblem, Array] | None:
+        """The negative binomial model that a gamma effect for each row gives, and its θ's order."""
+        design, parameters = self.design, self.parameters
+        is_plain = design.var_weights is None and design.freq_weights is None
+        if self.family != get_family("poisson") or not is_plain:
+            return None
+        for index, grouping in enumerate(design.groupings):
+            is_gamma = [effect.name for effect in self.effects[index]] == ["gamma"]
+            is_by_row = len(grouping.levels) == len(design.response)
+            if is_gamma and is_by_row and grouping.dispersion is None and len(self.effects) > 1:
+                others = [i for i in range(len(self.effects)) if i != index]
+                problem = LocalProblem(
+                    replace(design, groupings=tuple(design.groupings[i] for i in others)),
+                    get_family("negativebinomial"),
+                    [self.effects[i] for i in others],
+                    origin=Origin(parameters.centre, parameters.unit),
+                )
+                place = parameters.spans[parameters.loadings[index]].start
+                return problem, np.append(np.delete(np.arange(parameters.size), place), place)
+        return None

@@ -1,0 +1,182 @@
+"""How the fitted values follow the data: effective degrees of freedom, and deleting a level.
+
+With the dispersions held, (β, z) solve a weighted linear model. Write its predictor as
+η = Sβ + ZΛ(z − Dβ), where D = dz̃/dβ and S = X + ZΛD. The two parts are then uncorrelated, with the
+covariances (X′WS)⁻¹ and H⁻¹.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hglm._support.typing import Array
+from hglm.design import Design
+from hglm.errors import LimitError
+from hglm.likelihood.extended import Point
+from hglm.likelihood.laplace import laplace_slopes
+from hglm.likelihood.mode import ModeSearch
+from hglm.likelihood.targets import Targets
+from hglm.numerics.stacks import Groups, contract
+
+_STEP = 1e-5  # of a central difference in the working dispersions
+_NO_INFORMATION = 1e-12  # a curvature, relative to the largest, that is rounding error
+_MOST_PAIRS = 50_000_000  # entries of H⁻¹ held at once
+_CHUNK = 2_000_000  # numbers in one stack of matrices
+_UNDETERMINED = 1e7  # growth of a variance that shows that a deletion lost a coefficient
+
+
+class WorkingModel:
+    """The weighted linear model at a mode. Arrays over the rows have the K predictors in front."""
+
+    def __init__(self, design: Design, search: ModeSearch, mode: Point) -> None:
+        self._design, self._search, self._mode, self._weights = design, search, mode, -mode.rows[2]
+        self._columns = search.extended.parameters.unit * search.extended.columns
+
+    @property
+    def loglike(self) -> float:
+        """Log f(y | ṽ)."""
+        return float(self._mode.rows[0].sum() + self._mode.joint.constant[0])
+
+    @property
+    def pearson(self) -> float:
+        """Pearson's sum of squares: the score in η, squared, over its variance."""
+        mode, observations = self._mode, self._search.extended.observations
+        weights = observations.working_weights(mode.eta, mode.joint.state.response)[0, 0]
+        return float((mode.rows[1][0] ** 2 / np.maximum(weights, np.finfo(float).tiny)).sum())
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """S, as (K, rows, p)."""
+        slopes = self._mode.joint.z_times(self._mode.coefficient_slopes)[..., 0]
+        slopes[0] += self._columns
+        return slopes
+
+    @cached_property
+    def _root(self) -> Array:
+        """R, with RR′ = (X′WS)⁻¹. A direction with no information counts as fixed."""
+        curvatures, axes = np.linalg.eigh(
+            self._columns.T @ contract(self._weights[0], self._slopes)
+        )
+        is_curved = curvatures > _NO_INFORMATION * curvatures.max(initial=0)
+        return np.asarray(axes[:, is_curved] / np.sqrt(curvatures[is_curved]))
+
+    def trace(self) -> float:
+        """Give the trace of the hat matrix: the effective number of coefficients and effects."""
+        joint, whitened = self._mode.joint, self._slopes @ self._root
+        covariances = np.einsum("aip,bip->abi", whitened, whitened)[..., None]
+        if joint.random.terms:
+            blocks = joint.random.blocks(self._mode.factor.selected_inverse())
+            covariances += joint.random.row_covariances(joint.loadings, blocks)
+        return float((self._weights * covariances).sum())
+
+    def dispersion_freedom(self, covariance: Array) -> float:
+        """Give what estimating the dispersions τ adds to Σ ∂μ̂/∂y: Greven and Kneib's term.
+
+        If g is the rows' score in η, the data move τ̂ by −Cov(τ̂) ∂g/∂τ, and τ̂ moves η̂ by ∂η̂/∂τ.
+        """
+        theta, p = self._mode.joint.theta, self._columns.shape[1]
+        if p == len(theta):
+            return 0.0
+        steps = _STEP * np.eye(len(theta))[:, p:]
+        point = self._search.find(theta + np.hstack([steps, -steps])).point
+        eta, score = (
+            np.subtract(*np.split(x, 2, axis=2)) / (2 * _STEP) for x in (point.eta, point.rows[1])
+        )
+        followed = self._slopes @ (self._root @ (self._root.T @ (self._columns.T @ score[0])))
+        score = score - contract(self._weights, followed)  # as β̂ follows τ
+        return -float(
+            (covariance[p:, p:] * np.tensordot(eta + followed, score, ([0, 1], [0, 1]))).sum()
+        )
+
+    def deletion_steps(self, index: int) -> Array:
+        """Give β̂ − β̂₍₋ₗ₎ in working values for each level of a grouping, by one Newton step.
+
+        The step is in β and all effects at once, so it is exact in a linear mixed model with known
+        dispersions. If the level's rows have the matrix T in the unknowns that they touch, whose
+        covariance is C, it is C(I − T′WTC)⁻¹T′g. It is NaN where the rest cannot determine β.
+        """
+        # 1. Find the effects that each level's rows touch.
+        point, grouping, n_nodes = self._mode, self._design.groupings[index], len(self._mode.z)
+        codes, n_levels = grouping.codes.astype(np.int64), len(grouping.levels)
+        linear = Targets.of_fitted_rows(self._search.extended, self._design).linear(point.joint)
+        cells, places = np.unique(codes * n_nodes + linear.nodes, return_inverse=True)
+        sizes = np.bincount(cells // n_nodes, minlength=n_levels)
+        firsts, fixed = np.cumsum(sizes) - sizes, self._slopes[0] @ self._root
+        p = fixed.shape[1]
+        if len(self._weights) > 1:
+            raise LimitError(
+                'The one-step approximation needs all random terms in the mean: use method="refit".'
+            )
+        if (sizes**2).sum() > _MOST_PAIRS:
+            raise LimitError(
+                f"Each level of {grouping.name!r} shares rows with up to {sizes.max():,} effects, "
+                'too many for the one-step approximation. Use method="refit", or a sample of the '
+                "rows."
+            )
+        # 2. Give each row's entries of T, and their columns among its level's unknowns.
+        values = np.hstack([fixed, linear.weights[:, :, 0].T])
+        slots = places.reshape(linear.nodes.shape) - firsts[codes] + p
+        slots = np.hstack([np.broadcast_to(np.arange(p), fixed.shape), slots.T])
+        scores = laplace_slopes(point).predictors[0]  # these sum to zero at β̂, as ℓe's do not
+
+        # 3. Solve, for stacks of levels of one size.
+        chunks = _chunks(sizes, p)
+        nodes = [cells[firsts[c, None] + np.arange(sizes[c[0]])] % n_nodes for c in chunks]
+        by_level = Groups(codes, n_levels).indicator.tocsr()
+        steps = np.zeros((n_levels, p))
+        for levels, covariance in zip(chunks, _covariances(point, nodes), strict=True):
+            owners, rows = by_level[levels].nonzero()
+            width = p + covariance.shape[1]
+            starts = np.arange(len(rows) + 1) * values.shape[1]
+            entries = values[rows].ravel(), (owners[:, None] * width + slots[rows]).ravel(), starts
+            matrix = sparse.csr_array(entries, (len(rows), len(levels) * width))
+            steps[levels] = _step(matrix, self._weights[0, 0, rows], scores[rows], covariance, p)
+        return np.asarray(steps @ self._root.T)
+
+
+def _chunks(sizes: Array, p: int) -> list[Array]:
+    """Split the levels that have rows into stacks that touch equally many effects."""
+    chunks = []
+    for size in np.unique(sizes[sizes > 0]):
+        levels = np.flatnonzero(sizes == size)
+        count = min(len(levels), 1 + len(levels) * (size + p) ** 2 // _CHUNK)
+        chunks += np.array_split(levels, count)
+    return chunks
+
+
+def _covariances(point: Point, stacks: list[Array]) -> list[Array]:
+    """Give H⁻¹ among each row of nodes. One request lets all of them share the solves."""
+    pairs = [np.triu_indices(nodes.shape[1]) for nodes in stacks]
+    ends = [
+        np.concatenate(
+            [nodes[:, pair[side]].ravel() for nodes, pair in zip(stacks, pairs, strict=True)]
+        )
+        for side in (0, 1)
+    ]
+    entries, blocks = point.factor.inverse_entries(*ends)[:, 0], []
+    for nodes, (i, j) in zip(stacks, pairs, strict=True):
+        some, entries = np.split(entries, [len(nodes) * len(i)])
+        blocks.append(np.empty((*nodes.shape, nodes.shape[1])))
+        blocks[-1][:, i, j] = blocks[-1][:, j, i] = some.reshape(len(nodes), -1)
+    return blocks
+
+
+def _step(
+    matrix: sparse.csr_array, weights: Array, scores: Array, covariance: Array, p: int
+) -> Array:
+    """Solve for a stack of levels, in coefficients whose covariance is the identity."""
+    count, width = len(covariance), p + covariance.shape[1]
+    cross = (matrix.T @ matrix.multiply(weights)).tocoo()
+    system = np.zeros((count * width, width))
+    system[cross.row, cross.col % width] = cross.data
+    system = system.reshape(count, width, width)
+    system[:, :, p:] = system[:, :, p:] @ covariance
+    sides = np.dstack(
+        [(matrix.T @ scores).reshape(count, width), np.tile(np.eye(width, p), (count, 1, 1))]
+    )
+    solved = np.linalg.solve((1 + _NO_INFORMATION) * np.eye(width) - system, sides)[:, :p]
+    is_lost = np.abs(solved[:, :, 1:]).max(axis=(1, 2)) > _UNDETERMINED
+    return np.where(is_lost[:, None], np.nan, solved[:, :, 0])

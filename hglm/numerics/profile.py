@@ -1,0 +1,165 @@
+"""The coefficients β maximised out of a likelihood, or integrated out as REML does."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hglm._support.typing import Array
+from hglm.numerics.newton import maximise_batch
+from hglm.numerics.optimize import ROUNDING, Objective
+from hglm.numerics.special import LOG_2PI
+from hglm.numerics.stacks import positive_cholesky
+
+_STEP = 0.02  # standard errors; large enough for a second difference of the score
+_TOLERANCE = 1e-7  # standard errors: REML differences what it finds at β̂
+_SAME_INFORMATION = 0.01  # standard errors that β may move before I_ββ is found again
+_NEAR = 0.1  # standard errors from β̂, within which I_ββ is worth measuring exactly
+_DIFFERENCE_ERROR = 1e-5  # of the restricted likelihood, from differencing for I_ββ
+
+
+class Profile(Objective):
+    """The profile or the restricted likelihood, as a function of the dispersions τ."""
+
+    @abstractmethod
+    def complete(self, dispersions: Array) -> tuple[Array, Array, Array]:
+        """Give the whole θ that goes with one τ, and I_ββ and I_τβ there."""
+
+
+@dataclass
+class BestCoefficients:
+    """A batch of θ on their way to the best β for their τ."""
+
+    likelihood: Objective
+    position: Array
+    value: Array
+    score: Array
+    information: Array  # (B, p, p)
+    drift: Array  # standard errors moved since I_ββ was measured
+    stride: Array  # the last step's length
+    is_precise: bool  # whether to measure I_ββ by differences, where it is known only roughly
+
+    @classmethod
+    def find(cls, likelihood: Objective, theta: Array, rough: float = 0.0) -> BestCoefficients:
+        """Maximise over β; with `rough`, only to within so many standard errors."""
+        p, far = likelihood.n_coefficients, np.full(theta.shape[1], np.inf)
+        with np.errstate(all="ignore"):
+            blank = np.full((len(far), p, p), np.nan)
+            start = cls(likelihood, theta, *likelihood.evaluate(theta), blank, far, far, not rough)
+            return maximise_batch(start, rough or _TOLERANCE, 12 if rough else 60)[0]
+
+    def newton_step(self) -> tuple[Array, Array]:
+        likelihood, p = self.likelihood, self.likelihood.n_coefficients
+        is_stale = (self.drift > _SAME_INFORMATION) & (self.stride > 0) & np.isfinite(self.value)
+        if is_stale.any():
+            guides = likelihood.coefficient_information(self.position[:, is_stale])
+            self.information[is_stale] = guides
+        step, gain = _newton_step(self.information, self.score[:p])
+        if self.is_precise and not likelihood.knows_exactly:
+            is_stale &= (gain < _NEAR**2) | (self.stride < 1)
+            if is_stale.any():
+                at = self.position[:, is_stale], self.score[:, is_stale], self.information[is_stale]
+                self.information[is_stale] = _curvature(likelihood, *at).information
+                step, gain = _newton_step(self.information, self.score[:p])
+        self.drift, self.stride = np.where(is_stale, 0, self.drift), np.zeros_like(self.stride)
+        step = np.vstack([step, np.zeros_like(self.score[p:])])
+        return step, np.where(np.isfinite(self.value), np.sqrt(gain), np.nan)
+
+    def at(self, position: Array) -> BestCoefficients:
+        change = (position - self.position)[: self.likelihood.n_coefficients]
+        moved, value, score = change.any(axis=0), self.value.copy(), self.score.copy()
+        value[moved], score[:, moved] = self.likelihood.evaluate(position[:, moved])
+        length = np.sqrt(np.abs(np.einsum("ib,bij,jb->b", change, self.information, change)))
+        drift, stride = self.drift + length, self.stride + length
+        return replace(
+            self, position=position, value=value, score=score, drift=drift, stride=stride
+        )
+
+    def fall(self, start: BestCoefficients) -> Array:
+        # Where the value is too noisy to show a rise, the mean of the two slopes decides.
+        slack = self.likelihood.slack + ROUNDING * (1 + np.abs(start.value))
+        slopes = ((start.score + self.score) * (self.position - start.position)).sum(axis=0)
+        falls = start.value - self.value + np.where(slopes >= 0, -slack, slack)
+        return np.where((self.position != start.position).any(axis=0), falls, 0)[None]
+
+
+@dataclass(frozen=True)
+class _Curvature:
+    """Derivatives of ℓ along p directions in β, for each θ of a batch."""
+
+    information: Array  # (B, p, p) the observed I_ββ
+    mixed: Array  # (B, dispersions, p) I_τβ
+    bend: Array  # (size, B) the gradient of tr(guide⁻¹ ∂²ℓ/∂β²)
+
+
+def _curvature(likelihood: Objective, theta: Array, score: Array, guide: Array) -> _Curvature:
+    """Difference the score along directions in which `guide`, a guess at I_ββ, is the identity."""
+    (size, batch), p = theta.shape, likelihood.n_coefficients
+    if p == 0:
+        return _Curvature(guide, np.zeros((batch, size, 0)), np.zeros_like(theta))
+    root = positive_cholesky(guide)
+    steps = np.zeros((size, p, batch))
+    steps[:p] = _STEP * np.linalg.inv(root).transpose(2, 1, 0)
+    points = theta[:, None, None] + np.stack([steps, -steps], axis=1)
+    values, scores = likelihood.evaluate(points.reshape(size, -1))
+    scores = np.where(np.isfinite(values), scores, np.nan).reshape(points.shape)
+    slopes = (scores[:, 1] - scores[:, 0]).transpose(2, 0, 1) / (2 * _STEP)
+    columns = slopes @ root.transpose(0, 2, 1)
+    information = 0.5 * (columns[:, :p] + columns[:, :p].transpose(0, 2, 1))
+    bend = (scores.sum(axis=1) - 2 * score[:, None]).sum(axis=1) / _STEP**2
+    return _Curvature(guide if likelihood.knows_exactly else information, columns[:, p:], bend)
+
+
+class NumericalProfile(Profile):
+    """ℓ(β̂, τ) by Newton's method; under REML, Cox and Reid's ℓ(β̂, τ) − ½ log |I_ββ / 2π|.
+
+    `log_volume` is log |∂β/∂θ|, since REML integrates over the natural coefficients.
+    """
+
+    difference_step = 0.05
+
+    def __init__(self, likelihood: Objective, theta: Array, log_volume: float, reml: bool) -> None:
+        self._likelihood, self._log_volume, self._reml = likelihood, log_volume, reml
+        self._coefficients = theta[: likelihood.n_coefficients, None]
+        self.slack = likelihood.slack + _DIFFERENCE_ERROR * reml
+
+    def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
+        p, best = self._likelihood.n_coefficients, self._best(theta)
+        value, slope = best.value, best.score[p:]
+        if self._reml:
+            curvature = self._curvature(best)
+            root = positive_cholesky(curvature.information)
+            value = value + 0.5 * p * LOG_2PI + self._log_volume
+            value -= np.log(np.einsum("bii->bi", root)).sum(axis=1)
+            # The penalty's gradient is ½ bend, and β̂ follows τ at the rate −I_ββ⁻¹ I_βτ.
+            carried, _ = _newton_step(curvature.information, 0.5 * curvature.bend[:p])
+            slope = slope + 0.5 * curvature.bend[p:]
+            slope -= np.einsum("btp,pb->tb", curvature.mixed, carried)
+        is_valid = np.isfinite(value) & np.isfinite(slope).all(axis=0)
+        if theta.shape[1] == 1 and is_valid[0]:
+            self._coefficients = best.position[:p]
+        return np.where(is_valid, value, -np.inf), slope
+
+    def complete(self, dispersions: Array) -> tuple[Array, Array, Array]:
+        curvature = self._curvature(best := self._best(dispersions[:, None]))
+        return best.position[:, 0], curvature.information[0], curvature.mixed[0]
+
+    def _best(self, dispersions: Array) -> BestCoefficients:
+        start = np.vstack([np.tile(self._coefficients, dispersions.shape[1]), dispersions])
+        return BestCoefficients.find(self._likelihood, start)
+
+    def _curvature(self, best: BestCoefficients) -> _Curvature:
+        at = self._likelihood, best.position, best.score
+        with np.errstate(all="ignore"):
+            if self._likelihood.knows_exactly:
+                return _curvature(*at, self._likelihood.coefficient_information(best.position))
+            # `bend` needs I_ββ at this very θ: one from nearby spoils REML's curvature.
+            return _curvature(*at, _curvature(*at, best.information).information)
+
+
+def _newton_step(information: Array, score: Array) -> tuple[Array, Array]:
+    inverse_root = np.linalg.inv(positive_cholesky(information))
+    whitened = np.einsum("bij,jb->ib", inverse_root, score)
+    return np.einsum("bij,ib->jb", inverse_root, whitened), (whitened**2).sum(axis=0)

@@ -1,0 +1,1 @@
+"""Importance sampling, and distributions held in bulk. Nothing here knows a model."""

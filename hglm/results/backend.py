@@ -1,0 +1,193 @@
+"""What results need of a model and of the place where its rows are, and that place in memory."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from hglm._support.typing import Array
+from hglm.design import Design, NewRows
+from hglm.errors import DataError, ModelError
+from hglm.families import Effect, Response
+from hglm.formula import Encoder
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.local import LocalProblem, Origin
+from hglm.likelihood.posterior import Posterior
+from hglm.likelihood.problem import Problem, Recipe
+from hglm.likelihood.targets import Targets
+
+#: From v | y and some of its rows to a value for each, or to several as (columns, rows).
+Question = Callable[[DesignPosterior, Targets], Array]
+
+OF_NEW_ROWS = ("offset", "exposure", "groups", "exog_re")  # the options that describe new rows
+
+
+class Rows(Protocol):
+    """The fitted rows, or those of a new table."""
+
+    is_lazy: bool
+    index: pd.Index | None  # unless they are lazy
+
+    def answer(self, question: Question, columns: Sequence[str] | None = None) -> Any:
+        """Give a Series, or a table with these columns, with NaN in the incomplete rows."""
+
+
+class Backend(ABC):
+    """A coded table, wherever its rows are."""
+
+    encoder: Encoder
+    outline: Design  # for its names
+    effects: Sequence[Sequence[Effect]]
+
+    def whole(self, purpose: str) -> Design:
+        return self.problem.whole(purpose)
+
+    @property
+    @abstractmethod
+    def problem(self) -> Problem: ...
+
+    @abstractmethod
+    def rows(
+        self, posterior: Posterior[DesignPosterior], data: Any, options: Mapping[str, Any]
+    ) -> Rows:
+        """Select the fitted rows if `data` is None. `options` are those of `get_prediction`."""
+
+
+class Model(Protocol):
+    """A model, as its results see it."""
+
+    family: Response
+    formula: str | None
+    _backend: Backend
+
+    @property
+    def endog_names(self) -> str: ...
+
+    @property
+    def exog_names(self) -> list[str]: ...
+
+    @property
+    def random_dist(self) -> dict[str, str]: ...
+
+    def _refit(self, design: Design, recipe: Recipe, reml: bool) -> Any:
+        """Fit the same model to another response."""
+
+
+class MemoryBackend(Backend):
+    """A table in this process. `like` is a problem whose matrices it may reuse."""
+
+    def __init__(
+        self,
+        design: Design,
+        encoder: Encoder,
+        family: Response,
+        effects: Sequence[Sequence[Effect]],
+        like: Problem | None = None,
+    ) -> None:
+        self.outline, self.encoder, self._family, self.effects = design, encoder, family, effects
+        self._like = like
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the problems: they are large, and can be built again."""
+        return {name: value for name, value in vars(self).items() if name != "problem"} | {
+            "_like": None
+        }
+
+    def whole(self, purpose: str) -> Design:
+        return self.outline
+
+    @cached_property
+    def problem(self) -> Problem:
+        like, self._like = self._like, None
+        return LocalProblem(self.outline, self._family, self.effects, like=like)
+
+    def rows(
+        self, posterior: Posterior[DesignPosterior], data: Any, options: Mapping[str, Any]
+    ) -> Rows:
+        return MemoryRows(posterior.local("A prediction"), self.encoder, data, options)
+
+
+class MemoryRows:
+    """Meets `Rows` for a table in this process."""
+
+    is_lazy = False
+    index: pd.Index | None
+
+    def __init__(
+        self, posterior: DesignPosterior, encoder: Encoder, data: Any, options: Mapping[str, Any]
+    ) -> None:
+        marginal, effects = options.get("marginal", False), options.get("effects", True)
+        check_rows(data, options)
+        if data is None:
+            targets, index = posterior.rows(), posterior.design.index
+            self._complete = np.ones(targets.size, bool)
+        else:
+            extras: dict[str, Any] = {name: options.get(name) for name in OF_NEW_ROWS}
+            rows = encoder.encode(data, effects=effects and not marginal, slopes=effects, **extras)
+            if marginal:
+                rows = _with_levels(posterior.design, rows, lambda: encoder.encode(data, **extras))
+            targets, index, self._complete = posterior.rows(rows), rows.index, rows.complete
+        targets = replace(
+            targets, groupings=targets.groupings if effects else {}, is_fresh=marginal
+        )
+        if (weights := options.get("var_weights")) is not None:
+            targets = replace(targets, var_weights=_read_weights(weights, index)[self._complete])
+        self._posterior, self._targets, self.index = posterior, targets, index
+
+    def answer(self, question: Question, columns: Sequence[str] | None = None) -> Any:
+        values = np.full((len(columns or [0]), len(self._complete)), np.nan)
+        if self._targets.size:
+            values[:, self._complete] = question(self._posterior, self._targets)
+        if columns is None:
+            return pd.Series(values[0], self.index)
+        return pd.DataFrame(values.T, self.index, columns)
+
+
+def restored_problem(model: Model, centre: Array, unit: float) -> Problem:
+    """Build a model's problem again, with the working values that an estimate of it had."""
+    design, effects = model._backend.whole("A copy"), model._backend.effects
+    return LocalProblem(design, model.family, effects, origin=Origin(centre, unit))
+
+
+def check_rows(data: Any, options: Mapping[str, Any]) -> None:
+    """Refuse options that contradict each other."""
+    if options.get("marginal") and not options.get("effects", True):
+        raise ModelError(
+            "marginal=True averages over the effects and effects=False sets them to 0. Choose one."
+        )
+    if data is None and (given := [name for name in OF_NEW_ROWS if options.get(name) is not None]):
+        raise ModelError(f"{given[0]}= describes new rows, so pass their `data` with it.")
+
+
+def _with_levels(design: Design, rows: NewRows, locate: Callable[[], NewRows]) -> NewRows:
+    """Where the variance of v differs by level, find each row's level if the table tells it."""
+    differs = [
+        g.dispersion is not None or (g.structure is not None and not g.structure.has_unit_variance)
+        for g in design.groupings
+    ]
+    groupings = list(rows.groupings)
+    with suppress(DataError):
+        located = locate() if any(differs) else rows
+        for index in np.flatnonzero(differs):
+            codes = groupings[index].codes.copy()
+            codes[located.complete[rows.complete]] = located.groupings[index].codes
+            groupings[index] = replace(groupings[index], codes=codes)
+    return replace(rows, groupings=tuple(groupings))
+
+
+def _read_weights(given: Any, index: pd.Index) -> Array:
+    if isinstance(given, pd.Series) and given.index.is_unique and index.isin(given.index).all():
+        given = given.loc[index]
+    try:
+        return np.broadcast_to(np.asarray(given, float), len(index))
+    except (TypeError, ValueError):
+        raise DataError(
+            f"var_weights must be one number, or one for each of the {len(index):,} rows."
+        ) from None

@@ -1,0 +1,273 @@
+"""Saved results, format 2.
+
+The names written here are the format, and must not follow a renaming in the package. θ is stored in
+the user's units, and its information along stated directions, so no working value is in a file.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hglm._support.archive import write_archive
+from hglm._support.typing import Array
+from hglm.covariance.structures import structure_from_state
+from hglm.design import Design, Grouping, Matrix
+from hglm.design.parameters import Parameters
+from hglm.errors import HGLMError
+from hglm.families import Response, get_family
+from hglm.families.lookup import FAMILIES
+from hglm.fitting import Estimate, Integration
+from hglm.fitting.findings import Finding
+from hglm.formula import Encoder, encoder_from_state, labels_from_state, labels_to_state
+from hglm.likelihood.problem import Recipe
+from hglm.results.estimates import DesignEstimates
+
+KIND, VERSION = "results", 2
+_SAME_DIRECTIONS = 1e-9  # those of a file are then the working axes, but for rounding
+
+Arrays = dict[str, Array]
+Record = dict[str, Any]
+
+
+class UnknownFamilyError(HGLMError):
+    """The file is of a family that the user wrote, and has not given."""
+
+
+class Storage(DesignEstimates):
+    """Saving a fit."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file that `hglm.load` reads, in this release or any later one.
+
+        The file is plain arrays and JSON, and holds the rows that were fitted. It is written whole
+        or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            Used as given; ".hglm" is the usual suffix.
+        """
+        model, design = self.model, self._problem.whole("A saved fit")
+        encoder, learnt = model._backend.encoder.to_state()
+        arrays = _under("encoder", learnt)
+        header = {
+            "formula": model.formula,
+            "family": model.family.name,
+            "link": model.family.link.name,
+            "random_dist": model.random_dist,
+            "params": {"names": list(self.params.index), "values": self._natural.tolist()},
+            "estimate": _write_estimate(self._estimate, self._fit.parameters, arrays),
+            "design": _write_design(design, arrays),
+            "encoder": encoder,
+        }
+        write_archive(path, KIND, VERSION, header, arrays)
+
+
+def read_family(header: Record, context: Mapping[str, Any]) -> Response:
+    """Find the family among ours, or else among the user's objects and classes."""
+    name = header["family"]
+    if name in FAMILIES:
+        return get_family(name, header["link"])
+    objects = [
+        x for x in context.values() if isinstance(x, Response) and x.link.name == header["link"]
+    ]
+    classes = [x for x in context.values() if isinstance(x, type) and issubclass(x, Response)]
+    for family in (*objects, *classes):
+        if getattr(family, "name", None) == name:
+            return get_family(family, header["link"])
+    raise UnknownFamilyError(
+        f"The fit is of the family {name!r}, which is not one of hglm's. Define it before you "
+        'load the fit, or pass it as context={"family": ...}.'
+    )
+
+
+def read_table(
+    header: Record, arrays: Arrays, context: Mapping[str, Any]
+) -> tuple[Design, Encoder]:
+    """Give the fitted rows, and what codes new ones."""
+    encoder = encoder_from_state(header["encoder"], within("encoder", arrays), context)
+    return _read_design(header["design"], arrays), encoder
+
+
+def _write_estimate(estimate: Estimate, parameters: Parameters, arrays: Arrays) -> Record:
+    recipe, integration, axes = estimate.recipe, estimate.integration, np.eye(parameters.size)
+    parts = [b.to_stored(estimate.theta[s, None], axes[s]) for b, s in parameters.spans.items()]
+    values, directions = map(np.concatenate, zip(*parts, strict=True))
+    stored = {"values": values[:, 0], "directions": directions, "information": estimate.information}
+    arrays |= _under("estimate", stored)
+    return {
+        "loglike": estimate.loglike,
+        "reml": estimate.reml,
+        "converged": estimate.converged,
+        "iterations": estimate.iterations,
+        "recipe": {
+            "method": recipe.method,
+            "inner": recipe.inner,
+            "outer": recipe.outer,
+            "seed": recipe.seed,
+            "collapse": recipe.collapse,
+            "draws": recipe.draws,
+            "proposal": recipe.proposal,
+        },
+        "integration": {
+            "rule": integration.rule,
+            "size": integration.size,
+            "error": integration.error,
+            "parameter_error": integration.parameter_error,
+            "ess": integration.ess,
+        },
+        "findings": [
+            {"kind": finding.kind, "text": finding.text, "parameters": finding.parameters}
+            for finding in estimate.findings
+        ],
+    }
+
+
+def read_estimate(record: Record, arrays: Arrays, parameters: Parameters) -> Estimate:
+    """Give the estimate in the working values of these parameters."""
+    recipe, integration, stored = (
+        record["recipe"],
+        record["integration"],
+        within("estimate", arrays),
+    )
+    ends = np.cumsum([block.n_stored for block in parameters.spans])[:-1]
+    pieces = np.split(stored["values"][:, None], ends), np.split(stored["directions"], ends)
+    parts = [b.from_stored(*piece) for b, *piece in zip(parameters.spans, *pieces, strict=True)]
+    theta, directions = map(np.concatenate, zip(*parts, strict=True))
+    information = stored["information"]
+    if not np.allclose(directions, np.eye(len(theta)), rtol=0, atol=_SAME_DIRECTIONS):
+        inverse = np.linalg.inv(directions)
+        information = inverse.T @ information @ inverse
+    return Estimate(
+        theta=theta[:, 0],
+        information=information,
+        loglike=record["loglike"],
+        reml=record["reml"],
+        converged=record["converged"],
+        iterations=record["iterations"],
+        recipe=Recipe(
+            method=recipe["method"],
+            inner=recipe["inner"],
+            outer=recipe["outer"],
+            seed=recipe["seed"],
+            collapse=recipe["collapse"],
+            draws=recipe["draws"],
+            proposal=recipe["proposal"],
+        ),
+        integration=Integration(
+            rule=integration["rule"],
+            size=integration["size"],
+            error=integration["error"],
+            parameter_error=integration["parameter_error"],
+            ess=integration["ess"],
+        ),
+        findings=tuple(
+            Finding(kind=f["kind"], text=f["text"], parameters=tuple(f["parameters"]))
+            for f in record["findings"]
+        ),
+    )
+
+
+def _write_design(design: Design, arrays: Arrays) -> Record:
+    vectors = {
+        "response": design.response,
+        "offset": design.offset,
+        "var_weights": design.var_weights,
+        "freq_weights": design.freq_weights,
+    }
+    arrays |= {name: values for name, values in vectors.items() if values is not None}
+    return {
+        "response_name": design.response_name,
+        "fixed": _write_matrix(design.fixed, "fixed", arrays),
+        "predictors": {
+            name: _write_matrix(matrix, f"predictors/{name}", arrays)
+            for name, matrix in design.predictors.items()
+        },
+        "groupings": [
+            _write_grouping(grouping, f"group{place}", arrays)
+            for place, grouping in enumerate(design.groupings)
+        ],
+        "index": labels_to_state(design.index),
+        "n_dropped": design.n_dropped,
+        "success": design.success,
+        "notes": design.notes,
+    }
+
+
+def _read_design(record: Record, arrays: Arrays) -> Design:
+    dispersion = record["predictors"].get("scale")
+    return Design(
+        response=arrays["response"],
+        offset=arrays.get("offset"),
+        var_weights=arrays.get("var_weights"),
+        freq_weights=arrays.get("freq_weights"),
+        response_name=record["response_name"],
+        fixed=_read_matrix(record["fixed"], "fixed", arrays),
+        dispersion=dispersion and _read_matrix(dispersion, "predictors/scale", arrays),
+        groupings=tuple(
+            _read_grouping(grouping, within(f"group{place}", arrays))
+            for place, grouping in enumerate(record["groupings"])
+        ),
+        index=labels_from_state(record["index"]),
+        n_dropped=record["n_dropped"],
+        success=record["success"],
+        notes=tuple(record["notes"]),
+    )
+
+
+def _write_grouping(grouping: Grouping, prefix: str, arrays: Arrays) -> Record:
+    structure, state = grouping.structure.to_state() if grouping.structure else (None, {})
+    part = {"codes": grouping.codes} | _under("structure", state)
+    record = {
+        "name": grouping.name,
+        "levels": labels_to_state(grouping.levels),
+        "columns": _write_matrix(grouping.columns, "columns", part),
+        "blocks": grouping.blocks,
+        "predictor": grouping.predictor,
+        "structure": structure,
+        "dispersion": grouping.dispersion
+        and _write_matrix(grouping.dispersion, "dispersion", part),
+    }
+    arrays |= _under(prefix, part)
+    return record
+
+
+def _read_grouping(record: Record, arrays: Arrays) -> Grouping:
+    structure, dispersion = record["structure"], record["dispersion"]
+    levels, codes = labels_from_state(record["levels"]), arrays["codes"].astype(np.intp)
+    if codes.min() < 0 or codes.max() >= len(levels):  # sparse products would not check
+        raise IndexError("a row has no level")
+    return Grouping(
+        name=record["name"],
+        codes=codes,
+        levels=levels,
+        columns=_read_matrix(record["columns"], "columns", arrays),
+        blocks=tuple(record["blocks"]),
+        predictor=record["predictor"],
+        structure=structure and structure_from_state(structure, within("structure", arrays)),
+        dispersion=dispersion and _read_matrix(dispersion, "dispersion", arrays),
+    )
+
+
+def _write_matrix(matrix: Matrix, prefix: str, arrays: Arrays) -> Record:
+    arrays |= _under(prefix, {"values": matrix.values, "basis": matrix.basis})
+    return {"names": matrix.names}
+
+
+def _read_matrix(record: Record, prefix: str, arrays: Arrays) -> Matrix:
+    part = within(prefix, arrays)
+    return Matrix(values=part["values"], names=tuple(record["names"]), basis=part["basis"])
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {f"{prefix}/{name}": values for name, values in arrays.items()}
+
+
+def within(prefix: str, arrays: Arrays) -> Arrays:
+    """Select the arrays in one folder of the names."""
+    prefix += "/"
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
