@@ -54,7 +54,7 @@ class ImproperError(ModelError):
 
 
 class DataWarning(ModelWarning):  # type: ignore[misc]
-    """The table was used, but something in it looks like a slip."""
+    """The table was used, but something in it looks like a mistake."""
 
 
 class ApproximationWarning(ModelWarning):  # type: ignore[misc]

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-import sys
-from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hglm._support.archive import read_archive
+from hglm._support.caller import caller_variables
 from hglm.errors import HGLMError
 from hglm.inference.fit import DesignFit
 from hglm.model import HGLM
@@ -41,8 +40,7 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
         If the file is damaged, is not hglm's, or is in a later format.
     """
     if context is None:
-        caller = sys._getframe(1)
-        context = ChainMap(dict(caller.f_locals), caller.f_globals)
+        context = caller_variables()
     version, header, arrays = read_archive(path, format2.KIND, format2.VERSION)
     damaged = HGLMError(f"{path} is damaged: its parts do not fit together. Save the fit again.")
     try:

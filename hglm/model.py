@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._support import limits
+from hglm._support.caller import caller_variables
 from hglm._support.options import Checked, whole_number
 from hglm._support.typing import Array
 from hglm.design import Design
@@ -148,7 +148,7 @@ class HGLM(Checked):
         var_weights, freq_weights, offset, exposure : str or array_like, optional
             As in statsmodels' GLM: a column's name, or a value for each row.
         missing : {"drop", "raise"}
-            What to do with rows that have a gap. The summary counts the dropped ones.
+            What to do with rows that have a missing value. The summary counts the dropped ones.
         dispersion : str, optional
             A formula for log φ, such as ``"~ x"``.
         random_dispersion : dict, optional
@@ -170,9 +170,6 @@ class HGLM(Checked):
         >>> round(hglm.hglm("Reaction ~ Days + (Days|Subject)", data).fit().llf, 2)
         -875.97
         """
-        if context is None:
-            caller = sys._getframe(2)  # past the wrapper that `Checked` adds
-            context = ChainMap(caller.f_locals, caller.f_globals)
         family = _family(family, link, exposure)
         reading: dict[str, Any] = {
             "binary": family.has_trials,
@@ -184,7 +181,7 @@ class HGLM(Checked):
             "dispersion": dispersion,
             "random_dispersion": random_dispersion,
             "random_cov": random_cov,
-            "context": context,
+            "context": caller_variables() if context is None else context,
         }
         if _is_dask(data):
             from hglm.distributed import DaskBackend

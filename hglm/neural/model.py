@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import sys
-from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -13,6 +11,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from hglm._support.caller import caller_variables
 from hglm._support.options import Checked, unexpected_keyword, whole_number
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.families import get_family
@@ -106,7 +105,6 @@ class NeuralHGLM(Checked):
         layers, chosen = _layers(hidden, module), get_family(family, link)
         if (chosen.name, chosen.link.name) not in CONJUGATE_EFFECTS:
             raise unsupported(f"the {chosen.name} family with the {chosen.link.name} link")
-        caller = sys._getframe(2)  # past the wrapper that `Checked` adds
         design, encoder = build_design(
             formula,
             data,
@@ -114,7 +112,7 @@ class NeuralHGLM(Checked):
             offset=offset,
             exposure=exposure,
             missing=missing,
-            context=ChainMap(dict(caller.f_locals), caller.f_globals),
+            context=caller_variables(),
         )
         sample, scaler = Sample(design, chosen, random_dist), Scaler.learn(design.fixed.values)
         if not len(scaler.columns):

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
-from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
+from hglm._support.caller import caller_variables
 from hglm._support.options import check_alpha, check_choice, position
 from hglm.errors import ModelError
 from hglm.families import get_family
@@ -272,6 +271,5 @@ def load(
     NeuralResults
     """
     if context is None:
-        caller = sys._getframe(1)
-        context = ChainMap(dict(caller.f_locals), caller.f_globals)
+        context = caller_variables()
     return NeuralResults._read(path, module, context)
