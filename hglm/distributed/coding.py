@@ -27,15 +27,14 @@ from hglm.fitting.specification import column_effects
 from hglm.formula import Encoder, text
 from hglm.formula.build import learn
 from hglm.formula.columns import count_labels
-from hglm.formula.labels import distinct_values, doubtful_labels
+from hglm.formula.labels import combine, distinct_values, doubtful_labels, first_rows
 from hglm.formula.matrix import Product, learn_products, write_columns
 from hglm.formula.plan import Plan
-from hglm.formula.rows import Rows, variables
+from hglm.formula.rows import Role, Rows, variables
 from hglm.formula.table import Table
 
 _SHOWN = 1000  # distinct texts of a column that the pilot keeps for the checks
-
-Role = tuple[str, str]
+_GROUPS_SHOWN = 3  # levels of a group or series that the pilot keeps; the checks ask for two
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Survey:
     n_rows: int  # to be fitted
     n_dropped: int
     n_left_out: int  # for having no weight or no trials
-    with_markers: frozenset[str]  # text columns in which NA and its like were read as gaps
+    with_markers: frozenset[str]  # text columns in which NA and its like were read as missing
     with_words: frozenset[str]  # text columns that hold labels other than numbers
     counts: dict[str, Counter[str]]  # of the labels of text covariates, as far as a short list
 
@@ -77,9 +76,8 @@ def survey(plan: Plan, frames: Parts[pd.DataFrame]) -> list[Survey]:
             f"There is no row to fit. {cause if dropped + left_out else 'The table is empty.'}"
         )
     for name in dict.fromkeys(name for each in surveys for name in each.counts):
-        text.check_stray_words(
-            name, sum((s.counts.get(name, Counter()) for s in surveys), Counter())
-        )
+        counts = (each.counts.get(name, Counter()) for each in surveys)
+        text.check_stray_words(name, sum(counts, Counter()))
     return surveys
 
 
@@ -115,9 +113,11 @@ def learn_coding(
 ) -> Coding:
     """Learn from partitions that hold whole groups."""
     learn_transforms(plan, frames, int(np.argmax([each.n_rows for each in surveys])))
+    # The pilot fixes the columns.
     pilots = frames.map(partial(_pilot, plan))
-    pilot = pilots.reduced(partial(_join_pilots, plan)).persist()
+    pilot = pilots.reduced(lambda left, right: _pilot(plan, join([left, right]))).persist()
     products, _ = pilot.map(partial(catch_warnings, partial(_products, plan))).gather()[0]
+    # All the rows fix their bases, and which are redundant.
     moments = frames.map(partial(_moments, plan, products)).reduce(_add)
     stand_ins = {role: each.stand_in() for role, each in moments.items()}
     coded = partial(_coding, plan, stand_ins, random_dist)
@@ -132,15 +132,15 @@ def _pilot(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
     rows, _ = plan.rows(table)
     keep = np.zeros(len(rows), bool)
     for codes, most in _codes(plan, rows) if len(rows) else ():
-        keep[np.unique(codes, return_index=True)[1][:most]] = True
+        keep[first_rows(codes)[:most]] = True
     kept = np.zeros(len(table), bool)
     kept[rows.mask] = keep
-    for name in variables(plan.expressions):  # gaps decide whether 2.0 is called 2
-        if (gaps := table.column(name).gaps) is not None:
-            kept[gaps.argmax()] = True
+    for name in variables(plan.expressions):  # missing values decide whether 2.0 is called 2
+        if (missing := table.column(name).missing) is not None:
+            kept[missing.argmax()] = True
         if _is_text(table.raw(name)):  # its spelling of numbers is checked
             codes, _ = distinct_values(table.raw(name))
-            kept[np.unique(codes, return_index=True)[1][:_SHOWN]] = True
+            kept[first_rows(codes)[:_SHOWN]] = True
     return frame[kept]
 
 
@@ -157,17 +157,13 @@ def _codes(plan: Plan, rows: Rows) -> list[tuple[Array, int | None]]:
         for expression in term.group:
             codes, labels = rows.labels(expression)
             is_doubtful = np.isin(codes, doubtful_labels(labels)[:_SHOWN])
-            codings += [(codes, 3), (np.where(is_doubtful, codes, -1), None)]
+            codings += [(codes, _GROUPS_SHOWN), (np.where(is_doubtful, codes, -1), None)]
         if term.time is not None:  # every time sets the clock, and some series must have two
             times = rows.labels(term.time)[0]
             series = pd.Series(times).groupby(keys)
             longest = series.ngroup() == series.nunique().to_numpy().argmax()
-            codings += [(times, None), (np.where(longest, times, -1), 3)]
+            codings += [(times, None), (np.where(longest, times, -1), _GROUPS_SHOWN)]
     return codings
-
-
-def _join_pilots(plan: Plan, left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
-    return _pilot(plan, join([left, right]))
 
 
 def join(frames: list[pd.DataFrame]) -> pd.DataFrame:
@@ -179,17 +175,10 @@ def join(frames: list[pd.DataFrame]) -> pd.DataFrame:
 def _products(plan: Plan, pilot: pd.DataFrame) -> dict[Role, tuple[Product, ...]]:
     """Fix the columns of each matrix, redundant ones included."""
     rows, _ = plan.rows(Table(pilot))
-    terms = {("fixed", ""): plan.formula.fixed, ("dispersion", ""): plan.dispersion}
-    terms |= {("variance", name): own for name, own in plan.random_dispersion.items()}
-    products = {
-        role: learn_products(own, rows, limits.DESIGN_COLUMNS)
-        for role, own in terms.items()
-        if own is not None
+    return {
+        role: tuple(part for terms in sums for part in learn_products(terms, rows, role))
+        for role, sums in plan.matrices.items()
     }
-    for name, members in plan.members.items():
-        each = [learn_products(term.terms, rows, limits.RANDOM_COLUMNS) for term in members]
-        products["effects", name] = tuple(part for own in each for part in own)
-    return products
 
 
 def _moments(
@@ -197,13 +186,12 @@ def _moments(
 ) -> dict[Role, Moments]:
     rows, _ = plan.rows(Table(frame))
     moments = {}
-    for (kind, group), own in products.items():
-        values = write_columns(own, rows)
-        if kind == "variance":
+    for (kind, group), columns in products.items():
+        values = write_columns(columns, rows)
+        if kind == "variance":  # one row for each level
             term = plan.members[group][0]
-            keys = [rows.labels(e)[0] for e in (*term.group, term.time) if e]
-            first = ~pd.DataFrame(dict(enumerate(keys))).duplicated().to_numpy()
-            values = values[first]  # one row for each level
+            codes, _ = combine(*(rows.labels(e)[0] for e in (*term.group, term.time) if e))
+            values = values[first_rows(codes)]
         moments[kind, group] = Moments.of(values)
     return moments
 
@@ -232,24 +220,18 @@ def _without_rows(design: Design) -> Design:
     def typical(matrix: Matrix) -> Matrix:  # so that θ still gives some variance to look at
         return replace(matrix, values=matrix.values.mean(axis=0, keepdims=True))
 
-    none = np.zeros(0)
-    groupings = tuple(
-        replace(
-            g,
-            codes=np.zeros(0, np.intp),
-            columns=empty(g.columns),
-            dispersion=g.dispersion and typical(g.dispersion),
-        )
-        for g in design.groupings
-    )
+    groupings = []
+    for g in design.groupings:
+        variance = g.dispersion and typical(g.dispersion)
+        codes = np.zeros(0, np.intp)
+        groupings.append(replace(g, codes=codes, columns=empty(g.columns), dispersion=variance))
+    vectors = ("response", "offset", "var_weights", "freq_weights")
+    emptied: Any = {name: np.zeros(0) for name in vectors if getattr(design, name) is not None}
     return replace(
         design,
-        response=none,
         fixed=empty(design.fixed),
-        groupings=groupings,
-        offset=None if design.offset is None else none,
-        var_weights=None if design.var_weights is None else none,
-        freq_weights=None if design.freq_weights is None else none,
+        groupings=tuple(groupings),
         dispersion=design.dispersion and typical(design.dispersion),
         index=pd.RangeIndex(0),
+        **emptied,
     )

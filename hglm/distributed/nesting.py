@@ -14,9 +14,9 @@ from hglm.distributed.parts import Parts
 from hglm.distributed.routing import as_collection, hash_labels, shuffle_options
 from hglm.errors import DataError, ModelError
 from hglm.formula.evaluate import Scope
-from hglm.formula.parse import Term
+from hglm.formula.parse import Term, spell_term
 from hglm.formula.plan import Plan
-from hglm.formula.rows import Rows, variables, without_gaps
+from hglm.formula.rows import Rows, variables
 from hglm.formula.table import Table
 
 _IN_MEMORY = "Fit it in memory, on data.compute() or on a sample of the groups."
@@ -44,11 +44,11 @@ class Nesting:
     def unless_moved(self, answer: Any, moved: int) -> Any:
         """Pass an answer on, if `moved` found no such rows."""
         if moved:
-            inner = " or ".join(repr(_name(group)) for group in self.implicit)
+            inner = " or ".join(repr(spell_term(group)) for group in self.implicit)
             raise DataError(
-                f"The new table has a fitted level of {inner} in another {_name(self.key)!r} than "
-                "the fit had it, so its effects lie in two partitions. Give it a new label, or "
-                "add the effects yourself from results.random_effects."
+                f"The new table has a fitted level of {inner} in another {spell_term(self.key)!r} "
+                "than the fit had it, so its effects lie in two partitions. Give it a new label, "
+                "or add the effects yourself from results.random_effects."
             )
         return answer
 
@@ -79,21 +79,17 @@ def find_nesting(plan: Plan, frames: Parts[pd.DataFrame]) -> Nesting:
     holds = counts == np.diag(counts)
     outer = int(holds.sum(axis=1).argmax())
     if not holds[outer].all():
-        other = _name(groups[int(holds[outer].argmin())])
+        other = spell_term(groups[int(holds[outer].argmin())])
         raise ModelError(
-            f"{_name(groups[outer])!r} and {other!r} are crossed: neither has each of its levels "
-            "inside one level of the other. The likelihood is then not a sum over groups, and "
-            "cannot be split. If the labels only repeat by chance, write (1|outer/inner). If one "
-            f"has few levels, make it a fixed effect. {_IN_MEMORY}"
+            f"{spell_term(groups[outer])!r} and {other!r} are crossed: neither has each of its "
+            "levels inside one level of the other. The likelihood is then not a sum over groups, "
+            "and cannot be split. If the labels only repeat by chance, write (1|outer/inner). If "
+            f"one has few levels, make it a fixed effect. {_IN_MEMORY}"
         )
     implicit = [i for i, group in enumerate(groups) if not set(groups[outer]) <= set(group)]
     kept = cells[[names[i] for i in (outer, *implicit)]]
     kept = kept.rename(columns=dict(zip(kept.columns, names, strict=False)))
     return Nesting(groups[outer], tuple(groups[i] for i in implicit), kept)
-
-
-def _name(group: Term) -> str:
-    return ":".join(expression.name for expression in group)
 
 
 def _cells(parts: Parts[pd.DataFrame], width: int) -> Any:
@@ -110,6 +106,5 @@ def _fitted_cells(groups: tuple[Term, ...], plan: Plan, frame: pd.DataFrame) -> 
 
 
 def _new_cells(groups: tuple[Term, ...], scope: Scope, frame: pd.DataFrame) -> pd.DataFrame:
-    table = Table(frame)
-    complete = without_gaps(table, variables(e for group in groups for e in group))
-    return _table([hash_labels(g, Rows(table, complete, scope), exact=True) for g in groups])
+    rows = Rows.complete(Table(frame), variables(e for group in groups for e in group), scope)
+    return _table([hash_labels(group, rows, exact=True) for group in groups])

@@ -1,4 +1,4 @@
-"""Send each row to the *home* of its outermost group, and results back to where the row was."""
+"""Shuffle rows so that each outermost group is in one partition, its *home*; and shuffle back."""
 
 from __future__ import annotations
 
@@ -17,10 +17,11 @@ from pandas.util import hash_array
 from hglm._support.typing import Array
 from hglm.distributed.parts import Parts
 from hglm.errors import FormulaError
+from hglm.formula.columns import is_numeric
 from hglm.formula.evaluate import Scope
 from hglm.formula.labels import as_text, fold, meaning
 from hglm.formula.parse import Term
-from hglm.formula.rows import Rows, variables, without_gaps
+from hglm.formula.rows import Rows, variables
 from hglm.formula.table import Table
 
 # Columns that travel with the rows, under names that no formula can spell.
@@ -35,7 +36,7 @@ def hash_labels(key: Term, rows: Rows, *, exact: bool = False) -> Array:
     hashes = np.zeros(len(rows), np.uint64)
     for expression in key if len(rows) else ():
         fresh = Scope(rows.scope.context)
-        if expression.code and fresh.next_lesson(expression, rows.inputs(expression)):
+        if expression.code and fresh.next_call(expression, rows.inputs(expression)):
             raise FormulaError(
                 f"The group {expression.name} depends on the whole table, so rows cannot be sent "
                 "to it one partition at a time. Compute it as a column."
@@ -48,7 +49,7 @@ def hash_labels(key: Term, rows: Rows, *, exact: bool = False) -> Array:
 def _hash_distinct(labels: pd.Index, exact: bool) -> Array:
     if exact:
         return np.asarray(hash_array(np.array(list(map(as_text, labels.tolist())), dtype=object)))
-    if labels.dtype.kind in "fiub":
+    if is_numeric(labels):
         return _hash_numbers(labels.to_numpy(dtype=float))
     texts = np.array(list(map(_loose_text, labels.tolist())), dtype=object)
     numbers = np.array([float(t) if _NUMBER.fullmatch(t) else np.nan for t in texts])
@@ -81,7 +82,7 @@ class Router:
         """Give each row's home. Rows that name no group are dealt out in turn."""
         homes, names = np.arange(len(table)) % self.n_homes, variables(self.key)
         if names and all(name in table for name in names):
-            rows = Rows(table, without_gaps(table, names), self.scope)
+            rows = Rows.complete(table, names, self.scope)
             homes[rows.mask] = hash_labels(self.key, rows) % np.uint64(self.n_homes)
         return homes
 
@@ -123,14 +124,14 @@ class Source:
         """Shuffle the rows. Each home has them in the table's order, with their index."""
         sent = self.parts.map(partial(_address, router), range(len(self.parts)))
         meta = _address(router, self.meta, 0)
-        arrived = _shuffle(sent, meta, _HOME, [*range(router.n_homes), router.n_homes - 1])
+        arrived = _shuffle(sent, meta, [*range(router.n_homes), router.n_homes - 1])
         return arrived.map(partial(_unpack, self.meta.index.name))
 
     def from_homes(self, results: Parts[pd.DataFrame], meta: pd.Series | pd.DataFrame) -> Any:
         """Lay tables that have a `POSITION` out like this source, as a lazy collection."""
         empty = pd.DataFrame(meta).set_axis(self.meta.index).assign(**{POSITION: 0})
         divisions = [number << _ROW_BITS for number in range(len(self.parts) + 1)]
-        arrived = _shuffle(results.map(_pack), _pack(empty), _HOME, divisions)
+        arrived = _shuffle(results.map(_pack), _pack(empty), divisions)
         final = arrived.map(partial(_finish, self.meta.index.name, meta))
         return as_collection(final, meta.set_axis(self.meta.index), self.divisions)
 
@@ -147,11 +148,9 @@ def shuffle_options() -> dict[str, str]:
     return {"shuffle_method": dask.config.get("dataframe.shuffle.method", None) or "tasks"}
 
 
-def _shuffle(
-    parts: Parts[pd.DataFrame], meta: pd.DataFrame, by: str, divisions: list[int]
-) -> Parts[pd.DataFrame]:
+def _shuffle(parts: Parts[Any], meta: pd.DataFrame, divisions: list[int]) -> Parts[pd.DataFrame]:
     frame = as_collection(parts, meta)
-    return Parts(frame.set_index(by, divisions=divisions, **shuffle_options()).to_delayed())
+    return Parts(frame.set_index(_HOME, divisions=divisions, **shuffle_options()).to_delayed())
 
 
 def _inspect(names: list[str], frame: pd.DataFrame) -> _Inspection:

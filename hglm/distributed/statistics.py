@@ -11,8 +11,8 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.distributed.parts import Parts
+from hglm.formula.basis import triangular_factor
 
-_CHUNK_CELLS = 2**16  # fits the cache
 _PIVOT_BITS = 8  # of a float's 64 that one round of a search for a rank settles
 _SIGN = np.uint64(1 << 63)
 
@@ -27,23 +27,19 @@ class Moments:
 
     @classmethod
     def of(cls, values: Array) -> Self:
-        count, width = values.shape
-        root = np.empty((0, width))
-        if not values.size:
-            return cls(count, np.zeros(width), root)
-        mean = values[0] + (values - values[0]).mean(axis=0)  # exact for a constant column
-        step = max(_CHUNK_CELLS // width, 4 * width)
-        for start in range(0, count, step):
-            root = _triangle(root, values[start : start + step] - mean)
-        return cls(count, mean, root)
+        mean = np.zeros(values.shape[1])
+        if len(values):  # exact for a constant column
+            mean = values[0] + (values - values[0]).mean(axis=0)
+        return cls(len(values), mean, triangular_factor(values, mean))
 
     def __add__(self, other: Moments) -> Moments:
         if not (self.count and other.count):
             return self if self.count else other
-        count, gap = self.count + other.count, other.mean - self.mean
-        between = gap * np.sqrt(self.count * other.count / count)
-        mean = self.mean + gap * (other.count / count)
-        return Moments(count, mean, _triangle(self.root, other.root, between))
+        count, difference = self.count + other.count, other.mean - self.mean
+        between = difference * np.sqrt(self.count * other.count / count)
+        mean = self.mean + difference * (other.count / count)
+        stack = np.vstack([self.root, other.root, between])
+        return Moments(count, mean, triangular_factor(stack, np.zeros(len(mean))))
 
     def stand_in(self) -> Array:
         """Give a few rows with the same mean and mean cross-product, so the same span and basis."""
@@ -53,12 +49,7 @@ class Moments:
         return np.vstack([self.mean + steps, self.mean - steps])
 
 
-def _triangle(*blocks: Array) -> Array:
-    stack = np.vstack(blocks)
-    return np.asarray(np.linalg.qr(stack, mode="r")) if stack.size else stack[:0]
-
-
-class Column:
+class SortedColumn:
     """A column of finite floats, each part of it sorted."""
 
     def __init__(self, parts: Parts[Array]) -> None:
@@ -66,7 +57,7 @@ class Column:
 
     @cached_property
     def _moments(self) -> Moments:
-        return self._parts.map(_moments).reduce(operator.add)
+        return self._parts.map(lambda values: Moments.of(values[:, None])).reduce(operator.add)
 
     def __len__(self) -> int:
         return self._moments.count
@@ -90,8 +81,10 @@ class Column:
         firsts = self._parts.map(lambda values: np.unique(values)[:most])
         return len(firsts.reduce(lambda a, b: np.union1d(a, b)[:most]))
 
-    def between(self, low: float, high: float) -> Column:
-        return Column(self._parts.map(lambda values: values[(values >= low) & (values <= high)]))
+    def between(self, low: float, high: float) -> SortedColumn:
+        return SortedColumn(
+            self._parts.map(lambda values: values[(values >= low) & (values <= high)])
+        )
 
     def quantiles(self, probabilities: Array) -> Array:
         """Give what `numpy.quantile` would."""
@@ -103,11 +96,9 @@ class Column:
 
     def _ranked(self, ranks: Array) -> Array:
         """Find the values of these ranks, by settling their bits from the highest down."""
-        found = np.zeros(len(ranks), np.uint64)
+        found, digits = np.zeros(len(ranks), np.uint64), np.arange(2**_PIVOT_BITS, dtype=np.uint64)
         for shift in range(64 - _PIVOT_BITS, -1, -_PIVOT_BITS):
-            pivots = found[:, None] + (
-                np.arange(2**_PIVOT_BITS, dtype=np.uint64) << np.uint64(shift)
-            )
+            pivots = found[:, None] + (digits << np.uint64(shift))
             counts = self._parts.map(partial(_count_below, pivots)).reduce(operator.add)
             found = pivots[np.arange(len(ranks)), (counts <= ranks[:, None]).sum(axis=1) - 1]
         return np.where(found & _SIGN, found ^ _SIGN, ~found).view(np.float64)
@@ -119,10 +110,6 @@ class Column:
             sums = self._parts.map(partial(_next_polynomial, alphas, norms)).reduce(operator.add)
             alphas, norms = np.append(alphas, sums[1] / sums[0]), np.append(norms, sums[0])
         return alphas[:degree], norms
-
-
-def _moments(values: Array) -> Moments:
-    return Moments.of(values[:, None])
 
 
 def _ends(values: Array) -> Array:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,9 +12,10 @@ import pandas as pd
 
 from hglm._support.typing import Array
 from hglm.distributed.parts import Parts
-from hglm.distributed.statistics import Column
+from hglm.distributed.statistics import SortedColumn
 from hglm.errors import DataError, FormulaError
-from hglm.formula.evaluate import Lesson
+from hglm.formula.columns import is_numeric
+from hglm.formula.evaluate import Call
 from hglm.formula.expressions import Expression
 from hglm.formula.functions import FUNCTIONS
 from hglm.formula.plan import Plan
@@ -41,35 +41,26 @@ def learn_transforms(plan: Plan, frames: Parts[pd.DataFrame], largest: int) -> N
                 raise FormulaError(f"Cannot compute {expression.name}: {error}") from error
 
 
-@dataclass(frozen=True)
-class _Call:
-    """A lesson without its rows."""
-
-    place: int
-    name: str
-    args: tuple[Any, ...]
-    options: dict[str, Any]
-
-
-def _lesson(
+def _next_call(
     plan: Plan, expression: Expression, place: int | None, frame: pd.DataFrame
-) -> tuple[Lesson | None, int]:
+) -> tuple[Call | None, int]:
     rows, _ = plan.rows(Table(frame))
     if not len(rows):
         return None, 0
-    return plan.scope.next_lesson(expression, rows.inputs(expression), place), len(rows)
+    return plan.scope.next_call(expression, rows.inputs(expression), place), len(rows)
 
 
-def _arguments(lesson: Lesson) -> tuple[Any, ...]:
-    owner = getattr(lesson.function, "__self__", None)
-    return (owner, *lesson.args) if isinstance(owner, pd.Series) else lesson.args
+def _arguments(call: Call) -> tuple[Any, ...]:
+    owner = getattr(call.function, "__self__", None)
+    return (owner, *call.args) if isinstance(owner, pd.Series) else call.args
 
 
-def _describe(plan: Plan, expression: Expression, frame: pd.DataFrame) -> _Call | None:
-    lesson, _ = _lesson(plan, expression, None, frame)
-    if lesson is None:
+def _describe(plan: Plan, expression: Expression, frame: pd.DataFrame) -> Call | None:
+    """The next call without its column, and with the name of its learner as its function."""
+    call, _ = _next_call(plan, expression, None, frame)
+    if call is None:
         return None
-    function, args = lesson.function, _arguments(lesson)[1:]
+    function, args = call.function, _arguments(call)[1:]
     spelt = getattr(function, "__name__", "")
     if isinstance(getattr(function, "__self__", None), pd.Series):
         name = f"Series.{spelt}"
@@ -77,15 +68,14 @@ def _describe(plan: Plan, expression: Expression, frame: pd.DataFrame) -> _Call 
         name = f"np.{spelt}"
     else:
         name = next((name for name, known in FUNCTIONS.items() if known is function), "")
-    options = {key: value for key, value in lesson.options.items() if key != "na_rm"}
-    has_columns = any(isinstance(value, pd.Series) for value in (*args, *options.values()))
+    options = {key: value for key, value in call.options.items() if key != "na_rm"}
+    if any(isinstance(value, pd.Series) for value in (*args, *options.values())):
+        raise _cannot_learn(expression)
     try:
         inspect.signature(_LEARNERS[name]).bind(None, *args, **options)
     except (KeyError, TypeError):
         raise _cannot_learn(expression) from None
-    if has_columns:
-        raise _cannot_learn(expression)
-    return _Call(lesson.place, name, args, options)
+    return Call(call.place, name, args, options)
 
 
 def _cannot_learn(expression: Expression) -> FormulaError:
@@ -98,25 +88,25 @@ def _cannot_learn(expression: Expression) -> FormulaError:
 
 
 def _argument(plan: Plan, expression: Expression, place: int, frame: pd.DataFrame) -> pd.Series:
-    lesson, size = _lesson(plan, expression, place, frame)
-    if lesson is None:
+    call, size = _next_call(plan, expression, place, frame)
+    if call is None:
         return pd.Series([], dtype=float)
-    values = _arguments(lesson)[0]
+    values = _arguments(call)[0]
     if np.shape(values) != (size,):
         raise _cannot_learn(expression)
     return pd.Series(values)
 
 
-def _learn(call: _Call, expression: Expression, argument: Parts[pd.Series]) -> Any:
-    learner = _LEARNERS[call.name]
+def _learn(call: Call, expression: Expression, argument: Parts[pd.Series]) -> Any:
+    learner = _LEARNERS[call.function]
     if learner in (_least, _greatest):  # these keep the type, and so serve for dates
         return learner(argument)
-    column = Column(argument.map(partial(_sorted, expression)).persist())
+    column = SortedColumn(argument.map(partial(_sorted, expression)).persist())
     return learner(column, *call.args, **call.options)
 
 
 def _sorted(expression: Expression, values: pd.Series) -> Array:
-    if values.dtype.kind not in "fiub":
+    if not is_numeric(values):
         raise _cannot_learn(expression)
     numbers = np.sort(values.to_numpy(dtype=float))
     if not np.isfinite(numbers).all():
@@ -135,14 +125,14 @@ def _greatest(parts: Parts[pd.Series]) -> Any:
     return max(x for x in parts.map(pd.Series.max).gather() if not pd.isna(x))
 
 
-def _scale(x: Column, center: Any = True, scale: Any = True, ddof: float = 1) -> State:
+def _scale(x: SortedColumn, center: Any = True, scale: Any = True, ddof: float = 1) -> State:
     center = x.mean if center is True else None if center is False else center
     if scale is True:
         scale = np.sqrt(x.variance(ddof, center or 0))
     return {"ddof": ddof, "center": center, "scale": None if scale is False else scale}
 
 
-def _poly(x: Column, degree: int = 1, raw: bool = False) -> State:
+def _poly(x: SortedColumn, degree: int = 1, raw: bool = False) -> State:
     if raw:
         return {}
     if degree >= (distinct := x.distinct(degree + 1)):
@@ -151,14 +141,14 @@ def _poly(x: Column, degree: int = 1, raw: bool = False) -> State:
     return {"alpha": dict(enumerate(alphas)), "norms2": dict(enumerate(norms))}
 
 
-def _from_extremes(name: str, x: Column, *args: Any, **options: Any) -> State:
+def _from_extremes(name: str, x: SortedColumn, *args: Any, **options: Any) -> State:
     """Let a transform learn for itself, where only the least and greatest values matter."""
     state: State = {}
     FUNCTIONS[name](x.extremes, *args, **options, _state=state)
     return state
 
 
-def _spline(name: str, x: Column, *args: Any, **options: Any) -> State:
+def _spline(name: str, x: SortedColumn, *args: Any, **options: Any) -> State:
     def quantiles(low: float, high: float, probabilities: Array) -> Array:
         return x.between(low, high).quantiles(probabilities) if len(probabilities) else np.zeros(0)
 
@@ -167,7 +157,7 @@ def _spline(name: str, x: Column, *args: Any, **options: Any) -> State:
 
 def _cubic_spline(
     name: str,
-    x: Column,
+    x: SortedColumn,
     *,
     knots: Any,
     lower_bound: float | None = None,

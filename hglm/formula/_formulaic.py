@@ -1,13 +1,13 @@
 """All that hglm takes from formulaic: transforms, contrasts and the coding of interactions.
 
 `matrix.py` writes the columns themselves, because formulaic's materialiser drops rows and recodes
-unseen levels on its own, and keeps its state in objects that only pickle can store.
+unseen levels on its given, and keeps its state in objects that only pickle can store.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence, Set
 from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any
@@ -57,14 +57,14 @@ class Contr:
                 "level, write Treatment(reference=...)."
             )
         second = _SECOND_ARGUMENT.get(self.scheme)
-        own = (rest.pop(0) if rest else options.pop(second, None)) if second else None
+        given = (rest.pop(0) if rest else options.pop(second, None)) if second else None
         if rest or not options.pop("contrasts", True) or options:
             raise ValueError(f"only n{f' and {second}' * bool(second)} can be given.")
-        if second == "base" and own is not None and not isinstance(own, str):
-            if own not in range(1, len(labels) + 1):
+        if second == "base" and given is not None and not isinstance(given, str):
+            if given not in range(1, len(labels) + 1):
                 raise ValueError(f"base is a position, from 1 to {len(labels)}.")
-            own = labels[int(own) - 1]
-        return self.scheme() if own is None else self.scheme(own)
+            given = labels[int(given) - 1]
+        return self.scheme() if given is None else self.scheme(given)
 
 
 _SECOND_ARGUMENT = {contrasts.TreatmentContrasts: "base", contrasts.PolyContrasts: "scores"}
@@ -132,24 +132,27 @@ def contrast_coding(
     return coding, [pattern.format(name=name, field=field) for field in fields]
 
 
-@lru_cache(maxsize=256)
 def full_rank_products(
-    terms: tuple[tuple[int, ...], ...], spanning: frozenset[int]
-) -> list[list[list[tuple[int, bool]]]]:
+    terms: Sequence[Sequence[Any]], spanning: Set[Any]
+) -> list[list[list[tuple[Any, bool]]]]:
     """For each term, the products of (factor, reduced) that add its span to the earlier terms.
 
-    Factors are numbered, and the `spanning` ones hold the constant. formulaic decides on a
-    stand-in table, because the answer does not depend on the data.
+    The `spanning` factors hold the constant.
     """
+    factors = list(dict.fromkeys(factor for term in terms for factor in term))
+    numbers = {factor: i for i, factor in enumerate(factors)}
+    numbered = tuple(tuple(numbers[factor] for factor in term) for term in terms)
+    each = _full_rank_products(numbered, frozenset(numbers[factor] for factor in spanning))
+    return [[[(factors[i], reduced) for i, reduced in part] for part in parts] for parts in each]
+
+
+@lru_cache(maxsize=256)
+def _full_rank_products(terms: tuple[tuple[int, ...], ...], spanning: frozenset[int]) -> Any:
+    """The answer does not depend on the data, so formulaic decides on a table of two rows."""
     if not spanning:
         return [[[(factor, False) for factor in term]] for term in terms]
-    table = pd.DataFrame(
-        {
-            f"f{factor}": pd.Categorical(["a", "b"]) if factor in spanning else [1.0, 2.0]
-            for term in terms
-            for factor in term
-        }
-    )
+    levels, numbers = pd.Categorical(["a", "b"]), [1.0, 2.0]
+    table = pd.DataFrame({f"f{f}": levels if f in spanning else numbers for t in terms for f in t})
     spelt = [":".join(f"f{factor}" for factor in term) or "1" for term in terms]
     spec = formulaic.Formula(spelt).get_model_matrix(table, output="numpy").model_spec
     return [

@@ -11,9 +11,13 @@ from scipy.linalg import lapack
 from hglm._support.typing import Array
 
 _CHUNK_CELLS = 2**16  # fits the cache
+_CHUNK_ASPECT = 4  # rows for each column at least, so that QR does not redo its triangle too often
 _GRAM_INFLATION = 1e6  # a Gram matrix loses this factor of precision; past it, use QR
-_COLLINEAR = 1e-7  # of a column's spread, as in R's lm
+_SAFE_NORM = 1e140  # its square, and the reciprocal of that, are far from overflow
+_MEAN_ROWS = 200  # enough to find a value near a column's mean
+_COLLINEAR = 1e-7  # of a centred column's norm, as in R's lm
 _ROUNDING = 1e-13  # of the size of the terms that cancel
+_CLEAR_VARIATION = 1e3 * _ROUNDING  # of a column's mean
 
 
 class Span(NamedTuple):
@@ -34,7 +38,7 @@ def find_span(values: Array) -> Span:
     shift = np.zeros(width)
     constant = values[0, 0]
     if constant != 0 and (values[:, 0] == constant).all():
-        sample = values[:: max(size // 200, 1), 1:]
+        sample = values[:: max(size // _MEAN_ROWS, 1), 1:]
         shift[1:] = sample[0] + (sample - sample[0]).mean(axis=0)
     kept, aliases = np.arange(width), np.empty((width, 0))
     inverse = _inverse_by_gram(values, shift)
@@ -47,7 +51,7 @@ def find_span(values: Array) -> Span:
 
 
 def _chunks(values: Array, shift: Array) -> Iterator[Array]:
-    step = max(_CHUNK_CELLS // len(shift), 4 * len(shift))
+    step = max(_CHUNK_CELLS // len(shift), _CHUNK_ASPECT * len(shift))
     for start in range(0, len(values), step):
         yield values[start : start + step] - shift
 
@@ -59,27 +63,32 @@ def _inverse_by_gram(values: Array, shift: Array) -> Array | None:
         for chunk in _chunks(values, shift):
             gram += chunk.T @ chunk
     norms = np.sqrt(np.diag(gram))
-    if not ((norms > 1e-140) & (norms < 1e140)).all():
+    if not ((norms > 1 / _SAFE_NORM) & (norms < _SAFE_NORM)).all():
         return None
     triangle, failed = lapack.dpotrf(gram / np.outer(norms, norms))
     if failed:
         return None
     inverse: Array = lapack.dtrtri(triangle)[0]
     accurate = np.abs(inverse).max() < np.sqrt(_GRAM_INFLATION)
-    # A spread of a few units in the last place is rounding, not variation.
-    varied = (norms > 1e3 * _ROUNDING * np.abs(shift) * np.sqrt(len(values))).all()
+    # Variation in the last few digits may be rounding, which QR can judge.
+    varied = (norms > _CLEAR_VARIATION * np.abs(shift) * np.sqrt(len(values))).all()
     return inverse / norms[:, None] if accurate and varied else None
 
 
-def _inverse_by_qr(values: Array, shift: Array) -> tuple[Array, Array, Array]:
-    width = len(shift)
-    triangle = np.empty((0, width))
-    for chunk in _chunks(values, shift):
+def triangular_factor(values: Array, shift: Array) -> Array:
+    """R of the QR decomposition of `values - shift`, found without a copy of them."""
+    triangle = np.empty((0, len(shift)))
+    for chunk in _chunks(values, shift) if values.size else ():
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
-    spreads = np.hypot.reduce(triangle, axis=0, initial=0.0)
-    spreads[spreads == 0] = 1
-    triangle /= spreads
-    sizes = np.hypot(1, shift * np.sqrt(len(values)) / spreads)
+    return triangle
+
+
+def _inverse_by_qr(values: Array, shift: Array) -> tuple[Array, Array, Array]:
+    width, triangle = len(shift), triangular_factor(values, shift)
+    norms = np.hypot.reduce(triangle, axis=0, initial=0.0)
+    norms[norms == 0] = 1
+    triangle /= norms
+    sizes = np.hypot(1, shift * np.sqrt(len(values)) / norms)
 
     # Gram–Schmidt on the small triangle, in order, passing over what adds nothing.
     q, inverse = np.zeros((width, len(triangle))), np.zeros((width, width))
@@ -93,6 +102,6 @@ def _inverse_by_qr(values: Array, shift: Array) -> tuple[Array, Array, Array]:
             q[k], inverse[:k, k], inverse[k, k] = rest / length, -weights / length, 1 / length
             kept.append(j)
     k = len(kept)
-    inverse = inverse[:k, :k] / spreads[kept, None]
-    aliases = inverse @ q[:k] @ np.delete(triangle * spreads, kept, axis=1)
+    inverse = inverse[:k, :k] / norms[kept, None]
+    aliases = inverse @ q[:k] @ np.delete(triangle * norms, kept, axis=1)
     return np.array(kept, dtype=np.intp), inverse, aliases

@@ -14,36 +14,36 @@ import pandas as pd
 from hglm._support.typing import Array
 from hglm.errors import DataError
 from hglm.formula import text
-from hglm.formula.labels import as_index, as_text, distinct_values, factorize, show
+from hglm.formula.labels import EXACT_INTEGERS, as_index, as_text, distinct_values, factorize, show
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 @dataclass(frozen=True)
 class Column:
-    """Floats, integers, booleans, times, categories or labels. Values in the gaps are arbitrary."""
+    """Floats, integers, booleans, times, categories or labels. Missing rows hold any value."""
 
     name: str
     values: Any  # a NumPy or pandas array
-    gaps: Array | None = None
+    missing: Array | None = None
     note: str | None = None
 
     def take(self, rows: Array | None) -> pd.Series:
         """The values in some complete rows, or in all."""
         values = self.values if rows is None else self.values[rows]
-        # A gap turns whole numbers into floats, which would rename the level 2 as 2.0.
-        if self.gaps is not None and values.dtype == np.float64 and are_whole(values):
+        # A missing value turns whole numbers into floats, which would rename the level 2 as 2.0.
+        if self.missing is not None and values.dtype == np.float64 and is_whole(values).all():
             values = values.astype(np.int64)
         return pd.Series(values, copy=False)
 
 
-def are_whole(values: Array) -> bool:
-    """Whether floats are all exact integers."""
-    return bool(((values == np.rint(values)) & (np.abs(values) < 2**53)).all())
+def is_whole(values: Array) -> Array:
+    """Which floats are exact integers."""
+    return np.asarray((values == np.rint(values)) & (np.abs(values) < EXACT_INTEGERS))
 
 
 def read_column(name: str, series: pd.Series) -> Column:
-    """Find the gaps of a column and give it a plain dtype."""
+    """Find the missing values of a column and give it a plain dtype."""
     dtype = series.dtype
     if isinstance(dtype, pd.ArrowDtype):
         return read_column(name, from_arrow(series.array.__arrow_array__()))
@@ -60,11 +60,11 @@ def read_column(name: str, series: pd.Series) -> Column:
             plain = np.uint64
         values: Array
         if isinstance(dtype, np.dtype):
-            values, gaps = np.ascontiguousarray(series.to_numpy(), dtype=plain), None
+            values, missing = np.ascontiguousarray(series.to_numpy(), dtype=plain), None
         else:
             values = series.to_numpy(dtype=plain, na_value=np.nan if dtype.kind == "f" else 0)
-            gaps = series.isna().to_numpy()
-        return Column(name, values, _if_any(np.isnan(values) if dtype.kind == "f" else gaps))
+            missing = series.isna().to_numpy()
+        return Column(name, values, _if_any(np.isnan(values) if dtype.kind == "f" else missing))
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
         return Column(name, series.array, _if_any(series.isna().to_numpy()))
     return _read_objects(name, series)
@@ -97,8 +97,8 @@ def from_polars(values: Any) -> pd.Series:
     return pd.Series(values.to_list(), dtype=object)
 
 
-def _if_any(gaps: Array | None) -> Array | None:
-    return gaps if gaps is not None and gaps.any() else None
+def _if_any(missing: Array | None) -> Array | None:
+    return missing if missing is not None and missing.any() else None
 
 
 def _read_objects(name: str, series: pd.Series) -> Column:
@@ -109,13 +109,9 @@ def _read_objects(name: str, series: pd.Series) -> Column:
     labels = np.asarray(distinct, dtype=object)
     absent, note = np.zeros(len(labels), dtype=bool), None
     kind = pd.api.types.infer_dtype(labels)
-    if kind == "string":
-        levels, absent, note = _read_text(name, labels.tolist(), mixed=False)
-    elif kind.startswith("mixed") and any(isinstance(label, str) for label in labels):
-        if all(isinstance(label, str | Real | Decimal) for label in labels):
-            levels, absent, note = _read_text(name, labels.tolist(), mixed=True)
-        else:
-            levels = as_index(labels)
+    has_text = kind.startswith("mixed") and any(isinstance(label, str) for label in labels)
+    if kind == "string" or (has_text and all(isinstance(v, str | Real | Decimal) for v in labels)):
+        levels, absent, note = _read_text(name, labels.tolist(), mixed=has_text)
     elif kind != "integer" and (kind in _NUMBERS or all(isinstance(v, Real) for v in labels)):
         levels = as_index(labels.astype(bool if kind == "boolean" else float))
         absent = levels.isna()
@@ -124,14 +120,17 @@ def _read_objects(name: str, series: pd.Series) -> Column:
         if kind == "date":
             levels = pd.DatetimeIndex(levels)
     if absent.all():
-        return Column(name, np.full(len(series), np.nan), _if_any(np.ones(len(series), dtype=bool)))
-    gaps = np.append(absent, True)[codes]
-    values = levels.to_numpy() if levels.dtype.kind in "fiub" else levels.array
-    return Column(name, values.take(np.where(gaps, np.argmin(absent), codes)), _if_any(gaps), note)
+        absent = np.full(len(series), True)
+        return Column(name, np.full(len(series), np.nan), _if_any(absent))
+    missing = np.append(absent, True)[codes]
+    values = levels.to_numpy() if is_numeric(levels) else levels.array
+    return Column(
+        name, values.take(np.where(missing, np.argmin(absent), codes)), _if_any(missing), note
+    )
 
 
 def _read_text(name: str, labels: list[Any], mixed: bool) -> tuple[pd.Index, Array, str | None]:
-    """Blanks are gaps. So are NA and its like, where they alone keep numbers from being numbers."""
+    """Blanks are missing. So are NA and its like, where they alone keep numbers from being numbers."""
     texts = list(map(as_text, labels)) if mixed else labels
     stripped = [label.strip() for label in texts]
     markers = np.array([label in text.MARKERS for label in stripped])
@@ -144,9 +143,14 @@ def _read_text(name: str, labels: list[Any], mixed: bool) -> tuple[pd.Index, Arr
             numbers = np.zeros(len(texts))
             numbers[~markers] = text.parse_numbers(rest)
             text.check_points(name, [label for label in labels if isinstance(label, str)])
-            levels = as_index(numbers.astype(np.int64) if are_whole(numbers) else numbers)
+            levels = as_index(numbers.astype(np.int64) if is_whole(numbers).all() else numbers)
             return levels, markers, f"The text in {name!r} was read as numbers{marked}."
     return as_index(texts), np.array([not label for label in stripped]), None
+
+
+def is_numeric(values: Any) -> bool:
+    """Whether the dtype is one of real numbers or booleans."""
+    return bool(values.dtype.kind in "fiub")
 
 
 def is_time(values: pd.Series) -> bool:
@@ -156,9 +160,8 @@ def is_time(values: pd.Series) -> bool:
 
 def as_numbers(values: pd.Series, name: str) -> Array:
     """The values as floats, or an error that says why they are not numbers."""
-    if values.dtype.kind in "fiub":
-        numbers: Array = values.to_numpy(dtype=np.float64)
-        return numbers
+    if is_numeric(values):
+        return np.asarray(values.to_numpy(dtype=np.float64))
     if is_time(values):
         days = f"data[{name!r}]"
         days = days if values.dtype.kind == "m" else f"({days} - start)"
@@ -167,20 +170,18 @@ def as_numbers(values: pd.Series, name: str) -> Array:
             f"days, such as {days}.dt.days, or write C({name}) for one level for each value."
         )
     codes, levels = factorize(values, name)
-    if levels.dtype.kind in "fiub":
-        numbers = levels.to_numpy(dtype=np.float64)[codes]
-        return numbers
+    if is_numeric(levels):
+        return np.asarray(levels.to_numpy(dtype=np.float64)[codes])
     texts = [str(level) for level in levels.tolist()]
     if not all(map(text.is_number, texts)):
         raise text.not_numbers(name, texts)
     text.check_points(name, texts)
-    numbers = text.parse_numbers(texts)[codes]
-    return numbers
+    return np.asarray(text.parse_numbers(texts)[codes])
 
 
 def is_factor(values: pd.Series, name: str, *, is_whole_table: bool = True) -> bool:
     """Whether a covariate that is not wrapped in `C` is a factor."""
-    if values.dtype.kind in "fiub" or is_time(values):
+    if is_numeric(values) or is_time(values):
         return False
     if isinstance(values.dtype, pd.CategoricalDtype | pd.IntervalDtype):
         return True

@@ -7,10 +7,18 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from hglm._support.typing import Array
 from hglm.errors import DataError
-from hglm.formula.columns import are_whole, as_numbers, is_time
-from hglm.formula.labels import as_index, as_text, factorize, match, meaning, show
+from hglm.formula.columns import as_numbers, is_numeric, is_time, is_whole
+from hglm.formula.labels import (
+    EXACT_INTEGERS,
+    as_index,
+    as_text,
+    as_written,
+    factorize,
+    match,
+    meaning,
+    show,
+)
 
 
 def prototype(values: pd.Series, is_single: bool, is_label: bool) -> pd.Index:
@@ -28,12 +36,11 @@ def conform(values: pd.Series, is_single: bool, fitted: pd.Index, name: str) -> 
     if isinstance(fitted, pd.CategoricalIndex):
         codes, labels = factorize(values, name)
         places = match(fitted.categories, labels)
-        categories, unseen = fitted.categories, labels[places < 0]
-        if len(unseen):
-            places[places < 0] = len(categories) + np.arange(len(unseen))
-            categories = categories.append(unseen)
+        unseen = labels[places < 0]
+        places[places < 0] = len(fitted.categories) + np.arange(len(unseen))
+        categories = fitted.categories.append(unseen) if len(unseen) else fitted.categories
         return pd.Series(pd.Categorical.from_codes(places[codes], categories, fitted.ordered))
-    if fitted.dtype.kind in "fiub":
+    if is_numeric(fitted):
         return _as_fitted_numbers(values, is_single, fitted, name)
     if values.dtype == fitted.dtype:
         return values
@@ -61,24 +68,18 @@ def _as_fitted_numbers(
         numbers = as_numbers(values, name)
     except DataError:  # they may be labels, as of a new group in factor(g)
         return values
-    if dtype.kind != "f" and are_whole(numbers):
+    if dtype.kind != "f" and is_whole(numbers).all():
         return pd.Series(numbers.astype(np.int64))
-    if dtype.kind != "f" and np.abs(numbers).max() >= 2**53:  # floats have lost digits
+    if dtype.kind != "f" and np.abs(numbers).max() >= EXACT_INTEGERS:  # floats have lost digits
         return values
     if is_single != (dtype == np.float32):  # 0.1 in single precision is not 0.1 in double
         with np.errstate(over="ignore"):
             single = numbers.astype(np.float32)
-        written, known = _as_written(single), fitted.astype(float)
+        written, known = as_written(single), fitted.astype(float)
         places = match(known, as_index(numbers))
         numbers = written if is_single else np.where(written == numbers, single, numbers)
         numbers[places >= 0] = known[places[places >= 0]]
     return pd.Series(numbers)
-
-
-def _as_written(single: Array) -> Array:
-    """Single-precision numbers as the shortest decimals that give them."""
-    distinct, codes = np.unique(single, return_inverse=True)
-    return np.where(single == np.rint(single), single, distinct.astype(str).astype(float)[codes])
 
 
 def _as_fitted_times(labels: pd.Index, fitted: pd.Index, name: str) -> pd.Index:

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hglm._support.typing import Array
-from hglm.design import Design, Grouping, NewRows
+from hglm.design import Design, NewRows
 from hglm.errors import DataError
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
-from hglm.formula.groups import GroupCoder, where_given
+from hglm.formula.groups import GroupCoder
 from hglm.formula.layout import WITHOUT_GROUPS, Layout
 from hglm.formula.matrix import MatrixCoder
 from hglm.formula.response import ResponseCoder, optional_numbers
-from hglm.formula.rows import Rows, variables, without_gaps
-from hglm.formula.sample import Extras, complete_rows, informative_rows
+from hglm.formula.rows import Rows, variables
+from hglm.formula.sample import Extras, select_rows
 from hglm.formula.schema import read_encoder, write_encoder
 from hglm.formula.state import pack
 from hglm.formula.table import Table
@@ -71,14 +71,14 @@ class Encoder:
         offset, exposure : str or array, optional
             Take the place of the fit's options. Required where the fit was given arrays.
         effects : bool
-            If False, no group labels are needed and each row is in an unseen level of its own.
+            If False, no group labels are needed and each row is in a separate unseen level.
         slopes : bool
             If False, the groupings are left out, so the variables of random slopes are not needed.
 
         Returns
         -------
         NewRows
-            Rows with a gap are marked, not dropped.
+            Rows with a missing value are marked, not dropped.
         """
         if self.layout is not None:
             table = self.layout.table(data, groups, exog_re, effects, slopes)
@@ -91,19 +91,17 @@ class Encoder:
         needed = variables(self._predictors(extras, effects, slopes))
         if absent := next((name for name in needed if name not in table), None):
             raise DataError(table.absence(absent) + WITHOUT_GROUPS * (absent not in without_groups))
-        complete = without_gaps(table, needed)
-        rows = Rows(table, complete, self.scope)
+        rows = Rows.complete(table, needed, self.scope)
         weights = extras.var_weights
+        var_weights = optional_numbers((weights,), rows) if weights else self.outcome.trials(rows)
         return NewRows(
             index=table.index,
-            complete=complete,
+            complete=rows.mask,
             fixed=self.fixed.values(rows),
             groupings=tuple(group.locate(rows, effects) for group in self.groups if slopes),
             offset=extras.total_offset(rows),
-            var_weights=optional_numbers((weights,), rows)
-            if weights
-            else self.outcome.trials(rows),
-            dispersion=None if self.dispersion is None else where_given(self.dispersion, rows),
+            var_weights=var_weights,
+            dispersion=self.dispersion.optional_values(rows) if self.dispersion else None,
         )
 
     def design(self, data: Any) -> Design:
@@ -121,27 +119,18 @@ class Encoder:
         """
         if self.layout is not None or any(name.startswith("`") for name in self.variables):
             raise DataError("To split a table, use a formula and name its weights and offsets.")
-        table = Table(data)
-        used = (Expression(name, (name,)) for name in self.variables)
-        complete = complete_rows(table, used, self.missing, self.scope)
-        rows = informative_rows(complete, self.extras, self.outcome.parts)
-        return self.design_of(rows, len(table) - len(complete))
+        rows = Rows.complete(Table(data), self.variables, self.scope)
+        chosen = select_rows(rows, self.variables, self.missing, self.extras, self.outcome.parts)
+        return self.design_of(*chosen)
 
     def design_of(self, rows: Rows, n_dropped: int) -> Design:
-        """Code rows that are complete and informative."""
-        groupings = tuple(group.grouping(rows) for group in self.groups)
-        dispersion = None if self.dispersion is None else self.dispersion.values(rows)
-        return self.assemble(rows, self.fixed.values(rows), groupings, dispersion, n_dropped)
+        """Code the rows that `select_rows` chose."""
+        groups = tuple(group.grouping(rows) for group in self.groups)
+        fixed, scale = (m and m.matrix(m.values(rows)) for m in (self.fixed, self.dispersion))
+        return self.assemble(rows, n_dropped, fixed=fixed, groupings=groups, dispersion=scale)
 
-    def assemble(
-        self,
-        rows: Rows,
-        fixed: Array,
-        groupings: tuple[Grouping, ...],
-        dispersion: Array | None,
-        n_dropped: int,
-    ) -> Design:
-        """Add the response, weights and offsets to the matrices of some rows."""
+    def assemble(self, rows: Rows, n_dropped: int, **matrices: Any) -> Design:
+        """Add the response, weights and offsets to the matrices and groupings of some rows."""
         response, trials = self.outcome.values(rows)
         var_weights, freq_weights = (
             None if e is None else rows.numbers(e)
@@ -150,20 +139,14 @@ class Encoder:
         return Design(
             response=response,
             response_name=self.outcome.name,
-            fixed=self.fixed.matrix(fixed),
-            groupings=groupings,
             offset=self.extras.total_offset(rows),
             var_weights=var_weights if trials is None else trials,
             freq_weights=freq_weights,
-            dispersion=(
-                self.dispersion.matrix(dispersion)
-                if self.dispersion and dispersion is not None
-                else None
-            ),
             index=rows.index,
-            n_dropped=n_dropped,
             success=self.outcome.success,
             notes=tuple(dict.fromkeys(rows.notes)),
+            n_dropped=n_dropped,
+            **matrices,
         )
 
     def response(self, values: Any) -> tuple[Array, Array | None]:
@@ -201,7 +184,7 @@ class Encoder:
     ) -> list[Expression]:
         columns = [e for group in self.groups for e in group.columns.expressions] if slopes else []
         keys = [e for group in self.groups for e in group.keys] if effects else []
-        return [*self.fixed.expressions, *columns, *keys, *extras.shifts]
+        return [*self.fixed.expressions, *columns, *keys, *extras.all_offsets]
 
 
 # A saved formula finds these modules by itself. Any other must come from the caller.

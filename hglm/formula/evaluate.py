@@ -13,7 +13,7 @@ from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
 from types import CodeType, ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,10 @@ import pandas as pd
 from hglm._support import limits
 from hglm.errors import DataError, DataWarning, FormulaError, HGLMError, LimitError
 from hglm.formula import _formulaic
+from hglm.formula.columns import is_numeric
 from hglm.formula.expressions import Expression
 from hglm.formula.factors import comparable, is_among, unlabelled
-from hglm.formula.functions import BASES, CONSTANTS, FUNCTIONS, MODULES, YIELDING
+from hglm.formula.functions import BASES, CONSTANTS, FUNCTIONS, MODULES, OVERRIDABLE
 from hglm.formula.labels import Labelled, show
 
 Value: TypeAlias = pd.Series | pd.DataFrame | Labelled
@@ -31,21 +32,27 @@ Value: TypeAlias = pd.Series | pd.DataFrame | Labelled
 _NAMES = {name.replace(".", "_"): value for name, value in FUNCTIONS.items()} | MODULES | CONSTANTS
 # How many rows are tried alone to see whether unknown code mixes rows. Each costs a computation.
 _LONE_ROWS = 24
+_ROUNDING = 1e-9  # relative to the largest value; a larger change means that rows were mixed
 _WRONG_CALL = re.compile(r"^(_\w+|<lambda>)\(\) takes .* given$")  # under a name that no user typed
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """A call in an expression that has something to learn from all the rows, such as `scale(x)`."""
+class Call:
+    """One call of a function in an expression."""
 
     place: int  # its key in the expression's memory
     function: Any
     args: tuple[Any, ...]
     options: dict[str, Any]
 
+    def learns(self, size: int) -> bool:
+        """Whether it takes something from all the rows, as `scale(x)` and `mean(x)` do."""
+        is_stateful = _formulaic.is_stateful(self.function)
+        return is_stateful or _is_summary(self.function(*self.args, **self.options), size)
+
 
 class _Interrupted(HGLMError):
-    """Carries a lesson out of the expression that was being computed."""
+    """Carries a call out of the expression that was being computed."""
 
 
 @dataclass
@@ -62,10 +69,7 @@ class Scope:
     def evaluate(self, expression: Expression, columns: list[pd.Series]) -> Value:
         """Compute an expression. The first time, remember what it learns from the rows."""
         if expression.name in self.not_rowwise:
-            raise FormulaError(
-                f"{expression.name} gives a row a value that depends on the other rows, so it "
-                "cannot be repeated on a new table. Compute it as a column, and fit with that."
-            )
+            raise _mixes_rows(expression, "repeated on a new table")
         learning = expression.name not in self.memory
         self.memory.setdefault(expression.name, {})
         value = self._run(expression, columns, learning)
@@ -74,9 +78,9 @@ class Scope:
         self._check_unseen(expression, columns, value)
         return value
 
-    def next_lesson(
+    def next_call(
         self, expression: Expression, columns: list[pd.Series], place: int | None = None
-    ) -> Lesson | None:
+    ) -> Call | None:
         """Compute an expression on a part of a table, up to the first call that is not in memory.
 
         The caller learns that call from all the parts, and puts the result in `memory`. Where
@@ -86,27 +90,18 @@ class Scope:
         summaries = {at for at, learnt in memory.items() if not isinstance(learnt, dict)}
         pending = _calls_on_rows(expression.code or "_0", summaries) - memory.keys()
 
-        def watch(lesson: Lesson) -> None:
-            if place is None and lesson.place in pending:
-                function = lesson.function
-                if _formulaic.is_stateful(function):
-                    raise _Interrupted(lesson)
-                if _is_summary(function(*lesson.args, **lesson.options), size):
-                    raise _Interrupted(lesson)
-            elif lesson.place == place:
-                raise _Interrupted(lesson)
+        def watch(call: Call) -> None:
+            is_next = place is None and call.place in pending and call.learns(size)
+            if is_next or call.place == place:
+                raise _Interrupted(call)
 
         trial = replace(self, memory={expression.name: dict(memory)})
         try:
             value = trial._run(expression, columns, False, watch)
         except _Interrupted as interrupted:
-            lesson: Lesson = interrupted.args[0]
-            return lesson
+            return cast(Call, interrupted.args[0])
         if not trial._is_rowwise(expression, columns, value):
-            raise FormulaError(
-                f"{expression.name} gives a row a value that depends on the other rows, so it "
-                "cannot be computed in parts. Compute it as a column, and fit with that."
-            )
+            raise _mixes_rows(expression, "computed in parts")
         return None
 
     def _run(
@@ -114,7 +109,7 @@ class Scope:
         expression: Expression,
         columns: list[pd.Series],
         learning: bool,
-        watch: Callable[[Lesson], None] | None = None,
+        watch: Callable[[Call], None] | None = None,
     ) -> Value:
         memory, size = self.memory[expression.name], len(columns[0])
 
@@ -125,7 +120,7 @@ class Scope:
                     widths = [*args[1:2], options.get("df"), options.get("degree")]
                     _check_width(expression, widths, size)
             if watch is not None:
-                watch(Lesson(place, function, args, options))
+                watch(Call(place, function, args, options))
             if is_stateful:
                 state = memory.setdefault(place, {})
                 return _formulaic.unwrap(function(*args, **options, _state=state))
@@ -136,7 +131,7 @@ class Scope:
                 memory[place] = result
             return result
 
-        names = {k: v for k, v in _NAMES.items() if k not in YIELDING or k not in self.borrowed}
+        names = {k: v for k, v in _NAMES.items() if k not in OVERRIDABLE or k not in self.borrowed}
         names = {**self.context, **names, **_HELPERS, "_call": call, "__builtins__": {}}
         for i, column in enumerate(columns):
             names[f"_{i}"] = column.copy()  # the caller's function may write to it
@@ -152,20 +147,17 @@ class Scope:
                 "Load the model with it in `context`."
             ) from error
         except Exception as error:
-            reason = _WRONG_CALL.sub(
-                "a function got more arguments than it takes here.", str(error)
-            )
+            reason = _WRONG_CALL.sub("a function got more arguments than it takes.", str(error))
             raise FormulaError(f"Cannot compute {expression.name}: {reason}") from error
 
     def _is_rowwise(self, expression: Expression, columns: list[pd.Series], value: Value) -> bool:
         """Whether rows get the same values in other company as they got in the whole table."""
         whole = unlabelled(value)
-        return all(
-            self._gives(
-                expression, [c.iloc[rows].reset_index(drop=True) for c in columns], whole.iloc[rows]
-            )
-            for rows in _trial_rows(whole, columns, _is_built_in(expression.code))
-        )
+        for rows in _trial_rows(whole, columns, _is_built_in(expression.code)):
+            part = [column.iloc[rows].reset_index(drop=True) for column in columns]
+            if not self._gives(expression, part, whole.iloc[rows]):
+                return False
+        return True
 
     def _check_unseen(self, expression: Expression, columns: list[pd.Series], value: Value) -> None:
         """A label outside the fitted categories has no place in their order, so none may matter."""
@@ -190,9 +182,11 @@ class Scope:
         expected = expected.to_numpy()
         if found.shape != expected.shape:
             return False
-        if found.dtype.kind in "fiub" and expected.dtype.kind in "fiub":
+        if is_numeric(found) and is_numeric(expected):
             with np.errstate(all="ignore"):
-                return not (np.abs(1.0 * found - expected) > 1e-9 * np.abs(expected).max()).any()
+                return not (
+                    np.abs(1.0 * found - expected) > _ROUNDING * np.abs(expected).max()
+                ).any()
         return bool((found.astype(str) == expected.astype(str)).all())
 
     def stored_by(self, store: Callable[[Any], Any]) -> Scope:
@@ -211,19 +205,25 @@ class Scope:
         return vars(self.stored_by(pickle.dumps))
 
 
+def _mixes_rows(expression: Expression, impossible: str) -> FormulaError:
+    return FormulaError(
+        f"{expression.name} gives a row a value that depends on the other rows, so it cannot be "
+        f"{impossible}. Compute it as a column, and fit with that."
+    )
+
+
 def _is_built_in(code: str | None) -> bool:
-    """Whether code calls only our own functions and NumPy's elementwise ones, and has no index."""
+    """Whether code calls only built-in functions and NumPy's elementwise ones, and has no index."""
     for node in ast.walk(ast.parse(code or "_0")):
-        if isinstance(node, ast.Attribute):
-            if ast.unparse(node.value) != "contr" and not (
-                ast.unparse(node.value) == "np" and isinstance(getattr(np, node.attr, 0), np.ufunc)
-            ):
+        match node:
+            case ast.Attribute(ast.Name("contr")):
+                pass
+            case ast.Attribute(ast.Name("np"), name) if isinstance(getattr(np, name, 0), np.ufunc):
+                pass
+            case ast.Attribute() | ast.Subscript():
                 return False
-        elif isinstance(node, ast.Subscript) or (
-            isinstance(node, ast.Call)
-            and getattr(node.func, "id", "np") not in _NAMES.keys() - YIELDING
-        ):
-            return False
+            case ast.Call(ast.Name(name)) if name not in _NAMES or name in OVERRIDABLE:
+                return False
     return True
 
 
@@ -330,9 +330,8 @@ class _Vectorise(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
         multiplied = ast.Constant(isinstance(node.op, ast.Mult | ast.Pow))
-        node.left, node.right = (
-            _helper("_widened", x, multiplied) for x in (node.left, node.right)
-        )
+        sides = (node.left, node.right)
+        node.left, node.right = (_helper("_widened", side, multiplied) for side in sides)
         return node
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:

@@ -14,15 +14,15 @@ from typing import Any
 import pandas as pd
 
 from hglm.errors import DataError, FormulaError
-from hglm.formula.functions import CONSTANTS, FUNCTIONS, MODULES, NUMERIC, YIELDING
+from hglm.formula.functions import CONSTANTS, FUNCTIONS, MODULES, NUMERIC, OVERRIDABLE
 from hglm.formula.labels import fold
 from hglm.formula.table import Table
-from hglm.formula.tokens import Token, bracket_special_operators, spell
+from hglm.formula.tokens import WORD_OPERATORS, Token, bracket_special_operators, spell
 
 # As words, & | and ! bind more loosely than comparisons, which is what R's users expect.
 _OPERATORS = {"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not "}
 _OPERATORS |= {"&": " and ", "&&": " and ", "|": " or ", "||": " or "}
-_WORD_OPERATORS = {"and", "or", "not", "in", "is", "if", "else"}
+_NAME_PARTS = 20  # dotted parts of a column's name; the bound keeps the search for it linear
 
 
 @dataclass(frozen=True)
@@ -115,18 +115,20 @@ class Translator:
     def _column_in(self, word: str, called: bool) -> str | None:
         """The longest column that a dotted word starts with: `day.no` in `day.no.max()`."""
         parts = word.split(".")
-        if word in _WORD_OPERATORS or (called and (parts[0] in MODULES or word in FUNCTIONS)):
+        if word in WORD_OPERATORS or (called and (parts[0] in MODULES or word in FUNCTIONS)):
             return None
-        prefixes = (".".join(parts[:k]) for k in range(min(len(parts) - called, 20), 0, -1))
+        prefixes = (
+            ".".join(parts[:k]) for k in range(min(len(parts) - called, _NAME_PARTS), 0, -1)
+        )
         return next((prefix for prefix in prefixes if prefix in self.table), None)
 
     def _other(self, word: str, called: bool) -> str:
         """Python for a word that is not a column."""
         root = word.partition(".")[0]
-        is_own = word in YIELDING and callable(self.context.get(word))
-        if called and word in FUNCTIONS and not is_own:
+        is_users = word in OVERRIDABLE and callable(self.context.get(word))
+        if called and word in FUNCTIONS and not is_users:
             return word.replace(".", "_")
-        if word in _WORD_OPERATORS or word in ("True", "False", "None"):
+        if word in WORD_OPERATORS or word in ("True", "False", "None"):
             return word
         if (root in MODULES and root != word) or word in CONSTANTS:
             return word
@@ -186,7 +188,7 @@ def _canonical(tokens: list[Token]) -> str:
     pieces = []
     for token in tokens:
         text = "**" if token.text == "^" else token.text
-        if token.kind == "quoted" or (keyword.iskeyword(text) and text not in _WORD_OPERATORS):
+        if token.kind == "quoted" or (keyword.iskeyword(text) and text not in WORD_OPERATORS):
             text = hidden.setdefault(text, f"_hidden{len(hidden)}_")
         pieces.append(" " * token.spaced + text)
     tree = _parse("".join(pieces))
@@ -200,20 +202,15 @@ def _canonical(tokens: list[Token]) -> str:
 
 def _used_as_numbers(tree: ast.expr) -> set[int]:
     """The variables that enter arithmetic directly. Text times two must not repeat the text."""
-    operands: list[ast.expr] = []
+    operands: list[ast.AST] = []
     for node in ast.walk(tree):
-        if isinstance(node, ast.BinOp):
-            operands += [node.left, node.right]
-        elif isinstance(node, ast.UnaryOp):
-            operands.append(node.operand)
-        elif isinstance(node, ast.BoolOp):
-            operands += node.values
-        elif isinstance(node, ast.Compare):
-            sides = [node.left, *node.comparators]
-            ordered = isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
-            if ordered and not any(isinstance(getattr(s, "value", 0), str) for s in sides):
-                operands += sides
-        elif isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.") in NUMERIC:
-            operands += node.args
+        match node:
+            case ast.BinOp() | ast.UnaryOp() | ast.BoolOp():
+                operands += ast.iter_child_nodes(node)
+            case ast.Compare(left, [ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE(), *_], others):
+                if not any(isinstance(getattr(s, "value", 0), str) for s in (left, *others)):
+                    operands += [left, *others]
+            case ast.Call(function, args) if ast.unparse(function).removeprefix("np.") in NUMERIC:
+                operands += args
     names = (node.id for node in operands if isinstance(node, ast.Name))
     return {int(name[1:]) for name in names if re.fullmatch(r"_\d+", name)}

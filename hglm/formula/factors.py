@@ -13,8 +13,19 @@ import pandas as pd
 from hglm._support.typing import Array
 from hglm.errors import DataWarning, warn
 from hglm.formula import _formulaic, text
-from hglm.formula.columns import as_numbers
-from hglm.formula.labels import Labelled, as_index, as_text, declared_levels, factorize, match, show
+from hglm.formula.columns import as_numbers, is_numeric
+from hglm.formula.labels import (
+    Labelled,
+    as_index,
+    as_text,
+    as_texts,
+    combine,
+    declared_levels,
+    factorize,
+    first_rows,
+    match,
+    show,
+)
 
 _POLYNOMIAL = _formulaic.CONTRASTS["Poly"]  # the contrasts of an ordered factor
 
@@ -76,16 +87,14 @@ def comparable(value: Any) -> Any:
     """A factor as pandas compares it: by the order of its levels, if it is ordered."""
     if not isinstance(value, Labelled):
         return value
-    codes, levels = _coded(value)
-    declared = declared_levels(value, levels)
-    is_ordered = value.contrasts is _POLYNOMIAL
     if value.is_text:
         return value.values
+    codes, levels = _coded(value)
+    declared, is_ordered = declared_levels(value, levels), value.contrasts is _POLYNOMIAL
     if is_ordered and declared is levels:
         raise ValueError("to compare a factor, list its levels, as in ordered(f, levels=c(...)).")
-    return pd.Series(
-        pd.Categorical.from_codes(match(declared, levels)[codes], declared, is_ordered)
-    )
+    places = match(declared, levels)[codes]
+    return pd.Series(pd.Categorical.from_codes(places, declared, is_ordered))
 
 
 def as_factor(x: Any, *arguments: Any, **options: Any) -> Labelled:
@@ -98,7 +107,7 @@ def as_factor(x: Any, *arguments: Any, **options: Any) -> Labelled:
 def relevel(x: Any, ref: Any) -> Labelled:
     """R's `relevel`, where a number is a position. R has no levels for plain numbers."""
     (reference,) = _labels([ref])
-    if not isinstance(x, Labelled) and pd.Series(x).dtype.kind in "fiub":
+    if not isinstance(x, Labelled) and is_numeric(pd.Series(x)):
         reference = as_text(reference)
     value = categorical(x)
     return replace(value, contrasts=None, references=(*value.references, reference))
@@ -107,11 +116,7 @@ def relevel(x: Any, ref: Any) -> Labelled:
 def as_character(x: Any) -> Labelled:
     """R's `as.character`. As a term it is a factor in alphabetical order."""
     codes, levels = _coded(unlabelled(x))
-    return Labelled(pd.Series(_texts(levels)[codes]), is_text=True)
-
-
-def _texts(levels: pd.Index) -> Array:
-    return np.array([v if isinstance(v, str) else as_text(v) for v in levels], dtype=object)
+    return Labelled(pd.Series(as_texts(levels)[codes]), is_text=True)
 
 
 def interaction(
@@ -119,11 +124,11 @@ def interaction(
 ) -> Labelled:
     """R's `interaction`. A fit leaves out the combinations that do not occur, whatever `drop`."""
     coded = list(map(_coded, factors))
-    slowest_first = [codes for codes, _ in (coded if lex_order else reversed(coded))]
-    combined = pd.DataFrame(dict(enumerate(slowest_first)))
-    codes = combined.groupby(list(combined)).ngroup().to_numpy()
-    firsts = np.unique(codes, return_index=True)[1]
-    texts = (_texts(levels)[own[firsts]] for own, levels in coded)
+    order = 1 if lex_order else -1
+    codes, parts = combine(*(codes for codes, _ in coded[::order]))
+    texts = (
+        as_texts(levels)[part] for part, (_, levels) in zip(parts[::order], coded, strict=True)
+    )
     labels = as_index(reduce(lambda left, right: left + sep + right, texts))
     if not labels.is_unique:
         raise ValueError("two combinations get the same label. Choose another sep.")
@@ -144,7 +149,7 @@ def as_numeric(x: Any) -> pd.Series:
     codes, levels = _coded(x)
     positions = None if declared is None else match(declared, levels)[codes] + 1.0
     labels = levels if declared is None else declared
-    if labels.dtype.kind in "fiub" or all(text.is_number(str(label)) for label in labels):
+    if is_numeric(labels) or all(text.is_number(str(label)) for label in labels):
         numbers = as_numbers(values, "its argument")
         if positions is None or (numbers != positions).any():
             warn(
@@ -193,14 +198,14 @@ def ave(x: Any, *groups: Any, FUN: Any = np.mean, _state: dict[str, Any]) -> pd.
     """R's `ave`: a summary of `x` in each group, which new rows take from the fitted ones."""
     coded = [_coded(group) for group in groups or [np.zeros(len(x))]]
     known = _state.setdefault("levels", [levels for _, levels in coded])
-    keys = [match(own, levels)[codes] for own, (codes, levels) in zip(known, coded, strict=True)]
+    keys = [match(old, new)[codes] for old, (codes, new) in zip(known, coded, strict=True)]
     if "values" not in _state:
         by_group = pd.Series(as_numbers(pd.Series(x), "its first argument")).groupby(keys)
-        summaries = by_group.mean() if FUN is np.mean else [FUN(own) for _, own in by_group]
+        summaries = by_group.mean() if FUN is np.mean else [FUN(part) for _, part in by_group]
         if any(map(np.ndim, summaries)):
             raise ValueError("FUN must give one number for each group.")
         _state["values"] = np.array(summaries, dtype=float)
-        _state["keys"] = np.array(keys)[:, np.unique(by_group.ngroup(), return_index=True)[1]]
+        _state["keys"] = np.array(keys)[:, first_rows(by_group.ngroup())]
     fitted = pd.MultiIndex.from_arrays(list(_state["keys"]))
     places = fitted.get_indexer(pd.MultiIndex.from_arrays(keys))
     if (places < 0).any():

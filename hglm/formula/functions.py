@@ -126,7 +126,7 @@ FUNCTIONS: dict[str, Any] = {
     "ordered": partial(factors.factor, ordered=True),
     "relevel": factors.relevel,
 }
-YIELDING = {"ave"}  # programs that define their own function of this name go on using it
+OVERRIDABLE = {"ave"}  # programs that define their own function of this name go on using it
 MODULES = {"np": np, "pd": pd, "contr": _formulaic.CONTR}
 CONSTANTS: dict[str, Any] = {"TRUE": True, "FALSE": False, "pi": np.pi, "Inf": np.inf}
 CONSTANTS |= {**_formulaic.CONTRASTS, "int": int, "float": float, "str": str, "bool": bool}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,26 +11,22 @@ import numpy as np
 import pandas as pd
 
 from hglm._support import limits
-from hglm._support.options import did_you_mean
 from hglm._support.typing import Array
 from hglm.covariance import resolve
 from hglm.covariance.structures import AR1, Structure
 from hglm.design import Grouping, NewGrouping
 from hglm.errors import DataError, FormulaError, LimitError, ModelError
+from hglm.formula import matrix
 from hglm.formula.expressions import Expression
 from hglm.formula.identifiability import block_basis
 from hglm.formula.labels import lookalike, match, show
-from hglm.formula.levels import Labeller, combine
-from hglm.formula.matrix import (
-    MatrixCoder,
-    column_names,
-    learn_matrix,
-    learn_products,
-    write_columns,
-)
-from hglm.formula.parse import RandomTerm, Term
-from hglm.formula.rows import Rows, variables, without_gaps
-from hglm.formula.times import Clock, TimeSeries, learn_clock
+from hglm.formula.levels import Labeller
+from hglm.formula.matrix import MatrixCoder, Product, column_names, learn_matrix
+from hglm.formula.parse import RandomTerm, Terms
+from hglm.formula.rows import Rows
+from hglm.formula.times import TimeSeries, label_in_time, learn_clock
+
+_LEVEL_ROUNDING = 1e-12  # relative; equal covariates can differ by this after a transform
 
 
 @dataclass(frozen=True)
@@ -64,7 +60,7 @@ class GroupCoder:
         if self.dispersion is None:
             return grouping
         values = self.dispersion.values(rows)
-        values = by_level(self.name, codes, levels, values, self.dispersion.names)
+        values = _one_row_per_level(self.name, codes, levels, values, self.dispersion.names)
         return replace(grouping, dispersion=self.dispersion.matrix(values))
 
     def label(self, rows: Rows) -> tuple[Array, pd.Index, TimeSeries | None]:
@@ -72,7 +68,7 @@ class GroupCoder:
         if not len(rows):
             return np.empty(0, dtype=np.intp), self.labels[:0], None
         if self.series:
-            return _in_time(self.series.time, self.series.clock, self.labeller, rows)
+            return label_in_time(self.series.time, self.series.clock, self.labeller, rows)
         return *self.labeller.label(rows), None
 
     def fitted_to(self, rows: Rows) -> GroupCoder:
@@ -80,71 +76,23 @@ class GroupCoder:
         return replace(self, labels=self.labeller.label(rows)[1], series=self.label(rows)[2])
 
     def locate(self, rows: Rows, effects: bool) -> NewGrouping:
-        """Where new rows fall. Without effects, each row is in a new level of its own."""
+        """Where new rows fall. Without effects, each row is in a separate new level."""
         size = len(rows)
-        own, places = np.arange(size), np.full(size, -1)
+        codes, places = np.arange(size), np.full(size, -1)
         series, steps = (places, np.zeros(size, dtype=np.int64)) if self.series else (None, None)
         if effects and size:
-            own, _, places = self.labeller.locate(rows, self.labels)
+            codes, places = self.labeller.locate(rows, self.labels)
             if self.series:
-                moments, times = rows.labels(self.series.time)
-                series, steps = places[own], self.series.clock.steps(times, self.series.time.name)
-                own, outer, inner = combine(own, moments)
-                fitted = pd.MultiIndex.from_arrays([self.series.series, self.series.steps])
-                places = fitted.get_indexer(
-                    pd.MultiIndex.from_arrays([places[outer], steps[inner]])
-                )
-                steps = steps[moments]
+                series = places[codes]
+                codes, places, steps = self.series.locate(codes, places, rows)
         unseen = np.where(places < 0, np.cumsum(places < 0) - 1, -1)
-        dispersion = None if self.dispersion is None else where_given(self.dispersion, rows)
+        dispersion = self.dispersion.optional_values(rows) if self.dispersion else None
         columns = self.columns.values(rows)
-        return NewGrouping(places[own], unseen[own], columns, dispersion, series, steps)
-
-
-def where_given(coder: MatrixCoder, rows: Rows) -> Array:
-    """Columns that a prediction can do without: NaN where the table lacks their variables."""
-    names = variables(coder.expressions)
-    values = np.full((len(rows), len(coder.kept)), np.nan)
-    if all(name in rows.table for name in names):
-        given = without_gaps(rows.table, names)[rows.mask]
-        values[given] = coder.values(rows.where(given))
-    return values
-
-
-def gather(terms: tuple[RandomTerm, ...]) -> dict[str, list[RandomTerm]]:
-    """The terms of each grouping by its name, in order of first appearance."""
-    gathered: dict[Any, list[RandomTerm]] = {}
-    for term in terms:
-        gathered.setdefault((frozenset(term.group), term.time), []).append(term)
-    firsts = [members[0] for members in gathered.values()]
-    names = [":".join(e.name for e in t.group or [t.time] if e) for t in firsts]
-    return {
-        first.text if first.time and names.count(name) > 1 else name: members
-        for first, name, members in zip(firsts, names, gathered.values(), strict=True)
-    }
-
-
-def by_group(option: str, given: Any, groups: Mapping[str, Any]) -> dict[str, Any]:
-    """Check an option that maps the names of groupings to values."""
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
-        example = next(iter(groups), "group")
-        raise ModelError(f"{option} takes a dict by group, such as {{{example!r}: ...}}.")
-    if unknown := [key for key in given if key not in groups]:
-        raise ModelError(
-            f"{option} names {show(unknown)}, but the groups are {show(groups, 20) or 'none'}."
-            + did_you_mean(unknown[0], groups)
-        )
-    return dict(given)
+        return NewGrouping(places[codes], unseen[codes], columns, dispersion, series, steps)
 
 
 def learn_grouping(
-    name: str,
-    terms: list[RandomTerm],
-    rows: Rows,
-    covariance: Any = None,
-    dispersion: tuple[Term, ...] | None = None,
+    name: str, terms: list[RandomTerm], rows: Rows, covariance: Any, dispersion: Terms | None
 ) -> tuple[GroupCoder, Grouping]:
     """Fix the levels and columns of one grouping."""
     labeller, time = Labeller.learn(terms[0].group, rows), terms[0].time
@@ -155,7 +103,7 @@ def learn_grouping(
         if covariance is not None:
             raise ModelError(f"{terms[0].text} has its own covariance: leave it out of random_cov.")
         clock = learn_clock(terms[0], rows)
-        codes, levels, series = _in_time(time, clock, labeller, rows)
+        codes, levels, series = label_in_time(time, clock, labeller, rows)
         if len(levels) == len(labels):
             raise DataError(f"{terms[0].text} needs a series with more than one time.")
         if clock.unit != "number":
@@ -170,31 +118,29 @@ def learn_grouping(
         codes, levels, structure = _under_covariance(name, codes, levels, covariance)
         labels = levels
     columns, blocks, values = _learn_columns(name, terms, rows)
-    coder = GroupCoder(name, labeller, labels, columns, blocks, series, covariance is not None)
+    variance, covariates = None, None
+    if dispersion is not None:
+        if sum(blocks) > 1:
+            raise ModelError(
+                f"random_dispersion models one variance, but {name!r} has {show(columns.names)}."
+            )
+        collapse = partial(_one_row_per_level, name, codes, levels)
+        variance, covariates = learn_matrix(dispersion, rows, ("variance", name), collapse)
+    linked = covariance is not None
+    coder = GroupCoder(name, labeller, labels, columns, blocks, series, linked, variance)
     grouping = Grouping(name, codes, levels, columns.matrix(values), blocks, structure)
-    if dispersion is None:
-        return coder, grouping
-    if sum(blocks) > 1:
-        raise ModelError(
-            f"random_dispersion models one variance, but {name!r} has {show(columns.names)}."
-        )
-    variance, values = learn_matrix(
-        dispersion, rows, ("variance", name), partial(by_level, name, codes, levels)
-    )
-    return replace(coder, dispersion=variance), replace(
-        grouping, dispersion=variance.matrix(values)
-    )
+    return coder, replace(grouping, dispersion=covariates)
 
 
 def _learn_columns(
     name: str, terms: list[RandomTerm], rows: Rows
 ) -> tuple[MatrixCoder, tuple[int, ...], Array]:
-    each = [learn_products(term.terms, rows, limits.RANDOM_COLUMNS) for term in terms]
+    products: tuple[Product, ...] = ()
     blocks: list[int] = []
-    for term, own in zip(terms, each, strict=True):
-        width = len(column_names(own))
+    for term in terms:
+        added = matrix.learn_products(term.terms, rows, ("effects", name))
+        products, width = products + added, len(column_names(added))
         blocks += [1] * width if term.independent else [width]
-    products = tuple(part for own in each for part in own)
     names = column_names(products)
     if len(names) > limits.RANDOM_COLUMNS:
         raise LimitError(
@@ -206,24 +152,10 @@ def _learn_columns(
             f"The group {name!r} has the random effect {show(repeated)} more than once. Each term "
             f"has an intercept unless it says 0, as in (1|{name}) + (0 + x|{name})."
         )
-    values = write_columns(products, rows)
+    values = matrix.write_columns(products, rows)
     basis = block_basis(name, names, blocks, rows.whole(("effects", name), values))
     coder = MatrixCoder(products, np.arange(len(names)), basis, np.empty((len(names), 0)))
     return coder, tuple(blocks), values
-
-
-def _in_time(
-    time: Expression, clock: Clock, labeller: Labeller, rows: Rows
-) -> tuple[Array, pd.Index, TimeSeries]:
-    """Levels for the distinct pairs of series and time."""
-    (groups, labels), (moments, times) = labeller.label(rows), rows.labels(time)
-    steps = clock.steps(times, time.name)
-    steps, first, ranks = np.unique(steps, return_index=True, return_inverse=True)
-    codes, series, moments = combine(groups, ranks[moments])
-    levels = times[first][moments].rename(time.name)
-    if labeller.group:
-        levels = pd.MultiIndex.from_arrays([labels[series].rename(labeller.name), levels])
-    return codes, levels, TimeSeries(time, clock, series, steps[moments])
 
 
 def _under_covariance(
@@ -241,7 +173,7 @@ def _under_covariance(
     return places[codes], levels, structure
 
 
-def by_level(
+def _one_row_per_level(
     group: str, codes: Array, levels: pd.Index, values: Array, names: Sequence[str]
 ) -> Array:
     """One row for each level, of columns that must be constant within it."""
@@ -253,12 +185,12 @@ def by_level(
             f"{show(levels[rows < 0])} have no rows."
         )
     each = np.asfortranarray(values[rows])
-    slack = 1e-12 * np.abs(each).max(axis=0, initial=0)
+    slack = _LEVEL_ROUNDING * np.abs(each).max(axis=0, initial=0)
     if (varies := np.abs(values - each[codes]) > slack).any():
         row, column = np.argwhere(varies)[0]
         raise DataError(
             f"random_dispersion takes covariates that are constant in each group, but "
-            f"{names[column]!r} varies within {group} "
-            f"{show([levels[codes[row]]])}. Use the group's mean, say."
+            f"{names[column]!r} varies within {group} {show([levels[codes[row]]])}. Use the "
+            "group's mean, say."
         )
     return each

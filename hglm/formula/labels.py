@@ -17,6 +17,7 @@ import pandas as pd
 from hglm._support.typing import Array
 from hglm.errors import DataError, DataWarning, warn
 
+EXACT_INTEGERS = 2**53  # below this size, a float holds every whole number
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 _ZERO_DECIMALS = re.compile(r"(-?\d+)\.0*")
 _DECIMAL = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.A)  # not 007, a code
@@ -61,6 +62,17 @@ def as_text(label: Any) -> str:
     return str(label).removesuffix(" 00:00:00")
 
 
+def as_texts(labels: pd.Index) -> Array:
+    """Labels as an array of text, in which those that were text are as they came."""
+    return np.array([v if isinstance(v, str) else as_text(v) for v in labels.tolist()], object)
+
+
+def as_written(single: Array) -> Array:
+    """Single-precision numbers as the shortest decimals that give them."""
+    distinct, codes = np.unique(single, return_inverse=True)
+    return np.where(single == np.rint(single), single, distinct.astype(str).astype(float)[codes])
+
+
 def fold(label: Any) -> str:
     """A label without its case, spaces and Unicode form."""
     text = as_text(label)
@@ -81,10 +93,28 @@ def zone_name(zone: object) -> str:
 
 
 def distinct_values(values: pd.Series) -> tuple[Array, Any]:
-    """Codes, with −1 for a gap, and an array of the values in order of appearance."""
+    """Codes, with −1 for a missing value, and an array of the values in order of appearance."""
     plain = isinstance(values.dtype, np.dtype)
     codes, distinct = pd.factorize(values.to_numpy() if plain else values.array)
     return codes, distinct
+
+
+def combine(first: Array, *others: Array) -> tuple[Array, list[Array]]:
+    """Number the combinations of codes that occur, the first varying slowest.
+
+    Return each row's number, and for each argument its code in each combination.
+    """
+    codes, parts = first, [np.arange(first.max(initial=-1) + 1)]
+    for inner in others:
+        base = int(inner.max(initial=0)) + 1
+        codes, pairs = pd.factorize(codes.astype(np.int64) * base + inner, sort=True)
+        parts = [*(part[pairs // base] for part in parts), pairs % base]
+    return codes, parts
+
+
+def first_rows(codes: Array) -> Array:
+    """The first row that has each code."""
+    return np.unique(codes, return_index=True)[1]
 
 
 def factorize(
@@ -131,10 +161,7 @@ def _chosen_order(value: Labelled, levels: pd.Index, name: str, strict: bool) ->
             position(levels, reference, name)
         is_first = np.arange(len(declared)) == match(declared, as_index([reference]))[0]
         declared = declared[np.argsort(~is_first, kind="stable")]
-    places = match(declared, levels)
-    if (places < 0).any():
-        raise DataError(f"{name} has {show(levels[places < 0])}, which its levels leave out.")
-    return np.argsort(places)
+    return np.argsort(match_all(declared, levels, name, "which its levels leave out"))
 
 
 def position(levels: pd.Index, reference: Any, name: str) -> int:
@@ -159,7 +186,11 @@ def match(known: pd.Index, labels: pd.Index) -> Array:
     if not lost.size or known.inferred_type == labels.inferred_type == "string":
         return places
     if numbers:
-        places[lost] = _match_rounded(known, labels[lost])
+        if known.dtype.kind == labels.dtype.kind == "f":  # one may have been stored as float32
+            ours, theirs = known.to_numpy(dtype=float), labels[lost].to_numpy(dtype=float)
+            near = _match_single(ours, theirs)
+            lost, theirs, near = (values[near >= 0] for values in (lost, theirs, near))
+            places[lost] = np.where(_is_rounded(ours[near]) | _is_rounded(theirs), near, -1)
         return places
     for key in (_spelling, meaning):
         found: dict[Any, int] = {}
@@ -167,6 +198,17 @@ def match(known: pd.Index, labels: pd.Index) -> Array:
             found[label] = -1 if label in found else place
         lost = np.flatnonzero(places < 0)
         places[lost] = [found.get(key(label), -1) for label in labels[lost].tolist()]
+    return places
+
+
+def match_all(known: pd.Index, labels: pd.Index, name: str, fault: str, remedy: str = "") -> Array:
+    """Each label's position among the known ones. `fault` says why any other is an error."""
+    places = match(known, labels)
+    if len(unseen := labels[places < 0]):
+        raise DataError(
+            f"{name} has {show(unseen)}, {fault}.{lookalike(known, unseen)} "
+            f"Its levels are {show(known, 10)}. {remedy}".rstrip()
+        )
     return places
 
 
@@ -194,22 +236,9 @@ def meaning(label: Any) -> Any:
 
 def _is_rounded(values: Array) -> Array:
     """Which fractions were stored as float32: 0.10000000149 was, and 0.5 lost nothing."""
-    with np.errstate(all="ignore"):
-        narrow: Array = values.astype(np.float32)
-    found: Array = (narrow == values) & (values != np.rint(values))
-    found[found] = narrow[found].astype(str).astype(float) != values[found]
-    return found
-
-
-def _match_rounded(known: pd.Index, labels: pd.Index) -> Array:
-    """Match numbers of which one was stored as float32, and is the other when rounded."""
-    if not known.dtype.kind == labels.dtype.kind == "f":
-        return np.full(len(labels), -1)
-    ours, theirs = known.to_numpy(dtype=float), labels.to_numpy(dtype=float)
-    places = _match_single(ours, theirs)
-    near = places >= 0
-    near[near] = _is_rounded(ours[places[near]]) | _is_rounded(theirs[near])
-    return np.where(near, places, -1)
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return np.asarray((single == values) & (as_written(single) != values))
 
 
 def _match_single(known: Array, labels: Array) -> Array:
@@ -225,7 +254,7 @@ def lookalike(known: pd.Index, labels: pd.Index) -> str:
     if known.dtype.kind in "iuf" and labels.dtype.kind in "iuf":
         ours, theirs = known.to_numpy(dtype=float), labels.to_numpy(dtype=float)
         places = _match_single(ours, theirs)
-        with np.errstate(over="ignore"):  # long identifiers are near each other without any slip
+        with np.errstate(over="ignore"):  # long identifiers can be close and yet distinct
             was_single = any(
                 side.dtype.kind == "f" and (side.astype(np.float32) == side).all()
                 for side in (known, labels)
@@ -253,46 +282,42 @@ def _kind_of_time(label: Any) -> tuple[type, bool] | None:
 
 def doubtful_labels(levels: pd.Index) -> Array:
     """The positions of the labels that `check_labels` may warn of, with lookalikes together."""
+    if levels.dtype.kind == "f":
+        return np.flatnonzero(np.abs(levels) >= EXACT_INTEGERS)
     if levels.inferred_type != "string":
-        is_float = levels.dtype.kind == "f"
-        return np.flatnonzero(np.abs(levels) >= 2**53) if is_float else np.zeros(0, np.intp)
-    folded = pd.Index([fold(label) for label in levels.tolist()])
+        return np.zeros(0, np.intp)
+    folded = pd.Index([fold(label) for label in levels.tolist()], dtype=object)
     twins = np.flatnonzero(folded.duplicated(keep=False))
     marked = np.flatnonzero(folded.isin(_NO_VALUE | _TOTALS))
-    return np.concatenate([marked, twins[folded[twins].argsort()]])
+    return np.asarray(pd.unique(np.r_[marked, twins[folded[twins].argsort(kind="stable")]]))
 
 
 def check_labels(levels: pd.Index, name: str) -> None:
-    """Warn of labels that look like slips."""
-    if levels.dtype.kind == "f" and np.abs(levels).max() >= 2**53:
+    """Warn of labels that look like mistakes."""
+    doubtful = levels[doubtful_labels(levels)]
+    if levels.dtype.kind == "f" and len(doubtful):
         warn(
             f"{name!r} has labels too long to be exact as floats, so some may have merged. Read "
             "the column as text.",
             DataWarning,
         )
-    if levels.inferred_type != "string":
-        return
-    labels = levels.tolist()
-    folded = [fold(label) for label in labels]
-    distinct = set(folded)
-    if len(distinct) < len(labels):
-        twins = np.flatnonzero(pd.Index(folded).duplicated(keep=False))
-        alike = (labels[i] for i in sorted(twins, key=folded.__getitem__))
+    folded = pd.Index([fold(label) for label in doubtful], dtype=object)
+    if folded.has_duplicates:
         warn(
-            f"{name!r} has labels that differ only by case, spaces or form: {show(alike, 6)}. "
-            "They count as different levels. If they are one, tidy the column first, as with "
-            ".str.strip().str.lower().",
+            f"{name!r} has labels that differ only by case, spaces or form: "
+            f"{show(doubtful[folded.duplicated(keep=False)], 6)}. They count as different levels. "
+            "If they are one, tidy the column first, as with .str.strip().str.lower().",
             DataWarning,
         )
     # A total needs two others to sum: beside "partial" alone it is an ordinary word.
-    totals = _TOTALS if len(labels) > 2 else set()
-    for suspects, meaning, remedy in (
+    totals = _TOTALS if len(levels) > 2 else set()
+    for suspects, sense, remedy in (
         (_NO_VALUE, "a missing value", "list it in na_values when you read the file"),
         (totals, "a row of totals", "remove those rows"),
     ):
-        if found := sorted(distinct & suspects):
+        if len(found := doubtful[folded.isin(suspects)]):
             warn(
-                f"{name!r} has the label {labels[folded.index(found[0])]!r}, which counts as a "
-                f"level. If it marks {meaning}, {remedy}.",
+                f"{name!r} has the label {found[0]!r}, which counts as a "
+                f"level. If it marks {sense}, {remedy}.",
                 DataWarning,
             )

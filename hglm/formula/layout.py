@@ -16,7 +16,7 @@ from hglm.errors import DataError, LimitError
 from hglm.formula import _formulaic
 from hglm.formula.expressions import Expression
 from hglm.formula.labels import show
-from hglm.formula.parse import Term
+from hglm.formula.parse import RandomTerm, Terms
 from hglm.formula.table import Table
 
 WITHOUT_GROUPS = (
@@ -26,15 +26,27 @@ WITHOUT_GROUPS = (
 
 
 @dataclass(frozen=True)
-class Block:
+class ArrayColumns:
     """The column names of one matrix."""
 
     what: str
     names: tuple[str, ...]
     named: bool  # by the user, so that new columns are found by name
 
+    @classmethod
+    def of(cls, matrix: Any, what: str, prefix: str, constant: str = "Intercept") -> ArrayColumns:
+        """Name a matrix's columns. Those without names are x1, x2, ..., as in statsmodels."""
+        columns, names = split_matrix(matrix, what)
+        if names is not None:
+            return cls(what, tuple(names), named=True)
+        ones = [j for j, c in enumerate(columns) if np.all(c[:1] == 1) and np.all(c == 1)]
+        names = [f"{prefix}{j + 1}" for j in range(len(columns) - bool(ones))]
+        if ones:
+            names.insert(ones[0], constant)
+        return cls(what, tuple(names), named=False)
+
     @property
-    def terms(self) -> tuple[Term, ...]:
+    def terms(self) -> Terms:
         keys = (f"{self.what}[{j}]" for j in range(len(self.names)))
         pairs = zip(self.names, keys, strict=True)
         return tuple((Expression(name, (key,), numeric=(key,)),) for name, key in pairs)
@@ -62,16 +74,30 @@ class Block:
 class Layout:
     """Which arrays a fit was given."""
 
-    exog: Block
+    exog: ArrayColumns
     groups: tuple[str, ...]
-    slopes: dict[str, Block]  # by group
+    slopes: dict[str, ArrayColumns]  # by group
     terms: dict[str, list[int]]  # of the columns of exog
+
+    @classmethod
+    def of(cls, exog: Any, groups: tuple[str, ...], exog_re: Any) -> Layout:
+        """Name the columns of a fit's arrays. A patsy or formulaic matrix knows its terms."""
+        fixed, given = ArrayColumns.of(exog, "exog", "x", "const"), _split_slopes(exog_re, groups)
+        slopes = {g: ArrayColumns.of(z, f"exog_re of {g!r}", "z") for g, z in given.items()}
+        names, terms = _formulaic.matrix_labels(exog) or ([], {})
+        if tuple(names) != fixed.names:
+            terms = {name: [j] for j, name in enumerate(fixed.names)}
+        return cls(fixed, groups, slopes, terms)
+
+    @property
+    def random_terms(self) -> tuple[RandomTerm, ...]:
+        effects = {g: self.slopes[g].terms if g in self.slopes else ((),) for g in self.groups}
+        return tuple(RandomTerm(g, effects[g], (Expression(g, (_group_key(g),)),)) for g in effects)
 
     def kept_terms(self, kept: Array) -> dict[str, list[int]]:
         """The terms' positions among the columns that were not redundant."""
-        places = {int(j): place for place, j in enumerate(kept)}
-        terms = {name: [places[j] for j in own if j in places] for name, own in self.terms.items()}
-        return {name: own for name, own in terms.items() if own}
+        terms = {name: np.flatnonzero(np.isin(kept, j)) for name, j in self.terms.items()}
+        return {name: places.tolist() for name, places in terms.items() if len(places)}
 
     def table(self, exog: Any, groups: Any, exog_re: Any, effects: bool, slopes: bool) -> Table:
         """A table of new rows."""
@@ -81,23 +107,17 @@ class Layout:
         return table
 
     def fill(
-        self,
-        table: Table,
-        exog: Any,
-        groups: Any,
-        exog_re: Any,
-        effects: bool = True,
-        slopes: bool = True,
+        self, table: Table, exog: Any, groups: Any, exog_re: Any, effects: bool, slopes: bool
     ) -> None:
         """Add the arrays to a table: the groups if `effects`, and `exog_re` if `slopes`."""
         self.exog.put(exog, table)
         if not slopes:
             return
-        given = split_slopes(exog_re, tuple(self.slopes) or self.groups)
+        given = _split_slopes(exog_re, tuple(self.slopes) or self.groups)
         if given.keys() != self.slopes.keys():
             raise DataError(f"Pass exog_re as in the fit: for {show(self.slopes) or 'no group'}.")
-        for name, block in self.slopes.items():
-            block.put(given[name], table)
+        for name, columns in self.slopes.items():
+            columns.put(given[name], table)
         if not effects:
             return
         labels = split_groups(groups)
@@ -108,10 +128,10 @@ class Layout:
                 f"Pass groups= with the labels of {show(absent)} for the new rows.{WITHOUT_GROUPS}"
             )
         for name in self.groups:
-            table.add(group_key(name), labels[name], f"the group {name!r}")
+            table.add(_group_key(name), labels[name], f"the group {name!r}")
 
 
-def group_key(name: str) -> str:
+def _group_key(name: str) -> str:
     """The table's name for a vector of group labels."""
     return f"groups[{name}]"
 
@@ -178,7 +198,7 @@ def split_groups(groups: Any) -> dict[str, Any]:
     return {str(getattr(groups, "name", None) or "group"): groups}
 
 
-def split_slopes(exog_re: Any, groups: tuple[str, ...]) -> dict[str, Any]:
+def _split_slopes(exog_re: Any, groups: tuple[str, ...]) -> dict[str, Any]:
     """Matrices of random effects by group."""
     if exog_re is None:
         return {}

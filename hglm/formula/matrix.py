@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -17,10 +17,12 @@ from hglm.errors import DataError, DataWarning, FormulaError, LimitError, warn
 from hglm.formula import _formulaic
 from hglm.formula.basis import find_span
 from hglm.formula.expressions import Expression
-from hglm.formula.labels import check_labels, lookalike, match, show
-from hglm.formula.parse import Term
-from hglm.formula.rows import Rows
+from hglm.formula.labels import check_labels, match_all, show
+from hglm.formula.parse import Terms, spell_term
+from hglm.formula.rows import Role, Rows
 
+# Relative. Looser than the test that found a column redundant, so that the fitted rows pass.
+_ALIAS_ROUNDING = 1e-5
 _IN_WORDS = {"fixed": "", "dispersion": " of the dispersion", "variance": " for {!r}"}
 
 
@@ -39,14 +41,8 @@ class Factor:
             columns = rows.columns(self.expression)
             return columns[len(columns) - len(self.names) :]  # a reduced spline lacks its first
         codes, labels = rows.labels(self.expression)
-        places = match(self.levels, labels)
-        if (places < 0).any():
-            unseen = labels[places < 0]
-            raise DataError(
-                f"{self.expression.name!r} has {show(unseen)}, which the fit never saw, so there "
-                f"is no coefficient for it.{lookalike(self.levels, unseen)} "
-                f"The fitted levels are {show(self.levels, 10)}."
-            )
+        fault = "which the fit never saw, so there is no coefficient for it"
+        places = match_all(self.levels, labels, repr(self.expression.name), fault)
         return [column[codes] for column in self.coding[places].T]
 
 
@@ -96,7 +92,7 @@ class MatrixCoder:
             return values
         kept, dropped = values[:, self.kept], np.delete(values, self.kept, axis=1)
         sizes = np.abs(kept) + 1 / np.abs(self.basis).max(axis=1, initial=0)
-        slack = 1e-5 * (sizes @ np.abs(self.aliases) + np.abs(dropped))
+        slack = _ALIAS_ROUNDING * (sizes @ np.abs(self.aliases) + np.abs(dropped))
         if (apart := np.abs(dropped - kept @ self.aliases) > slack).any():
             names = np.delete(column_names(self.products), self.kept)[apart.any(axis=0)]
             warn(
@@ -106,6 +102,13 @@ class MatrixCoder:
                 DataWarning,
             )
         return np.asfortranarray(kept)
+
+    def optional_values(self, rows: Rows) -> Array:
+        """Columns that a prediction can do without: NaN where the table lacks their variables."""
+        values = np.full((len(rows), len(self.kept)), np.nan)
+        if (given := rows.having(self.expressions)) is not None:
+            values[given] = self.values(rows.where(given))
+        return values
 
     def matrix(self, values: Array) -> Matrix:
         """Values with the fitted names and basis."""
@@ -136,85 +139,68 @@ def write_columns(products: tuple[Product, ...], rows: Rows) -> Array:
     return values
 
 
-def learn_products(terms: tuple[Term, ...], rows: Rows, limit: int) -> tuple[Product, ...]:
-    """Fix the levels and contrasts of terms. Refuse more than `limit` columns before making any."""
+def learn_products(terms: Terms, rows: Rows, role: Role) -> tuple[Product, ...]:
+    """Fix the levels and contrasts of terms. Refuse too many columns before making any."""
     expressions = list(dict.fromkeys(e for term in terms for e in term))
     levels = {e: rows.levels(e) for e in expressions if rows.is_factor(e)}
     widths = {e: len(levels[e]) if e in levels else len(_fields(e, rows)) for e in expressions}
+    limit = limits.RANDOM_COLUMNS if role[0] == "effects" else limits.DESIGN_COLUMNS
     limit = min(limit, limits.DESIGN_CELLS // len(rows))
-    for term in terms:  # a term and its margins span every product of its factors' columns
-        if math.prod(max(widths[e], 1 + (e in levels)) for e in term) > limit:
-            raise _too_wide(widths, limit, rows)
-    spanning = frozenset(i for i, e in enumerate(expressions) if _spans(e, rows, e in levels))
-    numbers = {e: i for i, e in enumerate(expressions)}
-    numbered = tuple(tuple(numbers[e] for e in term) for term in terms)
-    plans = _formulaic.full_rank_products(numbered, spanning)
-    parts = [(term, part) for term, plan in zip(terms, plans, strict=True) for part in plan]
-    if sum(_sizes(plans, list(widths.values()))) > limit:
+    # A term and its margins span every product of its factors' columns.
+    if any(math.prod(max(widths[e], 1 + (e in levels)) for e in term) > limit for term in terms):
         raise _too_wide(widths, limit, rows)
-    _compare_booleans(expressions, numbered, spanning, list(widths.values()), rows)
+
+    # Decide which factors need contrasts, and which need a column for each level.
+    spanning = {e for e in expressions if _spans(e, rows, e in levels)}
+    if sum(_sizes(terms, spanning, widths)) > limit:
+        raise _too_wide(widths, limit, rows)
+    _compare_booleans(terms, spanning, widths, rows)
     for expression, labels in levels.items():
         check_labels(labels, expression.name)
         if len(labels) == 1:
-            _report(
-                f"{expression.name!r} is {show(labels)} in every row used, so its effect cannot "
-                "be estimated.",
-                rows,
-            )
+            constant = f"{expression.name!r} is {show(labels)} in every row used"
+            _report(f"{constant}, so its effect cannot be estimated.", rows)
     return tuple(
-        Product(
-            ":".join(e.name for e in term) or "Intercept",
-            tuple(_factor(expressions[i], cut, levels, rows) for i, cut in part),
-        )
-        for term, part in parts
+        Product(spell_term(term), tuple(_factor(e, cut, levels.get(e), rows) for e, cut in part))
+        for term, parts in zip(terms, _formulaic.full_rank_products(terms, spanning), strict=True)
+        for part in parts
     )
 
 
-def _sizes(plans: list[list[list[tuple[int, bool]]]], widths: list[int]) -> list[int]:
+def _sizes(terms: Terms, spanning: set[Expression], widths: dict[Expression, int]) -> list[int]:
     """The number of columns of each term."""
-    return [sum(math.prod(widths[i] - cut for i, cut in part) for part in plan) for plan in plans]
+    each = _formulaic.full_rank_products(terms, spanning)
+    return [sum(math.prod(widths[e] - cut for e, cut in part) for part in parts) for parts in each]
 
 
 def _compare_booleans(
-    expressions: list[Expression],
-    terms: tuple[tuple[int, ...], ...],
-    spanning: frozenset[int],
-    widths: list[int],
-    rows: Rows,
+    terms: Terms, spanning: set[Expression], widths: dict[Expression, int], rows: Rows
 ) -> None:
     """A boolean is one column here and a factor in R. Say so where R's model is the larger."""
-    values = map(rows.value, expressions)
-    booleans = {
-        i
-        for i, (e, value) in enumerate(zip(expressions, values, strict=True))
-        if isinstance(value, pd.Series) and value.dtype.kind == "b" and (e.code or not e.numeric)
-    }
-    if not booleans:
-        return
-    ours = _sizes(_formulaic.full_rank_products(terms, spanning), widths)
-    as_factors = [width + (i in booleans) for i, width in enumerate(widths)]
-    theirs = _sizes(_formulaic.full_rank_products(terms, spanning | booleans), as_factors)
+    dtypes = {e: getattr(rows.value(e), "dtype", None) for e in widths if e.code or not e.numeric}
+    booleans = [e for e, dtype in dtypes.items() if getattr(dtype, "kind", None) == "b"]
+    ours = _sizes(terms, spanning, widths)
+    theirs = _sizes(terms, spanning | set(booleans), widths | dict.fromkeys(booleans, 2))
     if sum(theirs) > sum(ours):
         term = next(t for t, a, b in zip(terms, ours, theirs, strict=True) if b > a)
-        name = expressions[next((i for i in term if i in booleans), min(booleans))].name
-        spelt = ":".join(expressions[i].name for i in term)
+        name = next((e for e in term if e in booleans), booleans[0]).name
         _report(
-            f"The boolean {name} counts as 0 or 1, so {spelt} has no coefficient for its False "
-            f"rows, where R has one. For R's model write factor({name}); "
+            f"The boolean {name} counts as 0 or 1, so {spell_term(term)} has no coefficient for "
+            f"its False rows, where R has one. For R's model write factor({name}); "
             f"to keep this one, as.numeric({name}).",
             rows,
         )
 
 
 def learn_matrix(
-    terms: tuple[Term, ...],
+    terms: Terms,
     rows: Rows,
-    role: tuple[str, str],
+    role: Role,
     collapse: Callable[[Array, Sequence[str]], Array] | None = None,
-) -> tuple[MatrixCoder, Array]:
+) -> tuple[MatrixCoder, Matrix]:
     """Code terms and drop their redundant columns. `collapse` makes one row of each group."""
     what = _IN_WORDS[role[0]].format(role[1])
-    products = learn_products(terms, rows, limits.DESIGN_COLUMNS)
+    products = learn_products(terms, rows, role)
     values, names = write_columns(products, rows), column_names(products)
     if (repeated := pd.Index(names).duplicated()).any():
         raise FormulaError(
@@ -229,7 +215,7 @@ def learn_matrix(
             rows,
         )
         values = np.asfortranarray(values[:, coder.kept])
-    return coder, values
+    return coder, coder.matrix(values)
 
 
 def _report(message: str, rows: Rows) -> None:
@@ -251,16 +237,13 @@ def _spans(expression: Expression, rows: Rows, has_levels: bool) -> bool:
     return has_levels and (isinstance(value, pd.Series) or value.spans_intercept)
 
 
-def _factor(
-    expression: Expression, reduced: bool, levels: dict[Expression, pd.Index], rows: Rows
-) -> Factor:
-    factor = Factor(expression, tuple(_fields(expression, rows)[reduced:]))
-    if expression not in levels:
-        return factor
-    value, labels = rows.value(expression), levels[expression]
+def _factor(expression: Expression, reduced: bool, levels: pd.Index | None, rows: Rows) -> Factor:
+    if levels is None:
+        return Factor(expression, tuple(_fields(expression, rows)[reduced:]))
+    value = rows.value(expression)
     contrasts = None if isinstance(value, pd.Series) else value.contrasts
-    coding, names = _formulaic.contrast_coding(contrasts, labels, expression.name, reduced)
-    return replace(factor, names=tuple(names), levels=labels, coding=coding)
+    coding, names = _formulaic.contrast_coding(contrasts, levels, expression.name, reduced)
+    return Factor(expression, tuple(names), levels, coding)
 
 
 def _too_wide(widths: dict[Expression, int], limit: int, rows: Rows) -> LimitError:

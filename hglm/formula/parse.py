@@ -13,6 +13,7 @@ from hglm.formula.expressions import Expression, Translator
 from hglm.formula.tokens import Token, arguments, closing, spell, split, tokenize
 
 Term: TypeAlias = tuple[Expression, ...]  # a product; the empty one is the intercept
+Terms: TypeAlias = tuple[Term, ...]  # a sum
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class RandomTerm:
     """`(terms | group)`, or `ar1(time | group)`."""
 
     text: str
-    terms: tuple[Term, ...]
+    terms: Terms
     group: Term
     independent: bool = False
     time: Expression | None = None
@@ -32,10 +33,9 @@ class Formula:
     """The parts of a model."""
 
     response: tuple[Expression, ...]  # one, or successes and failures
-    response_name: str
-    fixed: tuple[Term, ...]
+    fixed: Terms
     random: tuple[RandomTerm, ...]
-    offsets: tuple[Expression, ...]
+    offsets: tuple[Expression, ...] = ()
 
 
 @dataclass
@@ -45,7 +45,7 @@ class _Sum:
     random: list[RandomTerm] = field(default_factory=list)
     offsets: list[Expression] = field(default_factory=list)
 
-    def ordered(self) -> tuple[Term, ...]:
+    def ordered(self) -> Terms:
         intercept: list[Term] = [] if self.intercept is False else [()]
         return (*intercept, *sorted(self.terms, key=len))
 
@@ -72,14 +72,13 @@ def parse_formula(text: str, translator: Translator, reserved: Iterable[str] = (
         taken = {*reserved, *(name for e in roles for name in e.variables)}
         rest = [name for name in translator.table.names if name not in taken]
         right = _Parser(translator, rest).sum(sides[1])
-    name = response[0].name if pair is None else f"cbind({response[0].name}, {response[1].name})"
     if any(term == response for term in right.terms):
-        raise FormulaError(f"The response {name!r} is also a term. Remove it from the right side.")
+        raise FormulaError(f"The response {response[0].name!r} is also a term. Remove that term.")
     offsets = tuple(dict.fromkeys(right.offsets))
-    return Formula(response, name, right.ordered(), tuple(right.random), offsets)
+    return Formula(response, right.ordered(), tuple(right.random), offsets)
 
 
-def parse_terms(text: str, translator: Translator, option: str) -> tuple[Term, ...]:
+def parse_terms(translator: Translator, text: str, option: str) -> Terms:
     """Parse a formula with fixed terms only, such as `~ x`."""
     sides = _sides(text)
     if len(sides) > 2 or (len(sides) == 2 and sides[0]):
@@ -88,6 +87,11 @@ def parse_terms(text: str, translator: Translator, option: str) -> tuple[Term, .
     if right.random or right.offsets or not right.ordered():
         raise FormulaError(f"{option} takes one or more fixed terms only; got {text!r}.")
     return right.ordered()
+
+
+def spell_term(term: Term) -> str:
+    """A term's name."""
+    return ":".join(expression.name for expression in term) or "Intercept"
 
 
 def _sides(text: str) -> list[list[Token]]:
@@ -191,7 +195,7 @@ class _Parser:
         if len(powers) > 1 or not (order.isascii() and order.isdigit()) or order[0] == "0":
             raise FormulaError(f"The power in {spell(tokens)!r} must be a positive whole number.")
         terms = _plain(value, "^").terms
-        for _ in range(min(int(order[:6]), len(value.terms)) - 1):
+        for _ in range(int(min(float(order), len(value.terms))) - 1):
             terms = _interact(terms, value.terms)
         return _Sum(terms, value.intercept)
 
@@ -215,18 +219,21 @@ class _Parser:
         _check_factor(tokens)
         return _Sum([(self.translator.expression(tokens),)])
 
+    def beside_bar(self, tokens: list[Token]) -> _Sum:
+        return _plain(_Parser(self.translator, None).sum(tokens), "|")
+
     def random(self, tokens: list[Token], text: str) -> list[RandomTerm]:
         parts = split(tokens, "|", "||")
         if len(parts) != 2 or not all(parts):
             raise FormulaError(f"{text} must have effects, one bar and a group, as in (1|g).")
-        effects = _plain(_Parser(self.translator, None).sum(parts[0]), "|").ordered()
+        effects = self.beside_bar(parts[0]).ordered()
         if not effects:
             raise FormulaError(f"{text} has no effect before its bar. For intercepts write (1|g).")
         independent = _operators(tokens, ("|", "||")) == ["||"]
         return [RandomTerm(text, effects, g, independent) for g in self.groups(parts[1], text)]
 
     def groups(self, tokens: list[Token], text: str) -> list[Term]:
-        groups = _plain(_Parser(self.translator, None).sum(tokens), "|")
+        groups = self.beside_bar(tokens)
         if groups.intercept is not None or not groups.terms:
             raise FormulaError(f"The group in {text} must be a column, a:b or a/b.")
         return groups.terms
@@ -234,7 +241,7 @@ class _Parser:
     def series(self, tokens: list[Token], text: str) -> RandomTerm:
         parts = split(tokens, "|")
         if len(parts) <= 2 and all(parts):
-            effects = _plain(_Parser(self.translator, None).sum(parts[0]), "|")
+            effects = self.beside_bar(parts[0])
             time, by_level = effects.terms, effects.intercept is False
             groups = self.groups(parts[1], text) if len(parts) == 2 else [()]
             if len(time) == len(time[0] if time else ()) == len(groups) == 1:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+from hglm._support.options import did_you_mean
 from hglm.errors import ModelError
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression, Translator
-from hglm.formula.groups import by_group, gather
-from hglm.formula.parse import Formula, RandomTerm, Term, parse_formula, parse_terms
+from hglm.formula.labels import show
+from hglm.formula.parse import Formula, RandomTerm, Terms, parse_formula, parse_terms
 from hglm.formula.response import check_pair
-from hglm.formula.rows import Rows
-from hglm.formula.sample import Extras, complete_rows, informative_rows, read_option
+from hglm.formula.rows import Role, Rows, variables
+from hglm.formula.sample import Extras, read_option, select_rows
 from hglm.formula.table import Table
 
 OPTIONS = ("offset", "exposure", "var_weights", "freq_weights")
@@ -28,43 +30,42 @@ class Plan:
     extras: Extras
     binary: bool
     missing: str
-    dispersion: tuple[Term, ...] | None
-    random_dispersion: dict[str, tuple[Term, ...]]
+    dispersion: Terms | None
+    random_dispersion: dict[str, Terms]
     covariances: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        check_pair(self.formula.response, self.binary)
-        if len(self.formula.response) == 2 and self.extras.var_weights is not None:
-            raise ModelError(
-                "Successes and failures already give the trials, so leave var_weights out. To "
-                "repeat rows, use freq_weights."
-            )
 
     @property
     def members(self) -> dict[str, list[RandomTerm]]:
         """The terms of each grouping."""
-        return gather(self.formula.random)
+        return _gather(self.formula.random)
+
+    @property
+    def matrices(self) -> dict[Role, list[Terms]]:
+        """The terms of each matrix. A grouping has a sum of terms for each of its random terms."""
+        matrices = {("fixed", ""): [self.formula.fixed]}
+        if self.dispersion is not None:
+            matrices["dispersion", ""] = [self.dispersion]
+        matrices |= {("variance", g): [terms] for g, terms in self.random_dispersion.items()}
+        return matrices | {("effects", g): [r.terms for r in rs] for g, rs in self.members.items()}
 
     @property
     def covariates(self) -> list[Expression]:
         """The expressions that give columns of a matrix."""
-        terms = [*self.formula.fixed, *(self.dispersion or ())]
-        terms += [term for own in self.random_dispersion.values() for term in own]
-        terms += [term for random in self.formula.random for term in random.terms]
+        terms = [term for sums in self.matrices.values() for terms in sums for term in terms]
         return [expression for term in terms for expression in term]
 
     @property
     def expressions(self) -> list[Expression]:
         """Everything that is read from the table."""
         keys = [e for term in self.formula.random for e in (*term.group, term.time) if e]
-        extras = [*self.extras.shifts, *self.extras.weights]
+        extras = [*self.extras.all_offsets, *self.extras.weights]
         return list(dict.fromkeys([*self.formula.response, *self.covariates, *keys, *extras]))
 
     def rows(self, table: Table) -> tuple[Rows, int]:
-        """The rows to fit, and how many others have a gap."""
-        complete = complete_rows(table, self.expressions, self.missing, self.scope)
-        rows = informative_rows(complete, self.extras, self.formula.response)
-        return rows, len(table) - len(complete)
+        """The rows to fit, and how many others have a missing value."""
+        names = variables(self.expressions)
+        rows = Rows.complete(table, names, self.scope)
+        return select_rows(rows, names, self.missing, self.extras, self.formula.response)
 
 
 def read_plan(
@@ -72,27 +73,71 @@ def read_plan(
     table: Table,
     options: tuple[Any, ...],
     *,
-    binary: bool,
-    missing: str,
-    dispersion: str | None,
-    random_dispersion: Mapping[str, str] | None,
-    random_cov: Mapping[str, Any] | None,
-    context: Mapping[str, Any] | None,
+    context: Mapping[str, Any] | None = None,
+    **model: Any,
 ) -> Plan:
-    """Parse the formulas against a table's column names. `options` are in the order of OPTIONS."""
+    """Parse the formulas against a table's column names. The rest is as for `make_plan`."""
     translator = Translator(table, context)
     parsed = parse_formula(formula, translator, [o for o in options if isinstance(o, str)])
-    members = gather(parsed.random)
-    variances = by_group("random_dispersion", random_dispersion, members)
-    variances = {g: parse_terms(f, translator, "random_dispersion") for g, f in variances.items()}
-    scale = None if dispersion is None else parse_terms(dispersion, translator, "dispersion")
-    scope = Scope(translator.borrowed, tuple(translator.borrowed))
-    extras = read_extras(parsed, options, table)
-    covariances = by_group("random_cov", random_cov, members)
-    return Plan(parsed, scope, extras, binary, missing, scale, variances, covariances)
+    plan = make_plan(parsed, table, options, partial(parse_terms, translator), **model)
+    return replace(plan, scope=Scope(translator.borrowed, tuple(translator.borrowed)))
 
 
-def read_extras(formula: Formula, options: tuple[Any, ...], table: Table) -> Extras:
-    """Find the weights and offsets; those given as arrays join the table."""
+def make_plan(
+    formula: Formula,
+    table: Table,
+    options: tuple[Any, ...],
+    read_terms: Callable[[Any, str], Terms],
+    *,
+    binary: bool = False,
+    missing: str = "drop",
+    dispersion: Any = None,
+    random_dispersion: Mapping[str, Any] | None = None,
+    random_cov: Mapping[str, Any] | None = None,
+) -> Plan:
+    """Check a model's options. `read_terms` takes a dispersion model and its name in messages.
+
+    `options` are in the order of `OPTIONS`, and those that are arrays join the table.
+    """
+    groups = _gather(formula.random)
+    variances = _by_group("random_dispersion", random_dispersion, groups)
+    variances = {g: read_terms(v, f"random_dispersion of {g!r}") for g, v in variances.items()}
+    scale = None if dispersion is None else read_terms(dispersion, "dispersion")
     sources = (read_option(*pair, table) for pair in zip(OPTIONS, options, strict=True))
-    return Extras(formula.offsets, *sources)
+    extras = Extras(formula.offsets, *sources)
+    covariances = _by_group("random_cov", random_cov, groups)
+    check_pair(formula.response, binary)
+    if len(formula.response) == 2 and extras.var_weights is not None:
+        raise ModelError(
+            "Successes and failures already give the trials, so leave var_weights out. To repeat "
+            "rows, use freq_weights."
+        )
+    return Plan(formula, Scope(), extras, binary, missing, scale, variances, covariances)
+
+
+def _gather(terms: tuple[RandomTerm, ...]) -> dict[str, list[RandomTerm]]:
+    """The terms of each grouping by its name, in order of first appearance."""
+    gathered: dict[Any, list[RandomTerm]] = {}
+    for term in terms:
+        gathered.setdefault((frozenset(term.group), term.time), []).append(term)
+    firsts = [members[0] for members in gathered.values()]
+    names = [":".join(e.name for e in t.group or [t.time] if e) for t in firsts]
+    return {
+        first.text if first.time and names.count(name) > 1 else name: members
+        for first, name, members in zip(firsts, names, gathered.values(), strict=True)
+    }
+
+
+def _by_group(option: str, given: Any, groups: Mapping[str, Any]) -> dict[str, Any]:
+    """Check an option that maps the names of groupings to values."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        example = next(iter(groups), "group")
+        raise ModelError(f"{option} takes a dict by group, such as {{{example!r}: ...}}.")
+    if unknown := [key for key in given if key not in groups]:
+        raise ModelError(
+            f"{option} names {show(unknown)}, but the groups are {show(groups, 20) or 'none'}."
+            + did_you_mean(unknown[0], groups)
+        )
+    return dict(given)

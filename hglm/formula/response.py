@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,15 @@ import pandas as pd
 from hglm._support.typing import Array
 from hglm.errors import DataError, ModelError
 from hglm.formula import text
-from hglm.formula.columns import is_time
+from hglm.formula.columns import is_numeric, is_time
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
 from hglm.formula.factors import unlabelled
-from hglm.formula.labels import Labelled, lookalike, match, show
-from hglm.formula.rows import Rows, variables, without_gaps
+from hglm.formula.labels import Labelled, match_all, show
+from hglm.formula.rows import Rows
 from hglm.formula.table import Table
+
+_COUNT_ROUNDING = 1e-8  # relative; a count computed as proportion × trials is not quite whole
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,7 @@ class ResponseCoder:
         if self.levels is None:
             return rows.numbers(self.parts[0]), None
         codes, labels = rows.labels(self.parts[0])
-        places = match(self.levels, labels)
-        if (places < 0).any():
-            raise DataError(
-                f"The response has {show(labels[places < 0])}, but its levels are "
-                f"{show(self.levels)}.{lookalike(self.levels, labels[places < 0])}"
-            )
+        places = match_all(self.levels, labels, "The response", "which the fit never saw")
         return places[codes].astype(np.float64), None
 
     def recode(self, values: Any) -> tuple[Array, Array | None]:
@@ -59,18 +56,16 @@ class ResponseCoder:
         parts = tuple(Expression(name, (name,)) for name in names)
         check_pair(parts, self.binary)
         rows = Rows(table, np.ones(len(table), dtype=bool), Scope())
-        if not (complete := without_gaps(table, names)).all():
+        if not (complete := table.has_values(names)).all():
             raise DataError(f"The new response is missing in {rows.cite(~complete)}.")
         if len(parts) == 2 and not (trials := count_trials(parts, rows)).all():
             raise DataError(f"The new response has no trials in {rows.cite(trials == 0)}.")
         first = unlabelled(rows.value(parts[0]))
-        coded = first.dtype.kind in "fiub" and first.between(0, 1).all()
-        return ResponseCoder(self.name, parts, self.binary, None if coded else self.levels).values(
-            rows
-        )
+        is_coded = is_numeric(first) and first.between(0, 1).all()
+        return replace(self, parts=parts, levels=None if is_coded else self.levels).values(rows)
 
     def trials(self, rows: Rows) -> Array | None:
-        """The trials of new rows, where the table tells them; NaN in the gaps."""
+        """The trials of new rows, where the table tells them; NaN where a value is missing."""
         if len(self.parts) == 1:
             return None
         successes, failures = self.parts
@@ -81,11 +76,10 @@ class ResponseCoder:
 
 
 def optional_numbers(parts: tuple[Expression, ...], rows: Rows) -> Array | None:
-    """The sum of expressions: NaN in their gaps, and None if the table lacks their columns."""
-    names = variables(parts)
-    if not all(name in rows.table for name in names):
+    """The sum of expressions: NaN where one is missing, and None if the table lacks a column."""
+    if (given := rows.having(parts)) is None:
         return None
-    values, given = np.full(len(rows), np.nan), without_gaps(rows.table, names)[rows.mask]
+    values = np.full(len(rows), np.nan)
     if given.any():
         values[given] = sum(map(rows.where(given).numbers, parts))
     return values
@@ -124,36 +118,33 @@ def count_trials(parts: tuple[Expression, ...], rows: Rows) -> Array:
                 f"{part.name} is negative in {rows.cite(bad)}: {show(counts[bad])}. Successes "
                 "cannot be below zero or exceed the trials."
             )
-        if (bad := np.abs(counts - whole) > 1e-8 * (1 + whole)).any():
-            raise DataError(
-                f"Successes and failures are counts, but {part.name} is {show(counts[bad])} in "
-                f"{rows.cite(bad)}. For proportions, give the trials as var_weights."
-            )
+        is_fraction = np.abs(counts - whole) > _COUNT_ROUNDING * (1 + whole)
+        remedy = "For proportions, give the trials as var_weights."
+        rows.refuse(is_fraction, "Successes and failures are counts", part.name, counts, remedy)
         total += whole
     return total
 
 
-def learn_response(
-    name: str, parts: tuple[Expression, ...], binary: bool, rows: Rows
-) -> ResponseCoder:
+def learn_response(parts: tuple[Expression, ...], binary: bool, rows: Rows) -> ResponseCoder:
     """Decide whether the response is numbers or two levels."""
-    value = rows.value(parts[0])
+    name = parts[0].name if len(parts) == 1 else f"cbind({parts[0].name}, {parts[1].name})"
+    value, numeric = rows.value(parts[0]), ResponseCoder(name, parts, binary)
     if len(parts) == 2 or isinstance(value, pd.DataFrame):
-        return ResponseCoder(name, parts, binary)
+        return numeric
     plain = unlabelled(value)
     declared = isinstance(value, Labelled) or isinstance(plain.dtype, pd.CategoricalDtype)
-    if not declared and (plain.dtype.kind in "fiub" or is_time(plain)):
-        boolean = binary and plain.dtype.kind == "b"
-        return ResponseCoder(name, parts, binary, pd.Index([False, True]) if boolean else None)
+    if not declared and (is_numeric(plain) or is_time(plain)):
+        is_boolean = binary and plain.dtype.kind == "b"
+        return replace(numeric, levels=pd.Index([False, True])) if is_boolean else numeric
     levels = rows.levels(parts[0])
     if len(levels) == 1 and len(getattr(plain.dtype, "categories", ())) == 2:
         levels = plain.dtype.categories
     texts = [str(level) for level in levels.tolist()]
     numbers = sum(map(text.is_number, texts))
     if not declared and numbers == len(texts):
-        return ResponseCoder(name, parts, binary)
+        return numeric
     if binary and len(levels) == 2:
-        return ResponseCoder(name, parts, binary, levels)
+        return replace(numeric, levels=levels)
     if not declared and (numbers or all(any(map(str.isdigit, label)) for label in texts)):
         raise text.not_numbers(name, texts)
     if binary:

@@ -10,45 +10,22 @@ import pandas as pd
 
 from hglm._support.typing import Array
 from hglm.errors import DataError, FormulaError
-from hglm.formula.columns import as_numbers, is_factor, is_time
+from hglm.formula.columns import as_numbers, is_factor, is_numeric, is_time
 from hglm.formula.dtypes import conform, prototype
 from hglm.formula.evaluate import Scope, Value
 from hglm.formula.expressions import Expression
 from hglm.formula.factors import unlabelled
-from hglm.formula.labels import Labelled, factorize, show
+from hglm.formula.labels import Labelled, factorize, first_rows, show
 from hglm.formula.table import Table
 
+Role: TypeAlias = tuple[str, str]  # of a matrix: its kind, and its group if it has one
 # Small matrices with the means and cross-products of a larger table's, by the matrix's role.
-StandIns: TypeAlias = Mapping[tuple[str, str], Array]
+StandIns: TypeAlias = Mapping[Role, Array]
 
 
 def variables(expressions: Iterable[Expression]) -> list[str]:
     """The distinct columns that expressions read."""
     return list(dict.fromkeys(name for e in expressions for name in e.variables))
-
-
-def without_gaps(table: Table, names: Iterable[str]) -> Array:
-    """The mask of rows that have a value in each of these columns."""
-    complete = np.ones(len(table), dtype=bool)
-    for name in names:
-        if (gaps := table.column(name).gaps) is not None:
-            complete &= ~gaps
-    return complete
-
-
-def _as_quantity(column: pd.Series, name: str, expression: Expression, is_fit: bool) -> pd.Series:
-    """Labels as numbers, unless a comparison could mean either their order or their size."""
-    numbers = as_numbers(column, name)
-    compares = {"<", ">"} & set(expression.code or "")
-    if is_fit and compares and getattr(column.dtype, "ordered", False):
-        by_level = numbers[np.unique(column.cat.codes, return_index=True)[1]]
-        if (np.diff(by_level) < 0).any():
-            raise FormulaError(
-                f"{expression.name} could compare {name!r} by size or by the order of its "
-                f"categories, {show(column.cat.categories)}. For the order, compare "
-                f"{name}.cat.codes; for size, as.numeric(as.character({name}))."
-            )
-    return pd.Series(numbers)
 
 
 class Rows:
@@ -63,6 +40,11 @@ class Rows:
         self._values: dict[Expression, Value] = {}
         self._labels: dict[Expression, tuple[Array, pd.Index]] = {}
 
+    @classmethod
+    def complete(cls, table: Table, names: Iterable[str], scope: Scope) -> Rows:
+        """The rows that have a value in each of these columns."""
+        return cls(table, table.has_values(names), scope)
+
     def __len__(self) -> int:
         return len(self.index)
 
@@ -75,6 +57,12 @@ class Rows:
         rows = Rows(self.table, mask, self.scope)
         rows.notes = self.notes
         return rows
+
+    def having(self, expressions: Iterable[Expression]) -> Array | None:
+        """Which rows have all that some expressions read; None if the table lacks a column."""
+        names = variables(expressions)
+        is_given = all(name in self.table for name in names)
+        return self.table.has_values(names)[self.mask] if is_given else None
 
     def value(self, expression: Expression) -> Value:
         """An expression's value as it comes."""
@@ -94,14 +82,27 @@ class Rows:
                 self._check_finite(column.to_numpy(), Expression(name, (name,)))
             fitted = self.scope.dtypes.get(name)
             if fitted is not None and len(self) and (expression.code or fitted.dtype.kind == "b"):
-                column = conform(column, self._is_single(name), fitted, name)
+                column = conform(column, self.table.is_single(name), fitted, name)
             needs_numbers = expression.code is not None and name in expression.numeric
-            if needs_numbers and column.dtype.kind not in "fiub" and not is_time(column):
-                column = _as_quantity(
-                    column, name, expression, is_fit=expression.name not in self.scope.memory
-                )
+            if needs_numbers and not (is_numeric(column) or is_time(column)):
+                column = self._as_quantity(column, name, expression)
             columns.append(column)
         return columns
+
+    def _as_quantity(self, column: pd.Series, name: str, expression: Expression) -> pd.Series:
+        """Labels as numbers, unless a comparison could mean either their order or their size."""
+        numbers = as_numbers(column, name)
+        is_fit = expression.name not in self.scope.memory
+        compares = {"<", ">"} & set(expression.code or "")
+        if is_fit and compares and getattr(column.dtype, "ordered", False):
+            by_level = numbers[first_rows(column.cat.codes)]
+            if (np.diff(by_level) < 0).any():
+                raise FormulaError(
+                    f"{expression.name} could compare {name!r} by size or by the order of its "
+                    f"categories, {show(column.cat.categories)}. For the order, compare "
+                    f"{name}.cat.codes; for size, as.numeric(as.character({name}))."
+                )
+        return pd.Series(numbers)
 
     def dtypes(self, expressions: list[Expression]) -> dict[str, pd.Index]:
         """What new tables must be read as, for each column that is computed on or is boolean."""
@@ -109,16 +110,12 @@ class Rows:
         labelled = variables(e for e in self._labels if e.code)
         columns = {name: self.table.column(name) for name in variables(expressions)}
         return {
-            name: prototype(column.take(self.positions), self._is_single(name), name in labelled)
+            name: prototype(
+                column.take(self.positions), self.table.is_single(name), name in labelled
+            )
             for name, column in columns.items()
             if name in computed or column.values.dtype.kind == "b"
         }
-
-    def _is_single(self, name: str) -> bool:
-        if self.table.column(name).values.dtype.kind != "f":
-            return False
-        dtype = self.table.raw(name).dtype
-        return bool(dtype.kind == "f" and getattr(dtype, "itemsize", None) == 4)
 
     def is_factor(self, expression: Expression) -> bool:
         """Whether a covariate has levels."""
@@ -130,7 +127,7 @@ class Rows:
         self._check_present(value, expression)
         if is_factor(value, expression.name, is_whole_table=self.stand_ins is None):
             return True
-        if value.dtype.kind not in "fiub" and not is_time(value):
+        if not (is_numeric(value) or is_time(value)):
             self.notes.append(f"The text in {expression.name!r} was read as numbers.")
         return False
 
@@ -172,14 +169,20 @@ class Rows:
             factorize(value, expression.name, strict=True)
         return levels
 
-    def whole(self, role: tuple[str, str], values: Array) -> Array:
-        """The matrix to find a span from: these rows' own, unless they sample a larger table."""
+    def whole(self, role: Role, values: Array) -> Array:
+        """The matrix to find a span from: `values`, unless these rows sample a larger table."""
         return values if self.stand_ins is None else self.stand_ins[role]
 
     def cite(self, bad: Array) -> str:
         """Count and name some of these rows, for a message."""
         count = int(bad.sum())
         return f"{count:,} row{'s' * (count > 1)} (index {show(self.index[bad], 3)})"
+
+    def refuse(self, bad: Array, rule: str, name: str, values: Array, remedy: str = "") -> None:
+        """Raise an error that shows the values which break a rule, if any do."""
+        if bad.any():
+            found = f"{name} is {show(values[bad])} in {self.cite(bad)}"
+            raise DataError(f"{rule}, but {found}. {remedy}".rstrip())
 
     def _check_present(self, values: pd.Series, expression: Expression) -> None:
         if expression.code is not None and values.hasnans:

@@ -11,28 +11,29 @@ import numpy as np
 from hglm._support.options import check_choice
 from hglm._support.typing import Array
 from hglm.errors import DataError, DataWarning, ModelError, warn
-from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
 from hglm.formula.labels import show
 from hglm.formula.response import count_trials
-from hglm.formula.rows import Rows, variables, without_gaps
+from hglm.formula.rows import Rows
 from hglm.formula.table import Table
 
+_COLUMNS_SHOWN = 8  # keeps a message to a few lines
 
-def beside(option: str) -> Expression:
+
+def _as_array(option: str) -> Expression:
     """Stands for an option that was given as an array, under a name that no formula can spell."""
     return Expression(option, (f"`{option}`",))
 
 
 def read_option(option: str, given: Any, table: Table) -> Expression | None:
-    """An option that is a column's name, or a vector beside the table."""
+    """An option that is a column's name, or a vector _as_array the table."""
     if given is None:
         return None
     if isinstance(given, str):
         table.require(given)
         return Expression(given, (given,))
-    table.add(beside(option).variables[0], given, option)
-    return beside(option)
+    table.add(_as_array(option).variables[0], given, option)
+    return _as_array(option)
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Extras:
     freq_weights: Expression | None
 
     @property
-    def shifts(self) -> list[Expression]:
+    def all_offsets(self) -> list[Expression]:
         return [*self.offsets, *filter(None, [self.offset, self.exposure])]
 
     @property
@@ -58,12 +59,12 @@ class Extras:
         changes: dict[str, Any] = {}
         for option, given in options.items():
             fitted = getattr(self, option)
-            if given is None and fitted == beside(option):
+            if given is None and fitted == _as_array(option):
                 raise DataError(
                     f"The model was fitted with an array as {option}, so pass {option}= for the "
                     "new rows."
                 )
-            if given is not None and fitted is None and self.shifts:
+            if given is not None and fitted is None and self.all_offsets:
                 sources = [f"offset({e.name}) in the formula" for e in self.offsets]
                 sources += [f"{other}=" for other in options if getattr(self, other)]
                 raise ModelError(
@@ -76,7 +77,7 @@ class Extras:
 
     def total_offset(self, rows: Rows) -> Array | None:
         """The sum of the offsets and the log of the exposure."""
-        if not self.shifts:
+        if not self.all_offsets:
             return None
         total = np.zeros(len(rows))
         if not len(rows):
@@ -85,24 +86,21 @@ class Extras:
             total += rows.numbers(expression)
         if self.exposure is not None:
             exposure = rows.numbers(self.exposure)
-            if (bad := exposure <= 0).any():
-                raise DataError(
-                    f"An exposure must be positive, but {self.exposure.name!r} is "
-                    f"{show(exposure[bad])} in {rows.cite(bad)}. Leave those rows out; if it is "
-                    "already a logarithm, pass it as offset."
-                )
+            rule, name = "An exposure must be positive", repr(self.exposure.name)
+            remedy = "Leave those rows out; if it is already a logarithm, pass it as offset."
+            rows.refuse(exposure <= 0, rule, name, exposure, remedy)
             total += np.log(exposure)
         return total
 
 
-def complete_rows(table: Table, used: Iterable[Expression], missing: str, scope: Scope) -> Rows:
-    """The rows with a value in every column that the model reads."""
-    missing = check_choice("missing", missing, ("drop", "raise"))
-    names = variables(used)
-    rows = Rows(table, without_gaps(table, names), scope)
-    if missing == "raise" and len(rows) < len(table):
+def select_rows(
+    rows: Rows, names: list[str], missing: str, extras: Extras, response: tuple[Expression, ...]
+) -> tuple[Rows, int]:
+    """Of the rows that are complete in `names`, those to fit; and how many are incomplete."""
+    table, n_dropped = rows.table, len(rows.table) - len(rows)
+    if check_choice("missing", missing, ("drop", "raise")) == "raise" and n_dropped:
         raise DataError(
-            f"Values are missing: {count_gaps(table, names)}. The first such rows have index "
+            f"Values are missing: {count_missing(table, names)}. The first such rows have index "
             f"{show(table.index[~rows.mask])}. Fill them in, or use missing='drop'."
         )
     for name in names:
@@ -113,32 +111,22 @@ def complete_rows(table: Table, used: Iterable[Expression], missing: str, scope:
                 DataWarning,
             )
     rows.notes += filter(None, (table.column(name).note for name in names))
-    return rows
-
-
-def count_gaps(table: Table, names: Iterable[str]) -> str:
-    """Say which columns have gaps, the worst first."""
-    columns = [table.column(name) for name in names]
-    counts = sorted(
-        ((int(c.gaps.sum()), c.name) for c in columns if c.gaps is not None), reverse=True
-    )
-    return ", ".join(f"{name!r} in {n:,} of {len(table):,} rows" for n, name in counts[:8])
-
-
-def informative_rows(rows: Rows, extras: Extras, response: tuple[Expression, ...]) -> Rows:
-    """Leave out rows of no weight or no trials."""
     for expression in extras.weights:
         if len(rows):
             weights = rows.numbers(expression)
-            if (bad := weights < 0).any():
-                raise DataError(
-                    f"Weights cannot be negative, but {expression.name!r} is {show(weights[bad])} "
-                    f"in {rows.cite(bad)}."
-                )
+            rows.refuse(weights < 0, "Weights cannot be negative", repr(expression.name), weights)
             rows = _leave_out(rows, weights == 0, "a weight of zero")
     if len(response) == 2 and len(rows):
         rows = _leave_out(rows, count_trials(response, rows) == 0, "no trials")
-    return rows
+    return rows, n_dropped
+
+
+def count_missing(table: Table, names: Iterable[str]) -> str:
+    """Say which columns have missing values, the worst first."""
+    columns = map(table.column, names)
+    counts = [(int(c.missing.sum()), c.name) for c in columns if c.missing is not None]
+    worst = sorted(counts, reverse=True)[:_COLUMNS_SHOWN]
+    return ", ".join(f"{name!r} in {n:,} of {len(table):,} rows" for n, name in worst)
 
 
 def _leave_out(rows: Rows, empty: Array, reason: str) -> Rows:

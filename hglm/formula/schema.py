@@ -15,7 +15,7 @@ from hglm.formula import format1
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
 from hglm.formula.groups import GroupCoder
-from hglm.formula.layout import Block, Layout
+from hglm.formula.layout import ArrayColumns, Layout
 from hglm.formula.levels import Labeller
 from hglm.formula.matrix import Factor, MatrixCoder, Product
 from hglm.formula.response import ResponseCoder
@@ -146,7 +146,7 @@ _ENVIRONMENT = _record(
     dtypes=("dtypes", _map_of(_LABELS)),
 )
 _ARRAY_COLUMNS = _record(
-    Block, argument=("what", _JSON), names=("names", _LIST), by_name=("named", _JSON)
+    ArrayColumns, argument=("what", _JSON), names=("names", _LIST), by_name=("named", _JSON)
 )
 _ARRAYS = _record(
     Layout,

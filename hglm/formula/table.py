@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hglm._support.options import did_you_mean
+from hglm._support.typing import Array
 from hglm.errors import DataError
 from hglm.formula import text
 from hglm.formula.columns import Column, from_arrow, from_polars, read_column
 from hglm.formula.labels import fold, show
 
+_HEADER_ROWS, _HEADER_COLUMNS = 20, 200  # how far to look for a header that was read as data
 _BYTE_ORDER_MARK = re.compile('^(?:\ufeff|ï»¿)(?:"(.*)"$)?')
 
 
@@ -57,10 +60,25 @@ class Table:
         return self._fetch(self.label(name))
 
     def column(self, name: str) -> Column:
-        """A column with a plain dtype and its gaps."""
+        """A column with a plain dtype and a mask of its missing values."""
         if name not in self._columns:
             self._columns[name] = read_column(name, self.raw(name))
         return self._columns[name]
+
+    def has_values(self, names: Iterable[str]) -> Array:
+        """The mask of rows that have a value in each of these columns."""
+        complete = np.ones(len(self), dtype=bool)
+        for name in names:
+            if (missing := self.column(name).missing) is not None:
+                complete &= ~missing
+        return complete
+
+    def is_single(self, name: str) -> bool:
+        """Whether the table stores a column in single precision."""
+        if self.column(name).values.dtype.kind != "f":  # also spares arrays beside the table
+            return False
+        dtype = self.raw(name).dtype
+        return bool(dtype.kind == "f" and getattr(dtype, "itemsize", None) == 4)
 
     def add(self, name: str, values: Any, what: str) -> None:
         """Take in a vector that came beside the table. `what` names it in messages."""
@@ -80,9 +98,7 @@ class Table:
         if any("\0" in other or other.startswith(("ÿþ", "þÿ")) for other in names):
             return "The file looks like UTF-16: read it with encoding='utf-16'."
         if names and names[0].startswith("sep="):
-            return (
-                "The file's first line names its separator: read it with that sep= and skiprows=1."
-            )
+            return "Its first line names the separator: read it with that sep= and skiprows=1."
         for separator in ";\t|, ":
             for other in names:
                 parts = [fold(part).strip("\"'") for part in other.split(separator)]
@@ -103,9 +119,9 @@ class Table:
         return f"{did_you_mean(name, names)} {listing}".lstrip()
 
     def _row_holding(self, name: str) -> int | None:
-        distinct = [other for other in self.names[:200] if self.names.count(other) == 1]
-        for cells in (self.index[:20], *(self.raw(other).iloc[:20] for other in distinct)):
-            for row, cell in enumerate(cells):
+        distinct = [other for other in self.names[:_HEADER_COLUMNS] if self.names.count(other) == 1]
+        for cells in (self.index, *map(self.raw, distinct)):
+            for row, cell in enumerate(islice(cells, _HEADER_ROWS)):
                 if name in (cell if isinstance(cell, tuple) else re.split("[;\t]", str(cell))):
                     return row + 1
         return None

@@ -12,7 +12,8 @@ from hglm.errors import DataError, DataWarning, warn
 from hglm.formula.labels import TOTAL, show
 
 SHORT_LIST = 8  # so many labels that look like numbers can be a factor without C()
-_RARE = 0.2  # a share of the rows, below which a word among numbers looks like a slip
+_SAMPLE = 200  # distinct texts that are enough to guess a format from
+_RARE = 0.2  # a share of the rows, below which a word among numbers looks like a mistake
 # "none" is left out: among doses it is a zero.
 MARKERS = {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"}
 
@@ -100,7 +101,7 @@ def are_codes(texts: Sequence[str]) -> bool:
 def not_numbers(name: str, texts: Sequence[str], alternative: str = "") -> DataError:
     """The error for text that should be numbers, with the likely cause."""
     bad = [text for text in texts if not is_number(text)]
-    sample = [text.strip() for text in bad[:200]]
+    sample = [text.strip() for text in bad[:_SAMPLE]]
     remedy = (
         "Correct them, or if they mark missing values, list them in na_values when you read the "
         "file."
@@ -146,10 +147,9 @@ def means_numbers(name: str, texts: Sequence[str]) -> bool:
     forms = [_DATE, *(form for form, _ in _FORMATS)]
     numeric = plain | [any(form.fullmatch(text) for form in forms) for text in stripped]
     numeric &= ~_are_names(stripped)
-    if len(texts) > SHORT_LIST:
-        if numeric.mean() > 0.5 or numeric.sum() > SHORT_LIST:
-            raise not_numbers(name, texts, as_factor)
-    elif numeric.mean() > 0.5 and any(_COMMA.fullmatch(text) for text in stripped):
+    is_majority = 2 * numeric.sum() > len(texts)
+    is_telling = len(texts) > SHORT_LIST or any(map(_COMMA.fullmatch, stripped))
+    if (is_majority and is_telling) or numeric.sum() > SHORT_LIST:
         raise not_numbers(name, texts, as_factor)
     return False
 

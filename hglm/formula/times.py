@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,19 @@ import pandas as pd
 from hglm._support.typing import Array
 from hglm.errors import DataError, DataWarning, warn
 from hglm.formula import text
-from hglm.formula.columns import as_numbers, is_time
+from hglm.formula.columns import as_numbers, is_time, is_whole
 from hglm.formula.expressions import Expression
-from hglm.formula.labels import Labelled, declared_levels, lookalike, match, show, zone_name
-from hglm.formula.parse import RandomTerm
+from hglm.formula.labels import (
+    Labelled,
+    combine,
+    declared_levels,
+    match,
+    match_all,
+    show,
+    zone_name,
+)
+from hglm.formula.levels import Labeller
+from hglm.formula.parse import RandomTerm, spell_term
 from hglm.formula.rows import Rows
 
 _REMEDY = "Add a column that counts whole steps, and use that in ar1()."
@@ -34,14 +43,9 @@ class Clock:
     def steps(self, times: pd.Index, name: str) -> Array:
         """Times as whole steps."""
         if self.levels is not None:
-            places = match(self.levels, times)
-            if (places < 0).any():
-                raise DataError(
-                    f"{name!r} has {show(times[places < 0])}, which has no place in the ar1 series "
-                    f"{show(self.levels, 10)}.{lookalike(self.levels, times[places < 0])} To "
-                    "predict at other times, fit with a column that counts whole steps."
-                )
-            return places.astype(np.int64)
+            fault = "which has no place in the ar1 series"
+            remedy = "To predict at other times, fit with a column that counts whole steps."
+            return match_all(self.levels, times, repr(name), fault, remedy).astype(np.int64)
         ticks, exact = self._ticks(_as_dates(times), name)
         steps, rest = np.divmod(ticks - self.origin, self.step)
         if (off := ~exact | (rest != 0)).any():
@@ -57,8 +61,7 @@ class Clock:
             raise DataError(f"The times in {name!r} must be {kind}, as they were in the fit.")
         if self.unit == "number":
             numbers = as_numbers(pd.Series(times), name)
-            exact = (numbers == np.rint(numbers)) & (np.abs(numbers) < 2**53)
-            return np.where(exact, numbers, 0).astype(np.int64), exact
+            return np.where(is_whole(numbers), numbers, 0).astype(np.int64), is_whole(numbers)
         if (getattr(times, "tz", None) is None) != (self.zone is None):
             raise DataError(f"The times in {name!r} must have a time zone only if the fit's did.")
         if self.zone is not None and self.unit != "elapsed":
@@ -75,9 +78,8 @@ class Clock:
             return f"one level of {show(self.levels, 10)}"
         if self.unit.startswith("month"):
             return f"{self.step} month{'s' * (self.step > 1)}"
-        return (
-            str(pd.Timedelta(self.step, "us")).removesuffix(" 00:00:00").replace("1 days", "1 day")
-        )
+        duration = str(pd.Timedelta(self.step, "us"))
+        return duration.removesuffix(" 00:00:00").replace("1 days", "1 day")
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,30 @@ class TimeSeries:
     clock: Clock
     series: Array
     steps: Array
+
+    def locate(self, codes: Array, places: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """Add time to `Labeller.locate`'s codes and places. Give each row's step too."""
+        moments, times = rows.labels(self.time)
+        steps = self.clock.steps(times, self.time.name)
+        codes, (series, inner) = combine(codes, moments)
+        fitted = pd.MultiIndex.from_arrays([self.series, self.steps])
+        new = pd.MultiIndex.from_arrays([places[series], steps[inner]])
+        return codes, fitted.get_indexer(new), steps[moments]
+
+
+def label_in_time(
+    time: Expression, clock: Clock, labeller: Labeller, rows: Rows
+) -> tuple[Array, pd.Index, TimeSeries]:
+    """Codes and levels for the distinct pairs of series and time."""
+    (groups, labels), (moments, times) = labeller.label(rows), rows.labels(time)
+    steps = clock.steps(times, time.name)
+    steps, first, ranks = np.unique(steps, return_index=True, return_inverse=True)
+    codes, (series, moments) = combine(groups, ranks[moments])
+    levels = times[first][moments].rename(time.name)
+    if labeller.group:
+        outer = labels[series].rename(spell_term(labeller.group))
+        levels = pd.MultiIndex.from_arrays([outer, levels])
+    return codes, levels, TimeSeries(time, clock, series, steps[moments])
 
 
 def learn_clock(term: RandomTerm, rows: Rows) -> Clock:
@@ -113,7 +139,7 @@ def learn_clock(term: RandomTerm, rows: Rows) -> Clock:
         )
     if times.inferred_type == "string" and times.is_monotonic_increasing:
         parts = [re.split(r"(\d+)", time) for time in times]
-        keys = [[int(p) if j % 2 else p for j, p in enumerate(own)] for own in parts]
+        keys = [[int(p) if j % 2 else p for j, p in enumerate(pieces)] for pieces in parts]
         if keys != sorted(keys):
             warn(
                 f"{term.text} takes its times in alphabetical order: {show(times, 12)}. If that "
@@ -132,18 +158,16 @@ def _learn_spacing(times: pd.Index, name: str) -> Clock:
     unit, day, zone = "elapsed", 0, getattr(times, "tz", None)
     if times.dtype.kind == "M":
         local = times.tz_localize(None)
-        if (local - local.normalize()).nunique() == 1:  # so a change of the clocks is no gap
+        if (
+            local - local.normalize()
+        ).nunique() == 1:  # so a change of the clocks is no part of a step
             day = int(local.day.max())
-            if local.is_month_end.all():
-                unit = "month end"
-            else:
-                unit = (
-                    "month" if (local.day == np.minimum(day, local.days_in_month)).all() else "wall"
-                )
+            is_monthly = (local.day == np.minimum(day, local.days_in_month)).all()
+            unit = "month end" if local.is_month_end.all() else "month" if is_monthly else "wall"
     clock = Clock(unit, day=day, zone=None if zone is None else zone_name(zone))
     ticks = np.unique(clock._ticks(times, name)[0])
     step = int(np.diff(ticks).min()) if len(ticks) > 1 else 1
-    return Clock(unit, int(ticks[0]), step, day, clock.zone)
+    return replace(clock, origin=int(ticks[0]), step=step)
 
 
 def _as_dates(times: pd.Index) -> pd.Index:

@@ -18,6 +18,7 @@ _TOKEN = re.compile(
     |(?P<symbol>%in%|%/%|%%|\*\*|//|\|\||&&|[<>=!]=|.)""",
     re.VERBOSE | re.DOTALL,
 )
+WORD_OPERATORS = {"and", "or", "not", "in", "is", "if", "else"}
 _SPECIAL = ("%%", "%/%", "%in%")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
@@ -81,7 +82,7 @@ def bracket_special_operators(tokens: list[Token]) -> list[Token]:
             return i > 0 and (tokens[i - 1].kind != "symbol" or tokens[i - 1].text in ")]}")
         if token.kind == "symbol":
             return token.text not in (*_SPECIAL, "^", "**", *"()[]{}")
-        return token.text in ("and", "or", "not", "in", "is", "if", "else")
+        return token.text in WORD_OPERATORS
 
     spans = set()
     for i, token in enumerate(tokens):

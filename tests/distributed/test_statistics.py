@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hglm.distributed.parts import Parts
-from hglm.distributed.statistics import Column, Moments
+from hglm.distributed.statistics import Moments, SortedColumn
 from hglm.formula.basis import find_span
 
 
@@ -10,7 +10,7 @@ from hglm.formula.basis import find_span
 def test_quantiles_are_exact(scale):
     rng = np.random.default_rng(0)
     values = scale * rng.permutation(np.r_[rng.normal(size=90), [0.0, -0.0] * 5, [0.5] * 11])
-    column = Column(Parts.of(np.sort(part) for part in np.split(values, [0, 1, 50])))
+    column = SortedColumn(Parts.of(np.sort(part) for part in np.split(values, [0, 1, 50])))
     levels = np.array([0, 0.013, 0.25, 0.5, 0.7, 0.999, 1])
     np.testing.assert_allclose(column.quantiles(levels), np.quantile(values, levels), rtol=1e-13)
 

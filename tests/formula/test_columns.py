@@ -74,7 +74,7 @@ CASES = [
 
 def read(data):
     column = Table(data).column("x")
-    missing = np.zeros(len(data), bool) if column.gaps is None else column.gaps
+    missing = np.zeros(len(data), bool) if column.missing is None else column.missing
     values = column.take(np.flatnonzero(~missing))
     return values.dt.as_unit("us") if values.dtype.kind in "mM" else values, missing.tolist()
 
