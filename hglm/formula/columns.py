@@ -120,8 +120,8 @@ def _read_objects(name: str, series: pd.Series) -> Column:
         if kind == "date":
             levels = pd.DatetimeIndex(levels)
     if absent.all():
-        absent = np.full(len(series), True)
-        return Column(name, np.full(len(series), np.nan), _if_any(absent))
+        everywhere = np.full(len(series), True)
+        return Column(name, np.full(len(series), np.nan), _if_any(everywhere))
     missing = np.append(absent, True)[codes]
     values = levels.to_numpy() if is_numeric(levels) else levels.array
     return Column(
@@ -130,7 +130,7 @@ def _read_objects(name: str, series: pd.Series) -> Column:
 
 
 def _read_text(name: str, labels: list[Any], mixed: bool) -> tuple[pd.Index, Array, str | None]:
-    """Blanks are missing. So are NA and its like, where they alone keep numbers from being numbers."""
+    """Blanks are missing. So are NA and its like, where all the other labels are numbers."""
     texts = list(map(as_text, labels)) if mixed else labels
     stripped = [label.strip() for label in texts]
     markers = np.array([label in text.MARKERS for label in stripped])

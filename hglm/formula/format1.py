@@ -13,12 +13,7 @@ from typing import Any
 _RENAMED = {
     "Block": {"what": "argument", "named": "by_name"},
     "Clock": {"day": "day_of_month", "zone": "time_zone"},
-    "Encoder": {
-        "outcome": "response",
-        "extras": "offsets_and_weights",
-        "scope": "environment",
-        "layout": "array_model",
-    },
+    "Encoder": {"outcome": "response", "extras": "offsets_and_weights", "layout": "array_model"},
     "Expression": {"variables": "columns", "code": "python", "numeric": "numeric_columns"},
     "Extras": {"offsets": "formula_offsets"},
     "Factor": {"coding": "contrasts"},
@@ -39,9 +34,8 @@ _RENAMED = {
 def convert(state: Mapping[str, Any]) -> dict[str, Any]:
     """The same encoder in version 2."""
     encoder = _untagged(state["encoder"])
-    environment = {"constants": state["constants"], "modules": state["modules"], "dtypes": {}}
-    encoder["environment"] |= environment
-    return {"version": 2, **encoder, "fitted_rows": None}
+    scope = encoder.pop("scope") | {"constants": state["constants"], "modules": state["modules"]}
+    return {"version": 2, **encoder, **scope, "fitted_rows": None, "dtypes": {}}
 
 
 def _untagged(data: Any) -> Any:

@@ -136,7 +136,7 @@ _OFFSETS_AND_WEIGHTS = _record(
     var_weights=("var_weights", _EXPRESSION),
     freq_weights=("freq_weights", _EXPRESSION),
 )
-_ENVIRONMENT = _record(
+_SCOPE = _record(
     Scope,
     user_names=("borrowed", _LIST),
     constants=("context", _map_of(_VALUE)),
@@ -162,7 +162,6 @@ _ENCODER = _record(
     groups=("groups", _list_of(_GROUP)),
     dispersion=("dispersion", _MATRIX),
     offsets_and_weights=("extras", _OFFSETS_AND_WEIGHTS),
-    environment=("scope", _ENVIRONMENT),
     missing=("missing", _JSON),
     array_model=("layout", _ARRAYS),
     fitted_rows=("used", _ARRAY),
@@ -172,7 +171,8 @@ _ENCODER = _record(
 def write_encoder(encoder: Any) -> tuple[dict[str, Any], dict[str, Array]]:
     """An encoder as JSON data, and the arrays that the data names."""
     arrays: dict[str, Array] = {}
-    return {"version": VERSION, **_ENCODER.write(encoder, arrays)}, arrays
+    state = _ENCODER.write(encoder, arrays) | _SCOPE.write(encoder.scope, arrays)
+    return {"version": VERSION, **state}, arrays
 
 
 def read_encoder(state: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
@@ -184,4 +184,4 @@ def read_encoder(state: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[
             f"The saved formula is in version {state['version']!r}, and this release reads up to "
             f"version {VERSION}. Upgrade hglm."
         )
-    return dict(_ENCODER.read(state, arrays))
+    return dict(_ENCODER.read(state, arrays), scope=_SCOPE.read(state, arrays))

@@ -10,8 +10,8 @@ from hglm.errors import HGLMError
 from hglm.formula import build_design, design_from_arrays, encoder_from_state
 
 FIELDS = {
-    "encoder": "version response fixed groups dispersion offsets_and_weights environment missing "
-    "array_model fitted_rows",
+    "encoder": "version response fixed groups dispersion offsets_and_weights missing array_model "
+    "fitted_rows user_names constants modules transforms not_rowwise dtypes",
     "expression": "name columns python numeric_columns",
     "response": "name expressions binomial levels",
     "matrix": "products kept basis aliases",
@@ -22,7 +22,6 @@ FIELDS = {
     "ar1": "time clock series steps",
     "clock": "unit origin step day_of_month time_zone levels",
     "offsets_and_weights": "formula_offsets offset exposure var_weights freq_weights",
-    "environment": "user_names constants modules transforms not_rowwise dtypes",
     "array_model": "exog groups exog_re terms",
     "array_columns": "argument names by_name",
 }
@@ -48,7 +47,7 @@ def test_names_of_the_records(sleep):
         "clock": group["ar1"]["clock"],
         "array_model": arrays,
         "array_columns": arrays["exog"],
-        **{name: state[name] for name in ("response", "offsets_and_weights", "environment")},
+        **{name: state[name] for name in ("response", "offsets_and_weights")},
     }
     assert {name: " ".join(record) for name, record in records.items()} == FIELDS
     assert state["version"] == 2
@@ -72,7 +71,7 @@ def test_the_manual_names_every_field():
     ],
 )
 def test_names_of_what_transforms_learn(sleep, term, names):
-    transforms = saved(build_design(f"y ~ {term}", sleep)[1])["environment"]["transforms"]
+    transforms = saved(build_design(f"y ~ {term}", sleep)[1])["transforms"]
     assert sorted(dict(transforms[term]["1"]["dict"])) == names.split()
 
 
@@ -80,7 +79,7 @@ def test_calls_are_numbered_from_the_inside_out(sleep):
     state = saved(build_design("y ~ I(log(x + 1) - mean(x) * max(x))", sleep)[1])
     expression = state["fixed"]["products"][1]["factors"][0]["expression"]
     assert expression["python"] == "I(log(_0 + 1) - mean(_0) * max(_0))"
-    assert state["environment"]["transforms"] == {expression["name"]: {"2": 4.5, "3": 9}}
+    assert state["transforms"] == {expression["name"]: {"2": 4.5, "3": 9}}
 
 
 def test_names_of_the_columns_that_came_as_arrays(sleep):
