@@ -30,6 +30,7 @@ from hglm.likelihood.problem import Counts
 # Numbers held for each row beside the columns of X and Z: the response, codes, sparse matrices,
 # the quadrature's packing, and the last mode that the next search starts from.
 _NUMBERS_PER_ROW = 28
+_COPIES_OF_X, _COPIES_OF_Z = 2, 5  # numbers held for each entry of those columns
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def needs_rows(purpose: str) -> ModelError:
 
 def numbers_per_row(n_fixed: int, n_random: int) -> int:
     """Estimate what a row takes on a worker during a fit."""
-    return _NUMBERS_PER_ROW + 2 * n_fixed + 5 * n_random
+    return _NUMBERS_PER_ROW + _COPIES_OF_X * n_fixed + _COPIES_OF_Z * n_random
 
 
 class Partition:
@@ -117,12 +118,8 @@ class Partition:
             stands_alone = True
         except DataError:
             stands_alone = False
-        return Census(
-            Counts.of(design),
-            stands_alone,
-            bool(is_whole(design.response).all()),
-            self.amounts,
-        )
+        has_counts = bool(is_whole(design.response).all())
+        return Census(Counts.of(design), stands_alone, has_counts, self.amounts)
 
     def problem(self, session: Session) -> LocalProblem:
         """Give this partition's problem, with the history of this session's searches only."""

@@ -25,12 +25,8 @@ class PartitionedPosterior(Posterior[DesignPosterior]):
 
     def __init__(self, layout: Layout, session: Session, groups: list[Group]) -> None:
         assert session.settled is not None
-        self._layout, self.session, self.theta, self.groups = (
-            layout,
-            session,
-            session.settled,
-            groups,
-        )
+        self._layout, self.session = layout, session
+        self.theta, self.groups = session.settled, groups
 
     @cached_property
     def description(self) -> str:

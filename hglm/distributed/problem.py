@@ -142,9 +142,9 @@ class SummedLikelihood(Likelihood):
         self._problem, self._recipe, layout = problem, recipe, problem.layout
         describe = partial(_ask, problem.request(recipe), _traits)
         traits = layout.partitions.select(layout.sample).map(describe, layout.sample).gather()
-        work, most, slack, knows_exactly, has_coarse = zip(*traits, strict=True)
+        work, most, noise, knows_exactly, has_coarse = zip(*traits, strict=True)
         super().__init__(problem.parameters, int(sum(work) / layout.sample_share))
-        self.slack, self.knows_exactly = max(slack), all(knows_exactly)
+        self.noise, self.knows_exactly = max(noise), all(knows_exactly)
         self._batch_size = min(batch_size(self.work), *most)
         if any(has_coarse):
             self.coarse = problem.likelihood(replace(recipe, replicate=0))
@@ -183,7 +183,7 @@ def _ask(
 
 
 def _traits(term: Likelihood) -> tuple[int, int, float, bool, bool]:
-    return term.work, term.batch_size, term.slack, term.knows_exactly, term.coarse is not None
+    return term.work, term.batch_size, term.noise, term.knows_exactly, term.coarse is not None
 
 
 def _value_and_score(theta: Array, score: bool, likelihood: Likelihood) -> Array:

@@ -1,7 +1,7 @@
-"""How far the ELA's rule is from the truth, and how large a rule is enough.
+"""How far the ELA's rule is from the truth, and how large a rule is enlarge_until_accurate.
 
-The error of a quadrature rule is its difference from the next larger one. The error of sampling is
-the spread of independent replicates. An error in the score moves the estimates by I⁻¹ times itself.
+The error of a quadrature rule is its difference from the next larger one. That of sampling comes
+from the variance of independent replicates. An error e in the score moves the estimates by I⁻¹e.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import Literal
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.fitting.findings import Finding
 from hglm.likelihood.problem import Problem, Recipe, Shape
 from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS, REPLICATES, node_ladder, product_rule
 
@@ -21,7 +22,7 @@ Stage = Literal["inner", "outer"]
 
 QUADRATURE_AIM, SAMPLING_AIM = 0.01, 0.03  # standard errors
 # Aims for the error of ℓ itself:
-_SHARP_AIMS = 0.002, 0.03  # for `llf`: as measured, and as the change that a last jump makes
+_LLF_AIMS = 0.002, 0.03  # for `llf`: as measured, and as the change that a last jump makes
 _VALUE_AIM = 1e-8  # for `loglike` by quadrature
 _SAMPLED_VALUE_AIMS = {"inner": 3e-4, "outer": 3e-3}  # and by sampling
 _FAR_AIMS = 0.001, 0.01  # far from the estimate: for a profile limit, and for sampling
@@ -29,9 +30,26 @@ _MOST_RUNGS = 5  # that a rule grows for one far θ
 _FAR_OFF = 2.5  # times the aim: an error that doubling the draws cannot mend
 _DRAWS = tuple(2**power for power in range(4, 17))
 _CHEAP = 3e7  # evaluations of a row's density in one pass: take more accuracy while it is cheap
-_AFFORDABLE = 3e8
+_VERY_CHEAP, _CHEAP_START = (
+    _CHEAP / 10,
+    _CHEAP / 6,
+)  # for nodes and draws not yet shown to be needed
+_COSTLY, _AFFORDABLE = 2 * _CHEAP, 3e8  # the most for one value by nested rules, and for any pass
 _MOST_NODES = 40_000  # for each row, over all dimensions of quadrature
 _ALWAYS_AFFORDABLE = 2_000  # points for each row
+_DRAW_COSTS, _ENTRIES_PER_ROW = (4, 8), 4  # of a draw in rows, with an inner rule and without
+_FIRST_DRAWS, _FEW_DRAWS = 256, 128  # enough to approach a maximum, and to judge the weights
+_LEAST_CURVATURE = 0.01  # in working units, so that a flat direction cannot demand a huge rule
+# What a stage may move the estimates by, in standard errors. Each leaves room within the aim.
+_SAMPLED_SHIFT, _INNER_SHIFT = 0.6 * SAMPLING_AIM, 0.3 * QUADRATURE_AIM
+_QUADRATURE_SHIFT, _MANY_ROWS_SHIFT = 0.15 * QUADRATURE_AIM, 0.5 * QUADRATURE_AIM
+_MANY_ROWS = 20_000
+# Errors that grow with the table, as the least and the amount for each row
+_CHEAP_SHIFT, _CHEAP_LOGLIKE, _QUADRATURE_LOGLIKE = (0.004, 2e-7), (0.008, 2e-6), (5e-4, 5e-7)
+# When importance sampling has failed
+_SUSPECT_ERROR = 0.3  # of ℓ: large enough to look at the weights
+_COLLAPSED_ESS, _LOW_ESS = 5, 30  # no error can be estimated; one can, but only roughly
+_LAPLACE_SHIFT = 0.15  # standard errors: sampling this far out is no safer than Laplace
 
 
 @dataclass(frozen=True)
@@ -59,8 +77,11 @@ class Integration:
     ess: float | None = None
 
 
+CLOSED_FORM = Integration("closed form", 0, 0.0, 0.0)
+
+
 @dataclass(frozen=True)
-class Error:
+class StageError:
     """The error of one stage of a rule."""
 
     loglike: float
@@ -71,8 +92,11 @@ class Error:
 def first_recipe(problem: Problem, recipe: Recipe) -> Recipe:
     """Fill in the smallest rule."""
     shape = problem.shape(recipe)
-    recipe = replace(recipe, **{stage: _ladder(shape, stage)[0] for stage in _stages(shape)})  # type: ignore[arg-type]
-    while shape.is_sampled and recipe.outer < 256 and 6 * _effort(shape, recipe) < _CHEAP:
+    for stage in _stages(shape):
+        recipe = _resized(recipe, stage, _ladder(shape, stage)[0])
+    while (
+        shape.is_sampled and recipe.outer < _FIRST_DRAWS and _effort(shape, recipe) < _CHEAP_START
+    ):
         recipe = replace(recipe, outer=2 * recipe.outer)
     return recipe
 
@@ -81,15 +105,13 @@ def finer_recipe(problem: Problem, recipe: Recipe) -> Recipe:
     """Go two rungs up in each stage of quadrature, as far as that is cheap."""
     shape = problem.shape(recipe)
     for stage in 2 * _stages(shape):
-        larger = (
-            None if stage == "outer" and shape.is_sampled else _enlarge(shape, recipe, stage, 1)
-        )
-        if larger is not None and _effort(shape, larger) < _CHEAP / 10:
+        larger = None if _samples(shape, stage) else _enlarge(shape, recipe, stage, 1)
+        if larger is not None and _effort(shape, larger) < _VERY_CHEAP:
             recipe = larger
     return recipe
 
 
-class Gauge:
+class RuleErrors:
     """Measures the errors of rules at one θ."""
 
     def __init__(
@@ -98,73 +120,77 @@ class Gauge:
         self._problem, self._theta, self._report = problem, theta, report
         self._seen: dict[Recipe, tuple[float, Array]] = {}
         curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
-        covariance = (axes / np.maximum(np.abs(curvatures), 0.01)) @ axes.T
+        covariance = (axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ axes.T
         p, scales = problem.parameters.n_coefficients, np.eye(len(theta))
         scales[:p, :p] = problem.parameters.basis
         errors = np.sqrt(np.einsum("ij,jk,ik->i", scales, covariance, scales))
         self._to_shifts = scales @ covariance / errors[:, None]
 
-    def reading(self, recipe: Recipe) -> Array:
+    def measure(self, recipe: Recipe) -> Array:
         """Give a rule's ℓ, then how far its score would move each estimate, in standard errors."""
         value, score = self._at(recipe)
         return np.append(value, self._to_shifts @ score)
 
-    def enough(self, recipe: Recipe, *, patience: float) -> tuple[Recipe, dict[Stage, Error]]:
-        """Enlarge each stage until its error is small, unless it is within `patience` of that."""
+    def enlarge_until_accurate(
+        self, recipe: Recipe, leniency: float
+    ) -> tuple[Recipe, dict[Stage, StageError]]:
+        """Enlarge each stage until its error is small, unless it is within `leniency` of that."""
         shape = self._problem.shape(recipe)
-        errors: dict[Stage, Error] = {}
+        errors: dict[Stage, StageError] = {}
         for stage in _stages(shape):
-            allowance = patience
+            allowance = leniency
             while True:
                 errors[stage] = self._error(shape, recipe, stage)
                 excess = _excess(shape, recipe, stage, errors[stage])
-                is_far = stage == "outer" and shape.is_sampled and excess > _FAR_OFF
+                is_far = _samples(shape, stage) and excess > _FAR_OFF
                 larger = _enlarge(shape, recipe, stage, 1 + is_far)
                 if excess <= allowance or larger is None or self._is_hopeless(shape, recipe, stage):
                     break
                 recipe, allowance = larger, 1.0
         return recipe, errors
 
-    def sharpen(self, recipe: Recipe, errors: dict[Stage, Error]) -> dict[Stage, Error]:
+    def refine_loglike(
+        self, recipe: Recipe, errors: dict[Stage, StageError]
+    ) -> dict[Stage, StageError]:
         """Take ℓ from still larger rules: over many levels it needs more nodes than θ̂ does."""
         shape = self._problem.shape(recipe)
         if shape.outer:
             return errors
-        error, aim = errors["inner"], _SHARP_AIMS[0]
+        error, aim = errors["inner"], _LLF_AIMS[0]
         plain = self._at(recipe)[0]
         # The error was measured one rung up. A jump of two more leaves far less than it changes.
         checked = _enlarge(shape, recipe, "inner", 1) or recipe
         values = _refinements(self._problem, checked, "inner", self._theta, rungs=2)
         while error.loglike > aim and (larger := next(values, None)):
             correction = larger[1] - plain
-            error = Error(abs(correction - error.correction), error.shift, correction)
-            aim = _SHARP_AIMS[1]
+            error = StageError(abs(correction - error.correction), error.shift, correction)
+            aim = _LLF_AIMS[1]
         return {"inner": error}
 
-    def _error(self, shape: Shape, recipe: Recipe, stage: Stage) -> Error:
-        if stage == "outer" and shape.is_sampled:
+    def _error(self, shape: Shape, recipe: Recipe, stage: Stage) -> StageError:
+        if _samples(shape, stage):
             parts = np.array(
-                [self.reading(replace(recipe, replicate=r)) for r in range(REPLICATES)]
+                [self.measure(replace(recipe, replicate=r)) for r in range(REPLICATES)]
             )
             variance = parts.var(axis=0, ddof=1) / REPLICATES
             # A ratio of sums has a bias that falls as 1/draws, and that adds up over the blocks.
-            bias = (parts.mean(axis=0) - self.reading(recipe)) / (REPLICATES - 1)
+            bias = (parts.mean(axis=0) - self.measure(recipe)) / (REPLICATES - 1)
             errors = np.sqrt(variance + bias**2)
-            return Error(float(errors[0]), float(errors[1:].max()))
+            return StageError(float(errors[0]), float(errors[1:].max()))
         if shape.is_sampled:  # a few draws show the inner rule's error as well as many
-            recipe = replace(recipe, outer=min(recipe.outer, 128), replicate=0)
+            recipe = replace(recipe, outer=min(recipe.outer, _FEW_DRAWS), replicate=0)
         ladder = _ladder(shape, stage)
         larger = ladder[ladder.index(getattr(recipe, stage)) + 1]
         value, score = self._at(recipe)
-        better, better_score = self._at(replace(recipe, **{stage: larger}))  # type: ignore[arg-type]
+        better, better_score = self._at(_resized(recipe, stage, larger))
         shift = np.abs(self._to_shifts @ (better_score - score)).max()
-        return Error(abs(better - value), float(shift), better - value)
+        return StageError(abs(better - value), float(shift), better - value)
 
     def _is_hopeless(self, shape: Shape, recipe: Recipe, stage: Stage) -> bool:
         """Say whether the weights have collapsed, so that more draws would not help."""
-        if stage == "inner" or not shape.is_sampled or recipe.outer < 128:
+        if not _samples(shape, stage) or recipe.outer < _FEW_DRAWS:
             return False
-        if self._error(shape, recipe, stage).loglike < 0.3:
+        if self._error(shape, recipe, stage).loglike < _SUSPECT_ERROR:
             return False
         return has_collapsed(self._problem.likelihood(recipe).effective_size(self._theta))
 
@@ -178,23 +204,23 @@ class Gauge:
 
 def has_collapsed(effective_size: float | None) -> bool:
     """Say whether too few draws carry weight for the sum, or its error, to mean anything."""
-    return effective_size is not None and not effective_size >= 5
+    return effective_size is not None and not effective_size >= _COLLAPSED_ESS
 
 
-def is_useless(effective_size: float | None, error: Error) -> bool:
+def is_useless(effective_size: float | None, error: StageError) -> bool:
     """Say whether sampling is too poor to be a safer answer than Laplace."""
-    is_thin = effective_size is not None and effective_size < 30
-    return has_collapsed(effective_size) or (is_thin and not error.shift < 0.15)
+    is_thin = effective_size is not None and effective_size < _LOW_ESS
+    return has_collapsed(effective_size) or (is_thin and not error.shift < _LAPLACE_SHIFT)
 
 
 def describe(
-    problem: Problem, recipe: Recipe, errors: dict[Stage, Error], theta: Array
+    problem: Problem, recipe: Recipe, errors: dict[Stage, StageError], theta: Array
 ) -> Integration:
     """Put a rule and its errors into words."""
     shape, words = problem.shape(recipe), []
     for stage in _stages(shape):
         size, dimension = getattr(recipe, stage), getattr(shape, stage)
-        if stage == "outer" and shape.is_sampled:
+        if _samples(shape, stage):
             words.append(f"{size} Sobol draws")
         else:
             name = product_rule(size, 1, getattr(shape, f"{stage}_is_heavy")).name
@@ -206,6 +232,20 @@ def describe(
         sum(error.shift for error in errors.values()),
         problem.likelihood(recipe).effective_size(theta) if shape.is_sampled else None,
     )
+
+
+def accuracy_findings(integration: Integration, most_error: float | None = None) -> list[Finding]:
+    """Report a rule that misses its aim. `most_error` bounds ℓ's error, in units of that aim."""
+    aim = QUADRATURE_AIM if integration.ess is None else SAMPLING_AIM
+    is_close = most_error is None or integration.error <= most_error * aim
+    if integration.parameter_error <= aim and is_close:
+        return []
+    text = (
+        f"The largest affordable rule ({integration.rule}) leaves an estimated error of "
+        f"{integration.parameter_error:.2g} standard errors in the estimates, against an aim "
+        f"of {aim}, and of {integration.error:.2g} in the log-likelihood."
+    )
+    return [Finding("approximation", text)]
 
 
 def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
@@ -222,7 +262,7 @@ def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
         for larger, better in _refinements(problem, recipe, stage, theta):
             recipe, value, changes = larger, better, [*changes, abs(better - value)]
             # Two small changes in a row, since two rules can agree by chance.
-            if not max(changes[-2:]) > aim or (shape.outer and shape.cost(recipe) > 2 * _CHEAP):
+            if not max(changes[-2:]) > aim or (shape.outer and shape.cost(recipe) > _COSTLY):
                 break
         error += changes[-1]
     return recipe, error
@@ -262,47 +302,57 @@ def _value(problem: Problem, recipe: Recipe, theta: Array) -> float:
     return float(problem.likelihood(recipe).evaluate(theta[:, None], score=False)[0][0])
 
 
+def _resized(recipe: Recipe, stage: Stage, size: int) -> Recipe:
+    return replace(recipe, inner=size) if stage == "inner" else replace(recipe, outer=size)
+
+
+def _samples(shape: Shape, stage: Stage) -> bool:
+    return stage == "outer" and shape.is_sampled
+
+
 def _stages(shape: Shape) -> list[Stage]:
     stages: list[Stage] = ["inner", "outer"]
     return [stage for stage in stages if getattr(shape, stage)]
 
 
 def _ladder(shape: Shape, stage: Stage) -> tuple[int, ...]:
-    if stage == "outer" and shape.is_sampled:
+    if _samples(shape, stage):
         return _DRAWS
     return node_ladder(getattr(shape, f"{stage}_is_heavy"))
 
 
 def _effort(shape: Shape, recipe: Recipe) -> int:
     """Give the cost, with that of making each draw counted in the same units."""
-    overhead = (4 if shape.inner else 8) * shape.n_rows + shape.factor_size // 4
+    overhead = _DRAW_COSTS[not shape.inner] * shape.n_rows + shape.factor_size // _ENTRIES_PER_ROW
     return shape.cost(recipe) + shape.is_sampled * overhead * recipe.outer
 
 
-def _excess(shape: Shape, recipe: Recipe, stage: Stage, error: Error) -> float:
+def _excess(shape: Shape, recipe: Recipe, stage: Stage, error: StageError) -> float:
     """Say how many times too large an error is."""
-    is_cheap = _effort(shape, recipe) < _CHEAP
-    if stage == "outer" and shape.is_sampled:
-        shift, loglike = 0.6 * SAMPLING_AIM, np.inf
-        if is_cheap:
-            shift, loglike = (
-                max(0.004, min(shift, 2e-7 * shape.n_rows)),
-                max(0.008, 2e-6 * shape.n_rows),
-            )
+    n_rows, loglike = shape.n_rows, np.inf
+    if _samples(shape, stage):
+        shift = _SAMPLED_SHIFT
+        if _effort(shape, recipe) < _CHEAP:
+            shift = min(shift, _for_rows(*_CHEAP_SHIFT, n_rows))
+            loglike = _for_rows(*_CHEAP_LOGLIKE, n_rows)
     elif shape.is_sampled:
-        shift, loglike = 0.3 * QUADRATURE_AIM, np.inf
+        shift = _INNER_SHIFT
     else:  # errors of ℓ add up over the levels
-        shift = 0.15 * QUADRATURE_AIM if shape.n_rows < 20_000 else 0.5 * QUADRATURE_AIM
-        loglike = max(5e-4, 5e-7 * shape.n_rows)
+        shift = _QUADRATURE_SHIFT if n_rows < _MANY_ROWS else _MANY_ROWS_SHIFT
+        loglike = _for_rows(*_QUADRATURE_LOGLIKE, n_rows)
     excess = max(error.shift / shift, error.loglike / loglike)
     return excess if np.isfinite(excess) else np.inf
+
+
+def _for_rows(least: float, per_row: float, n_rows: int) -> float:
+    return max(least, per_row * n_rows)
 
 
 def _enlarge(shape: Shape, recipe: Recipe, stage: Stage, rungs: int) -> Recipe | None:
     """Go up at most so many rungs, as far as is affordable. The last rung serves only to check."""
     ladder = _ladder(shape, stage)[:-1]
     options = [size for size in ladder if size > getattr(recipe, stage)][:rungs]
-    recipes = [replace(recipe, **{stage: size}) for size in options]  # type: ignore[arg-type]
+    recipes = [_resized(recipe, stage, size) for size in options]
     return next((r for r in reversed(recipes) if _is_affordable(shape, r)), None)
 
 

@@ -12,10 +12,10 @@ from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.errors import ConvergenceWarning
 from hglm.fitting.accuracy import (
-    QUADRATURE_AIM,
-    SAMPLING_AIM,
-    Gauge,
+    CLOSED_FORM,
     Integration,
+    RuleErrors,
+    accuracy_findings,
     describe,
     finer_recipe,
     first_recipe,
@@ -32,11 +32,14 @@ from hglm.likelihood.problem import Problem, Recipe
 from hglm.numerics.optimize import MOST_ITERATIONS, Optimum, maximise
 from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS
 
-_CLOSED_FORM = Integration("closed form", 0, 0.0, 0.0)
 _WARM_START_EFFECTS, _WARM_START_COST = 50, 300_000  # in a block; evaluations in a pass
 _LEAST_START = 0.05  # a working standard deviation; at zero its score vanishes whatever the data
 _RETRIES = 2  # with a finer rule, after a search stalls
 _SAME_ERROR = 0.01  # a move in the working θ that leaves the error of a rule as it was
+_COARSE_STEPS = 3  # with few draws; more would only fit their noise
+_LENIENCY = 1.5  # times the aim: not worth a larger rule and another search
+_HIGHER = 0.003  # in ℓ: more than two rough searches of one peak differ by
+_ROUGH_GAIN = 0.1**2  # a tenth of a standard error, squared
 _UNFINISHED = Integration("a first rough rule", 0, np.nan, np.nan)
 _LAPLACE = Integration("Laplace approximation", 1, np.nan, np.nan)
 
@@ -95,7 +98,7 @@ def rough_laplace(problem: Problem, start: Array) -> Array | None:
     """Give Laplace's estimate to a tenth of a standard error, or None if there is none."""
     with np.errstate(all="ignore"):
         likelihood = problem.likelihood(Recipe("laplace", collapse=False))
-        optimum = maximise(likelihood, _off_boundaries(problem, start), rough=0.1**2)
+        optimum = maximise(likelihood, _off_boundaries(problem, start), rough=_ROUGH_GAIN)
     return optimum.theta if np.isfinite(optimum.value) else None
 
 
@@ -112,12 +115,12 @@ def _from(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Est
     if recipe.method == "ela":
         return _by_ela(problem, recipe, solver, start)
     optimum = solver.solve(problem.likelihood(recipe), start)
-    integration = _CLOSED_FORM if recipe.method == "exact" else _LAPLACE
+    integration = CLOSED_FORM if recipe.method == "exact" else _LAPLACE
     return _record(problem, optimum, recipe, solver, integration)
 
 
 def _highest_peak(problem: Problem, recipe: Recipe, solver: Solver, best: Estimate) -> Estimate:
-    """Scout from other starts with a cheap rule, and fit again from any that ends higher."""
+    """Search from other starts with a cheap rule, and fit again from any that ends higher."""
     starts = list(other_starts(problem, best.theta, best.information))
     if not starts or any(finding.kind == "separation" for finding in best.findings):
         return best
@@ -126,10 +129,10 @@ def _highest_peak(problem: Problem, recipe: Recipe, solver: Solver, best: Estima
     cheap = best.recipe
     if cheap.method == "ela" and (cheap.draws or problem.shape(cheap).is_sampled):
         cheap = first_recipe(problem, replace(cheap, draws=None, proposal=None))
-    scout = problem.likelihood(cheap)
-    ends = [solver.scout(scout, start) for start in starts]
+    likelihood = problem.likelihood(cheap)
+    ends = [solver.rough_peak(likelihood, start) for start in starts]
     value, theta = max(ends, key=lambda end: end[0])
-    if not value > solver.scout(scout, best.theta)[0] + 0.003:
+    if not value > solver.rough_peak(likelihood, best.theta)[0] + _HIGHER:
         return best
     other = _from(problem, recipe, solver, theta)
     is_comparable = other.recipe.method == best.recipe.method
@@ -141,7 +144,7 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
     if shape.outer > MOST_SOBOL_DIMENSIONS:
         return _fall_back(problem, laplace, solver, start, shape.outer)
     recipe = first_recipe(problem, recipe)
-    # Warm-start with Laplace only where the rule is costly: it can lead away from the true peak.
+    # 1. Come near. Laplace can lead away from the true peak, so use it only if the rule is costly.
     is_costly = shape.outer > _WARM_START_EFFECTS or (
         shape.outer and shape.cost(recipe) > _WARM_START_COST
     )
@@ -150,43 +153,37 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
         return _record(problem, near, recipe, solver, _UNFINISHED)
     iterations = near.iterations
     if isinstance(coarse := problem.likelihood(recipe).coarse, Likelihood) and shape.inner:
-        optimum = solver.approach(coarse, near.theta, near.information, patience=3)
+        optimum = solver.approach(coarse, near.theta, near.information, most_steps=_COARSE_STEPS)
 
+    # 2. Size the rule and maximise, in turn, until neither changes the other.
     solved: Recipe | None = None
     retries = 0 if problem.family.has_edge else _RETRIES
     while True:
-        gauged_at = optimum.theta
-        gauge = Gauge(problem, gauged_at, optimum.information, solver.report)
-        recipe, errors = gauge.enough(recipe, patience=1.5 if solved else 1)
+        checked_at = optimum.theta
+        rule_errors = RuleErrors(problem, checked_at, optimum.information, solver.report)
+        recipe, errors = rule_errors.enlarge_until_accurate(recipe, _LENIENCY if solved else 1)
         if solver.reml and recipe != solved:  # REML needs the curvature right too
-            recipe, errors = gauge.enough(finer_recipe(problem, recipe), patience=1)
+            recipe, errors = rule_errors.enlarge_until_accurate(finer_recipe(problem, recipe), 1)
         if recipe == solved:
             break
         likelihood = problem.likelihood(recipe)
-        if shape.is_sampled and is_useless(likelihood.effective_size(gauged_at), errors["outer"]):
+        if shape.is_sampled and is_useless(likelihood.effective_size(checked_at), errors["outer"]):
             return _fall_back(problem, laplace, solver, near.theta, shape.outer)
-        optimum, solved = solver.solve(likelihood, gauged_at, optimum.information), recipe
+        optimum, solved = solver.solve(likelihood, checked_at, optimum.information), recipe
         iterations += optimum.iterations
         if optimum.is_stalled and retries:
             recipe, retries = finer_recipe(problem, recipe), retries - 1
-        elif np.abs(optimum.theta - gauged_at).max() < _SAME_ERROR or not optimum.converged:
+        elif np.abs(optimum.theta - checked_at).max() < _SAME_ERROR or not optimum.converged:
             break
 
-    errors = gauge.sharpen(recipe, errors)
+    # 3. Correct ℓ by a larger rule, and report the errors that are left.
+    errors = rule_errors.refine_loglike(recipe, errors)
     integration = describe(problem, recipe, errors, optimum.theta)
     if has_collapsed(integration.ess):
         return _fall_back(problem, laplace, solver, near.theta, shape.outer)
     value = optimum.value + sum(np.nan_to_num(error.correction) for error in errors.values())
-    optimum, findings = replace(optimum, value=value, iterations=iterations), []
-    aim = SAMPLING_AIM if shape.is_sampled else QUADRATURE_AIM
-    if not integration.parameter_error <= aim:
-        text = (
-            f"The largest affordable rule ({integration.rule}) leaves an estimated error of "
-            f"{integration.parameter_error:.2g} standard errors in the estimates, against an aim "
-            f"of {aim}, and of {integration.error:.2g} in the log-likelihood."
-        )
-        findings.append(Finding("approximation", text))
-    return _record(problem, optimum, recipe, solver, integration, *findings)
+    optimum = replace(optimum, value=value, iterations=iterations)
+    return _record(problem, optimum, recipe, solver, integration, *accuracy_findings(integration))
 
 
 def _fall_back(

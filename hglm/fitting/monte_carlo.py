@@ -1,8 +1,8 @@
 """Fit by the plain Monte Carlo ELA, and estimate how far its draws leave the answer from the truth.
 
-The error has two parts. The noise is the spread of independent replicates of ℓ_B and its score.
-The bias comes from taking the logarithm of a mean; it adds up over the blocks, and shows as the gap
-between those replicates and one with more draws.
+The noise is the variance of independent replicates of ℓ_B and its score.
+The bias comes from taking the logarithm of a mean; it adds up over the blocks, and shows as the
+difference between those replicates and one with more draws.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.fitting.accuracy import SAMPLING_AIM, Gauge, Integration, has_collapsed
+from hglm.fitting.accuracy import SAMPLING_AIM, Integration, RuleErrors, has_collapsed
 from hglm.fitting.findings import Finding
 from hglm.fitting.solve import Solver
 from hglm.likelihood.problem import Problem, Recipe
@@ -48,15 +48,15 @@ def _errors(
 ) -> tuple[float, float]:
     """Give the root mean square error of ℓ, and the largest of any estimate in standard errors."""
     assert recipe.draws is not None
-    gauge = Gauge(problem, optimum.theta, optimum.information, solver.report)
+    rule_errors = RuleErrors(problem, optimum.theta, optimum.information, solver.report)
     draws = min(recipe.draws, max(_FEWEST_SHARED, recipe.draws // _LARGER))
     share = draws / recipe.draws
     replicates = np.array(
-        [gauge.reading(replace(recipe, draws=draws, replicate=r)) for r in range(_REPLICATES)]
+        [rule_errors.measure(replace(recipe, draws=draws, replicate=r)) for r in range(_REPLICATES)]
     )
-    better = gauge.reading(replace(recipe, draws=_LARGER * draws, replicate=_REPLICATES))
-    variance, gap = replicates.var(axis=0, ddof=1), replicates.mean(axis=0) - better
-    beyond_noise = np.maximum(gap**2 - variance * (1 / _REPLICATES + 1 / _LARGER), 0)
+    better = rule_errors.measure(replace(recipe, draws=_LARGER * draws, replicate=_REPLICATES))
+    variance, bias = replicates.var(axis=0, ddof=1), replicates.mean(axis=0) - better
+    beyond_noise = np.maximum(bias**2 - variance * (1 / _REPLICATES + 1 / _LARGER), 0)
     errors = np.sqrt(share * variance + beyond_noise * (share * _LARGER / (_LARGER - 1)) ** 2)
     return float(errors[0]), float(errors[1:].max())
 

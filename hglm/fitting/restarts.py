@@ -12,6 +12,10 @@ from hglm.likelihood.problem import Problem
 _WEAK = 0.15  # standard error of a working dispersion
 _SMALL_ROOT, _LOG_SCALE_DROP = 0.05, 2.5  # a φ that leaves nearly all variation to the effects
 _SMALL = 5_000  # rows; with more, a second peak in the variances is too rare to look for
+_LEAST_CURVATURE = 1e-12  # gives a flat direction a large, finite error
+_SHRINKAGE = 0.02  # of a standard deviation: nearly no effects, but off the saddle at zero
+# Pairs of ρ and a standard deviation, which cover both signs and both ends
+_CORRELATED_STARTS = (-0.95, 0.2), (-0.4, 0.6), (0.2, 0.8), (0.95, 0.3)
 
 
 def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator[Array]:
@@ -20,7 +24,7 @@ def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator
     if not (parameters.loadings and np.isfinite(information).all()):
         return
     curvatures, axes = np.linalg.eigh(information[p:, p:])
-    errors = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(curvatures), 1e-12)))
+    errors = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(curvatures), _LEAST_CURVATURE)))
     is_weak = np.append(np.zeros(p, bool), errors > _WEAK)
     yield from _correlation_starts(problem, is_weak)
     is_doubtful = (is_weak | (theta == 0))[parameters.may_vanish].any()
@@ -35,7 +39,7 @@ def _correlation_starts(problem: Problem, is_weak: Array) -> Iterator[Array]:
     for loading, correlation in zip(parameters.loadings, parameters.correlations, strict=True):
         if correlation is None or not is_weak[parameters.spans[correlation]].any():
             continue
-        for strength, size in ((-0.95, 0.2), (-0.4, 0.6), (0.2, 0.8), (0.95, 0.3)):
+        for strength, size in _CORRELATED_STARTS:
             start = problem.start.copy()
             start[parameters.spans[correlation]] = correlation.start(strength)
             span = parameters.spans[loading]
@@ -53,7 +57,7 @@ def _variance_starts(problem: Problem, theta: Array) -> Iterator[Array]:
         span = parameters.spans[parameters.scale]
         large[span] = _SMALL_ROOT if parameters.scale.may_vanish else large[span] - _LOG_SCALE_DROP
     yield large
-    small = np.where(parameters.may_vanish, 0.02 * large, problem.start)
+    small = np.where(parameters.may_vanish, _SHRINKAGE * large, problem.start)
     if theta[parameters.may_vanish].any():
         yield small
     if len(parameters.loadings) > 1:

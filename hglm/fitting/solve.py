@@ -13,6 +13,13 @@ from hglm.design.parameters import ModelParameters
 from hglm.likelihood.likelihood import Likelihood
 from hglm.numerics.optimize import MOST_ITERATIONS, Objective, Optimum, maximise
 
+# Gains at which a rough search stops: to start another, and to compare the heights of peaks
+_NEAR, _ROUGH, _ROUGH_IF_CLOSED = 0.5, 1e-3, 1e-4
+_ROUGH_STEPS = 30  # a start that needs more is not near a peak
+_VANISHED = 0.01  # standard errors from zero, within which zero itself is tried
+_NO_LOSS, _NOISE_SHARE = 1e-7, 1e-3  # what that may cost ℓ; little of a rule's noise acts so near
+_SINGULAR = 1e-15  # a relative eigenvalue that is rounding error
+
 
 @dataclass(frozen=True)
 class Solver:
@@ -29,20 +36,20 @@ class Solver:
         likelihood: Likelihood,
         start: Array,
         guide: Array | None = None,
-        patience: int = MOST_ITERATIONS,
+        most_steps: int = MOST_ITERATIONS,
     ) -> Optimum:
-        """Come within about a standard error of the maximum likelihood, in `patience` steps."""
-        maxiter = min(self.maxiter, patience)
-        return maximise(likelihood, start, guide, rough=0.5, maxiter=maxiter, report=self.report)
+        """Come within about a standard error of the maximum likelihood, in `most_steps` steps."""
+        maxiter = min(self.maxiter, most_steps)
+        return maximise(likelihood, start, guide, rough=_NEAR, maxiter=maxiter, report=self.report)
 
-    def scout(self, likelihood: Likelihood, start: Array) -> tuple[float, Array]:
+    def rough_peak(self, likelihood: Likelihood, start: Array) -> tuple[float, Array]:
         """Give the height and the place of the peak above `start`, roughly and quickly."""
-        maxiter, p = min(self.maxiter, 30), self.parameters.n_coefficients
+        maxiter, p = min(self.maxiter, _ROUGH_STEPS), self.parameters.n_coefficients
         if likelihood.has_closed_profile:
             profile = likelihood.profile(start, reml=self.reml)
-            optimum = maximise(profile, start[p:], rough=1e-4, maxiter=maxiter)
+            optimum = maximise(profile, start[p:], rough=_ROUGH_IF_CLOSED, maxiter=maxiter)
             return optimum.value, np.append(start[:p], optimum.theta)
-        optimum = maximise(likelihood, start, rough=1e-3, maxiter=maxiter, report=self.report)
+        optimum = maximise(likelihood, start, rough=_ROUGH, maxiter=maxiter, report=self.report)
         return optimum.value, optimum.theta
 
     def solve(self, likelihood: Likelihood, start: Array, guide: Array | None = None) -> Optimum:
@@ -81,12 +88,12 @@ class Solver:
         optimum = maximise(objective, start, guide, maxiter=self.maxiter, report=self.report)
         may_vanish = self.parameters.may_vanish[self.parameters.size - len(start) :]
         sizes = np.abs(optimum.theta) * np.sqrt(1 + np.abs(np.diag(optimum.information)))
-        vanishing = may_vanish & (sizes < 0.01)
+        vanishing = may_vanish & (sizes < _VANISHED)
         if not vanishing.any():
             return optimum
         theta = np.where(vanishing, 0, optimum.theta)
         value = float(objective.evaluate(theta[:, None], score=False)[0][0])
-        if not value > optimum.value - 1e-7 - 1e-3 * objective.slack:
+        if not value > optimum.value - _NO_LOSS - _NOISE_SHARE * objective.noise:
             return optimum
         return replace(optimum, theta=theta, value=value)
 
@@ -95,4 +102,6 @@ def explained_by_coefficients(coefficients: Array, mixed: Array) -> Array:
     """Give I_τβ I_ββ⁻¹ I_βτ, the information in the dispersions that estimating β uses up."""
     if not np.isfinite(coefficients).all():
         return np.full((len(mixed), len(mixed)), np.nan)
-    return np.asarray(mixed @ np.linalg.pinv(coefficients, rcond=1e-15, hermitian=True) @ mixed.T)
+    return np.asarray(
+        mixed @ np.linalg.pinv(coefficients, rcond=_SINGULAR, hermitian=True) @ mixed.T
+    )

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from hglm._support.typing import Array
-from hglm.generic.differences import slopes_and_bends, stencil
+from hglm.generic.differences import line_derivatives, stencil
 from hglm.generic.marginal import Marginal, Rule, is_sampled
 from hglm.generic.priors import Simulator
 
@@ -15,6 +15,7 @@ _SIZES = {1: 129, 2: 49, 3: 25}  # nodes; otherwise draws
 _DRAWS = 8192
 _LEAST_TOLERANCE = 0.01
 _ERRORS = 4.5  # Monte Carlo errors within which an identity holds
+_NO_WEIGHT = 1e-30  # so far out, differences of the density are rounding error
 
 
 def of_effects(marginal: Marginal, params: Array, scale: str) -> pd.DataFrame:
@@ -22,7 +23,7 @@ def of_effects(marginal: Marginal, params: Array, scale: str) -> pd.DataFrame:
 
     Both are in units of the effect's conditional standard deviation.
     """
-    modes = marginal.home
+    modes = marginal.start_modes
     joint, layout, widths = marginal.joint, marginal.joint.layout, modes.deviations
     k = len(layout.terms)
     fine = marginal.using(Rule(_SIZES.get(k, _DRAWS)))
@@ -33,11 +34,11 @@ def of_effects(marginal: Marginal, params: Array, scale: str) -> pd.DataFrame:
     near = v + widths * stencil(k, mixed=False)[:, None, None, None]
     # On the u scale the density loses the Jacobian J, and d/du = (1/J) d/dv.
     log_jacobian = layout.support.log_slope(near) * (scale == "u")
-    slope, bend = slopes_and_bends(joint(params, near) - log_jacobian.sum(axis=-1))
-    growth = slopes_and_bends(log_jacobian.sum(axis=-1))[0]
+    slope, second = line_derivatives(joint(params, near) - log_jacobian.sum(axis=-1))
+    growth = line_derivatives(log_jacobian.sum(axis=-1))[0]
     stretch = np.exp(layout.support.log_slope(modes.v) * (scale == "u") - log_jacobian[0])
-    terms = np.stack([slope * stretch, (slope**2 + bend - slope * growth) * stretch**2])
-    terms = np.where(np.isfinite(terms) & (weights > 1e-30), terms, 0)
+    terms = np.stack([slope * stretch, (slope**2 + second - slope * growth) * stretch**2])
+    terms = np.where(np.isfinite(terms) & (weights > _NO_WEIGHT), terms, 0)
     means = (weights * terms).sum(axis=1, keepdims=True)
     errors = np.sqrt(((weights * (terms - means)) ** 2).sum(axis=1)) * is_sampled(k)
     means, errors = means[:, 0, 0], errors[:, 0]
@@ -53,9 +54,11 @@ def of_parameters(
     """Average the same over simulated (y, v), in units of the score's standard deviation."""
     rng, near = np.random.default_rng(seed), params + steps * stencil(len(params), mixed=False)
     pairs = (simulator(params, rng) for _ in range(draws))
-    slope, bend = slopes_and_bends(np.stack([joint(near, v).sum(axis=1) for joint, v in pairs], 1))
-    variance = np.maximum((slope**2).mean(axis=0), 1e-300)
-    terms = np.stack([slope / np.sqrt(variance), (slope**2 + bend) / variance])
+    slope, second = line_derivatives(
+        np.stack([joint(near, v).sum(axis=1) for joint, v in pairs], 1)
+    )
+    variance = np.maximum((slope**2).mean(axis=0), np.finfo(float).tiny)
+    terms = np.stack([slope / np.sqrt(variance), (slope**2 + second) / variance])
     return _table(terms.mean(axis=1), terms.std(axis=1) / np.sqrt(draws), names)
 
 

@@ -19,6 +19,9 @@ from hglm.numerics.stacks import Groups
 
 _CELLS = 200_000  # numbers in one call with a batch
 _CALL = 1_500  # what one Python call costs, in numbers
+TRIAL_BATCHES = 2, 5
+_SAME, _UNMOVED = 1e-11, 1e-10  # rounding: between ways of calling, and in a block's sum
+_NUDGE = 0.1  # of v in a trial: enough to show, and too little to overflow
 
 
 @dataclass(frozen=True)
@@ -99,9 +102,11 @@ class Function:
             expected = self(params, *effects)
             warnings.simplefilter("ignore")
             try:  # two lengths, so that the batch cannot pass for an axis of the data
-                found = [self._together(*(x[:n] for x in (params, *effects))) for n in (2, 5)]
+                found = [
+                    self._together(*(x[:n] for x in (params, *effects))) for n in TRIAL_BATCHES
+                ]
                 self._is_batched = all(
-                    np.isfinite(x).all() and np.allclose(x, expected[: len(x)], 1e-11, 1e-11)
+                    np.isfinite(x).all() and np.allclose(x, expected[: len(x)], _SAME, _SAME)
                     for x in found
                 )
             except Exception:  # any failure means only that it takes no batch
@@ -180,7 +185,7 @@ class Joint:
     def check(self, params: Array) -> None:
         """Try the functions near the start, the first of `params`, and refuse what cannot work."""
         rng, layout = np.random.default_rng(0), self.layout
-        v = rng.uniform(-0.1, 0.1, (len(params), *layout.size))
+        v = rng.uniform(-_NUDGE, _NUDGE, (len(params), *layout.size))
         u = layout.support.bounded(v).reshape(len(v), *layout.shape)
         for function, effects in (
             (self.conditional, [u]),
@@ -196,8 +201,11 @@ class Joint:
             # Any two blocks differ in some binary digit, so one of these moves parts them.
             digits = (np.arange(count) >> np.arange(count.bit_length())[:, None]) & 1
             stays = np.vstack([digits, 1 - digits]) == 0
-            before, after = self(params[0], v[0]), self(params[0], v[0] + 0.1 * ~stays[:, :, None])
-            if not np.isclose(after, before, 1e-10, 1e-10)[stays].all():
+            before, after = (
+                self(params[0], v[0]),
+                self(params[0], v[0] + _NUDGE * ~stays[:, :, None]),
+            )
+            if not np.isclose(after, before, _UNMOVED, _UNMOVED)[stays].all():
                 raise ModelError(
                     "The blocks are not independent: one block's value changed with another's "
                     "effects. Put effects that share data or a density into one block, as `terms`."

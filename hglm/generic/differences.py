@@ -19,7 +19,7 @@ def stencil(dimension: int, *, mixed: bool = True) -> Array:
     return STEP * np.vstack([np.zeros((1, dimension)), ahead, -ahead])
 
 
-def slopes_and_bends(values: Array) -> tuple[Array, Array]:
+def line_derivatives(values: Array) -> tuple[Array, Array]:
     """Differentiate once and twice along each line of a stencil, which becomes the last axis."""
     ahead, behind = (np.moveaxis(half, 0, -1) for half in np.split(values[1:], 2))
     return (ahead - behind) / (2 * STEP), (ahead + behind - 2 * values[0][..., None]) / STEP**2
@@ -27,8 +27,8 @@ def slopes_and_bends(values: Array) -> tuple[Array, Array]:
 
 def derivatives(values: Array, dimension: int) -> tuple[Array, Array]:
     """Turn values on the full stencil, (points, ...), into the gradient and minus the Hessian."""
-    (slopes, bends), (a, b) = slopes_and_bends(values), np.triu_indices(dimension, 1)
-    curvature = -bends[..., :dimension, None] * np.eye(dimension)
-    mixed = 0.5 * (bends[..., a] + bends[..., b] - bends[..., dimension:])
+    (slopes, second), (a, b) = line_derivatives(values), np.triu_indices(dimension, 1)
+    curvature = -second[..., :dimension, None] * np.eye(dimension)
+    mixed = 0.5 * (second[..., a] + second[..., b] - second[..., dimension:])
     curvature[..., a, b] = curvature[..., b, a] = mixed
     return slopes[..., :dimension], curvature

@@ -14,21 +14,24 @@ from hglm.errors import ModelError
 from hglm.generic import priors
 from hglm.generic.densities import Function
 from hglm.generic.fitting import Maximum
-from hglm.generic.marginal import Marginal, Working
+from hglm.generic.marginal import Marginal, MarginalObjective
 from hglm.generic.modes import Modes, find_modes
 from hglm.generic.posterior import GenericPosterior
 from hglm.generic.priors import Prior, Simulator
 from hglm.generic.ranges import FrameBlock
 from hglm.inference.protocol import Fit, Replicate
 from hglm.inference.wald import Wald
-from hglm.numerics.chains import Peak
 from hglm.numerics.optimize import Objective, maximise
+from hglm.numerics.penalty import Peak
 from hglm.numerics.sampling import sampler
+from hglm.numerics.sampling.proposals import normal_points
 from hglm.numerics.sampling.sample import Sample
-from hglm.numerics.sampling.warp import normal_points
 
 _BUDGET = 1e8  # `Marginal.work` that takes a few seconds
 _STRANDED = 4  # working units beyond `inward`, where ℓ is too level to lead a search back
+_WIDEST_START = 2  # the standard deviation of a logarithm's first draws, so that they stay valid
+_LEAST_EVALUATIONS = 256  # however costly: with fewer the sampler would accept a rough surrogate
+_NEAR = 0.3  # standard errors from β̂; the weights correct a proposal that is centred so far off
 
 
 class GenericFit(Fit):
@@ -46,12 +49,12 @@ class GenericFit(Fit):
 
     @cached_property
     def objective(self) -> Objective:
-        return Working(self._found.marginal, self._found.frame)
+        return MarginalObjective(self._found.marginal, self._found.frame)
 
     @cached_property
     def peak(self) -> Peak:
         theta, found = self.estimate.theta, self._found
-        noise, value = self.objective.slack, self.estimate.loglike
+        noise, value = self.objective.noise, self.estimate.loglike
         return _Peak(theta, value, found.rough_root, theta > 0, noise, found.inward)
 
     def normalised(self, method: str, draws: int | None, seed: int) -> Sample:
@@ -60,8 +63,14 @@ class GenericFit(Fit):
             prior = priors.flat(found) if method == "c2" else self._prior(seed)
             priors.check_proper(found, prior, method)
             root, errors = found.rough_root, np.linalg.norm(found.rough_root, axis=1) * frame.unit
-            root = root * np.where(frame.ranges.is_bounded, np.minimum(1, 2 / errors), 1)[:, None]
-            start = found.inward[:, None] + 1.1 * root @ normal_points(len(root), 256, rng)
+            root = (
+                root
+                * np.where(frame.ranges.is_bounded, np.minimum(1, _WIDEST_START / errors), 1)[
+                    :, None
+                ]
+            )
+            standard = normal_points(len(root), sampler.START_DRAWS, rng)
+            start = found.inward[:, None] + sampler.START_INFLATION * root @ standard
             density = _Density(found, prior)
             sample = sampler.draw(density, start[frame.ranges.is_bounded], draws, rng)
         notes = prior.note, *sample.notes
@@ -108,11 +117,12 @@ class _Density(sampler.Density):
     """ℓ plus a log prior. The unbounded parameters take the part of the coefficients."""
 
     def __init__(self, found: Maximum, prior: Prior) -> None:
-        self._objective, self._prior = Working(found.marginal, found.frame), prior
+        self._objective, self._prior = MarginalObjective(found.marginal, found.frame), prior
         is_bounded = found.frame.ranges.is_bounded
         self.n_coefficients = p = int((~is_bounded).sum())
         self.order = np.argsort(np.argsort(is_bounded, kind="stable"))  # θ is (β, ψ)[order]
-        self.affordable, self.is_normal = max(int(_BUDGET / found.marginal.work), 256), p == 0
+        self.affordable = max(int(_BUDGET / found.marginal.work), _LEAST_EVALUATIONS)
+        self.is_normal = p == 0
 
     def conditional(self, psi: Array) -> tuple[Array, Array, Array]:
         p, count = self.n_coefficients, psi.shape[1]
@@ -124,7 +134,7 @@ class _Density(sampler.Density):
             repeated = np.tile(psi[:, live], flat.shape[1] // len(live))
             return self.log_density(flat, repeated).reshape(beta.shape[:-1])
 
-        best = find_modes(height, Modes.at_zero(1, p), count, tolerance=0.3)
+        best = find_modes(height, Modes.at_zero(1, p), count, _NEAR)
         roots = best.root[:, 0]
         return best.v[:, 0].T, roots, best.values[:, 0] + np.linalg.slogdet(roots)[1]
 
@@ -135,7 +145,11 @@ class _Density(sampler.Density):
 
 
 def _replicate(found: Maximum, simulator: Simulator, rng: np.random.Generator) -> Array | str:
-    marginal = Marginal(simulator(found.params, rng)[0], found.marginal.rule, found.marginal.home)
+    marginal = Marginal(
+        simulator(found.params, rng)[0], found.marginal.rule, found.marginal.start_modes
+    )
     information = np.linalg.inv(found.rough_root @ found.rough_root.T)
-    optimum = maximise(Working(marginal, found.frame, follow=True), found.inward, information)
+    optimum = maximise(
+        MarginalObjective(marginal, found.frame, follow=True), found.inward, information
+    )
     return optimum.theta if optimum.converged else "did not converge"

@@ -9,10 +9,10 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.fitting import Estimate, Integration
-from hglm.fitting.accuracy import QUADRATURE_AIM, SAMPLING_AIM
+from hglm.fitting.accuracy import CLOSED_FORM, accuracy_findings
 from hglm.fitting.findings import Finding
 from hglm.generic.differences import derivatives, stencil
-from hglm.generic.marginal import Marginal, Rule, Working, accurate, is_sampled
+from hglm.generic.marginal import Marginal, MarginalObjective, Rule, accurate, is_sampled
 from hglm.generic.modes import Modes
 from hglm.generic.ranges import Frame
 from hglm.likelihood.problem import Recipe
@@ -20,7 +20,18 @@ from hglm.numerics.optimize import maximise
 
 _FAR = 8.0  # in the logarithm of a parameter's distance from its bound
 _MOST_ROUNDS = 30
-_FLAT = 1e-7  # curvature, where each parameter's own is about one
+_UNDETERMINED = 1e-7  # curvature, where each parameter's own is about one
+_INVOLVED = 1e-4  # a parameter's squared share in such a direction that is more than rounding
+_LEAST_CURVATURE, _LEAST_VARIANCE = 1e-4, 1e-2  # keep steps finite, and first draws apart
+_ROUGH, _LAST_STEP = 1e-3, 0.1  # the gain that ends an approach; units of a step taken on trust
+_UNITS_HOLD = 3  # units that θ may move before they are measured again
+_UNIT_ROUNDS, _LARGEST_UNIT = 20, 1e12  # enough to reach a unit that far from the start's
+_UNIT_CHANGES, _UNIT_RETREAT = (0.03, 30), 0.1  # factors in one round; that where ℓ is undefined
+_SCAN_END, _SCAN_BATCH = 60, 4  # how far a logarithm is scanned, and how many values at a time
+_LEVEL, _ONE_ERROR = 1e-4, 0.5  # falls of ℓ: none to speak of, and that of one standard error
+_HIGHER, _NO_HIGHER = 0.01, 0.02  # rises of ℓ along a scan: worth moving for, and tolerated
+_MOST_ERROR = 10  # of ℓ, in units of the aim for the estimates
+_SAME_VALUE, _ERROR_MARGIN = 1e-3, 5  # within which a closed form agrees with the integral
 
 
 @dataclass(frozen=True)
@@ -42,7 +53,7 @@ class Maximum:
     def rough_root(self) -> Array:
         """Like `root`, but with some room in the directions that are not regular."""
         variances, axes = np.linalg.eigh(self.root @ self.root.T + np.diag(1.0 * ~self.is_regular))
-        return np.asarray(axes * np.sqrt(np.maximum(variances, 1e-2)))
+        return np.asarray(axes * np.sqrt(np.maximum(variances, _LEAST_VARIANCE)))
 
 
 def require_modes(marginal: Marginal, params: Array) -> Modes:
@@ -59,8 +70,9 @@ def require_modes(marginal: Marginal, params: Array) -> Modes:
 def maximum(marginal: Marginal, frame: Frame, seed: int, maxiter: int) -> Maximum:
     """Fit from the centre of `frame`."""
     zero = np.zeros(len(frame.names))
-    marginal.home = require_modes(marginal, frame.natural(zero))
+    marginal.start_modes = require_modes(marginal, frame.natural(zero))
     with np.errstate(all="ignore"):
+        # 1. Come near, then size the rule and maximise in turn until the rule stays as it is.
         frame, error = _approach(marginal, frame, maxiter), 0.0
         solved: list[Rule | None] = []
         while True:
@@ -68,15 +80,21 @@ def maximum(marginal: Marginal, frame: Frame, seed: int, maxiter: int) -> Maximu
                 marginal, error = accurate(marginal, frame.natural(zero)[None], seed)
             if marginal.rule in solved:
                 break
-            optimum = maximise(Working(marginal, frame, follow=True), zero, maxiter=maxiter)
-            frame, solved = replace(frame, centre=frame.free(optimum.theta)), [marginal.rule]
+            optimum = maximise(
+                MarginalObjective(marginal, frame, follow=True), zero, maxiter=maxiter
+            )
+            frame, solved = frame.moved(optimum.theta), [marginal.rule]
+        # 2. Settle what lies on a bound, measure the information, and take a last Newton step.
         frame, inward = _at_bounds(marginal, frame)
-        marginal.home = require_modes(marginal, frame.natural(zero))
-        root, is_flat, step = _measure(Working(marginal, frame), optimum.information, inward == 0)
-        if optimum.converged and np.abs(step).max() < 0.1:
-            frame = replace(frame, centre=frame.free(step))
-            marginal.home = require_modes(marginal, frame.natural(zero))
-        objective = Working(marginal, frame)
+        marginal.start_modes = require_modes(marginal, frame.natural(zero))
+        root, is_flat, step = _measure(
+            MarginalObjective(marginal, frame), optimum.information, inward == 0
+        )
+        if optimum.converged and np.abs(step).max() < _LAST_STEP:
+            frame = frame.moved(step)
+            marginal.start_modes = require_modes(marginal, frame.natural(zero))
+        # 3. Assess the result.
+        objective = MarginalObjective(marginal, frame)
         loglike = float(objective.evaluate(zero[:, None], score=False)[0][0])
         integration = _integration(objective, root, error)
         findings = _findings(objective, inward, is_flat, integration)
@@ -99,18 +117,18 @@ def maximum(marginal: Marginal, frame: Frame, seed: int, maxiter: int) -> Maximu
 
 
 def with_units(marginal: Marginal, frame: Frame) -> Frame:
-    """Make each unit the step that bends ℓ by about one; if bounded, at most a factor of e."""
+    """Make each unit the step that curvatures ℓ by about one; if bounded, at most a factor of e."""
     size, unit = len(frame.names), frame.unit
-    most = np.where(frame.ranges.is_bounded, 1.0, 1e12 * (1 + np.abs(frame.centre)))
+    most = np.where(frame.ranges.is_bounded, 1.0, _LARGEST_UNIT * (1 + np.abs(frame.centre)))
     offsets = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    for _ in range(20):
+    for _ in range(_UNIT_ROUNDS):
         values = marginal.values(frame.ranges.bounded(frame.centre + unit * offsets))
-        bends = np.abs(values[1 : size + 1] + values[size + 1 :] - 2 * values[0])
-        factors = np.where(np.isfinite(bends), np.clip(bends**-0.5, 0.03, 30), 0.1)
-        unit, before = (
-            np.minimum(unit * np.where(np.abs(np.log(factors)) < 1, 1, factors), most),
-            unit,
+        curvatures = np.abs(values[1 : size + 1] + values[size + 1 :] - 2 * values[0])
+        factors = np.where(
+            np.isfinite(curvatures), np.clip(curvatures**-0.5, *_UNIT_CHANGES), _UNIT_RETREAT
         )
+        factors[np.abs(np.log(factors)) < 1] = 1
+        unit, before = np.minimum(unit * factors, most), unit
         if np.array_equal(unit, before):
             break
     return replace(frame, unit=unit)
@@ -121,12 +139,14 @@ def _approach(marginal: Marginal, frame: Frame, maxiter: int) -> Frame:
     zero = np.zeros(len(frame.names))
     for _ in range(_MOST_ROUNDS):
         frame = with_units(marginal, frame)
-        near = maximise(Working(marginal, frame, follow=True), zero, rough=1e-3, maxiter=maxiter)
-        frame, is_near = replace(frame, centre=frame.free(near.theta)), np.abs(near.theta).max() < 3
+        near = maximise(
+            MarginalObjective(marginal, frame, follow=True), zero, rough=_ROUGH, maxiter=maxiter
+        )
+        frame, is_near = frame.moved(near.theta), np.abs(near.theta).max() < _UNITS_HOLD
         for place in np.flatnonzero(frame.ranges.is_bounded).tolist():
             # Close to a bound ℓ may be level, which hides a higher point from the optimiser.
             moves, falls = _scan(marginal, frame, place)
-            if falls.min(initial=0) < -0.01:
+            if falls.min(initial=0) < -_HIGHER:
                 centre = frame.centre + moves[falls.argmin()] * np.eye(len(zero))[place]
                 frame, is_near = replace(frame, centre=centre), False
         if is_near or near.iterations >= maxiter:
@@ -142,12 +162,12 @@ def _scan(marginal: Marginal, frame: Frame, place: int) -> tuple[Array, Array]:
         return marginal.values(frame.ranges.bounded(free))
 
     top, down, up = along(np.array([0, -_FAR, _FAR]))
-    if not max(down, up) > top - 1e-4:
+    if not max(down, up) > top - _LEVEL:
         return np.zeros(0), np.zeros(0)
-    moves = np.arange(-_FAR, 60) * (1 if down >= up else -1)
+    moves = np.arange(-_FAR, _SCAN_END) * (1 if down >= up else -1)
     falls = np.zeros(0)
-    while len(falls) < len(moves) and not (falls > 0.5).any():
-        falls = np.append(falls, top - along(moves[len(falls) :][:4]))
+    while len(falls) < len(moves) and not (falls > _ONE_ERROR).any():
+        falls = np.append(falls, top - along(moves[len(falls) :][:_SCAN_BATCH]))
     return moves[: len(falls)], falls
 
 
@@ -156,42 +176,45 @@ def _at_bounds(marginal: Marginal, frame: Frame) -> tuple[Frame, Array]:
     inward = np.zeros(len(frame.names))
     for place in np.flatnonzero(frame.ranges.is_bounded).tolist():
         moves, falls = _scan(marginal, frame, place)
-        if (falls > 0.5).any() and falls.min() > -0.02:
-            costly, sign = moves[np.argmax(falls > 0.5)], moves[1] - moves[0]
+        if (falls > _ONE_ERROR).any() and falls.min() > -_NO_HIGHER:
+            costly, sign = moves[np.argmax(falls > _ONE_ERROR)], moves[1] - moves[0]
             shift = costly - sign * 2 * _FAR
             frame = replace(frame, centre=frame.centre + shift * np.eye(len(inward))[place])
             inward[place] = sign * (2 * _FAR - 0.5) / frame.unit[place]
     return frame, inward
 
 
-def _measure(objective: Working, guide: Array, is_inside: Array) -> tuple[Array, Array, Array]:
+def _measure(
+    objective: MarginalObjective, guide: Array, is_inside: Array
+) -> tuple[Array, Array, Array]:
     """Measure ℓ in the units of `guide`: give a root of Cov θ̂, what is flat, and a Newton step."""
     size, inside = len(guide), np.flatnonzero(is_inside)
     root, is_flat = np.zeros((size, size)), np.zeros(size, bool)
     if not inside.size:
         return root, is_flat, np.zeros(size)
     sizes, axes = np.linalg.eigh(np.nan_to_num(guide[np.ix_(inside, inside)]))
-    widths = np.maximum(np.abs(sizes), 1e-4) ** -0.5
+    widths = np.maximum(np.abs(sizes), _LEAST_CURVATURE) ** -0.5
     steps = np.eye(size)[:, inside] @ (axes * widths)
     values = objective.evaluate(steps @ stencil(len(inside)).T, score=False)[0]
     back = axes / widths
     slope, curvature = derivatives(values, len(inside))
     information = back @ curvature @ back.T
     sizes, axes = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
-    root[np.ix_(inside, inside)] = axes * np.where(sizes > _FLAT, sizes, np.inf) ** -0.5
-    is_flat[inside] = (axes[:, sizes <= _FLAT] ** 2).sum(axis=1) > 1e-4
+    root[np.ix_(inside, inside)] = axes * np.where(sizes > _UNDETERMINED, sizes, np.inf) ** -0.5
+    is_flat[inside] = (axes[:, sizes <= _UNDETERMINED] ** 2).sum(axis=1) > _INVOLVED
     return root, is_flat, root @ root[inside].T @ back @ slope
 
 
-def _integration(objective: Working, root: Array, error: float) -> Integration:
+def _integration(objective: MarginalObjective, root: Array, error: float) -> Integration:
     marginal, frame, zero = objective.marginal, objective.frame, np.zeros((len(root), 1))
     if marginal.rule is None or marginal.points is None:
-        return Integration("closed form", 0, 0.0, 0.0)
-    own, *rivals = (
-        Working(m, frame).evaluate(zero)[1][:, 0] for m in (marginal, *marginal.rivals())
+        return CLOSED_FORM
+    score, *comparisons = (
+        MarginalObjective(m, frame).evaluate(zero)[1][:, 0]
+        for m in (marginal, *marginal.comparisons())
     )
-    to_shifts = root @ root.T / np.maximum(np.linalg.norm(root, axis=1), 1e-300)
-    shift = float(marginal.error(own @ to_shifts, np.array(rivals) @ to_shifts).max())
+    to_shifts = root @ root.T / np.maximum(np.linalg.norm(root, axis=1), np.finfo(float).tiny)
+    shift = float(marginal.error(score @ to_shifts, np.array(comparisons) @ to_shifts).max())
     k, points = len(marginal.joint.layout.terms), marginal.points
     if is_sampled(k):
         ess = marginal.effective_size(frame.natural(zero).T)
@@ -201,7 +224,7 @@ def _integration(objective: Working, root: Array, error: float) -> Integration:
 
 
 def _findings(
-    objective: Working, inward: Array, is_flat: Array, integration: Integration
+    objective: MarginalObjective, inward: Array, is_flat: Array, integration: Integration
 ) -> list[Finding]:
     marginal, frame, findings = objective.marginal, objective.frame, []
     for place in np.flatnonzero(inward):
@@ -217,22 +240,15 @@ def _findings(
         names = ", ".join(np.array(frame.names)[is_flat])
         text = f"The data do not determine {names}: the likelihood is flat or still rising there."
         findings.append(Finding("unidentified", text, tuple(np.flatnonzero(is_flat).tolist())))
-    aim = QUADRATURE_AIM if integration.ess is None else SAMPLING_AIM
-    if not (integration.parameter_error <= aim and integration.error <= 10 * aim):
-        text = (
-            f"The largest affordable rule ({integration.rule}) leaves an estimated error of "
-            f"{integration.parameter_error:.2g} standard errors in the estimates, and of "
-            f"{integration.error:.2g} in the log-likelihood."
-        )
-        findings.append(Finding("approximation", text))
+    findings += accuracy_findings(integration, _MOST_ERROR)
     if marginal.rule is None:
         params = frame.ranges.bounded(frame.centre)[None]
         integrated, error = accurate(marginal, params)
-        gap = float(marginal.values(params)[0] - integrated.values(params)[0])
-        if abs(gap) > 1e-3 + 5 * error:
+        difference = float(marginal.values(params)[0] - integrated.values(params)[0])
+        if abs(difference) > _SAME_VALUE + _ERROR_MARGIN * error:
             text = (
-                f"closed_modification is {gap:+.4g} from its value by integration. It must be "
-                "-log f(mode | y) on the v scale, with its constants; a wrong one gives wrong "
+                f"closed_modification is {difference:+.4g} from its value by integration. It must "
+                "be -log f(mode | y) on the v scale, with its constants; a wrong one gives wrong "
                 "estimates."
             )
             findings.append(Finding("approximation", text))

@@ -12,7 +12,7 @@ from hglm.generic.marginal import Marginal
 
 def h_information(marginal: Marginal, params: Array, v: Array, steps: Array) -> Array:
     """Give −∇²h in the natural θ and the flattened v. `steps` are rough errors of θ."""
-    modes = marginal.home
+    modes = marginal.start_modes
     size, (blocks, k), widths = len(params), v.shape, modes.deviations[0]
     offsets = stencil(size + k)
     near = params + steps * offsets[:, :size]

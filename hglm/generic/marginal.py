@@ -10,7 +10,7 @@ from scipy import special
 
 from hglm._support.typing import Array
 from hglm.generic.densities import Joint
-from hglm.generic.differences import slopes_and_bends, stencil
+from hglm.generic.differences import line_derivatives, stencil
 from hglm.generic.modes import Modes, find_modes
 from hglm.generic.ranges import Frame
 from hglm.numerics.optimize import Objective
@@ -21,6 +21,8 @@ _CELLS = 1_000_000  # effects in one array of points
 _MOST_POINTS = 20_000
 # By the dimension of a block: the error in ℓ that is aimed for.
 _QUADRATURE_AIMS, _SAMPLING_AIM = {1: 1e-6, 2: 1e-4, 3: 1e-3}, 5e-3
+_FIRST_NODES, _FIRST_DRAWS = {1: 9, 2: 5, 3: 5}, 256
+_USUAL_STEPS = 5  # of a search for the modes
 
 
 @dataclass(frozen=True)
@@ -45,28 +47,28 @@ def is_sampled(k: int) -> bool:
 
 def first_rule(k: int, seed: int) -> Rule:
     """Give a rule that will do for the approach to a maximum."""
-    return Rule(256 if is_sampled(k) else 9 if k == 1 else 5, seed)
+    return Rule(_FIRST_NODES.get(k, _FIRST_DRAWS), seed)
 
 
 class Marginal:
     """ℓ at natural values of θ, as (B, size). Without a rule it is ℓe(θ, ṽ) + a(θ)."""
 
-    def __init__(self, joint: Joint, rule: Rule | None, home: Modes | None = None) -> None:
+    def __init__(self, joint: Joint, rule: Rule | None, start_modes: Modes | None = None) -> None:
         self.joint, self.rule = joint, rule
-        self.home = home or Modes.at_zero(*joint.layout.size)  # where searches for a mode start
+        self.start_modes = start_modes or Modes.at_zero(*joint.layout.size)
         self.points = None if rule is None else rule.points(*joint.layout.size)
 
     @property
     def work(self) -> int:
         """Roughly how many numbers one θ takes."""
-        searching = 5 * len(stencil(len(self.joint.layout.terms)))
+        searching = _USUAL_STEPS * len(stencil(len(self.joint.layout.terms)))
         return self.joint.work * (searching + (self.points.size if self.points else 0))
 
     def using(self, rule: Rule | None) -> Marginal:
-        return Marginal(self.joint, rule, self.home)
+        return Marginal(self.joint, rule, self.start_modes)
 
     def modes(self, params: Array, start: Modes | None = None) -> Modes:
-        start, (blocks, k) = start or self.home, self.joint.layout.size
+        start, (blocks, k) = start or self.start_modes, self.joint.layout.size
         step = max(_CELLS // (blocks * k * k * len(stencil(k))), 1)
         if len(params) > step:
             pieces = [slice(at, at + step) for at in range(0, len(params), step)]
@@ -106,7 +108,7 @@ class Marginal:
             logs = np.concatenate([x for _, x in self.weighted_points(params, self.modes(params))])
             return float((1 / (special.softmax(logs, axis=0) ** 2).sum(axis=0)).min())
 
-    def rivals(self) -> list[Marginal]:
+    def comparisons(self) -> list[Marginal]:
         """Give the likelihoods whose departure from this one shows its error."""
         assert self.rule is not None
         if is_sampled(len(self.joint.layout.terms)):
@@ -114,11 +116,13 @@ class Marginal:
         larger = [size for size in node_ladder(False) if size > self.rule.size]
         return [self.using(Rule(size)) for size in larger[:2]]
 
-    def error(self, readings: Array, rivals: Array) -> Array:
-        """Estimate the error of any readings, from the same readings of the rivals."""
+    def error(self, values: Array, comparisons: Array) -> Array:
+        """Estimate the error of any values, from what the comparisons give for them."""
         if is_sampled(len(self.joint.layout.terms)):
-            return np.asarray(np.sqrt(((rivals - readings) ** 2).mean(axis=0) / (REPLICATES - 1)))
-        return np.asarray(np.abs(rivals - readings).max(axis=0))
+            return np.asarray(
+                np.sqrt(((comparisons - values) ** 2).mean(axis=0) / (REPLICATES - 1))
+            )
+        return np.asarray(np.abs(comparisons - values).max(axis=0))
 
 
 def accurate(marginal: Marginal, params: Array, seed: int = 0) -> tuple[Marginal, float]:
@@ -126,22 +130,24 @@ def accurate(marginal: Marginal, params: Array, seed: int = 0) -> tuple[Marginal
     k, modes = len(marginal.joint.layout.terms), marginal.modes(params)
     sizes = [n for n in node_ladder(False)[:-2] if n**k <= _MOST_POINTS]
     if is_sampled(k):
-        sizes = [2**power for power in range(8, _MOST_POINTS.bit_length())]
+        sizes = [2**power for power in range(_MOST_POINTS.bit_length()) if 2**power >= _FIRST_DRAWS]
     least, error = marginal.rule.size if marginal.rule else 0, np.inf
     for size in (size for size in sizes if size >= least):
         marginal = marginal.using(Rule(size, seed))
-        value, *rivals = (m.values(params, modes)[0] for m in (marginal, *marginal.rivals()))
+        value, *comparisons = (
+            m.values(params, modes)[0] for m in (marginal, *marginal.comparisons())
+        )
         with np.errstate(invalid="ignore"):
-            error = float(marginal.error(value, np.array(rivals)))
+            error = float(marginal.error(value, np.array(comparisons)))
         if not error > _QUADRATURE_AIMS.get(k, _SAMPLING_AIM):
             break
     return marginal, error
 
 
-class Working(Objective):
+class MarginalObjective(Objective):
     """ℓ and its score in the working θ, for the optimiser."""
 
-    slack = 1e-9
+    noise = 1e-9  # what the tolerance of the modes leaves in ℓ
 
     def __init__(self, marginal: Marginal, frame: Frame, *, follow: bool = False) -> None:
         self.marginal, self.frame, self._follow = marginal, frame, follow
@@ -152,11 +158,11 @@ class Working(Objective):
         if not score:
             return marginal.values(params, modes), theta[:0]
         if self._follow and len(params) == 1 and modes.found[0]:
-            marginal.home = modes
+            marginal.start_modes = modes
         offsets = stencil(len(theta), mixed=False)
         near = self.frame.natural((theta.T + offsets[:, None]).reshape(-1, len(theta)).T).T
         start = modes.take(np.tile(np.arange(len(params)), len(offsets)))
         values = marginal.values(near, marginal.modes(near, start)).reshape(len(offsets), -1)
         is_valid = np.isfinite(values).all(axis=0)
-        slopes = slopes_and_bends(np.where(is_valid, values, 0))[0].T
+        slopes = line_derivatives(np.where(is_valid, values, 0))[0].T
         return np.where(is_valid, values[0], -np.inf), slopes

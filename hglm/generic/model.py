@@ -16,7 +16,7 @@ from hglm._support.options import Checked, check_choice, did_you_mean, whole_num
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, DataWarning, LimitError, ModelError, warn
 from hglm.generic import arguments, bartlett
-from hglm.generic.densities import Function, Joint
+from hglm.generic.densities import TRIAL_BATCHES, Function, Joint
 from hglm.generic.fit import GenericFit
 from hglm.generic.fitting import maximum, require_modes, with_units
 from hglm.generic.information import h_information
@@ -27,6 +27,9 @@ from hglm.numerics.optimize import MOST_ITERATIONS
 
 _HOOKS = ("log_conditional", "log_effects", "closed_modification", "log_prior", "simulate")
 _ROUGH = 0.01  # an error in ℓ that the user should hear of
+_TYPO = 0.88  # so similar a name is a mistyped hook, and not a function of the user's
+_NUDGE = 1e-3  # relative: trial values of θ differ, but stay as valid as the start
+_FIRST_UNIT = 0.1  # of a starting value: a guess at its standard error, until that is measured
 
 
 class GenericHLikelihoodModel(Checked):
@@ -98,7 +101,7 @@ class GenericHLikelihoodModel(Checked):
             elif hasattr(type(self), name) or name in vars(self):
                 raise ModelError(f"{name} cannot be passed; the functions are {list(_HOOKS)}.")
             else:
-                if callable(value) and (hint := did_you_mean(name, _HOOKS, closeness=0.88)):
+                if callable(value) and (hint := did_you_mean(name, _HOOKS, closeness=_TYPO)):
                     warn(f"{name} is kept as an attribute, and is not called.{hint}", DataWarning)
                 setattr(self, name, value)
         for name in _HOOKS[:2]:
@@ -166,7 +169,7 @@ class GenericHLikelihoodModel(Checked):
         """Give the modification term a(θ) = ℓ(θ) − ℓe(θ, ṽ), on the v scale."""
         values = self._values(params)
         marginal = self._marginal(values)
-        return float(marginal.values(values[None])[0] - marginal.home.values.sum())
+        return float(marginal.values(values[None])[0] - marginal.start_modes.values.sum())
 
     def hloglike(self, params: Any, v: Any) -> float:
         """Give h(θ, v), for v on the v scale, as numbers or like `results.random_effects`."""
@@ -271,7 +274,8 @@ class GenericHLikelihoodModel(Checked):
             np.random.default_rng(0).random((5, len(self._names))),
         )
         return self._ranges.bounded(
-            free + 1e-3 * np.arange(5)[:, None] * shifts * (np.abs(free) + 1e-3)
+            free
+            + _NUDGE * np.arange(max(TRIAL_BATCHES))[:, None] * shifts * (np.abs(free) + _NUDGE)
         )
 
     def _simulated(self, params: Array, rng: np.random.Generator) -> tuple[Joint, Array]:
@@ -296,7 +300,9 @@ class GenericHLikelihoodModel(Checked):
 
     def _frame(self, params: Array) -> Frame:
         free = self._ranges.free(params)
-        unit = np.where(self._ranges.is_bounded, 1, np.where(free == 0, 1, 0.1 * np.abs(free)))
+        unit = np.where(
+            self._ranges.is_bounded, 1, np.where(free == 0, 1, _FIRST_UNIT * np.abs(free))
+        )
         return Frame(self._names, self._ranges, free, unit)
 
     def _steps(self, marginal: Marginal, params: Array) -> Array:
@@ -306,7 +312,7 @@ class GenericHLikelihoodModel(Checked):
     def _marginal(self, params: Array) -> Marginal:
         """Give a likelihood that is accurate at this θ."""
         marginal = Marginal(self._joint, None)
-        marginal.home = require_modes(marginal, params)
+        marginal.start_modes = require_modes(marginal, params)
         if self._joint.modification is not None:
             return marginal
         marginal, error = accurate(marginal, params[None])

@@ -12,7 +12,7 @@ from scipy import special
 
 from hglm._support.typing import Array
 from hglm.errors import ModelError
-from hglm.generic.differences import slopes_and_bends, stencil
+from hglm.generic.differences import line_derivatives, stencil
 from hglm.generic.marginal import Marginal, is_sampled
 from hglm.generic.modes import Modes, find_modes
 from hglm.generic.ranges import Frame, Ranges
@@ -87,7 +87,11 @@ class GenericPosterior(LocalPosterior):
 
     def work(self, with_coefficients: bool = False) -> int:
         return (
-            self._marginal.joint.work * self._k * len(KNOTS) * _across(self._k)[1].size // _CHEAPER
+            self._marginal.joint.work
+            * self._k
+            * len(KNOTS)
+            * _other_dimensions(self._k)[1].size
+            // _CHEAPER
         )
 
     def mixture(self, targets: Places, sample: Sample) -> Mixture:
@@ -110,15 +114,15 @@ class GenericPosterior(LocalPosterior):
         return partial(self._pin, targets.places)
 
     def _pin(
-        self, places: Array, theta: Array, rows: Array, aim: Array, slack: Array
+        self, places: Array, theta: Array, rows: Array, aim: Array, width: Array
     ) -> tuple[Array, Array, Array, Array]:
         marginal, frame, members = self._marginal, self._frame, np.arange(len(rows))
         (blocks, terms), params = np.divmod(places[rows], self._k), frame.natural(theta).T
 
         def height(live: Array, v: Array) -> Array:
             values, each = marginal.joint(params[live], v), np.arange(len(live))
-            stretch = (aim[live] - v[..., each, blocks[live], terms[live]]) / slack[live]
-            values[..., each, blocks[live]] -= 0.5 * stretch**2
+            violation = (aim[live] - v[..., each, blocks[live], terms[live]]) / width[live]
+            values[..., each, blocks[live]] -= 0.5 * violation**2
             return values
 
         free = marginal.modes(params)
@@ -128,9 +132,9 @@ class GenericPosterior(LocalPosterior):
         falls = (marginal.joint(near, pinned.v) - marginal.joint(near, free.v))[:, members, blocks]
         return (
             (pinned.values - free.values)[members, blocks],
-            slopes_and_bends(falls)[0].T,
+            line_derivatives(falls)[0].T,
             pinned.v[members, blocks, terms],
-            slack**2 + free.deviations[members, blocks, terms] ** 2,
+            width**2 + free.deviations[members, blocks, terms] ** 2,
         )
 
     @cached_property
@@ -139,13 +143,13 @@ class GenericPosterior(LocalPosterior):
         return (
             marginal.modes(self._frame.natural(self.theta)[None])
             if self.theta.any()
-            else marginal.home
+            else marginal.start_modes
         )
 
     @cached_property
     def _slopes(self) -> Array:
         near = self._frame.natural((self.theta + stencil(len(self.theta), mixed=False)).T).T
-        return slopes_and_bends(self._marginal.modes(near).v.reshape(len(near), -1))[0]
+        return line_derivatives(self._marginal.modes(near).v.reshape(len(near), -1))[0]
 
     def _laws(self, theta: Array) -> tuple[Laws, Modes]:
         """Give the laws of all the effects at each θ, and the modes."""
@@ -159,7 +163,7 @@ class GenericPosterior(LocalPosterior):
 
 def _laws(marginal: Marginal, params: Array, modes: Modes) -> Laws:
     (count, blocks, k), deviations = modes.v.shape, modes.deviations
-    nodes, log_weights = _across(k)
+    nodes, log_weights = _other_dimensions(k)
     log_density = np.empty((len(KNOTS), count, blocks, k))
     for term in range(k):
         # A reflection takes the first axis of the standard points to the one that moves this term.
@@ -179,7 +183,7 @@ def _laws(marginal: Marginal, params: Array, modes: Modes) -> Laws:
     return laws.affine(modes.v.reshape(count, -1).T, _UNIT * deviations.reshape(count, -1).T)
 
 
-def _across(k: int) -> tuple[Array, Array]:
+def _other_dimensions(k: int) -> tuple[Array, Array]:
     """Give points (S, k) whose first coordinate is zero, and their log weights."""
     if k == 1 or is_sampled(k):
         return np.zeros((1, k)), np.zeros(1)

@@ -6,21 +6,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from hglm._support.typing import Array
 from hglm.errors import ImproperError, ModelError
 from hglm.generic.densities import Function, Joint
-from hglm.generic.differences import slopes_and_bends, stencil
+from hglm.generic.differences import line_derivatives, stencil
 from hglm.generic.fitting import Maximum
-from hglm.generic.marginal import Marginal, Working, first_rule
+from hglm.generic.marginal import Marginal, MarginalObjective, first_rule
+from hglm.numerics.spline import natural_spline
 
 Simulator = Callable[[Array, np.random.Generator], tuple[Joint, Array]]  # new data's ℓe, and its v
 
 _NEAR, _FAR = 8.0, 14.0  # where a tail is judged: in a free value, or in the log of an open one
 _SCORES = 500  # independent scores behind each expected information
-_MOST_RESPONSES = 60
+_LEAST_RESPONSES, _MOST_RESPONSES = 8, 60
+_EXTRA_RESPONSES = 4  # for each bounded parameter, so that the information has full rank
 _STOPS = np.array([-6, -3.4, -1.5, 0, 1.2, 2.5, 4, 6])  # standard errors
+_WIDEST = 1.5  # the most that one of those errors counts for, in a logarithm
+_STREAM = 3  # keeps the simulations' random numbers apart from the sampler's
+_LEAST_DECAY = 0.1  # of log mass between `_NEAR` and `_FAR`; a slower tail counts as level
+_NEGLIGIBLE = 20  # log mass below the peak
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ def given(found: Maximum, function: Function) -> Prior:
 def default(found: Maximum) -> Prior:
     """Be flat in the free values, unless the likelihood levels out at an end of a range."""
     frame, ranges = found.frame, found.frame.ranges
-    below, above = _tails(found, lambda theta: np.zeros(theta.shape[1])) > -0.1
+    below, above = _tails(found, lambda theta: np.zeros(theta.shape[1])) > -_LEAST_DECAY
     at_bound = (below & np.isfinite(ranges.low)) | (above & np.isfinite(ranges.high))
     at_infinity = (below | above) & ranges.is_bounded & ~at_bound
     note = "The prior is flat in each parameter, or in its logarithm or logit if it is bounded"
@@ -71,11 +76,10 @@ def jeffreys(found: Maximum, simulator: Simulator, seed: int) -> Prior:
     frame, bounded = found.frame, np.flatnonzero(found.frame.ranges.is_bounded)
     if not (d := len(bounded)):
         return default(found)
-    widths = np.minimum(np.linalg.norm(found.rough_root, axis=1), 1.5 / frame.unit)[bounded]
-    count = (
-        int(np.clip(_SCORES // len(found.marginal.joint.layout.levels), 8, _MOST_RESPONSES)) + 4 * d
-    )
-    seeds, curves = np.random.SeedSequence([seed, 3]).spawn(count), []
+    widths = np.minimum(np.linalg.norm(found.rough_root, axis=1), _WIDEST / frame.unit)[bounded]
+    count = _SCORES // len(found.marginal.joint.layout.levels)
+    count = min(max(count, _LEAST_RESPONSES), _MOST_RESPONSES) + _EXTRA_RESPONSES * d
+    seeds, curves = np.random.SeedSequence([seed, _STREAM]).spawn(count), []
     for place, width in zip(bounded, widths, strict=True):
         moves = width * _STOPS[:, None] * np.eye(len(found.inward))[place]
         heights = np.array(
@@ -84,23 +88,16 @@ def jeffreys(found: Maximum, simulator: Simulator, seed: int) -> Prior:
                 for at in found.inward + moves
             ]
         )
-        if (usable := np.isfinite(heights)).sum() < 0.5 * len(heights):
+        if (usable := np.isfinite(heights)).sum() < len(heights) / 2:
             raise ModelError(
                 "The expected information cannot be found from `simulate` near the estimates. "
                 "Check it with model.check_bartlett, or give the model a log_prior."
             )
         stops = found.inward[place] + moves[usable, place]
-        curves.append((place, CubicSpline(stops, heights[usable], bc_type="natural")))
-
-    def log_density(theta: Array) -> Array:
-        total = np.zeros(theta.shape[1])
-        for place, curve in curves:  # beyond its ends, each continues as a straight line
-            inside = np.clip(theta[place], curve.x[0], curve.x[-1])
-            total += curve(inside) + curve(inside, 1) * (theta[place] - inside)
-        return total
+        curves.append((place, natural_spline(stops, heights[usable])))
 
     return Prior(
-        log_density,
+        lambda theta: np.sum([curve(theta[place]) for place, curve in curves], axis=0),
         f"The prior is Jeffreys' for the bounded parameters, from {count} simulated responses at "
         f"each of {len(_STOPS)} points on each one's axis, and flat in any others.",
     )
@@ -108,7 +105,7 @@ def jeffreys(found: Maximum, simulator: Simulator, seed: int) -> Prior:
 
 def check_proper(found: Maximum, prior: Prior, method: str) -> None:
     """Refuse a density whose mass does not die away along some parameter's axis."""
-    is_heavy = (_tails(found, prior.log_density) > -0.1).any(axis=0)
+    is_heavy = (_tails(found, prior.log_density) > -_LEAST_DECAY).any(axis=0)
     if is_heavy.any():
         raise ImproperError(
             f"The {method} distribution is improper: the likelihood times the prior has infinite "
@@ -125,12 +122,14 @@ def _tails(found: Maximum, log_prior: Callable[[Array], Array]) -> Array:
     moves = np.array([-1, 1])[:, None, None, None] * distances[:, :, None] * np.eye(size)
     theta = (found.inward + moves).reshape(-1, size).T
     with np.errstate(all="ignore"):
-        values = Working(found.marginal, frame).evaluate(theta, score=False)[0] + log_prior(theta)
+        values = MarginalObjective(found.marginal, frame).evaluate(theta, score=False)[
+            0
+        ] + log_prior(theta)
         masses = values.reshape(2, 2, size) + reaches * ~is_bounded
         # A plateau this far below the peak holds no mass that a sample could find.
         peak = found.estimate.loglike + log_prior(found.inward[:, None])[0]
         rates = (masses[:, 1] - masses[:, 0]) / (_FAR - _NEAR)
-        return np.where(masses[:, 1] > peak - 20, rates, -np.inf)
+        return np.where(masses[:, 1] > peak - _NEGLIGIBLE, rates, -np.inf)
 
 
 def _log_root_information(
@@ -146,9 +145,9 @@ def _log_root_information(
     for seed in seeds:
         joint, _ = simulator(near[0], np.random.default_rng(seed))
         rule = found.marginal.rule or first_rule(len(joint.layout.terms), 0)
-        marginal = Marginal(joint, rule, found.marginal.home)
+        marginal = Marginal(joint, rule, found.marginal.start_modes)
         with np.errstate(all="ignore"):
-            scores.append(slopes_and_bends(marginal.block_values(near, marginal.modes(near)))[0])
+            scores.append(line_derivatives(marginal.block_values(near, marginal.modes(near)))[0])
     stacked = np.concatenate(scores)
     if not np.isfinite(stacked).all():
         return np.nan

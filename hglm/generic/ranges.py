@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -101,6 +101,10 @@ class Frame:
     def free(self, theta: Array) -> Array:
         """Give the free values, with the batch first."""
         return np.asarray(self.centre + self.unit * theta.T)
+
+    def moved(self, theta: Array) -> Frame:
+        """Centre the frame on this θ."""
+        return replace(self, centre=self.free(theta))
 
     def natural(self, theta: Array) -> Array:
         return self.ranges.bounded(self.free(theta)).T

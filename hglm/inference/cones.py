@@ -27,7 +27,7 @@ def coordinates(columns: Array, basis: Array) -> tuple[Array, Array]:
 def embed(term: Term, others: Sequence[Term]) -> dict[Term, Array] | None:
     """Give the other terms' part in reproducing a term, or None if they cannot for some Σ.
 
-    For each term that takes part, the answer has columns that span the range of its own Σ.
+    For each term that takes part, the answer has columns that span the range of its part Σ.
     """
     alike = [other for other in others if other.effect == term.effect]
     for other in alike:
@@ -45,8 +45,8 @@ def _embed_in_sum(term: Term, others: Sequence[Term]) -> dict[Term, Array] | Non
     if np.linalg.norm(basis @ multiples - target, axis=0).max() > TOLERANCE:
         return None
     ends, ranges = np.cumsum([other.width**2 for other in others]), {}
-    for other, own in zip(others, np.split(multiples, ends[:-1]), strict=True):
-        linear_map = own.reshape(other.width, other.width, term.width, term.width)
+    for other, part in zip(others, np.split(multiples, ends[:-1]), strict=True):
+        linear_map = part.reshape(other.width, other.width, term.width, term.width)
         if not _keeps_semidefinite(linear_map):
             return None
         variances, axes = np.linalg.eigh(np.einsum("ijaa->ij", linear_map))  # at Σ = I

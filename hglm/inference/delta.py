@@ -18,6 +18,7 @@ from hglm.likelihood.posterior import LocalPosterior
 
 _STEP = 1e-3  # standard errors
 _CELLS = 2_000_000  # numbers in one block of solves
+_SHORT_RUN = 8  # effects; halving so few saves no calls
 
 
 class Linearised:
@@ -88,7 +89,7 @@ class Linearised:
         pending = [np.flatnonzero(self._v_steps > 0)]
         while pending:
             run = pending.pop()
-            if len(run) > 8:
+            if len(run) > _SHORT_RUN:
                 if not np.array_equal(self._moved(run, nudges[run]), self.value, equal_nan=True):
                     pending += np.array_split(run, 2)
                 continue

@@ -14,8 +14,8 @@ from hglm.inference.wald import Wald
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.posterior import LocalPosterior, Posterior
 from hglm.likelihood.targets import Targets
-from hglm.numerics.chains import Peak
 from hglm.numerics.optimize import Objective
+from hglm.numerics.penalty import Peak
 from hglm.numerics.sampling.sample import Sample
 
 #: From a stream of random numbers to θ̂ of a simulated response, or the reason why there is none.
@@ -54,7 +54,7 @@ class Fit(ABC):
         with np.errstate(all="ignore"):
             value = float(objective.evaluate(theta[:, None])[0][0])
         root = Peak.root_of(self.estimate.information)
-        return Peak(theta, value, root, self.parameters.may_vanish, objective.slack)
+        return Peak(theta, value, root, self.parameters.may_vanish, objective.noise)
 
     def check_asymptotic(self) -> None:  # noqa: B027
         """Refuse C3, if that cannot hold a parameter that has no standard error at its estimate."""

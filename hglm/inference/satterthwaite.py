@@ -13,6 +13,7 @@ from hglm._support.typing import Array
 from hglm.inference.fit import DesignFit
 
 _STEP = 1e-4  # in the working dispersions
+_SAME = 1e-6  # relative: degrees of freedom that differ only by the error of differencing
 
 
 class Satterthwaite:
@@ -45,7 +46,7 @@ class Satterthwaite:
         curvatures, axes = np.linalg.eigh(self._coefficients)
         root = contrasts @ self._to_natural @ (axes * np.sqrt(np.abs(curvatures)))
         each = self.each(np.linalg.svd(root, full_matrices=False)[0][:, :rank].T @ contrasts)
-        if np.allclose(each, each[0], rtol=1e-6):
+        if np.allclose(each, each[0], rtol=_SAME):
             return float(each.mean())
         if each.min() <= 2:  # F has no mean
             return 2.0

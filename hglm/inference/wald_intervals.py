@@ -20,6 +20,7 @@ from hglm.likelihood.targets import Targets
 # Past this half-width on the log scale, the upper limit of a variance stops following the
 # logarithm, under which it would run to infinity as the estimate nears zero.
 _WIDEST_LOG = 3.0
+_PERFECT = 1 - 1e-9  # a correlation that is ±1 but for rounding
 
 
 @dataclass(frozen=True)
@@ -70,10 +71,8 @@ class WaldIntervals:
     def correlations(self, alpha: float) -> tuple[Array, Array, Array]:
         """Give the error and Fisher's limits of the correlation that each covariance implies."""
         wald, parameters = self.wald, self.wald.parameters
-        natural, places = (
-            parameters.natural(wald.estimate.theta),
-            covariance_places(parameters.labels),
-        )
+        natural = parameters.natural(wald.estimate.theta)
+        places = covariance_places(parameters.labels)
         values = correlations_of(natural, parameters.labels)
         with np.errstate(all="ignore"):
             deviations = np.sqrt(natural[places[:, 1]] * natural[places[:, 2]])
@@ -82,7 +81,7 @@ class WaldIntervals:
             )
             covariance = wald.natural_covariance[places[:, :, None], places[:, None]]
             errors = np.sqrt(np.einsum("na,nab,nb->n", slopes, covariance, slopes))
-            errors[~(np.abs(values) < 1 - 1e-9)] = np.nan
+            errors[~(np.abs(values) < _PERFECT)] = np.nan
             margin = -special.ndtri(alpha / 2) * errors / (1 - values**2)
             centre = np.arctanh(values)
             return errors, np.tanh(centre - margin), np.tanh(centre + margin)

@@ -71,7 +71,7 @@ class ElaLikelihood(LaplaceLikelihood):
         self._n_inner = 0 if inner is None else inner[0].term.span.stop
         self._weighed: tuple[Array, float] | None = None  # the last θ and its effective size
         self._chunk = batch_size((self.n_rows + len(self.extended.random.rows)) // 5)
-        self.slack = _QUADRATURE_SLACK if outer is None else _OUTER_SLACK
+        self.noise = _QUADRATURE_SLACK if outer is None else _OUTER_SLACK
         if inner is not None:
             self.work += self.extended.observations.n_rows * len(inner[1].log_weights) // 8
         if outer is not None:

@@ -102,7 +102,7 @@ class Reordered(Likelihood):
     def __init__(self, likelihood: Likelihood, order: Array, parameters: ModelParameters) -> None:
         super().__init__(parameters, likelihood.work, likelihood.n_rows)
         self._likelihood, self._order = likelihood, order
-        self.slack, self.knows_exactly = likelihood.slack, likelihood.knows_exactly
+        self.noise, self.knows_exactly = likelihood.noise, likelihood.knows_exactly
         if isinstance(likelihood.coarse, Likelihood):
             self.coarse = Reordered(likelihood.coarse, order, parameters)
 

@@ -70,7 +70,7 @@ class _Sum:
 class MonteCarloLikelihood(LaplaceLikelihood):
     """ℓ_B for one seed. Each `replicate` of that seed has independent draws of its own."""
 
-    slack = 1e-7  # ℓ_B feels the tolerance of the mode
+    noise = 1e-7  # ℓ_B feels the tolerance of the mode
 
     def __init__(
         self, search: ModeSearch, draws: int, proposal: str | None, seed: int, replicate: int | None

@@ -17,18 +17,34 @@ from hglm._support.typing import Array
 
 MOST_ITERATIONS = 200
 ROUNDING = 1e-11  # the relative error of a log-likelihood that is summed over many rows
-_CONVERGED = 1e-5  # twice the gain that is left: the estimates are within 0.003 standard errors
-_FLAT = 1e-9  # curvature, in working units
-_MOST_CRAWLS = 6
-_RUNAWAY = 1e3  # working units; no finite maximum lies this far out
-_SADDLE = 1e-4  # upward curvature that is more than rounding
 _STALLED = "no step improves the likelihood as its gradient promises"
+
+# Stopping. A step's gain is twice the rise of ℓ that it promises: its squared length in errors.
+_CONVERGED = 1e-5  # the estimates are then within 0.003 standard errors
+_STOP, _STOP_IF_CHEAP = 0.1 * _CONVERGED, 1e-13  # aim past that; to rounding if steps cost little
+_POLISH, _POLISH_IF_CHEAP = 1e-8, 1e-12  # a last step that gains less is not worth evaluating
+_RUNAWAY = 1e3  # working units; no finite maximum lies this far out
+_TINY_STEP, _MOST_TINY_STEPS = 0.003, 6  # so many steps cut to this share mean a stalled search
+# Curvature, in working units
+_LEAST_CURVATURE = 1e-9  # keeps the step along a flat direction finite
+_SADDLE, _NO_MAXIMUM = 1e-4, 1e-2  # upward: more than rounding, and more than differencing error
+_SADDLE_STEP = 0.3  # standard errors: far enough off a saddle for the score to lead on
+# Line search
+_BACKTRACKS, _BACKTRACKS_IF_CONVERGED = 20, 4  # at the maximum, more would only chase rounding
+_DEEPEST_CUT, _BLIND_CUT, _MILDEST_CUT = 0.1, 0.25, 0.5  # shares that one backtrack leaves
+_LEAST_RADIUS = 0.1  # working units, so that one bad step does not slow all that follow
+# Measuring the information
+_FIRST_GUIDE = 100  # with nothing to go by, take each standard error to be 0.1
+_FORWARD_SHORTENING = 10  # a forward difference has an error of first order in its step
+_SLIGHT_GAIN, _SLIGHT_STEP = 0.05, 4e-4  # a move, relative to θ, that leaves it as it was
+_LEAST_SCALE = 0.02  # that a dispersion near zero counts as, for that purpose
+_WINDOW, _PROGRESS = 4, 0.1  # measure again unless so many BFGS steps cut the gain to this share
 
 
 class Objective(ABC):
     """A log-likelihood of free parameters that are of order one."""
 
-    slack = 0.0  # how far the value may fall along a step that the score says is uphill
+    noise = 0.0  # how far the value may fall along a step that the score says is uphill
     difference_step = 1e-3  # in standard errors
     n_coefficients = 0  # the first values of θ, whose information is known, if only roughly
     knows_exactly = True  # whether `coefficient_information` is −∂²ℓ/∂β² itself
@@ -85,14 +101,14 @@ def maximise(
     """
     with np.errstate(all="ignore"):
         search = _Search(objective, start, information)
-        tolerance = rough or (1e-13 if search.is_cheap else 0.1 * _CONVERGED)
+        tolerance = rough or (_STOP_IF_CHEAP if search.is_cheap else _STOP)
         message, iteration = f"it stopped at the limit of {maxiter} iterations", 0
         while iteration < maxiter and np.isfinite(search.value):
-            step, gain = _propose(search.information, search.score, search.radius)
+            step, gain = _propose(search.information, search.score, search.trust_radius)
             if np.abs(search.theta).max(initial=0) > _RUNAWAY:
                 message = "an estimate grows without bound"
                 break
-            if search.crawls >= _MOST_CRAWLS:
+            if search.tiny_steps >= _MOST_TINY_STEPS:
                 message = _STALLED
                 break
             is_near = gain < tolerance or (not search.is_measured and search.is_slight(step, gain))
@@ -134,7 +150,7 @@ def measure_information(
         if not np.isfinite(known).all():
             known = np.eye(len(known))
     p = len(known)
-    guide = 100 * np.eye(size) if guide is None else guide
+    guide = _FIRST_GUIDE * np.eye(size) if guide is None else guide
     curvatures, axes = np.linalg.eigh(guide[p:, p:])
     widths = 1 / np.sqrt(np.maximum(np.abs(curvatures), 1))
     directions = np.vstack([np.zeros((p, size - p)), axes * widths])
@@ -160,7 +176,7 @@ def _directional_slopes(
         objective = objective.coarse
         score = objective.evaluate(theta[:, None])[1][:, 0]
     if objective.batch_size < 2 * count:
-        step /= 10
+        step /= _FORWARD_SHORTENING
         values, ahead = objective.evaluate(theta[:, None] + step * directions)
         slopes = (ahead - score[:, None]) / step
     else:
@@ -171,28 +187,28 @@ def _directional_slopes(
     return np.asarray(slopes if np.isfinite(values).all() else slopes * np.nan)
 
 
-def _propose(information: Array, score: Array, radius: float) -> tuple[Array, float]:
-    """Give an uphill Newton step, no longer than `radius` on any axis, and its gain."""
+def _propose(information: Array, score: Array, trust_radius: float) -> tuple[Array, float]:
+    """Give an uphill Newton step, no longer than `trust_radius` on any axis, and its gain."""
     curvatures, axes = np.linalg.eigh(information)
     slopes = axes.T @ score
-    sizes = np.maximum(np.abs(curvatures), _FLAT)
-    # The score vanishes at a zero variance even where that is a minimum, so push off saddles.
-    push = np.where(curvatures < -_SADDLE, 0.3 / np.sqrt(sizes), 0)
-    lengths = np.minimum(np.maximum(np.abs(slopes) / sizes, push), radius)
-    gain = np.abs(slopes) @ lengths + sizes @ np.where(push > 0, lengths, 0) ** 2
+    sizes = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
+    # The score vanishes at a zero variance even where that is a minimum, so step off saddles.
+    escape = np.where(curvatures < -_SADDLE, _SADDLE_STEP / np.sqrt(sizes), 0)
+    lengths = np.minimum(np.maximum(np.abs(slopes) / sizes, escape), trust_radius)
+    gain = np.abs(slopes) @ lengths + sizes @ np.where(escape > 0, lengths, 0) ** 2
     return axes @ np.copysign(lengths, slopes), float(gain)
 
 
 class _Search:
     def __init__(self, objective: Objective, start: Array, information: Array | None) -> None:
-        self.objective, self.theta, self.radius = objective, start, 1.0
+        self.objective, self.theta, self.trust_radius = objective, start, 1.0
         self.value, self.score = self._at(start)
         self.is_cheap = objective.batch_size >= 2 * len(start)
         self.information = np.eye(len(start)) if information is None else information
         self._has_guide = information is not None
         self._measured_at: Array | None = None  # the θ of the last exact measurement
         self._is_valid = False  # whether that measurement was finite
-        self.crawls = 0  # steps that had to be cut to almost nothing
+        self.tiny_steps = 0  # steps that had to be cut to almost nothing
         self._gains: list[float] = []
         if information is None and np.isfinite(self.value):
             guess = None if self.is_cheap else objective.guess_information(start)
@@ -216,10 +232,10 @@ class _Search:
         if self.is_cheap:
             return False
         # The information varies on the scale of θ itself, however small its standard errors are.
-        scales = np.clip(np.abs(self.theta), 0.02, 1)
+        scales = np.clip(np.abs(self.theta), _LEAST_SCALE, 1)
         scales[: self.objective.n_coefficients] = 1
-        return gain < 0.1 * _CONVERGED or (
-            gain < 0.05 and bool(np.all(np.abs(step) < 4e-4 * scales))
+        return gain < _STOP or (
+            gain < _SLIGHT_GAIN and bool(np.all(np.abs(step) < _SLIGHT_STEP * scales))
         )
 
     def measure(self, *, exact: bool) -> None:
@@ -234,23 +250,26 @@ class _Search:
 
     def advance(self, step: Array, gain: float) -> bool:
         """Move along the step as far as pays, and say whether any distance did."""
-        slack = self.objective.slack + ROUNDING * (1 + abs(self.value))
+        noise = self.objective.noise + ROUNDING * (1 + abs(self.value))
         fraction = 1.0
-        for _ in range(4 if gain < _CONVERGED else 20):
+        for _ in range(_BACKTRACKS_IF_CONVERGED if gain < _CONVERGED else _BACKTRACKS):
             value, score = self._at(self.theta + fraction * step)
             rise = value - self.value
             # Where the value is too noisy to show a rise, the mean of the two slopes decides.
-            if rise > slack or (rise > -slack and (self.score + score) @ step > 0):
+            if rise > noise or (rise > -noise and (self.score + score) @ step > 0):
                 break
             slope = fraction * (self.score @ step)
-            best = 0.5 * slope / (slope - rise) if np.isfinite(rise) and rise < slope else 0.25
-            fraction *= min(max(best, 0.1), 0.5)
+            has_peak = np.isfinite(rise) and rise < slope  # the parabola through what is known
+            best = 0.5 * slope / (slope - rise) if has_peak else _BLIND_CUT
+            fraction *= min(max(best, _DEEPEST_CUT), _MILDEST_CUT)
         else:
             return False
-        self.crawls += fraction < 0.003
+        self.tiny_steps += fraction < _TINY_STEP
         step, change = fraction * step, self.score - score
         length = float(np.linalg.norm(step))
-        self.radius = max(self.radius, 2 * length) if fraction == 1 else max(length, 0.1)
+        self.trust_radius = (
+            max(self.trust_radius, 2 * length) if fraction == 1 else max(length, _LEAST_RADIUS)
+        )
         self.theta, self.value, self.score = self.theta + step, value, score
         self._update(step, change, gain)
         return True
@@ -261,31 +280,31 @@ class _Search:
             self.measure(exact=True)
         curvatures, axes = np.linalg.eigh(self.information)
         slopes = axes.T @ self.score
-        lengths = np.clip(slopes / np.maximum(np.abs(curvatures), _FLAT), -1, 1)
+        lengths = np.clip(slopes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE), -1, 1)
         gain = slopes @ lengths
-        if not (self._is_valid and gain < _CONVERGED and np.all(curvatures > -100 * _SADDLE)):
+        if not (self._is_valid and gain < _CONVERGED and np.all(curvatures > -_NO_MAXIMUM)):
             return False
-        if gain > (1e-12 if self.is_cheap else 1e-8):
+        if gain > (_POLISH_IF_CHEAP if self.is_cheap else _POLISH):
             theta = self.theta + axes @ np.where(curvatures > _SADDLE, lengths, 0)
             value, score = self._at(theta)
-            if value > self.value - _CONVERGED - self.objective.slack:
+            if value > self.value - _CONVERGED - self.objective.noise:
                 self.theta, self.value, self.score = theta, value, score
         return True
 
     def _update(self, step: Array, change: Array, gain: float) -> None:
         self._gains.append(gain)
-        is_slow = len(self._gains) > 3 and gain > 0.1 * self._gains[-4]
+        is_slow = len(self._gains) >= _WINDOW and gain > _PROGRESS * self._gains[-_WINDOW]
         if self.is_cheap:
             self.measure(exact=True)
         elif is_slow or step @ change <= 0:
             self.measure(exact=gain < 1)
-        elif not self.is_measured:
+        elif not self.is_measured:  # the BFGS update
             curvatures, axes = np.linalg.eigh(self.information)
-            positive = (axes * np.maximum(np.abs(curvatures), _FLAT)) @ axes.T
-            pushed = positive @ step
+            positive = (axes * np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ axes.T
+            predicted = positive @ step
             self.information = (
                 positive
-                - np.outer(pushed, pushed) / (step @ pushed)
+                - np.outer(predicted, predicted) / (step @ predicted)
                 + np.outer(change, change) / (step @ change)
             )
 

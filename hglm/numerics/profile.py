@@ -18,6 +18,7 @@ _TOLERANCE = 1e-7  # standard errors: REML differences what it finds at β̂
 _SAME_INFORMATION = 0.01  # standard errors that β may move before I_ββ is found again
 _NEAR = 0.1  # standard errors from β̂, within which I_ββ is worth measuring exactly
 _DIFFERENCE_ERROR = 1e-5  # of the restricted likelihood, from differencing for I_ββ
+_MOST_STEPS, _MOST_ROUGH_STEPS = 60, 12  # only a β̂ that is infinite needs more
 
 
 class Profile(Objective):
@@ -38,7 +39,7 @@ class BestCoefficients:
     score: Array
     information: Array  # (B, p, p)
     drift: Array  # standard errors moved since I_ββ was measured
-    stride: Array  # the last step's length
+    last_step: Array  # the last step's length
     is_precise: bool  # whether to measure I_ββ by differences, where it is known only roughly
 
     @classmethod
@@ -48,22 +49,27 @@ class BestCoefficients:
         with np.errstate(all="ignore"):
             blank = np.full((len(far), p, p), np.nan)
             start = cls(likelihood, theta, *likelihood.evaluate(theta), blank, far, far, not rough)
-            return maximise_batch(start, rough or _TOLERANCE, 12 if rough else 60)[0]
+            return maximise_batch(
+                start, rough or _TOLERANCE, _MOST_ROUGH_STEPS if rough else _MOST_STEPS
+            )[0]
 
     def newton_step(self) -> tuple[Array, Array]:
         likelihood, p = self.likelihood, self.likelihood.n_coefficients
-        is_stale = (self.drift > _SAME_INFORMATION) & (self.stride > 0) & np.isfinite(self.value)
+        is_stale = (self.drift > _SAME_INFORMATION) & (self.last_step > 0) & np.isfinite(self.value)
         if is_stale.any():
             guides = likelihood.coefficient_information(self.position[:, is_stale])
             self.information[is_stale] = guides
         step, gain = _newton_step(self.information, self.score[:p])
         if self.is_precise and not likelihood.knows_exactly:
-            is_stale &= (gain < _NEAR**2) | (self.stride < 1)
+            is_stale &= (gain < _NEAR**2) | (self.last_step < 1)
             if is_stale.any():
                 at = self.position[:, is_stale], self.score[:, is_stale], self.information[is_stale]
                 self.information[is_stale] = _curvature(likelihood, *at).information
                 step, gain = _newton_step(self.information, self.score[:p])
-        self.drift, self.stride = np.where(is_stale, 0, self.drift), np.zeros_like(self.stride)
+        self.drift, self.last_step = (
+            np.where(is_stale, 0, self.drift),
+            np.zeros_like(self.last_step),
+        )
         step = np.vstack([step, np.zeros_like(self.score[p:])])
         return step, np.where(np.isfinite(self.value), np.sqrt(gain), np.nan)
 
@@ -72,16 +78,16 @@ class BestCoefficients:
         moved, value, score = change.any(axis=0), self.value.copy(), self.score.copy()
         value[moved], score[:, moved] = self.likelihood.evaluate(position[:, moved])
         length = np.sqrt(np.abs(np.einsum("ib,bij,jb->b", change, self.information, change)))
-        drift, stride = self.drift + length, self.stride + length
+        drift, last_step = self.drift + length, self.last_step + length
         return replace(
-            self, position=position, value=value, score=score, drift=drift, stride=stride
+            self, position=position, value=value, score=score, drift=drift, last_step=last_step
         )
 
     def fall(self, start: BestCoefficients) -> Array:
         # Where the value is too noisy to show a rise, the mean of the two slopes decides.
-        slack = self.likelihood.slack + ROUNDING * (1 + np.abs(start.value))
+        noise = self.likelihood.noise + ROUNDING * (1 + np.abs(start.value))
         slopes = ((start.score + self.score) * (self.position - start.position)).sum(axis=0)
-        falls = start.value - self.value + np.where(slopes >= 0, -slack, slack)
+        falls = start.value - self.value + np.where(slopes >= 0, -noise, noise)
         return np.where((self.position != start.position).any(axis=0), falls, 0)[None]
 
 
@@ -91,7 +97,7 @@ class _Curvature:
 
     information: Array  # (B, p, p) the observed I_ββ
     mixed: Array  # (B, dispersions, p) I_τβ
-    bend: Array  # (size, B) the gradient of tr(guide⁻¹ ∂²ℓ/∂β²)
+    trace_gradient: Array  # (size, B) the gradient of tr(guide⁻¹ ∂²ℓ/∂β²)
 
 
 def _curvature(likelihood: Objective, theta: Array, score: Array, guide: Array) -> _Curvature:
@@ -108,8 +114,10 @@ def _curvature(likelihood: Objective, theta: Array, score: Array, guide: Array) 
     slopes = (scores[:, 1] - scores[:, 0]).transpose(2, 0, 1) / (2 * _STEP)
     columns = slopes @ root.transpose(0, 2, 1)
     information = 0.5 * (columns[:, :p] + columns[:, :p].transpose(0, 2, 1))
-    bend = (scores.sum(axis=1) - 2 * score[:, None]).sum(axis=1) / _STEP**2
-    return _Curvature(guide if likelihood.knows_exactly else information, columns[:, p:], bend)
+    trace_gradient = (scores.sum(axis=1) - 2 * score[:, None]).sum(axis=1) / _STEP**2
+    return _Curvature(
+        guide if likelihood.knows_exactly else information, columns[:, p:], trace_gradient
+    )
 
 
 class NumericalProfile(Profile):
@@ -118,12 +126,12 @@ class NumericalProfile(Profile):
     `log_volume` is log |∂β/∂θ|, since REML integrates over the natural coefficients.
     """
 
-    difference_step = 0.05
+    difference_step = 0.05  # long, since this score holds differences already
 
     def __init__(self, likelihood: Objective, theta: Array, log_volume: float, reml: bool) -> None:
         self._likelihood, self._log_volume, self._reml = likelihood, log_volume, reml
         self._coefficients = theta[: likelihood.n_coefficients, None]
-        self.slack = likelihood.slack + _DIFFERENCE_ERROR * reml
+        self.noise = likelihood.noise + _DIFFERENCE_ERROR * reml
 
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
         p, best = self._likelihood.n_coefficients, self._best(theta)
@@ -133,9 +141,9 @@ class NumericalProfile(Profile):
             root = positive_cholesky(curvature.information)
             value = value + 0.5 * p * LOG_2PI + self._log_volume
             value -= np.log(np.einsum("bii->bi", root)).sum(axis=1)
-            # The penalty's gradient is ½ bend, and β̂ follows τ at the rate −I_ββ⁻¹ I_βτ.
-            carried, _ = _newton_step(curvature.information, 0.5 * curvature.bend[:p])
-            slope = slope + 0.5 * curvature.bend[p:]
+            # The penalty's gradient is ½ trace_gradient, and β̂ follows τ at the rate −I_ββ⁻¹ I_βτ.
+            carried, _ = _newton_step(curvature.information, 0.5 * curvature.trace_gradient[:p])
+            slope = slope + 0.5 * curvature.trace_gradient[p:]
             slope -= np.einsum("btp,pb->tb", curvature.mixed, carried)
         is_valid = np.isfinite(value) & np.isfinite(slope).all(axis=0)
         if theta.shape[1] == 1 and is_valid[0]:
@@ -155,7 +163,7 @@ class NumericalProfile(Profile):
         with np.errstate(all="ignore"):
             if self._likelihood.knows_exactly:
                 return _curvature(*at, self._likelihood.coefficient_information(best.position))
-            # `bend` needs I_ββ at this very θ: one from nearby spoils REML's curvature.
+            # `trace_gradient` needs I_ββ at this very θ: one from nearby spoils REML's curvature.
             return _curvature(*at, _curvature(*at, best.information).information)
 
 

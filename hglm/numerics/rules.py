@@ -16,12 +16,14 @@ from hglm._support.typing import Array
 from hglm.numerics.special import LOG_2PI
 from hglm.numerics.stacks import Groups
 
-REPLICATES = 8  # independent shifts of the Sobol points, whose spread gives the error
+REPLICATES = 8  # independent shifts of the Sobol points, whose variance gives the error
 MOST_SOBOL_DIMENSIONS = 21_201
 
 _HERMITE_SIZES = (5, 7, 9, 12, 16, 21)
 _SINH_SIZES = (17, 25, 33, 49, 65, 97, 129, 193, 257, 385, 513, 1025, 2049)
-_BITS = 30
+_BITS = 30  # of a Sobol point, so that it fits an int32
+_REACH_PER_NODE, _CORE_NODES = 0.45, 50  # balance the sinh rule's truncation against its spacing
+_TAIL_WEIGHT = 0.12  # κ² of the transform sinh(κe)/κ of Sobol points, in a block of one effect
 
 
 def node_ladder(heavy_tails: bool) -> tuple[int, ...]:
@@ -53,7 +55,7 @@ def product_rule(nodes: int, dimension: int, heavy_tails: bool) -> Rule:
 def _sinh_rule(nodes: int) -> tuple[Array, Array]:
     # The trapezoid rule in t, for e = core·sinh(t). More nodes both reach further, for tails that
     # fall only exponentially, and resolve more, for a cliff on the other side of the mode.
-    reach, core = 0.45 * nodes, 50 / nodes
+    reach, core = _REACH_PER_NODE * nodes, _CORE_NODES / nodes
     t = np.linspace(-1, 1, nodes) * np.arcsinh(reach / core)
     points = core * np.sinh(t)
     return points, np.log(core * np.cosh(t) * (t[1] - t[0])) + log_normal_density(points)
@@ -113,7 +115,7 @@ class SobolPoints(BlockPoints):
         shape = (len(self.positions), REPLICATES)
         self._shifts = np.random.default_rng(seed).integers(2**_BITS, size=shape, dtype=np.int32)
         # Stretched tails keep the weights bounded. A big block can afford less of a stretch.
-        self._stretch = np.sqrt(0.12 / np.sqrt(blocks.expand(self.dimensions)))[:, None]
+        self._stretch = np.sqrt(_TAIL_WEIGHT / np.sqrt(blocks.expand(self.dimensions)))[:, None]
 
     def take(self, start: int, stop: int) -> tuple[Array, Array]:
         pair, is_mirrored = np.divmod(np.arange(start, min(stop, self.size)), 2)

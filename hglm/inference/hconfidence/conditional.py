@@ -12,13 +12,15 @@ from hglm.design.parameters import Parameters
 from hglm.likelihood.posterior import LocalPosterior
 from hglm.numerics.sampling.mixture import Mixture
 from hglm.numerics.sampling.sample import Sample
-from hglm.numerics.sampling.sampler import DRAWS, is_narrow, power_of_two
+from hglm.numerics.sampling.sampler import DRAWS, MOST_DRAWS, is_narrow, power_of_two
 
 _BUDGET = 1e7  # of `LocalPosterior.work`, for one set of effects
 _CELLS, _TABLE_CELLS = 4_000_000, 500_000  # targets times draws that are held at once
 # The fewest draws: of all θ, or of the dispersions alone; and the most whose moments are matched
 _LEAST_DRAWS, _LEAST_DISPERSIONS, _MOST_MATCHED = 512, 64, 256
 _JITTER = 1e-14  # lets a singular covariance of the draws be factored
+_PER_DISPERSION, _LEAST_MATCHED = 4, 8  # draws, so that their covariance has full rank with room
+_MATCHED_BUDGET = 0.2 * _BUDGET  # with matched moments, more draws add little
 
 
 def thinned(
@@ -27,13 +29,15 @@ def thinned(
     """Choose the draws to average over. With β integrated out, few are needed."""
     dispersions, work = whole.theta[parameters.n_coefficients :], posterior.work(bool(whole.normal))
     use_all |= not posterior.n_effects
-    least, most = _LEAST_DRAWS, 4 * DRAWS if use_all else DRAWS
+    least, most = _LEAST_DRAWS, MOST_DRAWS if use_all else DRAWS
     if whole.normal is not None:
         if not len(dispersions):
             return whole.take(np.arange(1))
         if is_narrow(parameters.dispersions.to_sampling(dispersions), whole.weights):
-            least = power_of_two(4 * len(dispersions) + 3, 8, DRAWS)
-            return _matched(whole, power_of_two(0.2 * _BUDGET / work, least, _MOST_MATCHED))
+            least = power_of_two(
+                _PER_DISPERSION * (len(dispersions) + 1) - 1, _LEAST_MATCHED, DRAWS
+            )
+            return _matched(whole, power_of_two(_MATCHED_BUDGET / work, least, _MOST_MATCHED))
         least = _LEAST_DISPERSIONS
     elif use_all:
         return whole

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from hglm._support.typing import Array
 from hglm.fitting import Estimate, cheap_recipe, recipe_for
@@ -19,20 +18,27 @@ from hglm.likelihood.posterior import Posterior
 from hglm.likelihood.priors import LogPrior
 from hglm.likelihood.problem import Problem
 from hglm.numerics.sampling import sampler
+from hglm.numerics.sampling.proposals import normal_points
 from hglm.numerics.sampling.sample import Sample
-from hglm.numerics.sampling.warp import normal_points
+from hglm.numerics.spline import natural_spline
 from hglm.numerics.stacks import positive_cholesky
 
 _BUDGET = 2e7  # `Likelihood.work` that takes about a second
 _OVERHEAD = 30_000  # the same, for what a call costs when it cannot be batched
 _FEW_EVALUATIONS = 64  # in the budget: too few to spend on a larger rule or on an exact prior
-# How many times cheaper a stand-in must be, if it moves θ by under a standard error, and if not
+# How many times cheaper a surrogate must be, if it moves θ by under a standard error, and if not
 _WORTHWHILE_SAVING = 4, 30
-_MOST_CORRECTIONS = 512  # draws at which the accurate likelihood corrects its stand-in
+_MOST_CORRECTIONS = 512  # draws at which the accurate likelihood corrects its surrogate
 _NEAR = 0.77  # standard errors from β̂, within which the last Newton step is taken on trust
 _RUN_OFF = 0.01  # the curvature of a logarithm that has run towards a boundary
 _PRIOR_STEP = 0.02  # of a difference of the log prior in a narrow coordinate
 _PRIOR_KNOTS = np.array([-4, -2, -0.9, 0.9, 2, 4])  # standard deviations along a wide one
+_CORRECTIONS_PER_DIMENSION, _CORRECTION_SECONDS = 8, 3  # the least, and the time for more
+_UPPER, _FURTHEST = 0.975, 3  # the rule is sized twice as far out as this quantile of ψ, at most
+_STEP = 1e-6  # of a forward difference of the map from ψ to the working values
+_MILD_CALIBRATION = 0.5  # a larger log ratio of standard errors would not hold away from θ̂
+_LEAST_CURVATURE = 0.5  # in working units, so that the first draws stay in range
+_PRIOR_BATCHING = 16  # a prior's work takes so many times less memory than a likelihood's
 
 
 def normalised(
@@ -50,10 +56,12 @@ def normalised(
         density = _Density(problem, estimate, posterior, method, rng)
         sample = sampler.draw(density, density.start, draws, rng)
         if (accurate := density.accurate_likelihood) is not None:
-            size = 8 * (1 + len(density.start))
+            size = _CORRECTIONS_PER_DIMENSION * (1 + len(density.start))
             if not density.is_narrow:
-                size = max(size, min(3 * _affordable(accurate), _MOST_CORRECTIONS))
-            sample = sampler.correct(sample, density.shortfall, size, p)
+                size = max(
+                    size, min(_CORRECTION_SECONDS * _affordable(accurate), _MOST_CORRECTIONS)
+                )
+            sample = sampler.reweight(sample, density.shortfall, size, p)
             note = (
                 f"Laplace's approximation was corrected to the ELA by regression on {size} draws."
             )
@@ -79,16 +87,16 @@ class _Density(sampler.Density):
         self.start = self._dispersions.to_sampling(rough[p:])
         is_wide = self.start.std(axis=1) >= sampler.NARROW
         self.is_narrow = not is_wide.any()
-        self._beta, self._psi = (
-            estimate.theta[:p, None],
-            np.median(self.start, axis=1, keepdims=True),
-        )
+        self._beta = estimate.theta[:p, None]
+        self._psi = np.median(self.start, axis=1, keepdims=True)
 
         # 2. Choose the likelihood: one that holds where the variances are as large as they may be.
         self._likelihood = likelihood = problem.likelihood(estimate.recipe)
         if _affordable(likelihood) >= _FEW_EVALUATIONS and not problem.has_closed_form:
-            upper = np.quantile(self.start, 0.975, axis=1, keepdims=True)
-            far = self.working(self._beta, self._psi + np.minimum(2 * (upper - self._psi), 3))
+            upper = np.quantile(self.start, _UPPER, axis=1, keepdims=True)
+            far = self.working(
+                self._beta, self._psi + np.minimum(2 * (upper - self._psi), _FURTHEST)
+            )
             recipe = recipe_for(problem, estimate.recipe, far[:, 0], rough=True)
             self._likelihood = likelihood = problem.likelihood(recipe)
         self.accurate_likelihood: Likelihood | None = None
@@ -133,7 +141,7 @@ class _Density(sampler.Density):
         return np.asarray(self._loglike(beta, psi) + self._log_prior(psi))
 
     def shortfall(self, values: Array) -> Array:
-        """Give the accurate ℓ less its stand-in, at draws of (β, ψ)."""
+        """Give the accurate ℓ less its surrogate, at draws of (β, ψ)."""
         assert self.accurate_likelihood is not None
         beta, psi = np.split(values, [self.n_coefficients])
         accurate = self.accurate_likelihood.evaluate(self.working(beta, psi), score=False)[0]
@@ -144,7 +152,7 @@ class _Density(sampler.Density):
         return np.asarray(value + self._in_dispersions(psi))
 
     def _in_dispersions(self, psi: Array) -> Array:
-        """Give the part of the stand-in's correction that `_Corrected` leaves."""
+        """Give the part of the surrogate's correction that `_Corrected` leaves."""
         return np.asarray(self._correction @ np.tanh(psi - self._psi))
 
     def _calibrate(self, estimate: Estimate) -> Array:
@@ -155,7 +163,7 @@ class _Density(sampler.Density):
         guide = self._likelihood.coefficient_information(estimate.theta[:, None])
         true = _covariance_roots(estimate.information[None, :p, :p])
         calibration = (true @ positive_cholesky(guide).transpose(0, 2, 1))[0]
-        is_mild = np.all(np.abs(np.log(np.diag(calibration))) < 0.5)
+        is_mild = np.all(np.abs(np.log(np.diag(calibration))) < _MILD_CALIBRATION)
         return calibration if is_mild else np.eye(p)
 
     def _exact_prior(self, psi: Array) -> Array:
@@ -174,18 +182,14 @@ class _Density(sampler.Density):
             moves, middle = psi - self._psi, len(_PRIOR_KNOTS) // 2
             total: Array = near / _PRIOR_STEP @ moves[~is_wide]
             for x, move in zip(knots, moves[is_wide], strict=True):
-                curve = CubicSpline(
-                    np.insert(x, middle, 0), np.insert(far, middle, 0), bc_type="natural"
-                )
-                inside = np.clip(move, x[0], x[-1])
-                total = total + curve(inside) + curve(inside, 1) * (move - inside)
+                total += natural_spline(np.insert(x, middle, 0), np.insert(far, middle, 0))(move)
             return total
 
         return log_prior
 
     def _score_difference(self, accurate: Likelihood, cheap: Likelihood) -> Array:
         """Give what the cheap score lacks, in (β, ψ)."""
-        p, theta, step = self.n_coefficients, self.working(self._beta, self._psi), 1e-6
+        p, theta, step = self.n_coefficients, self.working(self._beta, self._psi), _STEP
         slope = (accurate.evaluate(theta)[1] - cheap.evaluate(theta)[1])[:, 0]
         moved = self._dispersions.from_sampling(self._psi + step * np.eye(len(self._psi)))
         slope[p:] = slope[p:] @ (moved - theta[p:]) / step
@@ -214,7 +218,7 @@ class _Corrected(Likelihood):
 
 
 def _prior(method: str, is_saturated: bool, theta: Array, posterior: DesignPosterior) -> LogPrior:
-    priors, step = posterior.priors, batch_size(_prior_work(method, posterior) // 16)
+    priors, step = posterior.priors, batch_size(_prior_work(method, posterior) // _PRIOR_BATCHING)
     may_vanish = is_saturated or not posterior.family.has_residual_scale
     function = (
         priors.jeffreys if method == "c1" else partial(priors.flat, scale_may_vanish=may_vanish)
@@ -235,8 +239,10 @@ def _rough_draws(estimate: Estimate, start: Array, rng: np.random.Generator) -> 
     # A logarithm that ran off towards a boundary says nothing of where the mass is.
     flat = axes[:, np.abs(curvatures) < _RUN_OFF]
     centre = estimate.theta + flat @ (flat.T @ (start - estimate.theta))
-    root = 1.1 * axes / np.sqrt(np.maximum(np.abs(curvatures), 0.5))
-    return np.asarray(centre[:, None] + root @ normal_points(len(root), 256, rng))
+    root = (
+        sampler.START_INFLATION * axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
+    )
+    return np.asarray(centre[:, None] + root @ normal_points(len(root), sampler.START_DRAWS, rng))
 
 
 def _affordable(likelihood: Likelihood, extra: int = 0) -> int:

@@ -21,11 +21,11 @@ from hglm.likelihood.posterior import LocalPosterior
 from hglm.likelihood.targets import Targets
 from hglm.numerics.sampling.laws import Laws
 from hglm.numerics.sampling.mixture import Mixture
+from hglm.numerics.sampling.proposals import normal_points
 from hglm.numerics.sampling.sample import Normal, Sample, weighted_quantiles
-from hglm.numerics.sampling.sampler import DRAWS
-from hglm.numerics.sampling.warp import normal_points
+from hglm.numerics.sampling.sampler import DRAWS, MOST_DRAWS
 
-_LEAST_ESS = 100
+_LEAST_ESS = 100  # with fewer, only two or three draws lie beyond a 95% limit
 _WORST_ERROR = 0.01  # in the 2.5% beyond a 95% limit
 _MOST_LOST = 0.1  # the proposal's long tails may stray a little
 _LOST_VARIANCE = 100  # in working units: such a logarithm or ρ has run to a boundary
@@ -43,11 +43,8 @@ class Distribution:
     """A sample of θ, with v | y at each draw. It meets `Intervals`."""
 
     def __init__(self, fit: Fit, sampling: Sampling, n_jobs: int, progress: bool) -> None:
-        self.sampling, self._parameters, self._p = (
-            sampling,
-            fit.parameters,
-            fit.parameters.n_coefficients,
-        )
+        self.sampling, self._parameters = sampling, fit.parameters
+        self._p = fit.parameters.n_coefficients
         self.is_held = _held_by_c3(fit.wald) & (sampling.method == "c3")
         self.sample = self._draw(fit, n_jobs, progress)
         self.cautions = () if sampling.method == "plugin" else tuple(self._cautions(fit))
@@ -63,7 +60,7 @@ class Distribution:
             return bootstrap(fit.replicator(), draws, seed, n_jobs, progress)
         if method == "c3":
             fit.check_asymptotic()
-            return _asymptotic(fit.wald, ~self.is_held, draws or 4 * DRAWS, seed)
+            return _asymptotic(fit.wald, ~self.is_held, draws or MOST_DRAWS, seed)
         return fit.normalised(method, draws, seed)
 
     @cached_property

@@ -11,9 +11,13 @@ from hglm.families import Response
 from hglm.families.quantiles import mixture_quantile
 from hglm.numerics.sampling.laws import Laws
 from hglm.numerics.sampling.mixture import Mixture
-from hglm.numerics.sampling.warp import normal_points
+from hglm.numerics.sampling.proposals import normal_points
 
 _CELLS = 400_000  # targets times nodes
+_LEAST_REACH, _BEYOND_LIMIT = 4.0, 1.5  # normal scores: the mass further out moves no limit
+_ANCHORS = 13  # exact quantiles, which are nearly linear in the score
+_LEAST_NODES, _MOST_NODES = 129, 2049  # more help where the response is far sharper than η
+_BELOW_ONE = 1 - 1e-9  # a sum of weights may round to just under one
 
 
 def response_limits(
@@ -27,10 +31,10 @@ def response_limits(
         return np.array(Mixture(predictor.laws.plus(noise), predictor.weights).limits(alpha))
 
     # Nodes at evenly spaced normal scores of η, through a few of its exact quantiles.
-    reach = max(4.0, 1.5 - special.ndtri(alpha / 2))
-    anchors = np.linspace(-reach, reach, 13)
+    reach = max(_LEAST_REACH, _BEYOND_LIMIT - special.ndtri(alpha / 2))
+    anchors = np.linspace(-reach, reach, _ANCHORS)
     quantiles = predictor.quantile(np.tile(anchors, n), np.repeat(np.arange(n), len(anchors)))
-    scores = np.linspace(-reach, reach, int(np.clip(_CELLS // n, 129, 2049)))
+    scores = np.linspace(-reach, reach, int(np.clip(_CELLS // n, _LEAST_NODES, _MOST_NODES)))
     shares = special.softmax(-0.5 * scores**2)
     limits, step = np.empty((2, n)), _CELLS // len(scores)
     for rows in np.split(np.arange(n), range(step, n, step)):
@@ -51,5 +55,5 @@ def _draws_at(predictor: Mixture, rows: Array, scores: Array) -> Array:
     # With each row's running weight raised by its number, one search serves all rows.
     lift = np.arange(len(rows))[:, None]
     below = np.cumsum(predictor.weights[order], axis=1) + 2 * lift
-    places = np.searchsorted(below.ravel(), special.ndtr(scores) * (1 - 1e-9) + 2 * lift)
+    places = np.searchsorted(below.ravel(), special.ndtr(scores) * _BELOW_ONE + 2 * lift)
     return np.asarray(order.ravel()[places])

@@ -4,7 +4,7 @@ As one effect's σ grows, each level that pins its effect down costs the likelih
 each coefficient that the effects could stand in for gives one back when it is integrated out. So
 the tail is σ^−(levels − coefficients). Against dσ/σ (C1) that needs one level to spare, or k for k
 correlated effects, as in an inverse Wishart. Against dσ (C2) it needs two. The v of a gamma or beta
-effect spreads as σ², so one is enough for it, and an inverse-gamma effect's does not spread at all.
+effect has scale σ², so one is enough for it, and an inverse-gamma effect's scale is bounded.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from hglm.likelihood.problem import Problem
 from hglm.numerics.stacks import Groups
 
 _ROUNDING = 1e-9  # of the share of a coefficient that an effect reproduces
+_MEANS = np.array([0.4, 0.6])  # valid under every link, so they show whether it rises
 
 
 @dataclass(frozen=True)
@@ -92,10 +93,8 @@ def check_tails(problem: Problem, posterior: Posterior[DesignPosterior], method:
 def _effect_bounds(index: int, column: int, posterior: DesignPosterior) -> Bounds:
     """Measure how one column of one grouping is bounded by the rows."""
     grouping, columns = posterior.design.groupings[index], posterior.rows().columns
-    levels, values = (
-        Groups(grouping.codes, len(grouping.levels)),
-        grouping.columns.values[:, column],
-    )
+    levels = Groups(grouping.codes, len(grouping.levels))
+    values = grouping.columns.values[:, column]
     if grouping.predictor:  # which stands in for no coefficient of the mean
         columns = 0 * columns
     sides = _sides(posterior.family, posterior.design.response) * (not grouping.predictor)
@@ -113,6 +112,6 @@ def _sides(family: Response, y: Array) -> Array:
     # A link that reaches an end of the range at a finite η stops the effect there.
     ends = np.isinf(family.link.domain(low, high))
     with np.errstate(all="ignore"):
-        rises = family.link.link(np.array([0.6])) > family.link.link(np.array([0.4]))
+        rises = family.link.link(_MEANS[1:]) > family.link.link(_MEANS[:1])
     is_open = ends if rises[0] else ends[::-1]
     return np.asarray(1.0 * ((y >= high) & is_open[1]) - ((y <= low) & is_open[0]))

@@ -14,7 +14,7 @@ class AdjustedLikelihood(Objective):
 
     def __init__(self, likelihood: Likelihood, theta: Array) -> None:
         self._likelihood, self._theta = likelihood, theta
-        self.slack = likelihood.profile(theta, reml=True).slack
+        self.noise = likelihood.profile(theta, reml=True).noise
 
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
         p, (value, slope) = self._likelihood.n_coefficients, self._likelihood.evaluate(theta)

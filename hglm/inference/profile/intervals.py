@@ -14,22 +14,24 @@ from hglm.families.quantiles import mixture_quantile
 from hglm.inference.profile.density import Densities
 from hglm.inference.profile.limits import profile_limits
 from hglm.inference.profile.natural import NaturalCoordinates
-from hglm.inference.profile.paths import follow, reach
+from hglm.inference.profile.paths import profile_points, trace_profiles
 from hglm.inference.profile.shared import SharedProfiles
 from hglm.inference.protocol import Fit
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.posterior import LocalPosterior, Pin
 from hglm.likelihood.targets import Targets
-from hglm.numerics.chains import Spring, Stretched
+from hglm.numerics.penalty import Penalised, PenalisedObjective
 
 _EXACT_WORK = 400_000  # targets × rows, up to which each target has its own search: a few seconds
 _ONE_POINT = 8  # times as many can still have one exact point on each side
 _LEAST_EXACT = 2  # so few targets cost no more than sharing does
-_USUAL = np.array([[-2.0, 2.0]])  # the depths of 95% limits, roughly
+_USUAL = np.array([[-2.0, 2.0]])  # the signed roots of 95% limits, roughly
 _CHECKED = 4  # shared profiles that are compared with their own search
 _SHARED_AIM = 0.03  # of a limit's distance from the estimate
 _MARGIN = 1.5  # profiles that are not checked may be so much worse than those that are
-_HEAVY_DEPTH = 3.0  # of a 95% limit: 2.0 for a normal profile, 2.6 for t₂ and 3.2 for a Cauchy
+_HEAVY_ROOT = 3.0  # of a 95% limit: 2.0 for a normal profile, 2.6 for t₂ and 3.2 for a Cauchy
+_POINTS_PER_PATH = 5  # a whole side of a profile costs about so many single points
+_NODES, _NODES_BEYOND = 161, 2.5  # normal scores of η to mix over, and how far past the limit's
 
 
 class ProfileIntervals:
@@ -63,7 +65,7 @@ class ProfileIntervals:
         assert rows.var_weights is not None
         densities, places = self._densities(posterior, rows)
         parameters = posterior.parameters_at(rows, posterior.theta[:, None])
-        scores = np.linspace(-1, 1, 161) * (2.5 - special.ndtri(alpha / 2))
+        scores = np.linspace(-1, 1, _NODES) * (_NODES_BEYOND - special.ndtri(alpha / 2))
         with np.errstate(all="ignore"):
             eta, shares = densities.at_scores(scores)[places], special.softmax(-0.5 * scores**2)
             given = posterior.family, eta, parameters, shares, rows.var_weights
@@ -103,58 +105,53 @@ class _TargetProfiles:
     def compute(self, targets: Any) -> Densities:
         fit, affordable = self._fit, _EXACT_WORK / self._fit.profile_work
         if targets.size <= max(affordable, _LEAST_EXACT):
-            return follow(self._peak, *self._pinned(targets))
+            return trace_profiles(self._peak, *self._pinned(targets))
         p = fit.parameters.n_coefficients
         densities = SharedProfiles(fit.objective, self._posterior, self._peak, p).densities(targets)
         if targets.size <= _ONE_POINT * affordable:
-            corrected = densities.through(*self._reach(targets, densities))
-            self._check_corrected(targets, densities, corrected, 2 + 2 * (affordable > 2))
+            count = _CHECKED if affordable > _LEAST_EXACT else _LEAST_EXACT
+            corrected = densities.through(*self._exact_points(targets, densities))
+            self._check_corrected(targets, densities, corrected, count)
             return corrected
-        self._check(targets, densities, int(np.clip(5 * affordable, 1, _CHECKED)))
+        self._check(targets, densities, int(np.clip(_POINTS_PER_PATH * affordable, 1, _CHECKED)))
         return densities
 
-    def _pinned(self, targets: Any) -> tuple[Spring, Array, Array, Array]:
-        """Give the spring, and each target's estimate, slopes in θ and rough error given θ."""
+    def _pinned(self, targets: Any) -> tuple[PenalisedObjective, Array, Array, Array]:
+        """Give the penalised h, and each target's estimate, slopes in θ and error given θ."""
         posterior, peak = self._posterior, self._peak
         centre = posterior.modes(targets) + posterior.unseen_peak(targets)[0]
         near = posterior.at(peak.off_saddles(peak.theta[:, None])[:, 0])
         variance = near.variances(targets) + sum(sigma**2 for _, sigma in near.unseen(targets))
         slopes = posterior.slopes(targets).T
-        return (
-            partial(self._stretch, posterior.pin(targets), slopes),
-            centre,
-            slopes,
-            np.sqrt(variance),
-        )
+        objective = partial(self._penalised, posterior.pin(targets), slopes)
+        return objective, centre, slopes, np.sqrt(variance)
 
-    def _stretch(
-        self, pin: Pin, slopes: Array, theta: Array, chains: Array, aim: Array, slack: Array
-    ) -> Stretched:
-        rows = chains % slopes.shape[1]
-        change, slope, reached, variance = pin(theta, rows, aim, slack)
+    def _penalised(
+        self, pin: Pin, slopes: Array, theta: Array, searches: Array, aim: Array, width: Array
+    ) -> Penalised:
+        rows = searches % slopes.shape[1]
+        change, slope, reached, variance = pin(theta, rows, aim, width)
         value, score = self._fit.objective.evaluate(theta)
         value, score = value + change, score + slope
         is_valid = np.isfinite(value) & np.isfinite(score).all(axis=0)
-        stiffness = slopes[:, rows] / np.sqrt(variance)
-        return Stretched(np.where(is_valid, value, -np.inf), score, reached, stiffness)
+        penalty_root = slopes[:, rows] / np.sqrt(variance)
+        return Penalised(np.where(is_valid, value, -np.inf), score, reached, penalty_root)
 
-    def _reach(self, targets: Any, densities: Densities) -> tuple[Array, Array, Array]:
+    def _exact_points(self, targets: Any, densities: Densities) -> tuple[Array, Array, Array]:
         """Find exact points of the profiles, near where the limits will be."""
-        return reach(self._peak, *self._pinned(targets), densities.at_depths(_USUAL))
+        return profile_points(self._peak, *self._pinned(targets), densities.at_signed_roots(_USUAL))
 
     def _check(self, targets: Any, densities: Densities, count: int) -> None:
         """Compare some shared profiles, those most at risk first, with their own searches."""
-        ends, centre = densities.at_depths(_USUAL), densities.centre
-        widths, passed_on = (
-            np.ptp(ends, axis=1),
-            self._fit.wald.propagate(self._posterior.slopes(targets)),
-        )
-        # How much each leans on θ, which is what is shared
-        leaning = passed_on / np.where(widths > 0, widths**2, np.inf)
-        rows = np.unique([x.argmax() for x in (leaning, -centre, centre, widths)[:count]])
+        ends, centre = densities.at_signed_roots(_USUAL), densities.centre
+        widths = np.ptp(ends, axis=1)
+        passed_on = self._fit.wald.propagate(self._posterior.slopes(targets))
+        # How much each depends on θ, which is what is shared
+        dependence = passed_on / np.where(widths > 0, widths**2, np.inf)
+        rows = np.unique([x.argmax() for x in (dependence, -centre, centre, widths)[:count]])
         chosen = Densities(densities.values[rows])
-        depths, exact, _ = self._reach(targets.subset(rows), chosen)
-        _report(targets.size, _errors(chosen.at_depths(depths), exact, chosen.centre))
+        signed_roots, exact, _ = self._exact_points(targets.subset(rows), chosen)
+        _report(targets.size, _errors(chosen.at_signed_roots(signed_roots), exact, chosen.centre))
 
     def _check_corrected(
         self, targets: Any, shared: Densities, corrected: Densities, count: int
@@ -163,10 +160,10 @@ class _TargetProfiles:
         ends, centre = corrected.at_scores(_USUAL[0]), corrected.centre
         risks = [
             _errors(other, ends, centre)
-            for other in (shared.at_scores(_USUAL[0]), corrected.at_depths(_USUAL))
+            for other in (shared.at_scores(_USUAL[0]), corrected.at_signed_roots(_USUAL))
         ]
         rows = np.unique([risk.argmax() for risk in (*risks, -centre, centre)[:count]])
-        exact = follow(self._peak, *self._pinned(targets.subset(rows))).at_scores(_USUAL[0])
+        exact = trace_profiles(self._peak, *self._pinned(targets.subset(rows))).at_scores(_USUAL[0])
         _report(targets.size, _errors(ends[rows], exact, centre[rows]))
 
 
@@ -189,8 +186,8 @@ def _report(size: int, errors: Array) -> None:
 def _check_tails(densities: Densities) -> None:
     """Warn where the mass lies so far out that the limits hang on absurd values of θ."""
     ends = densities.at_scores(_USUAL[0])
-    deep = densities.at_depths(np.array([[-_HEAVY_DEPTH, _HEAVY_DEPTH]]))
-    if np.any((ends[:, 0] < deep[:, 0]) | (ends[:, 1] > deep[:, 1])):
+    far = densities.at_signed_roots(np.array([[-_HEAVY_ROOT, _HEAVY_ROOT]]))
+    if np.any((ends[:, 0] < far[:, 0]) | (ends[:, 1] > far[:, 1])):
         warn(
             "Some profile h-likelihoods have very heavy tails, as when few groups bound a "
             "variance. Their limits rest on parameters far from the estimates and are unstable, "

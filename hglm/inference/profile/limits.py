@@ -10,14 +10,17 @@ from scipy import special
 
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
-from hglm.numerics.chains import Chains, Peak, Stretched
 from hglm.numerics.optimize import Objective
+from hglm.numerics.penalty import RELATIVE_WIDTH, Peak, Penalised, PenaltyMethod
 
-Coordinate = Callable[[Array, Array], tuple[Array, Array]]  # g and ∇g, of θ and the chains
+Coordinate = Callable[[Array, Array], tuple[Array, Array]]  # g and ∇g, of θ and the searches
 
 _MOST_ROUNDS = 40
-_NEAR = 0.01  # in depth; one Newton step from here is good to about its square
+_NEAR = 0.01  # in the root deviance; one Newton step from here is good to about its square
 _FAR = 1e4  # standard errors, past which a limit counts as infinite
+_TOLERANCE = 1e-7  # of the gain of a step in θ, which is the error of the deviance
+_LEVEL_FROM, _LEVEL_FALL = 20, 1e-3  # level: so many errors out, as far again costs ℓ this little
+_LEAST_RATE = 1e-3  # of g's mean rate so far, so that no penalty has a width of zero
 
 
 def profile_limits(
@@ -28,86 +31,105 @@ def profile_limits(
     alpha: float,
     names: Sequence[str],
 ) -> tuple[Array, Array]:
-    """Raise each chain's g until the likelihood ratio test rejects it at level alpha.
+    """Raise each search's g until the likelihood ratio test rejects it at level alpha.
 
-    A lower limit is the upper limit of −g. The result is infinite for a chain that passes its
+    A lower limit is the upper limit of −g. The result is infinite for a search that passes its
     edge first, or whose profile levels out, and NaN for one that cannot be followed. The
     second result is θ at each limit.
     """
-    depth, count = -special.ndtri(alpha / 2), len(edges)
-    chains = Chains(peak, partial(_stretch, objective, coordinate), count, 1e-7)
+    critical, count = -special.ndtri(alpha / 2), len(edges)
+    solver = PenaltyMethod(peak, partial(_penalised, objective, coordinate), count, _TOLERANCE)
     going, limits = np.arange(count), np.full(count, np.nan)
     with np.errstate(all="ignore"):
-        origin = coordinate(chains.theta, going)[0]
-        slopes = peak.root.T @ coordinate(peak.off_saddles(chains.theta), going)[1]
+        origin = coordinate(solver.theta, going)[0]
+        slopes = peak.root.T @ coordinate(peak.off_saddles(solver.theta), going)[1]
         error = np.linalg.norm(slopes, axis=0)
         inside, outside = origin.copy(), np.full(count, np.inf)  # they bracket the limit
-        wanted, slacks, tensions = origin + depth * error, 0.2 * error, depth / error
+        wanted, widths, multipliers = (
+            origin + critical * error,
+            RELATIVE_WIDTH * error,
+            critical / error,
+        )
         limits[origin >= edges] = np.inf
         going = going[origin < edges]
         for _ in range(_MOST_ROUNDS):
             if not going.size:
                 break
-            slack = slacks[going]
-            aim = wanted[going] + slack**2 * tensions[going]
-            start = _start(peak, coordinate, chains.theta[:, going], going, edges[going])
-            rest = chains.pull(going, aim, slack, start)
-            g, is_short = rest.reached, rest.depth < depth
+            # 1. Find a point of each profile near the wanted g, and narrow the bracket.
+            width = widths[going]
+            aim = wanted[going] + width**2 * multipliers[going]
+            start = _start(peak, coordinate, solver.theta[:, going], going, edges[going])
+            point = solver.solve(going, aim, width, start)
+            g, is_short = point.reached, point.root_deviance < critical
             inside[going] = np.where(is_short, np.fmax(inside[going], g), inside[going])
             outside[going] = np.where(is_short, outside[going], np.fmin(outside[going], g))
 
+            # 2. Stop at a limit, or where there can be none.
             distance = np.abs(g - origin[going])
-            is_sloped = (rest.tension > 0) & (rest.depth > _NEAR)
-            rate = np.where(is_sloped, rest.depth / rest.tension, np.inf)  # dg/d(depth)
-            newton = g + (depth - rest.depth) * rate
-            is_found = (np.abs(rest.depth - depth) < _NEAR) & np.isfinite(rate) & rest.converged
-            is_level = (distance > 20 * error[going]) & (rest.tension * distance < 1e-3)
+            is_sloped = (point.multiplier > 0) & (point.root_deviance > _NEAR)
+            rate = np.where(
+                is_sloped, point.root_deviance / point.multiplier, np.inf
+            )  # dg/d(root deviance)
+            newton = g + (critical - point.root_deviance) * rate
+            is_found = (
+                (np.abs(point.root_deviance - critical) < _NEAR)
+                & np.isfinite(rate)
+                & point.converged
+            )
+            is_level = distance > _LEVEL_FROM * error[going]
+            is_level &= point.multiplier * distance < _LEVEL_FALL
             is_past = (g >= edges[going]) | (distance > _FAR * error[going])
             is_open = is_short & np.isinf(outside[going]) & (is_level | is_past) & ~is_found
             limits[going] = np.where(is_found, newton, np.where(is_open, np.inf, np.nan))
 
+            # 3. Go on by Newton's method, or else bisect or extend the bracket.
             low, high = inside[going], outside[going]
             stride = 2 * np.maximum(distance, error[going])
             furthest = np.minimum(low + stride, edges[going] + error[going])
             fallback = np.where(np.isinf(high), furthest, 0.5 * (low + high))
             is_usable = (newton > low) & (newton < np.where(np.isinf(high), furthest, high))
             wanted[going] = np.where(is_usable, newton, fallback)
-            span = np.abs(wanted[going] - origin[going]) / depth
-            rate = np.fmax(rate, 1e-3 * span)
-            slacks[going], tensions[going] = 0.2 * np.minimum(rate, 2 * span), depth / rate
+            span = np.abs(wanted[going] - origin[going]) / critical
+            rate = np.fmax(rate, _LEAST_RATE * span)
+            widths[going], multipliers[going] = (
+                RELATIVE_WIDTH * np.minimum(rate, 2 * span),
+                critical / rate,
+            )
             going = going[~is_found & ~is_open]
     if going.size:
-        lost = ", ".join(dict.fromkeys(names[chain] for chain in going.tolist()))
+        lost = ", ".join(dict.fromkeys(names[search] for search in going.tolist()))
         warn(
             f"The profile likelihood of {lost} could not be followed to its limit, which is NaN. "
             "It may end where a mean leaves its range. Try another method of interval.",
             ApproximationWarning,
         )
-    return limits, chains.theta
+    return limits, solver.theta
 
 
-def _stretch(
+def _penalised(
     objective: Objective,
     coordinate: Coordinate,
     theta: Array,
-    chains: Array,
+    searches: Array,
     aim: Array,
-    slack: Array,
-) -> Stretched:
-    (value, score), (g, slope) = objective.evaluate(theta), coordinate(theta, chains)
-    stretch = (aim - g) / slack
-    value, score = value - 0.5 * stretch**2, score + stretch * slope / slack
+    width: Array,
+) -> Penalised:
+    (value, score), (g, slope) = objective.evaluate(theta), coordinate(theta, searches)
+    violation = (aim - g) / width
+    value, score = value - 0.5 * violation**2, score + violation * slope / width
     is_valid = np.isfinite(value) & np.isfinite(score).all(axis=0)
-    return Stretched(np.where(is_valid, value, -np.inf), score, g, slope / slack)
+    return Penalised(np.where(is_valid, value, -np.inf), score, g, slope / width)
 
 
-def _start(peak: Peak, coordinate: Coordinate, theta: Array, chains: Array, edges: Array) -> Array:
+def _start(
+    peak: Peak, coordinate: Coordinate, theta: Array, searches: Array, edges: Array
+) -> Array:
     """Leave saddles in the direction that raises g, but never retreat from an edge."""
     moved = peak.off_saddles(theta)
     for place in np.flatnonzero((moved != theta).any(axis=1)):
         flipped = moved.copy()
         flipped[place] *= np.where(moved[place] == theta[place], 1, -1)
-        is_better = coordinate(flipped, chains)[0] > coordinate(moved, chains)[0]
+        is_better = coordinate(flipped, searches)[0] > coordinate(moved, searches)[0]
         moved = np.where(is_better, flipped, moved)
-    retreat = coordinate(theta, chains)[0] - coordinate(moved, chains)[0]
+    retreat = coordinate(theta, searches)[0] - coordinate(moved, searches)[0]
     return np.where(np.isfinite(edges) & (retreat > 1), theta, moved)

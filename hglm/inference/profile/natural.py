@@ -6,56 +6,54 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.design.parameters import Parameters
-from hglm.numerics.chains import Peak
+from hglm.numerics.penalty import Peak
 
-_VANISHED = 1e-5  # of a variance's cushion; less than this counts as zero
+_VANISHED = 1e-5  # of a variance's offset; less than this counts as zero
+_OFFSET = 0.1  # of a variance's standard error: too little to bend the logarithm elsewhere
 
 
 class NaturalCoordinates:
-    """Two chains for each value: first those for the lower limits, then those for the upper.
+    """Two searches for each value: first those for the lower limits, then those for the upper.
 
     A variance goes down by its logarithm and up by its square root, and a transformed value
-    moves by its working value. A cushion, of a tenth of its error, keeps the logarithm smooth at
-    zero.
+    moves by its working value. An offset keeps the logarithm smooth at zero.
     """
 
     def __init__(self, parameters: Parameters, peak: Peak) -> None:
         self._parameters, size = parameters, parameters.size
         self._places, self._signs = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
         is_positive = np.array([label.is_variance for label in parameters.labels] * 2)
-        self._is_log, self._is_root = (
-            is_positive & (self._signs < 0),
-            is_positive & (self._signs > 0),
-        )
+        self._is_log = is_positive & (self._signs < 0)
+        self._is_root = is_positive & (self._signs > 0)
         self._is_transformed = np.array([label.is_transformed for label in parameters.labels] * 2)
         self.names = parameters.names * 2
         jacobian = parameters.jacobian(peak.off_saddles(peak.theta[:, None])[:, 0])
-        self._cushions = np.tile(0.1 * np.linalg.norm(jacobian @ peak.root, axis=1), 2)
+        self._offsets = np.tile(_OFFSET * np.linalg.norm(jacobian @ peak.root, axis=1), 2)
         with np.errstate(divide="ignore"):
-            zeros = -np.log(self._cushions * (1 + _VANISHED))
+            zeros = -np.log(self._offsets * (1 + _VANISHED))
         ends = self._signs * parameters.ends.ravel()
         self.edges = np.select([self._is_log, self._is_transformed], [zeros, ends], np.inf)
 
-    def __call__(self, theta: Array, chains: Array) -> tuple[Array, Array]:
-        (size, count), places = theta.shape, self._places[chains]
+    def __call__(self, theta: Array, searches: Array) -> tuple[Array, Array]:
+        (size, count), places = theta.shape, self._places[searches]
         value = self._parameters.natural(theta)[places, np.arange(count)]
         slope = self._parameters.jacobian(theta)[places, :, np.arange(count)].T
-        cases = [self._is_log[chains], self._is_root[chains], self._is_transformed[chains]]
-        root, cushioned = np.sqrt(value), value + self._cushions[chains]
-        g = np.select(cases, [np.log(cushioned), root, theta[places, np.arange(count)]], value)
+        cases = [self._is_log[searches], self._is_root[searches], self._is_transformed[searches]]
+        root, shifted = np.sqrt(value), value + self._offsets[searches]
+        g = np.select(cases, [np.log(shifted), root, theta[places, np.arange(count)]], value)
         slope = np.select(
-            cases, [slope / cushioned, slope / (2 * root), np.eye(size)[:, places]], slope
+            cases, [slope / shifted, slope / (2 * root), np.eye(size)[:, places]], slope
         )
-        return self._signs[chains] * g, self._signs[chains] * slope
+        return self._signs[searches] * g, self._signs[searches] * slope
 
     def limits(self, reached: Array) -> tuple[Array, Array]:
-        """Turn each chain's g into a natural value."""
+        """Turn each search's g into a natural value."""
         g = self._signs * reached
         with np.errstate(all="ignore"):
             mapped = self._parameters.natural(
                 np.where(self._is_transformed, g, 0).reshape(2, -1).T
             ).T.ravel()
-            variance = np.maximum(np.exp(g) - self._cushions, 0)
+            variance = np.maximum(np.exp(g) - self._offsets, 0)
             values = np.select(
                 [self._is_log, self._is_root, self._is_transformed], [variance, g**2, mapped], g
             )

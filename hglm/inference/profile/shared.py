@@ -15,22 +15,24 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from hglm._support.typing import Array
-from hglm.inference.profile.density import DEPTHS, Densities, interpolate
+from hglm.inference.profile.density import LARGEST_ROOT, ROOT_GRID, Densities, interpolate
 from hglm.likelihood.posterior import LocalPosterior
-from hglm.numerics.chains import Peak
 from hglm.numerics.optimize import Objective
+from hglm.numerics.penalty import Peak
 from hglm.numerics.stacks import positive_cholesky
 
 _STOPS = (1.0, 2.4, 4.5, 8.0, 14.0, 24.0)  # standard errors along an axis
-_LEVELS = np.array([0, 0.4, 1.0, 1.6, 2.2, 3.0, 4.0, 5.5, 8.0])  # depths that are computed
+_LEVELS = np.array([0, 0.4, 1.0, 1.6, 2.2, 3.0, 4.0, 5.5, 8.0])  # root deviances that are computed
 _OFFSETS = np.array([0.7, 1.5, 2.4, 3.6, 6.0, 12.0])  # conditional standard deviations
+_FOLLOWED_TO = 4  # the root deviance past which an axis adds no mass that matters
+_FINE_POINTS, _FINE_CORE = 61, 0.25  # a sinh grid between the stops, densest within this of θ̂
 
 
 @dataclass(frozen=True)
 class _Stop:
     """The targets at one value of the dispersions."""
 
-    depth: float
+    root_deviance: float
     mean: Array
     variance: Array  # given the dispersions, with that of the coefficients
 
@@ -43,16 +45,16 @@ class SharedProfiles:
 
     def densities(self, targets: Any) -> Densities:
         with np.errstate(all="ignore"):
-            home = self._stop(targets, self._peak.theta)
-            base = _LEVELS * np.sqrt(home.variance)[:, None]
+            at_peak = self._stop(targets, self._peak.theta)
+            base = _LEVELS * np.sqrt(at_peak.variance)[:, None]
             squares = np.stack([base**2, base**2])
             for axis in self._axes():
-                squares += np.maximum(self._sweep(targets, axis, home) ** 2 - base**2, 0)
+                squares += np.maximum(self._sweep(targets, axis, at_peak) ** 2 - base**2, 0)
             distances = np.sqrt(squares)
-            for deviation, depths in self._posterior.departures(targets, _OFFSETS):
-                distances += _skewness(np.sqrt(squares), deviation, depths)
-        below, above = PchipInterpolator(_LEVELS, np.maximum(distances, 0), axis=2)(DEPTHS)
-        return Densities.around(home.mean, below, above)
+            for deviation, roots in self._posterior.departures(targets, _OFFSETS):
+                distances += _skewness(np.sqrt(squares), deviation, roots)
+        below, above = PchipInterpolator(_LEVELS, np.maximum(distances, 0), axis=2)(ROOT_GRID)
+        return Densities.around(at_peak.mean, below, above)
 
     def _axes(self) -> list[Array]:
         """Give steps of one standard error in the dispersions, with the coefficients following."""
@@ -74,43 +76,46 @@ class SharedProfiles:
         fall = 2 * (self._peak.value - value[0]) - step @ step
         return _Stop(float(np.sqrt(np.maximum(fall, 0))), mean, np.maximum(variance, 0))
 
-    def _sweep(self, targets: Any, axis: Array, home: _Stop) -> Array:
+    def _sweep(self, targets: Any, axis: Array, at_peak: _Stop) -> Array:
         """Give how far each target reaches, as (side, n, level), while θ keeps to one axis."""
-        stops = {0.0: _Stop(0.0, home.mean, home.variance)}
+        stops = {0.0: _Stop(0.0, at_peak.mean, at_peak.variance)}
         for sign in (-1, 1):
             for place in _STOPS:
                 stop = self._stop(targets, self._peak.theta + sign * place * axis)
-                if not np.isfinite(stop.depth + stop.mean.sum() + stop.variance.sum()):
+                if not np.isfinite(stop.root_deviance + stop.mean.sum() + stop.variance.sum()):
                     break
-                stops[sign * place] = _Stop(sign * stop.depth, stop.mean, stop.variance)
-                if stop.depth > 4:
+                stops[sign * place] = _Stop(sign * stop.root_deviance, stop.mean, stop.variance)
+                if stop.root_deviance > _FOLLOWED_TO:
                     break
         places = sorted(stops)
-        reach = np.zeros((2, len(home.mean), len(_LEVELS)))
+        reach = np.zeros((2, len(at_peak.mean), len(_LEVELS)))
         if len(places) == 1:
             return reach
-        fine = np.sinh(np.linspace(np.arcsinh(4 * places[0]), np.arcsinh(4 * places[-1]), 61)) / 4
-        depths, means, variances = (
+        first, last = np.arcsinh(np.array([places[0], places[-1]]) / _FINE_CORE)
+        fine = _FINE_CORE * np.sinh(np.linspace(first, last, _FINE_POINTS))
+        roots, means, variances = (
             PchipInterpolator(places, [getattr(stops[place], name) for place in places])(fine)
-            for name in ("depth", "mean", "variance")
+            for name in ("root_deviance", "mean", "variance")
         )
-        shifts, deviations = means - home.mean, np.sqrt(np.maximum(variances, 0))
+        shifts, deviations = means - at_peak.mean, np.sqrt(np.maximum(variances, 0))
         for index, level in enumerate(_LEVELS):
-            near = np.abs(depths) < level
-            widths = np.sqrt(level**2 - depths[near, None] ** 2) * deviations[near]
+            near = np.abs(roots) < level
+            widths = np.sqrt(level**2 - roots[near, None] ** 2) * deviations[near]
             for side, sign in enumerate((-1, 1)):
                 reach[side, :, index] = (widths + sign * shifts[near]).max(axis=0, initial=0)
         return reach
 
 
-def _skewness(distances: Array, deviation: Array, depths: Array) -> Array:
+def _skewness(distances: Array, deviation: Array, roots: Array) -> Array:
     """Give what one part of the targets adds by not being normal.
 
-    `depths` (side, n, offset) says how far ℓe falls when that part is so many `deviation` out.
+    `roots` (side, n, offset) says how far ℓe falls when that part is so many `deviation` out.
     """
-    share = np.nan_to_num(_LEVELS**2 * deviation[:, None] / distances, posinf=0)  # of the depth
-    depths = np.maximum.accumulate(np.nan_to_num(depths, nan=50, posinf=50), axis=2)
-    stretch = np.nan_to_num(_OFFSETS / depths, posinf=1)
-    depths, stretch = (np.insert(x, 0, first, axis=2) for x, first in ((depths, 0), (stretch, 1)))
-    stretches = np.stack([interpolate(*side) for side in zip(share, depths, stretch, strict=True)])
+    share = np.nan_to_num(_LEVELS**2 * deviation[:, None] / distances, posinf=0)  # of the root
+    roots = np.maximum.accumulate(
+        np.nan_to_num(roots, nan=LARGEST_ROOT, posinf=LARGEST_ROOT), axis=2
+    )
+    stretch = np.nan_to_num(_OFFSETS / roots, posinf=1)
+    roots, stretch = (np.insert(x, 0, first, axis=2) for x, first in ((roots, 0), (stretch, 1)))
+    stretches = np.stack([interpolate(*side) for side in zip(share, roots, stretch, strict=True)])
     return np.asarray(deviation[:, None] * share * (stretches - 1))

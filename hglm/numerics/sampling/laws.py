@@ -15,11 +15,16 @@ from scipy import special
 
 from hglm._support.typing import Array
 
-_CORE, _REACH, _COUNT = 1.5, 3.0, 21
-_TURNS = np.linspace(-_REACH, _REACH, _COUNT)
-KNOTS: Array = _CORE * np.sinh(_TURNS)  # close together near the mode, and far into the tails
-_GAPS = np.diff(KNOTS)
+_CORE, _REACH, _COUNT = 1.5, 3.0, 21  # knots 0.45 apart at the mode, and out to ±15
+_GRID = np.linspace(-_REACH, _REACH, _COUNT)
+KNOTS: Array = _CORE * np.sinh(_GRID)  # close together near the mode, and far into the tails
+_SPACINGS = np.diff(KNOTS)
 _NEGLIGIBLE = -60.0  # log density
+_LEAST_SLOPE, _LEAST_DECAY = 0.02, 0.05  # of the scores and of the log density: tails must end
+_STEEPNESS, _SECOND_ORDER = 1 / 5, 3 / 5  # from the series for the integral of exp(a parabola)
+_MOST_BULGE = 0.3  # beyond this that series fails
+_LEAST_RISE, _LEAST_SCALE = 1e-6, 1e-100  # avoid 0/0 on a level stretch, and at a point mass
+_LEAST_VARIANCE = 1e-4  # of a density that is too narrow for the knots to resolve
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,10 @@ class Table:
     @cached_property
     def _slopes(self) -> Array:
         """Slopes of parabolas through three knots, limited so that the cubics keep rising."""
-        gaps = _GAPS.astype(np.float32)[:, None, None]
-        secants = np.diff(self.scores, axis=0) / gaps
+        spacings = _SPACINGS.astype(np.float32)[:, None, None]
+        secants = np.diff(self.scores, axis=0) / spacings
         left, right = secants[:-1], secants[1:]
-        inner = left + (right - left) * (gaps[:-1] / (gaps[:-1] + gaps[1:]))
+        inner = left + (right - left) * (spacings[:-1] / (spacings[:-1] + spacings[1:]))
         np.minimum(inner, 3 * np.minimum(left, right), out=inner)
         return np.concatenate([secants[:1], inner, secants[-1:]])
 
@@ -45,17 +50,17 @@ class Table:
         unit, (_, n, batch) = self.unit[rows], self.scores.shape
         e = (x - self.origin[rows]) / unit
         inside = np.clip(e, KNOTS[0], KNOTS[-1])
-        turn = (np.arcsinh(inside / _CORE) + _REACH) / (_TURNS[1] - _TURNS[0])
-        knot = np.clip(turn.astype(np.intp), 0, _COUNT - 2)
+        position = (np.arcsinh(inside / _CORE) + _REACH) / (_GRID[1] - _GRID[0])
+        knot = np.clip(position.astype(np.intp), 0, _COUNT - 2)
         place = (knot * n + rows[:, None]) * batch + np.arange(batch)
         low, high = self.scores.take(place), self.scores.take(place + n * batch)
         first, last = self._slopes.take(place), self._slopes.take(place + n * batch)
-        gap, step = _GAPS[knot], inside - KNOTS[knot]
-        t, secant = step / gap, (high - low) / gap
+        spacing, step = _SPACINGS[knot], inside - KNOTS[knot]
+        t, secant = step / spacing, (high - low) / spacing
         square, cube = 3 * secant - 2 * first - last, first + last - 2 * secant
         slope = first + t * (2 * square + 3 * t * cube)
         value = low + step * (first + t * (square + t * cube))
-        return value + (e - inside) * np.maximum(slope, 0.02), slope / unit
+        return value + (e - inside) * np.maximum(slope, _LEAST_SLOPE), slope / unit
 
 
 @dataclass(frozen=True)
@@ -70,19 +75,26 @@ class Laws:
     def from_log_density(cls, log_density: Array) -> Laws:
         """Integrate log densities that are known, up to a constant, at the knots."""
         log_density = np.fmax(log_density - np.fmax.reduce(log_density), _NEGLIGIBLE)
-        log_density, gaps = log_density.astype(np.float32), _GAPS.astype(np.float32)[:, None, None]
+        log_density, spacings = (
+            log_density.astype(np.float32),
+            _SPACINGS.astype(np.float32)[:, None, None],
+        )
         density = np.exp(log_density)
         rises = np.diff(log_density, axis=0)
-        secants = rises / gaps
+        secants = rises / spacings
         # Between knots: the integral of the chord's exponential, raised for the bulge above it.
-        bends = np.diff(secants, axis=0) / (gaps[:-1] + gaps[1:])
-        bends = np.concatenate([2 * bends[:1], bends[:-1] + bends[1:], 2 * bends[-1:]])
-        bulge = np.clip(-bends * gaps**2 / (12 + 0.2 * rises**2), -0.3, 0.3)
-        falls = -np.maximum(np.abs(rises), 1e-6)
+        curvatures = np.diff(secants, axis=0) / (spacings[:-1] + spacings[1:])
+        curvatures = np.concatenate(
+            [2 * curvatures[:1], curvatures[:-1] + curvatures[1:], 2 * curvatures[-1:]]
+        )
+        bulge = -curvatures * spacings**2 / (12 + rises**2 * _STEEPNESS)
+        bulge = np.clip(bulge, -_MOST_BULGE, _MOST_BULGE)
+        falls = -np.maximum(np.abs(rises), _LEAST_RISE)
         chords = np.maximum(density[1:], density[:-1]) * np.expm1(falls) / falls
-        masses = gaps * chords * (1 + bulge * (1 + 0.6 * bulge))
-        before = density[:1] / np.maximum(secants[:1], 0.05)
-        after = density[-1:] / np.maximum(-secants[-1:], 0.05)
+        masses = spacings * chords * (1 + bulge * (1 + _SECOND_ORDER * bulge))
+        # Beyond the knots: exponential tails.
+        before = density[:1] / np.maximum(secants[:1], _LEAST_DECAY)
+        after = density[-1:] / np.maximum(-secants[-1:], _LEAST_DECAY)
         below, above = np.concatenate([before, masses]), np.concatenate([masses, after])
         for knot in range(1, _COUNT):  # far quicker than cumsum along a first axis
             below[knot] += below[knot - 1]
@@ -90,9 +102,9 @@ class Laws:
         tails = special.ndtri(np.minimum(below, above) / (below + above))
         scores = np.copysign(tails, below - above)
 
-        moments = np.tensordot(np.cosh(_TURNS) * KNOTS ** np.arange(3)[:, None], density, 1)
+        moments = np.tensordot(np.cosh(_GRID) * KNOTS ** np.arange(3)[:, None], density, 1)
         mean = moments[1] / moments[0]
-        sd = np.sqrt(np.maximum(moments[2] / moments[0] - mean**2, 1e-4))
+        sd = np.sqrt(np.maximum(moments[2] / moments[0] - mean**2, _LEAST_VARIANCE))
         return cls(mean, sd, Table(np.zeros_like(mean), np.ones_like(mean), scores))
 
     @classmethod
@@ -168,7 +180,7 @@ class Laws:
             return np.asarray(self.mean + self.sd * scores)
         knot = np.clip((table.scores < scores).sum(axis=0) - 1, 0, _COUNT - 2)
         low, high = (np.take_along_axis(table.scores, knot[None] + i, axis=0)[0] for i in (0, 1))
-        secant = np.maximum((high - low) / _GAPS[knot], 0.02) / table.unit
+        secant = np.maximum((high - low) / _SPACINGS[knot], _LEAST_SLOPE) / table.unit
         x = table.origin + table.unit * KNOTS[knot] + (scores - low) / secant
         for _ in range(2):
             reached, slope = table.score(x, np.arange(len(x)))
@@ -182,11 +194,11 @@ class Laws:
         for place, knot in enumerate(KNOTS):
             scores[place] = knot
             if self.table is not None:
-                own = self.table.score(self.mean + sd * knot, rows)[0]
-                np.copyto(scores[place], own, where=self.sd > 0, casting="same_kind")
+                known = self.table.score(self.mean + sd * knot, rows)[0]
+                np.copyto(scores[place], known, where=self.sd > 0, casting="same_kind")
         return Table(self.mean, sd, scores)
 
 
 def _positive(scale: Array) -> Array:
     """Keep a point mass from dividing by zero."""
-    return np.asarray(np.maximum(np.abs(scale), 1e-100))
+    return np.asarray(np.maximum(np.abs(scale), _LEAST_SCALE))

@@ -14,6 +14,10 @@ from hglm.numerics.sampling.sample import weighted_quantiles
 
 _CELLS = 40_000  # targets times draws in one pass, to stay in the cache
 _TOLERANCE = 1e-4  # in the normal score, before a last Newton step
+_CLOSED_BRACKET = 1e-9  # of the scale: the distribution function jumps there
+_NEWTON_STEPS, _MOST_STEPS = 8, 200  # after the first so many, every other step bisects
+_LARGEST_SCORE, _TINY, _ALMOST_ONE = 38, 1e-300, 1 - 1e-16  # the range of Φ in floating point
+_SD_PER_MEAN_DEVIATION = 1.25  # √(π/2), for a normal distribution
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Mixture:
         for start in range(0, len(x), step):
             part = slice(start, start + step)
             scores, slopes = self.laws.score(x[part, None], rows[part])
-            scores = np.clip(scores, -38, 38)
+            scores = np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
             tails[part] = special.ndtr(sign[part, None] * scores) @ self.weights
             densities[part] = (np.exp(-0.5 * scores**2) * slopes) @ self.weights
         return tails, densities / np.sqrt(2 * np.pi)
@@ -53,36 +57,39 @@ class Mixture:
     def quantile(self, scores: Array, rows: Array) -> Array:
         """Give the quantiles that have these normal scores, by Newton's method in a bracket."""
         is_atomic = np.asarray(~self.laws.sd.any(axis=1))[rows]
-        centre, spread = self.mean[rows], self._typical_spread[rows]
-        x, sign = centre + scores * spread, np.where(scores > 0, -1.0, 1.0)
+        centre, scale = self.mean[rows], self._robust_scale[rows]
+        x, sign = centre + scores * scale, np.where(scores > 0, -1.0, 1.0)
         for score in np.unique(scores[is_atomic]):
-            own = is_atomic & (scores == score)
+            chosen = is_atomic & (scores == score)
             levels = special.ndtr(np.array([score]))
-            x[own] = weighted_quantiles(self.laws.mean[rows[own]], self.weights, levels)[:, 0]
+            x[chosen] = weighted_quantiles(self.laws.mean[rows[chosen]], self.weights, levels)[:, 0]
         low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
         live = np.flatnonzero(~is_atomic)
-        for turn in range(200):
+        for steps in range(_MOST_STEPS):
             if not len(live):
                 break
             at = x[live]
             tail, density = self.tail(at, rows[live], sign[live])
-            reached = sign[live] * special.ndtri(np.clip(tail, 1e-300, 1 - 1e-16))
+            reached = sign[live] * special.ndtri(np.clip(tail, _TINY, _ALMOST_ONE))
             miss = reached - scores[live]
             low[live[miss <= 0]], high[live[miss > 0]] = at[miss <= 0], at[miss > 0]
             slope = np.sqrt(2 * np.pi) * density * np.exp(0.5 * reached**2)
-            longest = 2 * (spread[live] + np.abs(at - centre[live]))
-            newton = at - miss / np.maximum(slope, np.abs(miss) / longest + 1e-300)
+            longest = 2 * (scale[live] + np.abs(at - centre[live]))
+            newton = at - miss / np.maximum(slope, np.abs(miss) / longest + _TINY)
             width = high[live] - low[live]
-            is_done = (np.abs(miss) < _TOLERANCE) | (width < 1e-9 * spread[live])
+            is_done = (np.abs(miss) < _TOLERANCE) | (width < _CLOSED_BRACKET * scale[live])
             is_inside = (newton >= low[live]) & (newton <= high[live])
-            halve = np.isfinite(width) & (~is_inside | (turn > 8 and turn % 2 == 0)) & ~is_done
+            is_slow = steps > _NEWTON_STEPS and steps % 2 == 0
+            halve = np.isfinite(width) & (~is_inside | is_slow) & ~is_done
             x[live] = np.clip(newton, low[live], high[live])
             x[live[halve]] = 0.5 * (low[live[halve]] + high[live[halve]])
             live = live[~is_done]
         return np.asarray(x)
 
     @cached_property
-    def _typical_spread(self) -> Array:
+    def _robust_scale(self) -> Array:
         """Like `sd`, but not at the mercy of a few draws far out in a heavy tail."""
-        between = 1.25 * np.abs(self.laws.mean - self.mean[:, None]) @ self.weights
+        between = (
+            _SD_PER_MEAN_DEVIATION * np.abs(self.laws.mean - self.mean[:, None]) @ self.weights
+        )
         return np.asarray(np.hypot(self.laws.sd @ self.weights, between))

@@ -11,6 +11,7 @@ from hglm._support.typing import Array
 
 _PARTS = 8  # consecutive runs of Sobol points, each of which is a sample in its own right
 _TAILS = np.array([0.025, 0.975])
+_CELLS = 2**22  # elements of roots that are gathered at once
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Normal:
 
     def colour(self, standard: Array) -> Array:
         """Turn standard points, (p, N), into coefficients."""
-        step = max(1, 2**22 // max(self.roots[0].size, 1))
+        step = max(1, _CELLS // max(self.roots[0].size, 1))
         moves = [
             np.einsum(
                 "bij,jb->ib", self.roots[self.which[at : at + step]], standard[:, at:][:, :step]
@@ -101,7 +102,9 @@ def weighted_quantiles(values: Array, weights: Array, probabilities: Array) -> A
     above = np.column_stack([(positions < p * weights.sum()).sum(axis=1) for p in probabilities])
     rows = np.arange(len(values))[:, None]
     low, high = np.maximum(above - 1, 0), np.minimum(above, len(weights) - 1)
-    gap = positions[rows, high] - positions[rows, low]
-    share = (probabilities * weights.sum() - positions[rows, low]) / np.where(gap > 0, gap, np.inf)
+    width = positions[rows, high] - positions[rows, low]
+    share = (probabilities * weights.sum() - positions[rows, low]) / np.where(
+        width > 0, width, np.inf
+    )
     first, second = values[rows, order[rows, low]], values[rows, order[rows, high]]
     return np.asarray(first + share * (second - first))

@@ -1,7 +1,7 @@
 """Importance sampling of θ = (β, ψ): first the dispersions ψ, then the coefficients β given them.
 
-With few groups the spread of β depends on ψ, and ψ has long tails, so no normal proposal for the
-whole of θ works. Nothing here knows the model: a `Density` is all that it needs.
+With few groups the variance of β depends on ψ, and ψ has long tails, so no normal proposal for
+the whole of θ works. Nothing here knows the model: a `Density` is all that it needs.
 """
 
 from __future__ import annotations
@@ -15,15 +15,36 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.errors import ImproperError
+from hglm.numerics.sampling.proposals import MixtureProposal, SinhProposal, normal_points
 from hglm.numerics.sampling.sample import Normal, Sample, effective_size, normalise
-from hglm.numerics.sampling.warp import Blend, Warp, normal_points
 
-DRAWS = 4096
+DRAWS, MOST_DRAWS = 4096, 16384
 _LEAST_DRAWS = 1024  # fewer than this cannot place a 95% limit
-_MOST_ROUNDS, _BLEND_ROUNDS = 8, 4
+_MOST_ROUNDS, _MIXTURE_ROUNDS = 8, 4
 NARROW = 0.12  # a scale of ψ below which its distribution is close to normal
-_SMOOTH = 0.04  # error of a log density, in each dimension, that a stand-in may have
-_TAIL_SHIFT = 0.06  # φ(1.96): what a tilt of one standard deviation does to a 2.5% tail
+_SMOOTH = 0.04  # error of a log density, in each dimension, that a surrogate may have
+_TAIL_SHIFT = 0.06  # φ(1.96): what a shift of one standard deviation does to a 2.5% tail
+_FEW_DRAWS = 256  # the fewest that can fit a mixture, or check a surrogate closely
+_EFFORT = 4  # the factor by which a hard density may overrun its budget, or an easy one save
+_CELLS = 2**18  # distances that are held at once
+START_DRAWS, START_INFLATION = 256, 1.1  # for `start`; Wald's errors tend to be too small
+# The size of a pilot run: points for each dimension of ψ, and for each pair of wide ones
+_PILOT_LEAST, _PILOT_ENOUGH, _PILOT_MOST, _PILOT_WIDE = 8, 32, 128, 24
+_PILOT_SHARE = 1 / 16  # of the budget, so that all the rounds take about half
+# Efficiency is the effective sample size for each draw.
+_EFFICIENT, _EFFICIENT_MIXTURE = 0.8, 0.7  # another round could gain little
+_FAIR, _PROGRESS = 0.3, 1.2  # a fair proposal is final once a round gains less than this factor
+_KEPT_EFFICIENCY, _MOST_ATTEMPTS = 0.4, 3  # refit if drawing β too keeps less of the pilot's
+_UNEVEN, _UNEVEN_IF_COSTLY = 2.5, 10  # of `_unevenness`: enough to pay for a mixture
+_HEAVY_WEIGHT, _SLIGHT_WEIGHT = 3, 1e-3  # times the mean: shows a missed tail; cannot matter
+_NO_WEIGHT = 1e-12  # of the total: such draws are dropped
+_TAIL_POINTS, _TAIL_WIDENING, _TAIL_CLIP = 64, 1.7, 2.2  # to 3.7, the largest score in `DRAWS`
+# Regression surrogates
+_ROUGHER = 3  # times `_SMOOTH`, where sampling would be rougher still
+_TREND_REACH, _SCORE_BOUND, _MOST_EXCESS = 2, 4, 0.5  # limit extrapolation: of β, ψ, log weights
+_POINTS_PER_TERM, _POINTS_PER_EXTRA = 2, 3  # against overfitting: in ψ, and with terms in β
+_NORMALITY_SITES, _NORMALITY_POINTS = 4, 16  # β is checked at the heaviest ψ, by so many in all
+_LEAST_FREEDOM = 1e-9  # makes the error of a saturated fit large but finite
 
 
 class Density(ABC):
@@ -47,10 +68,10 @@ class Density(ABC):
 
 
 @dataclass(frozen=True)
-class _Pilot:
+class _PilotRun:
     """A proposal for ψ, and `Density.conditional` at the valid ones among some of its points."""
 
-    warp: Warp | Blend
+    proposal: SinhProposal | MixtureProposal
     standard: Array
     psi: Array
     centres: Array
@@ -60,55 +81,61 @@ class _Pilot:
     efficiency: float
 
     def standardised(self, psi: Array) -> Array:
-        return np.asarray((psi - np.median(self.psi, axis=1, keepdims=True)) / self.warp.scale)
+        return np.asarray((psi - np.median(self.psi, axis=1, keepdims=True)) / self.proposal.scale)
 
     def normal_at(self, psi: Array) -> Normal:
         """Borrow the nearest point's distribution of β, moved along the trend of the centres."""
-        own, other = self.standardised(self.psi), self.standardised(psi)
-        parts = np.array_split(other.T, 1 + psi.shape[1] * own.shape[1] // 2**18)
-        lengths = 0.5 * (own**2).sum(axis=0)
-        which = np.concatenate([np.argmin(lengths - part @ own, axis=1) for part in parts])
-        features = np.vstack([np.ones(own.shape[1]), own])
+        known, other = self.standardised(self.psi), self.standardised(psi)
+        parts = np.array_split(other.T, 1 + psi.shape[1] * known.shape[1] // _CELLS)
+        lengths = 0.5 * (known**2).sum(axis=0)
+        which = np.concatenate([np.argmin(lengths - part @ known, axis=1) for part in parts])
+        features = np.vstack([np.ones(known.shape[1]), known])
         trend = _regress(features, self.centres, normalise(self.log_weights))[:, 1:]
-        gap = np.clip(other - own[:, which], -2, 2)
-        return Normal(self.centres[:, which] + trend @ gap, self.roots, which)
+        offsets = np.clip(other - known[:, which], -_TREND_REACH, _TREND_REACH)
+        return Normal(self.centres[:, which] + trend @ offsets, self.roots, which)
 
 
 def draw(density: Density, start: Array, draws: int | None, rng: np.random.Generator) -> Sample:
     """Sample (β, ψ). `start`, (d, any), holds rough draws of ψ, as from a Wald approximation.
 
-    Given `draws`, the density is evaluated at every one. Otherwise a dear density is evaluated at
+    Given `draws`, the density is evaluated at every one. Otherwise a costly density is evaluated at
     few points and smoothed, provided that it proves smooth.
     """
     with np.errstate(all="ignore"):
+        # 1. Adapt a proposal for ψ on pilot runs.
         affordable = density.affordable if draws is None else draws
-        pilot = _adapt(density, Warp.fit(start, np.zeros(start.shape[1])), affordable, rng)
+        pilot = _adapt(density, SinhProposal.fit(start, np.zeros(start.shape[1])), affordable, rng)
+        # 2. Where the density is costly, try a regression surrogate for it.
         if draws is None and affordable < DRAWS and (sample := _smooth(density, pilot, rng)):
             return sample
+        # 3. Sample the density itself.
         size = power_of_two(affordable, _LEAST_DRAWS, DRAWS)
-        size = draws or power_of_two(affordable / (4 * pilot.efficiency), size, 4 * DRAWS)
+        size = draws or power_of_two(affordable / (_EFFORT * pilot.efficiency), size, MOST_DRAWS)
         sample = _draw(density, pilot, size, rng)
-        # One warp is usually enough. The cheaper the density, the less unevenness is put up with.
-        allowed = 2.5 if affordable >= _LEAST_DRAWS else 10
+        # One component usually does. A cheaper density must give more even weights.
+        allowed = _UNEVEN if affordable >= _LEAST_DRAWS else _UNEVEN_IF_COSTLY
         if len(start) < 2 or _unevenness(sample) < allowed:
             return sample
-        pilot = _blend(density, sample, min(size, DRAWS) // (1 if density.is_normal else 4), rng)
-        size = draws or power_of_two(4 * affordable, size, 4 * DRAWS)
+        # 4. Try a mixture proposal, and keep the sample with the more even weights.
+        pilot = _adapt_mixture(
+            density, sample, min(size, DRAWS) // (1 if density.is_normal else _EFFORT), rng
+        )
+        size = draws or power_of_two(_EFFORT * affordable, size, MOST_DRAWS)
         return min(sample, _draw(density, pilot, size, rng), key=_unevenness)
 
 
-def correct(sample: Sample, log_ratio: Callable[[Array], Array], size: int, p: int) -> Sample:
+def reweight(sample: Sample, log_ratio: Callable[[Array], Array], size: int, p: int) -> Sample:
     """Reweight by a smooth log ratio of densities that is affordable at only `size` draws."""
-    chosen = np.flatnonzero(sample.weights > 1e-3 / len(sample.weights))[:size]
+    chosen = np.flatnonzero(sample.weights > _SLIGHT_WEIGHT / len(sample.weights))[:size]
     ratios = log_ratio(sample.theta[:, chosen])
     chosen, ratios = chosen[np.isfinite(ratios)], ratios[np.isfinite(ratios)]
     centred = sample.theta - (sample.theta @ sample.weights)[:, None]
-    scores = 4 * np.tanh(centred / (4 * np.sqrt(centred**2 @ sample.weights)[:, None]))
+    scores = _soft_clip(centred / np.sqrt(centred**2 @ sample.weights)[:, None])
     features = _polynomial(scores[p:], len(chosen))
     if sample.normal is None:
         crossed = (scores[:p, None] * scores[None, p:]).reshape(-1, scores.shape[1])
         for extra in (scores[:p], scores[:p] ** 2, crossed):
-            if 3 * (len(features) + len(extra)) <= len(chosen):
+            if _POINTS_PER_EXTRA * (len(features) + len(extra)) <= len(chosen):
                 features = np.vstack([features, extra])
     fitted, error = _fit(features[:, chosen], ratios, sample.weights[chosen])
     with np.errstate(divide="ignore"):
@@ -128,30 +155,37 @@ def is_narrow(psi: Array, weights: Array) -> bool:
     return bool(np.all(centred**2 @ weights < NARROW**2))
 
 
-def _adapt(density: Density, warp: Warp, affordable: int, rng: np.random.Generator) -> _Pilot:
-    """Refit the proposal to its own weighted points until it stops improving."""
-    d = len(warp.centre)
-    least = 8 * d + d * d + 24 * int((warp.scale >= NARROW).sum()) ** 2
-    least = min(least, 32 * d + d * d)
-    size = power_of_two(affordable / 16, power_of_two(2 * least, 1, 1024), 128 * d) if d else 1
-    best = latest = _explore(density, warp, size, rng)
+def _adapt(
+    density: Density, proposal: SinhProposal, affordable: int, rng: np.random.Generator
+) -> _PilotRun:
+    """Refit the proposal to its known weighted points until it stops improving."""
+    d = len(proposal.centre)
+    n_wide = int((proposal.scale >= NARROW).sum())
+    least = d * d + min(_PILOT_LEAST * d + _PILOT_WIDE * n_wide**2, _PILOT_ENOUGH * d)
+    least = power_of_two(2 * least, 1, _LEAST_DRAWS)
+    size = power_of_two(_PILOT_SHARE * affordable, least, _PILOT_MOST * d) if d else 1
+    best = latest = _pilot_run(density, proposal, size, rng)
     for _ in range(_MOST_ROUNDS):
-        if best.efficiency > 0.8:
+        if best.efficiency > _EFFICIENT:
             break
-        latest = _explore(density, Warp.fit(latest.psi, latest.log_weights), size, rng)
-        has_settled = best.efficiency > 0.3 and latest.efficiency < 1.2 * best.efficiency
+        latest = _pilot_run(density, SinhProposal.fit(latest.psi, latest.log_weights), size, rng)
+        has_settled = best.efficiency > _FAIR and latest.efficiency < _PROGRESS * best.efficiency
         best = max(best, latest, key=lambda pilot: pilot.efficiency)
         if has_settled:
             break
     return best
 
 
-def _blend(density: Density, sample: Sample, size: int, rng: np.random.Generator) -> _Pilot:
+def _adapt_mixture(
+    density: Density, sample: Sample, size: int, rng: np.random.Generator
+) -> _PilotRun:
     """Fit a mixture to all the points so far, each round counting for its effective size."""
     psi, log_weights = sample.theta[density.n_coefficients :], np.log(sample.weights * sample.ess)
-    for _ in range(_BLEND_ROUNDS):
-        pilot = _explore(density, Blend.fit(psi, log_weights), max(size, 256), rng)
-        if pilot.efficiency > 0.7:
+    for _ in range(_MIXTURE_ROUNDS):
+        pilot = _pilot_run(
+            density, MixtureProposal.fit(psi, log_weights), max(size, _FEW_DRAWS), rng
+        )
+        if pilot.efficiency > _EFFICIENT_MIXTURE:
             break
         weights = normalise(pilot.log_weights)
         psi = np.hstack([psi, pilot.psi])
@@ -159,41 +193,43 @@ def _blend(density: Density, sample: Sample, size: int, rng: np.random.Generator
     return pilot
 
 
-def _explore(density: Density, warp: Warp | Blend, size: int, rng: np.random.Generator) -> _Pilot:
-    standard = normal_points(warp.n_inputs, size, rng)
-    psi, log_proposal = warp(standard)
+def _pilot_run(
+    density: Density, proposal: SinhProposal | MixtureProposal, size: int, rng: np.random.Generator
+) -> _PilotRun:
+    standard = normal_points(proposal.n_inputs, size, rng)
+    psi, log_proposal = proposal(standard)
     centres, roots, log_marginals = density.conditional(psi)
     valid = np.isfinite(log_marginals)
     _require_some(valid)
     log_weights = (log_marginals - log_proposal)[valid]
     efficiency = effective_size(normalise(log_weights)) / size
     points = standard[:, valid], psi[:, valid], centres[:, valid]
-    return _Pilot(warp, *points, roots[valid], log_marginals[valid], log_weights, efficiency)
+    return _PilotRun(proposal, *points, roots[valid], log_marginals[valid], log_weights, efficiency)
 
 
-def _draw(density: Density, pilot: _Pilot, size: int, rng: np.random.Generator) -> Sample:
+def _draw(density: Density, pilot: _PilotRun, size: int, rng: np.random.Generator) -> Sample:
     return (_draw_dispersions if density.is_normal else _draw_all)(density, pilot, size, rng)
 
 
 def _draw_dispersions(
-    density: Density, pilot: _Pilot, size: int, rng: np.random.Generator
+    density: Density, pilot: _PilotRun, size: int, rng: np.random.Generator
 ) -> Sample:
-    warp, d = pilot.warp, pilot.warp.n_inputs
+    proposal, d = pilot.proposal, pilot.proposal.n_inputs
     standard = normal_points(d + density.n_coefficients, size, rng)
-    psi, log_proposal = warp(standard[:d])
+    psi, log_proposal = proposal(standard[:d])
     centres, roots, log_marginals = density.conditional(psi)
     normal = Normal(centres, roots, np.arange(size))
     return _keep(normal.colour(standard[d:]), psi, log_marginals - log_proposal, normal)
 
 
-def _draw_all(density: Density, pilot: _Pilot, size: int, rng: np.random.Generator) -> Sample:
-    d, p = pilot.warp.n_inputs, density.n_coefficients
-    outer, inner = pilot.warp, Warp.standard(p)
+def _draw_all(density: Density, pilot: _PilotRun, size: int, rng: np.random.Generator) -> Sample:
+    d, p = pilot.proposal.n_inputs, density.n_coefficients
+    outer, inner = pilot.proposal, SinhProposal.standard(p)
     if d and size >= DRAWS:
-        pilot = _with_outposts(density, pilot, rng)
+        pilot = _with_tail_points(density, pilot, rng)
     log_volumes = np.linalg.slogdet(pilot.roots)[1]
     samples = []
-    for _ in range(3):
+    for _ in range(_MOST_ATTEMPTS):
         standard = normal_points(d + p, size, rng)
         (psi, log_outer), (residuals, log_inner) = outer(standard[:d]), inner(standard[d:])
         normal = pilot.normal_at(psi)
@@ -203,16 +239,19 @@ def _draw_all(density: Density, pilot: _Pilot, size: int, rng: np.random.Generat
         samples.append(_keep(beta, psi, log_weights, None))
         # A tail that the proposal serves badly shows as a few large weights.
         is_cheap = density.affordable >= 2 * size
-        is_even = samples[-1].weights.max() * size < 3 + d + p
-        if samples[-1].ess > 0.4 * size * pilot.efficiency and (is_even or not is_cheap):
+        is_even = samples[-1].weights.max() * size < _HEAVY_WEIGHT + d + p
+        if samples[-1].ess > _KEPT_EFFICIENCY * size * pilot.efficiency and (
+            is_even or not is_cheap
+        ):
             break
         outer, inner = outer.fit(psi, log_weights), inner.fit(residuals, log_weights)
     return min(samples, key=_unevenness)
 
 
-def _with_outposts(density: Density, pilot: _Pilot, rng: np.random.Generator) -> _Pilot:
-    """Add points far out in ψ, where β spreads more than at any point of the pilot."""
-    psi, _ = pilot.warp(1.7 * normal_points(pilot.warp.n_inputs, 64, rng).clip(-2.2, 2.2))
+def _with_tail_points(density: Density, pilot: _PilotRun, rng: np.random.Generator) -> _PilotRun:
+    """Add points far out in ψ, where β varies more than at any point of the pilot."""
+    standard = normal_points(pilot.proposal.n_inputs, _TAIL_POINTS, rng)
+    psi, _ = pilot.proposal(_TAIL_WIDENING * standard.clip(-_TAIL_CLIP, _TAIL_CLIP))
     centres, roots, log_marginals = density.conditional(psi)
     valid = np.isfinite(log_marginals)
     return replace(
@@ -229,29 +268,29 @@ def _unevenness(sample: Sample) -> float:
     return float(len(sample.weights) * np.sqrt((sample.weights**3).sum()))
 
 
-def _smooth(density: Density, pilot: _Pilot, rng: np.random.Generator) -> Sample | None:
+def _smooth(density: Density, pilot: _PilotRun, rng: np.random.Generator) -> Sample | None:
     """Extend the pilot's log weights over many points by regression, if the fit is good."""
     (d, size), p = pilot.psi.shape, density.n_coefficients
     weights, error = normalise(pilot.log_weights), 0.0
     if not density.is_normal and p:
         error = _departure_from_normal(density, pilot, rng) / np.sqrt(p)
-    # A dear density is smoothed even roughly; the error says how roughly.
-    allowed = _SMOOTH * (1 if density.affordable >= _LEAST_DRAWS // 4 else 3)
-    standard = normal_points(d + p, 4 * DRAWS, rng)
-    psi, log_proposal = pilot.warp(standard[:d])
+    # A costly density is smoothed even roughly; the error says how roughly.
+    allowed = _SMOOTH * (1 if density.affordable >= _FEW_DRAWS else _ROUGHER)
+    standard = normal_points(d + p, MOST_DRAWS, rng)
+    psi, log_proposal = pilot.proposal(standard[:d])
     log_weights = np.zeros(psi.shape[1])
     if d:
         # Either the log density is nearly a polynomial in ψ, or the log weight is in the points.
         scaled = [pilot.standardised(x) for x in (pilot.psi, psi)]
-        bounded = [4 * np.tanh(x / 4) for x in (pilot.standard, standard[:d])]
+        bounded = [_soft_clip(x) for x in (pilot.standard, standard[:d])]
         fits = []
-        for (own, other), known, offset in (
+        for (inputs, other), known, offset in (
             (scaled, pilot.log_marginals, log_proposal),
             (bounded, pilot.log_weights, 0.0),
         ):
-            fitted, misfit = _fit(_polynomial(own, size), known, weights)
+            fitted, misfit = _fit(_polynomial(inputs, size), known, weights)
             guess = fitted @ _polynomial(other, size) - offset
-            fits.append((misfit, np.minimum(guess, pilot.log_weights.max() + 0.5)))
+            fits.append((misfit, np.minimum(guess, pilot.log_weights.max() + _MOST_EXCESS)))
         misfit, log_weights = min(fits, key=lambda fit: fit[0])
         error = np.hypot(error, misfit / np.sqrt(d))
     if not error < allowed:
@@ -263,9 +302,9 @@ def _smooth(density: Density, pilot: _Pilot, rng: np.random.Generator) -> Sample
     return replace(sample, misfit=float(_TAIL_SHIFT * error), notes=(note,))
 
 
-def _departure_from_normal(density: Density, pilot: _Pilot, rng: np.random.Generator) -> float:
-    """Give the spread of the log ratio of β's density to its normal approximation."""
-    which = np.resize(np.argsort(-pilot.log_weights)[:4], 16)
+def _departure_from_normal(density: Density, pilot: _PilotRun, rng: np.random.Generator) -> float:
+    """Give the root mean square log ratio of β's density to its normal approximation."""
+    which = np.resize(np.argsort(-pilot.log_weights)[:_NORMALITY_SITES], _NORMALITY_POINTS)
     standard = normal_points(density.n_coefficients, len(which), rng)
     beta = Normal(pilot.centres[:, which], pilot.roots, which).colour(standard)
     peaks = pilot.log_marginals[which] - np.linalg.slogdet(pilot.roots[which])[1]
@@ -280,7 +319,7 @@ def _keep(beta: Array, psi: Array, log_weights: Array, normal: Normal | None) ->
     sample = Sample(
         np.vstack([beta, psi]), weights, normal, lost=float(np.mean(~np.isfinite(log_weights)))
     )
-    return sample.take(np.flatnonzero(weights > 1e-12))
+    return sample.take(np.flatnonzero(weights > _NO_WEIGHT))
 
 
 def _require_some(valid: Array) -> None:
@@ -289,6 +328,11 @@ def _require_some(valid: Array) -> None:
             "The likelihood cannot be evaluated anywhere near the estimates, so there is no "
             'confidence distribution. Check that the fit converged, or use method="wald".'
         )
+
+
+def _soft_clip(scores: Array) -> Array:
+    """Bound standard scores smoothly, so that no polynomial in them can run away."""
+    return np.asarray(_SCORE_BOUND * np.tanh(scores / _SCORE_BOUND))
 
 
 def _polynomial(x: Array, n_points: int) -> Array:
@@ -301,7 +345,7 @@ def _polynomial(x: Array, n_points: int) -> Array:
         [(a, a, b) for a in d for b in d if a != b],
     ]
     for monomials in filter(None, stages):
-        if 2 * (sum(map(len, rows)) + len(monomials)) > n_points:
+        if _POINTS_PER_TERM * (sum(map(len, rows)) + len(monomials)) > n_points:
             break
         rows.append(x[np.array(monomials)].prod(axis=1))
     return np.vstack(rows)
@@ -316,5 +360,5 @@ def _fit(features: Array, values: Array, weights: Array) -> tuple[Array, float]:
     """Regress, and estimate the root mean square error at a new point."""
     weights = weights / weights.sum()
     fitted = _regress(features, values, weights)
-    freedom = max(1 - len(features) / len(values), 1e-9)
+    freedom = max(1 - len(features) / len(values), _LEAST_FREEDOM)
     return fitted, float(np.sqrt((values - fitted @ features) ** 2 @ weights) / freedom)

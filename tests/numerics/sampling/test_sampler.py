@@ -8,7 +8,6 @@ from scipy import stats
 from hglm.errors import ModelError
 from hglm.numerics.sampling import sampler
 from hglm.numerics.sampling.sample import weighted_quantiles
-from hglm.numerics.sampling.warp import Warp, normal_points
 
 TAILS = np.array([0.025, 0.975])
 
@@ -46,9 +45,9 @@ class Funnel(sampler.Density):
         return stats.norm.logpdf(psi[0]) + stats.norm.logpdf(psi[1:], 0, np.exp(psi[0])).sum(axis=0)
 
 
-def run(density, dimension=1, spread=0.3, seed=0):
+def run(density, dimension=1, scale=0.3, seed=0):
     rng = np.random.default_rng(seed)
-    return sampler.draw(density, rng.normal(0, spread, (dimension, 200)), None, rng)
+    return sampler.draw(density, rng.normal(0, scale, (dimension, 200)), None, rng)
 
 
 @pytest.mark.parametrize("is_normal", [False, True])
@@ -60,16 +59,16 @@ def test_heavy_tails_are_found_from_a_narrow_start(freedom, is_normal):
     assert_allclose(stats.chi2.sf(freedom * np.exp(-2 * psi), freedom), TAILS, atol=1e-3)
 
 
-def test_a_dear_density_is_smoothed():
+def test_a_costly_density_is_smoothed():
     density = Student(200, affordable=20)
-    sample = run(density, spread=0.05)
+    sample = run(density, scale=0.05)
     assert density.calls <= 100
     beta, psi = weighted_quantiles(sample.theta, sample.weights, TAILS)
     assert_allclose(stats.t.cdf(beta, 200), TAILS, atol=1e-3)
     assert_allclose(stats.chi2.sf(200 * np.exp(-2 * psi), 200), TAILS, atol=1e-3)
 
 
-def test_a_dear_density_whose_coefficients_are_not_normal_is_not_smoothed():
+def test_a_costly_density_whose_coefficients_are_not_normal_is_not_smoothed():
     class Skewed(Student):
         def log_density(self, beta, psi):
             return 2 * (beta[0] - np.expm1(beta[0])) + stats.norm.logpdf(psi[0], 0, 0.05)
@@ -77,13 +76,13 @@ def test_a_dear_density_whose_coefficients_are_not_normal_is_not_smoothed():
         def conditional(self, psi):
             return 0 * psi, np.full((psi.size, 1, 1), 0.5**0.5), self.log_density(0 * psi, psi)
 
-    sample = run(Skewed(1, affordable=20), spread=0.05)
+    sample = run(Skewed(1, affordable=20), scale=0.05)
     beta = weighted_quantiles(sample.theta, sample.weights, TAILS)[0]
     assert_allclose(stats.gamma.cdf(2 * np.exp(beta), 2), TAILS, atol=2e-3)
 
 
 def test_a_funnel_gets_a_mixture():
-    sample = run(Funnel(), dimension=3, spread=1)
+    sample = run(Funnel(), dimension=3, scale=1)
     assert sample.ess > 2000
     limits = weighted_quantiles(sample.theta[:1], sample.weights, TAILS)[0]
     assert_allclose(stats.norm.cdf(limits), TAILS, atol=5e-3)
@@ -100,7 +99,7 @@ def test_the_reported_error_is_not_less_than_the_true_one():
 
 def test_a_correction_from_few_draws_moves_the_whole_sample():
     sample = run(Student(50))
-    moved = sampler.correct(sample, lambda values: 0.5 * values[0], 64, 1)
+    moved = sampler.reweight(sample, lambda values: 0.5 * values[0], 64, 1)
     assert moved.theta[0] @ moved.weights == pytest.approx(0.5 * 50 / 48, abs=0.03)
 
 
@@ -109,16 +108,3 @@ def test_a_density_that_is_nowhere_finite_is_an_error():
     density.log_density = lambda beta, psi: np.full(psi.shape[1], -np.inf)
     with pytest.raises(ModelError, match="cannot be evaluated"):
         run(density)
-
-
-def test_a_warp_knows_its_density_at_any_point():
-    rng = np.random.default_rng(0)
-    points = np.cumsum(rng.gamma(2, size=(3, 500)), axis=0)
-    warp, standard = Warp.fit(points, np.zeros(500)), normal_points(3, 16, rng)
-    mapped, log_density = warp(standard)
-    assert_allclose(warp.log_density(mapped), log_density)
-    jacobian = np.stack(
-        [(warp(standard + 1e-6 * step[:, None])[0] - mapped) / 1e-6 for step in np.eye(3)]
-    )
-    expected = -0.5 * (standard**2).sum(axis=0) - np.linalg.slogdet(jacobian.T)[1]
-    assert_allclose(log_density, expected, atol=1e-4)

@@ -1,52 +1,16 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, optimize, stats
-from scipy.interpolate import CubicSpline
+from scipy import stats
 
 import hglm
-from hglm.design import NewGrouping
 from hglm.errors import ApproximationWarning, ConvergenceWarning, ModelError
-from hglm.inference.profile import intervals
 from hglm.inference.profile.limits import profile_limits
-from hglm.numerics.chains import Peak
 from hglm.numerics.optimize import Objective
+from hglm.numerics.penalty import Peak
+from tests.inference.profile.fits import counts, fit, highest
 
 CUTOFF = stats.chi2.ppf(0.95, 1) / 2
-EPILEPSY = "y ~ lbase*trt + lage + V4 + (1|subject)"
-
-
-def fit(formula, table, method="auto", reml=False, **model):
-    data = hglm.datasets.load(table) if isinstance(table, str) else table
-    return hglm.hglm(formula, data, **model).fit(method, reml, progress=False)
-
-
-def counts(groups=6, size=4, seed=3):
-    rng = np.random.default_rng(seed)
-    g = np.repeat(np.arange(groups), size)
-    return pd.DataFrame({"g": g, "y": rng.poisson(3 * rng.gamma(2, 0.5, groups)[g])})
-
-
-def highest(function, start):
-    options = {"xatol": 1e-2, "fatol": 1e-5, "maxfev": 5000}
-    found = optimize.minimize(lambda x: -function(x), start, method="Nelder-Mead", options=options)
-    return -found.fun, found.x
-
-
-def value_at(results, targets, depth, grouping=None):
-    """Where the first target's profile h-likelihood has fallen by depth²/2."""
-    targets = targets if grouping is None else replace(targets, groupings={0: grouping})
-    densities, places = results._profile._densities(results._fit.posterior, targets)
-    return densities.at_depths(np.array([[depth]]))[places[0], 0]
-
-
-def normalised_quantiles(grid, heights):
-    fine = np.linspace(grid[0], grid[-1], 4001)
-    density = np.exp(CubicSpline(grid, heights - np.max(heights))(fine))
-    cdf = integrate.cumulative_trapezoid(density, fine, initial=0)
-    return np.interp([0.025, 0.975], cdf / cdf[-1], fine)
 
 
 # lme4 1.1-31, confint(fit, method="profile"), with standard deviations in place of variances.
@@ -196,105 +160,9 @@ def test_a_profile_that_meets_a_wall_says_so():
     peak = Peak(np.zeros(1), 0.0, np.eye(1), np.zeros(1, bool), 0.0)
     signs = np.array([-1.0, 1.0])
 
-    def coordinate(theta, chains):
-        return signs[chains] * theta[0], signs[None, chains]
+    def coordinate(theta, searches):
+        return signs[searches] * theta[0], signs[None, searches]
 
     with pytest.warns(ApproximationWarning, match="could not be followed"):
         limits, _ = profile_limits(Walled(), peak, coordinate, np.full(2, np.inf), 0.05, "aa")
     np.testing.assert_allclose(limits, [stats.norm.ppf(0.975), np.nan], atol=1e-4)
-
-
-def test_the_mean_of_a_normal_sample_has_the_t_interval():
-    y = np.random.default_rng(0).normal(size=6)
-    frame = fit("y ~ 1", pd.DataFrame({"y": y})).get_prediction(method="profile").summary_frame()
-    expected = stats.t.interval(0.95, 5, y.mean(), stats.sem(y))
-    np.testing.assert_allclose(frame[["mean_ci_lower", "mean_ci_upper"]].iloc[0], expected, 2e-3)
-    assert frame["mean_se"].iloc[0] == pytest.approx(stats.sem(y) * np.sqrt(5 / 3), rel=0.02)
-
-
-def test_a_future_exponential_value_has_the_exact_interval():
-    y = np.random.default_rng(0).exponential(size=8)
-    results = fit("y ~ 1", pd.DataFrame({"y": y}), family="exponential")
-    frame = results.get_prediction(method="profile").summary_frame()
-    expected = y.sum() * (np.array([0.975, 0.025]) ** (-1 / 8) - 1)
-    np.testing.assert_allclose(frame[["obs_ci_lower", "obs_ci_upper"]].iloc[0], expected, 2e-3)
-
-
-@pytest.mark.parametrize("depth", [-2.6, 1.5])
-def test_an_effect_matches_a_general_optimiser_on_the_h_likelihood(depth):
-    results = fit("y ~ 1 + (1|g)", counts(), family="poisson", random_dist="gamma")
-    t = value_at(results, results._fit.posterior.effects(0), depth)
-    v = results.random_effects["g"].to_numpy().ravel()
-    start = np.r_[results.params.iloc[0], np.log(results.params.iloc[1]), v[1:]]
-
-    def fall(x):
-        return results.llf - results.model.hloglike([x[0], np.exp(x[1])], np.r_[t, x[2:]])
-
-    least = optimize.minimize(fall, start, bounds=[(-9, 9)] * len(start), tol=1e-7).fun
-    assert np.sqrt(2 * least) == pytest.approx(abs(depth), abs=5e-3)
-
-
-def test_an_effect_at_a_variance_of_zero_matches_the_closed_form():
-    data = hglm.datasets.load("dyestuff2")
-    row = fit("Yield ~ 1 + (1|Batch)", data).ranef(method="profile").iloc[0]
-    y = data["Yield"].to_numpy().reshape(6, 5)
-    means, within = y.mean(axis=1), 5 * y.var(axis=1).sum()
-
-    def h(x, t):
-        mu, variance, scale = x[0], x[1] ** 2, np.exp(x[2])
-        total = variance + scale / 5
-        loglike = (
-            24 * np.log(scale) + within / scale + np.sum(np.log(total) + (means - mu) ** 2 / total)
-        )
-        share = variance / total
-        return -0.5 * (loglike + (t - share * (means[0] - mu)) ** 2 / (share * scale / 5))
-
-    grid = 0.1 * np.sinh(np.linspace(-5.3, 5.3, 40))
-    heights = np.array([highest(lambda x, t=t: h(x, t), [5.6, 1, 2.6])[0] for t in grid])
-    expected = normalised_quantiles(grid, heights)
-    np.testing.assert_allclose(row[["lower", "upper"]].astype(float), expected, rtol=5e-3)
-
-
-@pytest.mark.parametrize("depth", [-2.6, 1.5])
-def test_a_new_group_matches_the_closed_form(depth):
-    results = fit("y ~ 1 + (1|g)", counts(12), family="poisson", random_dist="inverse_gamma")
-    new = NewGrouping(np.array([-1]), np.array([0]), np.ones((1, 1)))
-    t = value_at(results, results._fit.posterior.rows().subset(slice(1)), depth, new)
-
-    def fall(x):
-        lam, v = np.exp(x[1]), t - x[0]
-        own = (1 + 1 / lam) * (v + np.log1p(lam) - 1) + np.exp(-v) / lam
-        return results.llf - results.model.loglike([x[0], lam]) + own
-
-    least = optimize.minimize(fall, [1, -1], tol=1e-3).fun
-    assert np.sqrt(2 * least) == pytest.approx(abs(depth), abs=5e-3)
-
-
-@pytest.mark.parametrize("one_point", [1e9, 0])
-def test_shared_profiles_agree_with_separate_ones(monkeypatch, one_point):
-    exact = fit(EPILEPSY, "epilepsy", family="poisson").ranef(method="profile")
-    monkeypatch.setattr(intervals, "_EXACT_WORK", 1000)
-    monkeypatch.setattr(intervals, "_ONE_POINT", one_point)
-    shared = fit(EPILEPSY, "epilepsy", family="poisson").ranef(method="profile")
-    errors = (shared[["lower", "upper"]] - exact[["lower", "upper"]]).abs().max(axis=1)
-    assert 0 < (2 * errors / (exact["upper"] - exact["lower"])).max() < intervals._SHARED_AIM
-
-
-def test_heavy_tails_warn():
-    def limits(successes):
-        data = pd.DataFrame({"g": list("abc"), "y": successes})
-        results = fit("cbind(y, 20 - y) ~ 1 + (1|g)", data, family="binomial")
-        return results.ranef(method="profile")[["lower", "upper"]].abs().to_numpy()
-
-    assert limits([3, 10, 16]).max() < 6
-    with pytest.warns(ApproximationWarning, match="heavy tails"):
-        limits([0, 3, 5])
-
-
-@pytest.mark.parametrize("one_point", [1e9, 0])
-def test_poor_shared_profiles_warn(monkeypatch, one_point):
-    monkeypatch.setattr(intervals, "_ONE_POINT", one_point)
-    monkeypatch.setattr(intervals, "_EXACT_WORK", 1)
-    results = fit("y ~ 1 + (1|g)", counts(), family="poisson", random_dist="gamma")
-    with pytest.warns(ApproximationWarning, match="share their search"):
-        results.ranef(method="profile")
