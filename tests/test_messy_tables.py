@@ -34,14 +34,14 @@ def reread(text):
 
 SAME = {
     "shuffled rows": SLEEP.sample(frac=1, random_state=0),
-    "repeated index and a gap": pd.concat([SLEEP, SLEEP.head(1).assign(x=np.nan)]),
+    "repeated index and a missing value": pd.concat([SLEEP, SLEEP.head(1).assign(x=np.nan)]),
     "labels in other scripts": SLEEP.assign(g="Žofie 患者 " + SLEEP.g.astype(str)),
     "unused group": SLEEP.assign(g=pd.Categorical(SLEEP.g, [0, *SLEEP.g.unique()])),
     "unused level": SLEEP.assign(f=pd.Categorical(SLEEP.f, ["absent", "even", "odd"])),
     "nullable dtypes": SLEEP.convert_dtypes(),
     "numbers in an object column": SLEEP.astype({"x": object, "y": object}),
     "empty rows": reread(SLEEP.to_csv(index=False) + ",,,\n,,,\n"),
-    "gaps in an unused column": SLEEP.assign(note=np.nan),
+    "missing values in an unused column": SLEEP.assign(note=np.nan),
     "dates as groups": SLEEP.assign(g=pd.to_datetime(SLEEP.g, unit="D")),
     "dict of lists": SLEEP.to_dict("list"),
 }
@@ -54,7 +54,7 @@ def test_same_as_the_clean_table(name):
 
 @pytest.mark.parametrize("column", ["y", "x", "f", "g"])
 @pytest.mark.parametrize("formula", [MODEL, "y ~ scale(x) + f + (1|g)"])
-def test_a_gap_drops_its_row_only(column, formula):
+def test_a_missing_value_drops_its_row_only(column, formula):
     assert_same(fit(formula, put(column, None)), fit(formula, SLEEP.drop(7)))
 
 

@@ -1,4 +1,7 @@
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from hglm import datasets
@@ -42,3 +45,15 @@ def assert_same():
             assert left.blocks == right.blocks
 
     return assert_same
+
+
+@pytest.fixture
+def table():
+    """The rows on which R computed r_functions.csv."""
+    data = pd.read_csv(Path(__file__).with_name("r_functions_data.csv"))
+    return data.assign(
+        f=pd.Categorical(data.f, ["mid", "none", "low", "high"]),
+        o=pd.Categorical(data.f, ["low", "mid", "high"], ordered=True),
+        b=data.x > 4,
+        y=np.sin(data.x),
+    )

@@ -54,7 +54,7 @@ def test_stored_constants_stay_and_functions_come_from_the_caller(sleep):
         through_json(encoder).encode(sleep)
 
 
-def test_gaps_are_marked(sleep):
+def test_missing_values_are_marked(sleep):
     encoder = build_design("y ~ x + f + (1|g)", sleep)[1]
     data = pd.DataFrame({"x": [1, np.nan, 2, 3], "f": "odd", "g": [308, 308, 999, None]}, [*"abca"])
     new = encoder.encode(data)
@@ -100,8 +100,8 @@ def test_parts_of_a_table_share_columns_and_bases(rich):
     np.testing.assert_array_equal(part.fixed.basis, whole.fixed.basis)
     np.testing.assert_array_equal(part.var_weights, whole.var_weights[chosen])
     assert len(part.groupings[0].levels) == 4
-    for own, full in zip(part.groupings, whole.groupings, strict=True):
-        assert own.levels[own.codes].tolist() == full.levels[full.codes[chosen]].tolist()
+    for some, full in zip(part.groupings, whole.groupings, strict=True):
+        assert some.levels[some.codes].tolist() == full.levels[full.codes[chosen]].tolist()
     empty = encoder.design(data.head(3).assign(y=np.nan))
     assert (empty.fixed.values.shape, empty.n_dropped) == ((0, len(whole.fixed.names)), 3)
 

@@ -99,3 +99,16 @@ def test_an_identifier_as_a_covariate_is_refused():
     data = pd.DataFrame({"y": np.sin(np.arange(6000)), "id": [f"p{i}" for i in range(6000)]})
     with pytest.raises(LimitError, match=r"6,000 levels.*\(1\|id\)"):
         build_design("y ~ id", data)
+
+
+@pytest.mark.parametrize("terms", ["0 + b", "x:b", "b/x", "h:b", "x:I(k > 2)", "x + (0 + b|h)"])
+def test_a_boolean_says_where_r_fits_more(table, terms):
+    with pytest.warns(DataWarning, match=r"For R's model write factor\("):
+        design = build_design(f"y ~ {terms}", table)[0]
+    assert "counts as 0 or 1" in design.notes[0]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("terms", ["b*x", "x/b", "0 + b + h", "x:as.numeric(b)", "x:factor(b)"])
+def test_a_boolean_is_silent_where_the_models_agree(table, terms):
+    assert not build_design(f"y ~ {terms}", table)[0].notes

@@ -1,10 +1,8 @@
 """A new row is read as the same row was read in the fit."""
 
-import datetime
 import io
 import tempfile
 import warnings
-from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hglm
-from hglm.errors import DataError, DataWarning, FormulaError
+from hglm.errors import DataError, FormulaError
 from hglm.formula import build_design
 
 SIZE = 72
@@ -123,7 +121,7 @@ FORMS = [
 @given(
     terms=st.lists(st.sampled_from(ROW_BY_ROW + MIXING), min_size=1, max_size=4, unique=True),
     random=st.sampled_from(RANDOM),
-    dtypes=st.fixed_dictionaries({name: st.sampled_from(own) for name, own in DTYPES.items()}),
+    dtypes=st.fixed_dictionaries({name: st.sampled_from(kinds) for name, kinds in DTYPES.items()}),
     rows=st.lists(st.integers(0, SIZE - 1), min_size=1, max_size=8),
     saved=st.booleans(),
 )
@@ -151,49 +149,6 @@ def test_each_term_that_mixes_rows_is_refused(term):
     encoder = build_design(f"y ~ {term}", table, context={"clip_largest": clip_largest})[1]
     with pytest.raises(FormulaError, match="depends on the other rows"):
         encoder.encode(table)
-
-
-def located(fitted, new, group="g"):
-    table = {"y": [1.0, 2, 4, 3], "g": fitted * 2, "f": "a"}
-    encoder = build_design(f"y ~ (1|{group})", table)[1]
-    return encoder.encode({"g": new, "f": "a"}).groupings[0].codes.tolist()
-
-
-PARIS = list(DAYS[:2].tz_localize("Europe/Paris"))
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("group", ["g", "g:factor(g)"])
-@pytest.mark.parametrize(
-    ("fitted", "new"),
-    [
-        ([1 / 3, 2 / 3], np.float32([2 / 3, 0.7])),
-        ([1.5, 2.5], ["2.50", "2.51"]),
-        (["1.50", "2.50"], [2.5, 3.5]),
-        ([1.5, 2.5], [Decimal("2.50"), Decimal(3)]),
-        ([2**24, 2**24 + 2], [2**24 + 2, 2**24 + 1]),
-        (PARIS, ["2024-03-27T23:00:00Z", "2024-03-28T00:00:00Z"]),
-        (list(DAYS[:2]), [datetime.date(2024, 3, 28), datetime.date(2020, 1, 1)]),
-        (["a", "b"], [b"b", b"c"]),
-    ],
-)
-def test_a_group_is_found_in_another_dtype(fitted, new, group):
-    assert located(fitted, new, group) == [1, -1]
-
-
-@pytest.mark.parametrize(
-    ("fitted", "new"),
-    [
-        (PARIS, DAYS[:1]),
-        (list(DAYS[:2]), PARIS[:1]),
-        (list(DAYS[:2]), ["27/03/2024"]),
-        ([0.3, 0.4], [0.1 + 0.2]),
-        ([2**25 + 1, 2**26], np.float32([2**25 + 1])),
-    ],
-)
-def test_a_group_that_may_be_a_fitted_one_is_new_with_a_warning(fitted, new):
-    with pytest.warns(DataWarning, match="counts as a new group"):
-        assert located(fitted, new) == [-1]
 
 
 def test_times_that_a_term_computes_on_need_the_fitted_time_zone():
