@@ -11,6 +11,7 @@ from scipy import special
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
 from hglm.families.quantiles import mixture_quantile
+from hglm.inference.profile.bounded import LevelAtBounds
 from hglm.inference.profile.density import Densities
 from hglm.inference.profile.limits import profile_limits
 from hglm.inference.profile.natural import NaturalCoordinates
@@ -83,10 +84,9 @@ class ProfileIntervals:
 
 def _parameter_limits(fit: Fit, alpha: float) -> Array:
     scales = NaturalCoordinates(fit.parameters, fit.peak)
-    reached, ends = profile_limits(
-        fit.objective, fit.peak, scales, scales.edges, alpha, scales.names
-    )
-    if (ends := ends[:, np.isfinite(reached)]).size:
+    objective = LevelAtBounds(fit.objective, fit.parameters, fit.peak.theta)
+    reached, ends = profile_limits(objective, fit.peak, scales, scales.edges, alpha, scales.names)
+    if (ends := objective.clip(ends)[:, np.isfinite(reached)]).size:
         # The rule was chosen at the estimates, and a larger variance may need more nodes.
         widest = ends[:, (ends[fit.parameters.may_vanish] ** 2).sum(axis=0).argmax()]
         with np.errstate(all="ignore"):
