@@ -1,4 +1,4 @@
-"""How far the ELA's rule is from the truth, and how large a rule is enlarge_until_accurate.
+"""How far the ELA's rule is from the truth, and how large a rule is enough.
 
 The error of a quadrature rule is its difference from the next larger one. That of sampling comes
 from the variance of independent replicates. An error e in the score moves the estimates by I⁻¹e.

@@ -1,7 +1,7 @@
 """Fit by the plain Monte Carlo ELA, and estimate how far its draws leave the answer from the truth.
 
-The noise is the variance of independent replicates of ℓ_B and its score.
-The bias comes from taking the logarithm of a mean; it adds up over the blocks, and shows as the
+The error has two parts. The variance is that of independent replicates of ℓ_B and its score. The
+bias comes from taking the logarithm of a mean; it adds up over the blocks, and shows as the
 difference between those replicates and one with more draws.
 """
 

@@ -117,7 +117,7 @@ def maximum(marginal: Marginal, frame: Frame, seed: int, maxiter: int) -> Maximu
 
 
 def with_units(marginal: Marginal, frame: Frame) -> Frame:
-    """Make each unit the step that curvatures ℓ by about one; if bounded, at most a factor of e."""
+    """Choose units in which ℓ has a curvature near one; if bounded, at most a factor of e."""
     size, unit = len(frame.names), frame.unit
     most = np.where(frame.ranges.is_bounded, 1.0, _LARGEST_UNIT * (1 + np.abs(frame.centre)))
     offsets = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])

@@ -269,14 +269,10 @@ class GenericHLikelihoodModel(Checked):
     @property
     def _probes(self) -> Array:
         """The start, and a few values of θ beside it."""
-        free, shifts = (
-            self._ranges.free(self._start),
-            np.random.default_rng(0).random((5, len(self._names))),
-        )
-        return self._ranges.bounded(
-            free
-            + _NUDGE * np.arange(max(TRIAL_BATCHES))[:, None] * shifts * (np.abs(free) + _NUDGE)
-        )
+        free, count = self._ranges.free(self._start), max(TRIAL_BATCHES)
+        shifts = np.random.default_rng(0).random((count, len(free)))
+        moves = _NUDGE * np.arange(count)[:, None] * shifts * (np.abs(free) + _NUDGE)
+        return self._ranges.bounded(free + moves)
 
     def _simulated(self, params: Array, rng: np.random.Generator) -> tuple[Joint, Array]:
         """Give the ℓe of a new response, and the v that it came from."""

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from hglm._support.typing import Array
 from hglm.generic.differences import STEP, derivatives, stencil
+from hglm.numerics.newton import fall_below, maximise_batch
+from hglm.numerics.optimize import ROUNDING
 
 Height = Callable[[Array, Array], Array]  # of the members' places and their (..., B, blocks, k) v
 
-_MOST_STEPS = 120
-_MOST_RETREATS = 20
+_MOST_STEPS = 120  # far down an exponential tail, each step gains only one unit of v
+_RADIUS, _MOST_RADIUS = 4.0, 1e12  # the first trust radius, which whole steps multiply by itself
+_CURVATURES = 1e-2, 1e6  # that one stencil can measure, in the units that it was laid out in
+_SHRINKAGE = 0.1  # of a stencil that reached where the density is undefined
+_SETTLED, _SETTLED_PER_STEP = 0.01, 3  # change of a curvature: always allowed, and for a last step
+_EPSILON, _MARGIN = 1e-15, 10  # the relative rounding of a density, and a safety factor for it
 
 
 @dataclass(frozen=True)
@@ -53,43 +59,71 @@ def find_modes(height: Height, start: Modes, count: int, tolerance: float = 1e-6
     `tolerance` is the length of a step, in standard deviations, that is taken on trust.
     """
     v, root = (np.array(np.broadcast_to(x, (count, *x.shape[1:]))) for x in (start.v, start.root))
-    k, values, live = v.shape[2], np.full(v.shape[:2], -np.inf), np.arange(count)
-    radius = np.full(v.shape[:2], 4.0)
-    for _ in range(_MOST_STEPS):
-        if not live.size:
-            break
-        here = Modes(v[live], root[live], values[live])
-        heights = height(live, here.around(stencil(k)[:, None, None]))
+    values, radius = np.zeros((2, *v.shape[:2]))
+    ahead, lengths = np.full_like(v, np.nan), np.full(count, np.inf)
+    first = _Ascent(height, tolerance, v, values, root, radius, ahead, lengths)
+    last, found = maximise_batch(first, tolerance, _MOST_STEPS)
+    return Modes(last.ahead, last.root, np.where(found[:, None], last.values, -np.inf))
+
+
+@dataclass(frozen=True)
+class _Ascent:
+    """An `Iterate` in v. Each Newton step renews the arrays from `values` on, in place."""
+
+    height: Height
+    tolerance: float
+    v: Array
+    values: Array
+    root: Array
+    trust_radius: Array  # (B, blocks) in standard deviations
+    ahead: Array  # where the last step leads, if it is taken whole
+    lengths: Array  # (B,) of that step, in the worst block
+
+    @property
+    def position(self) -> Array:
+        return self.v.T
+
+    def newton_step(self) -> tuple[Array, Array]:
+        live, k = np.flatnonzero(self.lengths >= self.tolerance), self.v.shape[2]
+        here = Modes(self.v[live], self.root[live], self.values[live])
+
+        # 1. Take differences, and rescale so that the curvature becomes the identity.
+        heights = self.height(live, here.around(stencil(k)[:, None, None]))
         is_smooth = np.asarray(np.isfinite(heights).all(axis=0))
         slope, curvature = derivatives(np.where(is_smooth, heights, 0), k)
         sizes, axes = _eigh(curvature)
-        widths = np.where(is_smooth[..., None], np.clip(np.abs(sizes), 1e-2, 1e6) ** -0.5, 0.1)
-        pulls = (axes * slope[..., None]).sum(axis=-2) * widths  # in the new standard deviations
-        turned = here.root @ (axes * widths[..., None, :])
-        length = np.linalg.norm(pulls, axis=-1)
-        shrink = np.minimum(1, radius[live] / length)
-        step = (turned * (pulls * shrink[..., None])[..., None, :]).sum(axis=-1)
+        widths = np.clip(np.abs(sizes), *_CURVATURES) ** -0.5
+        widths[~is_smooth] = _SHRINKAGE
+        root = here.root @ (axes * widths[..., None, :])
+        self.values[live], self.root[live] = heights[0], _symmetric_root(root)
 
-        rounding = 1e-15 * (1 + np.abs(heights[0]))
-        is_settled = (
-            np.abs(sizes - 1) < 0.01 + 3 * tolerance + 10 * rounding[..., None] / STEP**2
-        ).all(axis=-1)
-        is_done = is_smooth & is_settled & (length < tolerance + 10 * rounding / STEP)
-        values[live] = np.where(is_done, heights[0], -np.inf)
-        root[live] = _symmetric_root(turned)
-        goes = ~is_done.all(axis=1) & np.isfinite(heights[0]).all(axis=1)
-        v[live[~goes]] += step[~goes]
-        live, step, floor = live[goes], step[goes], (heights[0] - 1e4 * rounding)[goes]
-        is_whole = np.ones(step.shape[:2], bool)
-        for _ in range(_MOST_RETREATS if live.size else 0):
-            fell = ~(height(live, v[live] + step) >= floor)
-            if not fell.any():
-                break
-            step[fell] *= 0.25
-            is_whole &= ~fell
-        v[live] += step
-        radius[live] = np.where(is_whole, 4 * radius[live], 4.0).clip(max=1e12)
-    return Modes(v, root, values)
+        # 2. Step, within a trust radius that grows for as long as steps are taken whole.
+        was_whole = (here.v == self.ahead[live]).all(axis=-1)
+        radius = (_RADIUS * np.where(was_whole, self.trust_radius[live], 1)).clip(max=_MOST_RADIUS)
+        whitened = (axes * slope[..., None]).sum(axis=-2) * widths
+        length = np.linalg.norm(whitened, axis=-1)
+        whitened *= np.minimum(1, radius / length)[..., None]
+        step = np.zeros_like(self.v)
+        step[live] = (root * whitened[..., None, :]).sum(axis=-1)
+        self.trust_radius[live], self.ahead[live] = radius, here.v + step[live]
+
+        # 3. Until its curvature has settled, a block counts as a standard deviation from its mode.
+        rounding = _MARGIN * _EPSILON * (1 + np.abs(heights[0]))
+        allowed = _SETTLED + _SETTLED_PER_STEP * self.tolerance + rounding / STEP**2
+        is_settled = is_smooth & (np.abs(sizes - 1).max(axis=-1) < allowed)
+        length = np.where(is_settled, length - rounding / STEP, 1)
+        self.lengths[live] = np.where(np.isfinite(heights[0]), length, np.nan).max(axis=1)
+        return step.T, self.lengths.copy()
+
+    def at(self, position: Array) -> _Ascent:
+        v, values = position.T, self.values.copy()
+        if (moved := np.flatnonzero((v != self.v).any(axis=(1, 2)))).size:
+            values[moved] = self.height(moved, v[moved])
+        return replace(self, v=v, values=values)
+
+    def fall(self, start: _Ascent) -> Array:
+        # v has no edge, so an undefined value is an overflow, from which to go on retreating.
+        return np.asarray(np.minimum(fall_below(self.values, start.values, ROUNDING), 1).T)
 
 
 def _eigh(matrices: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ def coordinates(columns: Array, basis: Array) -> tuple[Array, Array]:
 def embed(term: Term, others: Sequence[Term]) -> dict[Term, Array] | None:
     """Give the other terms' part in reproducing a term, or None if they cannot for some Σ.
 
-    For each term that takes part, the answer has columns that span the range of its part Σ.
+    For each term that takes part, the answer has columns that span the range of its Σ.
     """
     alike = [other for other in others if other.effect == term.effect]
     for other in alike:

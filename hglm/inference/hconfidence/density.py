@@ -38,7 +38,7 @@ _UPPER, _FURTHEST = 0.975, 3  # the rule is sized twice as far out as this quant
 _STEP = 1e-6  # of a forward difference of the map from ψ to the working values
 _MILD_CALIBRATION = 0.5  # a larger log ratio of standard errors would not hold away from θ̂
 _LEAST_CURVATURE = 0.5  # in working units, so that the first draws stay in range
-_PRIOR_BATCHING = 16  # a prior's work takes so many times less memory than a likelihood's
+_PRIOR_BATCHING = 16  # a prior's batches are so many times those of a likelihood of equal work
 
 
 def normalised(

@@ -18,7 +18,7 @@ _TOLERANCE, _ROUGH_TOLERANCE = 1e-5, 1e-3  # of the deviance: along a path, and 
 _LEAST_STRIDE, _LEAST_MOVE = 1e-3, 1e-12  # keep the points apart, in root deviance and in rates
 _SHORT_STRIDE = 0.5  # a shorter one says too little of how θ moves to extrapolate from
 _MONOTONE = 3  # Fritsch and Carlson's bound on a cubic's slope over its chord's
-_MOST_SPEEDUP, _GROWTH_RANGE = 10, (-1.5, 1.5)  # keep one level violation from causing a leap
+_MOST_SPEEDUP, _GROWTH_RANGE = 10, (-1.5, 1.5)  # keep one level stretch from causing a leap
 _LEAST_DECAY = 0.1  # of the log density in r, so that a heavy tail counts as large but finite
 
 
@@ -62,16 +62,13 @@ def trace_profiles(
             points[:, going, index + 1] = next_root, np.maximum(next_distance, distance), new_rate
             advance = next_root - root
             growth[going] = np.clip(2 * np.log(new_rate / chord) / advance, *_GROWTH_RANGE)
-            theta_rate[:, going] = (solver.theta[:, going] - before) / np.maximum(
-                advance, _SHORT_STRIDE
-            )
+            moved = solver.theta[:, going] - before
+            theta_rate[:, going] = moved / np.maximum(advance, _SHORT_STRIDE)
+
             # 3. Stop where the tail beyond holds too little mass to matter.
             mass[going] += (next_distance - distance) * np.exp(-0.125 * (root + next_root) ** 2)
-            tail = (
-                np.exp(-0.5 * next_root**2)
-                * new_rate
-                / np.maximum(next_root - growth[going], _LEAST_DECAY)
-            )
+            decay = np.maximum(next_root - growth[going], _LEAST_DECAY)
+            tail = np.exp(-0.5 * next_root**2) * new_rate / decay
             is_rough |= bool(np.any(~point.converged & (next_root < _CHECKED_TO)))
             going = going[~((next_root > _FOLLOWED_TO) & (tail < _TAIL * mass[going]))]
     if going.size:

@@ -21,8 +21,8 @@ KNOTS: Array = _CORE * np.sinh(_GRID)  # close together near the mode, and far i
 _SPACINGS = np.diff(KNOTS)
 _NEGLIGIBLE = -60.0  # log density
 _LEAST_SLOPE, _LEAST_DECAY = 0.02, 0.05  # of the scores and of the log density: tails must end
-_STEEPNESS, _SECOND_ORDER = 1 / 5, 3 / 5  # from the series for the integral of exp(a parabola)
-_MOST_BULGE = 0.3  # beyond this that series fails
+_STEEPNESS, _SECOND_ORDER = 1 / 5, 3 / 5  # approximate the integral of exp(a parabola)
+_MOST_BULGE = 0.3  # beyond this that approximation fails
 _LEAST_RISE, _LEAST_SCALE = 1e-6, 1e-100  # avoid 0/0 on a level stretch, and at a point mass
 _LEAST_VARIANCE = 1e-4  # of a density that is too narrow for the knots to resolve
 

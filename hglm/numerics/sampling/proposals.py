@@ -86,9 +86,9 @@ class SinhProposal:
     def __call__(self, standard: Array) -> tuple[Array, Array]:
         """Map standard points, and give the log density of the result up to a constant."""
         t = self.root @ (np.sinh(self.tail_weight * standard) / self.tail_weight)
-        bend = np.hypot(1, t)
-        log_slopes = np.log(np.cosh(self.tail_weight * standard) * (1 + self.skew * t / bend))
-        points = self.centre + self.scale * (t + self.skew * (bend - 1))
+        hyperbola = np.hypot(1, t)
+        log_slopes = np.log(np.cosh(self.tail_weight * standard) * (1 + self.skew * t / hyperbola))
+        points = self.centre + self.scale * (t + self.skew * (hyperbola - 1))
         return points, -(0.5 * standard**2 + log_slopes).sum(axis=0) - self._log_volume
 
     def log_density(self, points: Array) -> Array:
@@ -161,7 +161,7 @@ class MixtureProposal:
 
 
 def _tail_weight(dimension: int) -> float:
-    """Choose κ. Each coordinate's tail_weight costs some efficiency, so many can afford less."""
+    """Choose κ. Each coordinate's heavy tail costs some efficiency, so many can afford less."""
     return float(_TAIL_WEIGHT / max(dimension, 1) ** _TAIL_DECAY)
 
 

@@ -158,7 +158,7 @@ def is_narrow(psi: Array, weights: Array) -> bool:
 def _adapt(
     density: Density, proposal: SinhProposal, affordable: int, rng: np.random.Generator
 ) -> _PilotRun:
-    """Refit the proposal to its known weighted points until it stops improving."""
+    """Refit the proposal to its weighted points until it stops improving."""
     d = len(proposal.centre)
     n_wide = int((proposal.scale >= NARROW).sum())
     least = d * d + min(_PILOT_LEAST * d + _PILOT_WIDE * n_wide**2, _PILOT_ENOUGH * d)
