@@ -20,7 +20,7 @@ from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.targets import Targets
 from hglm.results.influence import Influence
 
-_LEAST_TAIL = 2.0**-53  # the gap below 1 in double precision
+_LEAST_TAIL = 2.0**-53  # the spacing of doubles just below 1
 _SIMULATIONS = "simulation"  # the name of the columns that `simulate` gives
 
 

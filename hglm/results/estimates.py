@@ -1,4 +1,4 @@
-"""The estimates of a fit and their Wald errors: the base that every other part of results uses."""
+"""The estimates of a fit and their standard errors, on which every other part of results builds."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from hglm.results.backend import Model, Question, restored_problem
 
 
 class Estimates(Checked):
-    """Point estimates and Wald errors, of any fit."""
+    """Point estimates and standard errors, of any fit."""
 
     def __init__(self, fit: Fit, n_observations: float) -> None:
         self._fit, self._n_observations = fit, n_observations

@@ -148,7 +148,7 @@ class Testing(DesignEstimates):
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
-            Its `table` has NaN for a term that has no Wald error.
+            Its `table` has NaN for a term that has no standard error.
         """
         from statsmodels.stats.contrast import WaldTestResults  # slow to import
 
@@ -236,5 +236,5 @@ class Testing(DesignEstimates):
         axes, values = axes[:, :rank], constraints.values / errors
         if np.abs(values - axes @ (axes.T @ values)).max() > 1e-8 * np.abs(values).max():
             raise ModelError(f"The constraints {constraints.names} contradict one another.")
-        gaps = constraints.matrix @ self._natural / errors - values
-        return float(((axes.T @ gaps / sizes[:rank]) ** 2).sum()), rank
+        departures = constraints.matrix @ self._natural / errors - values
+        return float(((axes.T @ departures / sizes[:rank]) ** 2).sum()), rank
