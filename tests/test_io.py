@@ -1,6 +1,5 @@
 import copy
 import dataclasses
-import json
 import pickle
 import zipfile
 from pathlib import Path
@@ -13,11 +12,9 @@ import hglm
 from hglm._support.archive import read_archive, write_archive
 from hglm.errors import HGLMError
 from hglm.likelihood import local
-from tests.fixtures.make_format1 import MODELS, figures
 from tests.results.analysis_models import DATA, LINEAR, cbpp, counts, linear
 
 VALUES = "estimate/values"
-FIXTURES = Path(__file__).parent / "fixtures" / "format1"
 
 
 def reloaded(results, tmp_path):
@@ -48,25 +45,6 @@ def test_the_rule_of_an_ela_fit_is_kept(tmp_path):
         assert loaded._estimate.recipe == results._estimate.recipe
         assert loaded.integration == results.integration
     np.testing.assert_allclose(loaded.conf_int(), results.conf_int())
-
-
-def test_the_format_leaves_out_no_field(tmp_path):
-    """A field that is added to one of these classes needs a place in the file."""
-    results = cbpp()
-    results.save(tmp_path / "fit")
-    _, header, arrays = read_archive(tmp_path / "fit", "results", 2)
-    design, estimate = header["design"], header["estimate"]
-    for value, record in [
-        (results._problem.design, design),
-        (results._problem.design.groupings[0], design["groupings"][0]),
-        (results._estimate, estimate),
-        (results._estimate.recipe, estimate["recipe"]),
-        (results.integration, estimate["integration"]),
-    ]:
-        stored = {"theta", *record, *(name.split("/")[-1] for name in arrays)}
-        for field in dataclasses.fields(value):
-            held = getattr(value, field.name)
-            assert field.name in stored or held is None or held is field.default
 
 
 def test_other_starting_values_do_not_change_a_file(tmp_path, monkeypatch):
@@ -118,16 +96,6 @@ def test_a_cut_file_and_a_later_format_are_refused(tmp_path):
     write_archive(path, "results", 3, {}, {})
     with pytest.raises(HGLMError, match="Upgrade"):
         hglm.load(path)
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_files_of_format_1_open_with_their_numbers(name):
-    want = json.loads((FIXTURES / "expected.json").read_text())[name]
-    results = hglm.load(FIXTURES / f"{name}.hglm")
-    got = figures(name, results)
-    for key, values in want.items():
-        np.testing.assert_allclose(np.ravel(got[key]), np.ravel(values), 1e-5, 1e-9, err_msg=key)
-    assert f"{results.llf:.4f}" in str(results.summary())
 
 
 @pytest.mark.parametrize("clone", [lambda r: pickle.loads(pickle.dumps(r)), copy.deepcopy])

@@ -70,3 +70,13 @@ def assert_same():
         assert split.integration.rule == whole.integration.rule
 
     return check
+
+
+@pytest.fixture(scope="session")
+def counts(both):
+    return both("count ~ x + f + (1|g)", family="poisson", random_dist="gamma", exposure="z")
+
+
+@pytest.fixture(scope="session")
+def nested(both):
+    return both("y ~ x + (x|g) + (1|pupil)")

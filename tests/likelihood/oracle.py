@@ -128,3 +128,12 @@ def hessian(function, x, step=1e-3):
     for i, j in zip(*np.tril_indices(len(x), -1), strict=True):
         result[i, j] = result[j, i] = (bend(steps[i] + steps[j]) - own[i] - own[j]) / 2
     return result / np.outer(steps.sum(axis=0), steps.sum(axis=0))
+
+
+ONE_INTERCEPT = [
+    ("gaussian", "identity", "normal"),
+    ("poisson", "log", "gamma"),
+    ("gamma", "log", "inverse_gamma"),
+    ("binomial", "logit", "beta"),
+    ("negativebinomial", "log", "normal"),
+]

@@ -135,3 +135,7 @@ def by_frequency(formula, family):
     repeated = DATA.loc[DATA.index.repeat(DATA.f)]
     weighted = hglm.hglm(formula, DATA, family=family, freq_weights="f").fit()
     return weighted, hglm.hglm(formula, repeated, family=family).fit()
+
+
+def moves(results, table):
+    return table.filter(like="dfb_").to_numpy() * results.bse_fe.to_numpy()

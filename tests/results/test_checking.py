@@ -1,31 +1,25 @@
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import hglm
-from hglm.errors import ConvergenceWarning, DataError, ModelError
+from hglm.errors import DataError, ModelError
 from tests.results.analysis_models import (
     DATA,
     LINEAR,
     R,
     X,
-    by_frequency,
     cbpp,
     counts,
     fitted_covariances,
-    gls,
     linear,
+    moves,
     sleepstudy,
 )
 
 LOG = sm.families.links.Log()
-
-
-def moves(results, table):
-    return table.filter(like="dfb_").to_numpy() * results.bse_fe.to_numpy()
 
 
 @pytest.mark.parametrize("fit", [sleepstudy, cbpp])
@@ -126,51 +120,6 @@ def test_refit_matches_the_rows_that_were_used():
         results.refit(results.resid.rename(str))
     with pytest.raises(DataError, match="negative"):
         counts().refit(-DATA["count"])
-
-
-@pytest.mark.parametrize("name", [name for name in LINEAR if name != "fixed only"])
-def test_one_step_is_exact_given_the_variances(name):
-    results, covariance = linear(name), sum(fitted_covariances(name))
-    for group in results.cov_re:
-        table = results.influence(group, "one-step")
-        codes, y = (
-            results._problem.design.groupings[results._group_index(group)].codes,
-            results.model.endog,
-        )
-        kept = [codes != level for level in range(len(table))]
-        rest = [gls(X[rows], y[rows], covariance[np.ix_(rows, rows)])[0] for rows in kept]
-        assert_allclose(moves(results, table), results.fe_params.to_numpy() - rest, atol=1e-6)
-
-
-@pytest.mark.parametrize("name", ["nested", "car", "random dispersion"])
-def test_refits_are_fits_to_the_other_rows(name):
-    formula, options, _ = LINEAR[name]
-    rest = hglm.hglm(formula, DATA[DATA.g != 4], **options).fit()
-    found = moves(linear(name), linear(name).influence("g"))[4]
-    assert_allclose(found, linear(name).fe_params - rest.fe_params, atol=1e-4)
-
-
-def test_many_levels_take_one_step_which_follows_the_refits():
-    data = hglm.datasets.load("epilepsy")
-    results = hglm.hglm(
-        "y ~ lbase*trt + (1|subject)", data, family="poisson", random_dist="gamma"
-    ).fit()
-    quick, slow = results.influence(), results.influence(method="refit")
-    assert set(quick.method) == {"one-step"}
-    assert np.corrcoef(quick.cooks_d, slow.cooks_d)[0, 1] > 0.99
-
-
-def test_influence_counts_frequencies_as_rows():
-    fits = by_frequency("count ~ x + (1|g)", "poisson")
-    pd.testing.assert_frame_equal(*(f.influence(method="one-step") for f in fits), atol=1e-4)
-
-
-@pytest.mark.parametrize("method", ["refit", "one-step"])
-def test_a_level_that_alone_determines_a_coefficient(method):
-    results = hglm.hglm("y ~ x + I(g == 3) + (1|g)", DATA).fit()
-    with pytest.warns(ConvergenceWarning, match=r"levels \[3\]"):
-        table = results.influence(method=method)
-    assert list(table.level[table.cooks_d.isna()]) == [3]
 
 
 @pytest.mark.parametrize(

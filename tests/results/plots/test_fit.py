@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -7,32 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hglm
-from hglm.errors import DataError, ModelError
-from tests.results.analysis_models import DATA, counts, linear, sleepstudy
-
-pyplot.switch_backend("agg")
-DAYS = pd.DataFrame({"Days": [4.0, 0, 9, np.nan, 2]})
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
-
-
-@pytest.fixture
-def ax():
-    return Figure().subplots()
-
-
-def dots(ax):
-    return next(line for line in ax.lines if line.get_marker() == "o").get_xydata()
-
-
-def edges(collection, x):
-    vertices = collection.get_paths()[0].vertices
-    heights = [vertices[vertices[:, 0] == at, 1] for at in x]
-    return np.array([[own.min(), own.max()] for own in heights])
+from hglm.errors import ModelError
+from tests.results.analysis_models import counts, linear, sleepstudy
+from tests.results.plots.drawn import dots, edges
 
 
 def one_way(effects, size, rng):
@@ -92,33 +68,6 @@ def test_a_variance_of_zero_is_named(ax):
     assert "the variance is 0" in ax.get_title()
 
 
-def test_the_confidence_curve_and_density_of_a_normal_mean_are_student_s():
-    results = linear("fixed only", reml=True)
-    curve, density = results.plot_confidence("x", "both", alpha=0.1).axes
-    law = stats.t(len(DATA) - 2, results.params["x"], results.bse["x"])
-    x, y = curve.lines[0].get_data()
-    assert_allclose(y, np.abs(1 - 2 * law.cdf(x)), atol=0.01)
-    assert_allclose(dots(curve)[:, 0], law.interval(0.9), atol=0.01)
-    x, y = density.lines[0].get_data()
-    assert_allclose(y, law.pdf(x), atol=0.03 * y.max())
-
-
-def test_confidence_of_every_parameter_by_several_methods():
-    results = linear("intercept")
-    axes = results.plot_confidence(method=["h", "c2"]).axes
-    assert [one.get_xlabel() for one in axes] == list(results.params.index)
-    assert [text.get_text() for text in axes[0].get_legend().get_texts()] == ["h", "c2"]
-
-
-def test_a_prediction_and_its_bands(ax):
-    sleepstudy().plot_prediction(DAYS, alpha=0.2, obs=True, marginal=True, ax=ax)
-    rows = DAYS.dropna().sort_values("Days")
-    table = sleepstudy().get_prediction(rows, marginal=True).summary_frame(0.2)
-    assert_allclose(ax.lines[0].get_data(), [rows.Days, table["mean"]])
-    for band, kind in zip(ax.collections, ("mean_ci", "obs_ci"), strict=True):
-        assert_allclose(edges(band, rows.Days), table.filter(like=kind))
-
-
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
@@ -126,9 +75,6 @@ def test_a_prediction_and_its_bands(ax):
         (lambda: sleepstudy().plot_effect_distribution(term="x"), ModelError, "no random term 'x'"),
         (lambda: sleepstudy().plot_residuals("cook"), ModelError, "kind must"),
         (lambda: sleepstudy().plot_residuals(ax=Figure()), ModelError, "ax must"),
-        (lambda: linear("slopes").plot_prediction(DATA), DataError, "x="),
-        (lambda: linear("slopes").plot_prediction(DATA, "age"), DataError, "no column 'age'"),
-        (lambda: linear("slopes").plot_prediction(DATA, [1, 2]), DataError, "87 rows"),
     ],
 )
 def test_refusals(call, error, message):
