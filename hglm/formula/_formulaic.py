@@ -1,7 +1,7 @@
 """All that hglm takes from formulaic: transforms, contrasts and the coding of interactions.
 
 `matrix.py` writes the columns themselves, because formulaic's materialiser drops rows and recodes
-unseen levels on its given, and keeps its state in objects that only pickle can store.
+unseen levels by itself, and keeps its state in objects that only pickle can store.
 """
 
 from __future__ import annotations

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -286,16 +287,19 @@ def doubtful_labels(levels: pd.Index) -> Array:
         return np.flatnonzero(np.abs(levels) >= EXACT_INTEGERS)
     if levels.inferred_type != "string":
         return np.zeros(0, np.intp)
-    folded = pd.Index([fold(label) for label in levels.tolist()], dtype=object)
-    twins = np.flatnonzero(folded.duplicated(keep=False))
-    marked = np.flatnonzero(folded.isin(_NO_VALUE | _TOTALS))
-    return np.asarray(pd.unique(np.r_[marked, twins[folded[twins].argsort(kind="stable")]]))
+    folded = [fold(label) for label in levels.tolist()]
+    counts, suspects = Counter(folded), _NO_VALUE | _TOTALS
+    doubtful = [i for i, key in enumerate(folded) if counts[key] > 1 or key in suspects]
+    doubtful.sort(key=lambda i: (folded[i] not in suspects, folded[i]))
+    return np.array(doubtful, np.intp)
 
 
 def check_labels(levels: pd.Index, name: str) -> None:
     """Warn of labels that look like mistakes."""
-    doubtful = levels[doubtful_labels(levels)]
-    if levels.dtype.kind == "f" and len(doubtful):
+    if not len(places := doubtful_labels(levels)):
+        return
+    doubtful = levels[places]
+    if levels.dtype.kind == "f":
         warn(
             f"{name!r} has labels too long to be exact as floats, so some may have merged. Read "
             "the column as text.",

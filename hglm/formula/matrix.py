@@ -179,6 +179,8 @@ def _compare_booleans(
     """A boolean is one column here and a factor in R. Say so where R's model is the larger."""
     dtypes = {e: getattr(rows.value(e), "dtype", None) for e in widths if e.code or not e.numeric}
     booleans = [e for e, dtype in dtypes.items() if getattr(dtype, "kind", None) == "b"]
+    if not booleans:
+        return
     ours = _sizes(terms, spanning, widths)
     theirs = _sizes(terms, spanning | set(booleans), widths | dict.fromkeys(booleans, 2))
     if sum(theirs) > sum(ours):

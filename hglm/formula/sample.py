@@ -26,7 +26,7 @@ def _as_array(option: str) -> Expression:
 
 
 def read_option(option: str, given: Any, table: Table) -> Expression | None:
-    """An option that is a column's name, or a vector _as_array the table."""
+    """An option that is a column's name, or a vector beside the table."""
     if given is None:
         return None
     if isinstance(given, str):
