@@ -17,6 +17,7 @@ from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
 from hglm.families import Response, get_family
+from hglm.families.lookup import with_settings
 from hglm.fitting import accurate_recipe, estimate
 from hglm.fitting.specification import check_design, column_effects, fit_recipe
 from hglm.formula import Encoder, build_design, design_from_arrays
@@ -57,7 +58,7 @@ class HGLM(Checked):
         The columns that vary by group. The default is an intercept.
     family, link, random_dist, var_weights, freq_weights, offset, exposure, missing, random_cov
         As for `hglm.hglm`.
-    dispersion, random_dispersion : optional
+    dispersion, random_dispersion, zero_inflation, hurdle : optional
         As for `hglm.hglm`, with matrices in place of formulas.
 
     Attributes
@@ -89,14 +90,16 @@ class HGLM(Checked):
         dispersion: Any = None,
         random_dispersion: Mapping[str, Any] | None = None,
         random_cov: Mapping[str, Any] | None = None,
+        zero_inflation: Any = None,
+        hurdle: Any = None,
     ) -> None:
-        family = _family(family, link, exposure)
+        family = _family(family, link, exposure, zero_inflation, hurdle)
         design, encoder = design_from_arrays(
             endog,
             exog,
             groups,
             exog_re,
-            binary=family.has_trials,
+            **_needs_of(family),
             var_weights=var_weights,
             freq_weights=freq_weights,
             offset=offset,
@@ -106,8 +109,8 @@ class HGLM(Checked):
             random_dispersion=random_dispersion,
             random_cov=random_cov,
         )
-        self.family, self.formula = family, None
-        self._backend = _in_memory(design, encoder, family, random_dist)
+        self.family, self.formula = _with_levels(family, encoder), None
+        self._backend = _in_memory(design, encoder, self.family, random_dist)
 
     @classmethod
     def from_formula(
@@ -126,6 +129,8 @@ class HGLM(Checked):
         dispersion: str | None = None,
         random_dispersion: Mapping[str, str] | None = None,
         random_cov: Mapping[str, Any] | None = None,
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
         context: Mapping[str, Any] | None = None,
     ) -> Self:
         """Describe a model by a formula and a table.
@@ -138,10 +143,12 @@ class HGLM(Checked):
         data : DataFrame, polars or Arrow table, Dask DataFrame, or dict
             It is never changed.
         family : str or statsmodels family
-            "gaussian", "binomial", "poisson", "negativebinomial", "gamma", "exponential" or
-            "inverse_gaussian".
+            "gaussian", "student_t", "binomial", "betabinomial", "ordinal", "poisson",
+            "negativebinomial", "negativebinomial1", "gamma", "exponential", "inverse_gaussian",
+            "tweedie" or "beta".
         link : str or statsmodels link, optional
-            The default is identity for gaussian, logit for binomial, and otherwise log.
+            The default is identity for gaussian and student_t; logit for binomial, betabinomial,
+            ordinal and beta; and otherwise log.
         random_dist : str or dict
             "normal", "gamma", "beta" or "inverse_gamma", or a dict from group to one of them. It
             applies to random intercepts; slopes are normal.
@@ -156,6 +163,11 @@ class HGLM(Checked):
         random_cov : dict, optional
             From group to a labelled covariance DataFrame, `Covariance`, `Precision`, `CAR` or
             `SAR`.
+        zero_inflation : str, optional
+            A formula for the logit of the chance of a structural zero in a count, such as ``"~ 1"``
+            or ``"~ x + (1|id)"``. Its coefficients are ``zero[x]``, and its groups ``zero:id``.
+        hurdle : str, optional
+            The same for the chance of any zero. The family then models the positive responses.
         context : mapping, optional
             Functions and constants that the formula uses. The default is the caller's variables.
 
@@ -170,9 +182,9 @@ class HGLM(Checked):
         >>> round(hglm.hglm("Reaction ~ Days + (Days|Subject)", data).fit().llf, 2)
         -875.97
         """
-        family = _family(family, link, exposure)
+        family = _family(family, link, exposure, zero_inflation, hurdle)
         reading: dict[str, Any] = {
-            "binary": family.has_trials,
+            **_needs_of(family),
             "var_weights": var_weights,
             "freq_weights": freq_weights,
             "offset": offset,
@@ -200,6 +212,7 @@ class HGLM(Checked):
         random_dist: Any,
         formula: str | None,
     ) -> Self:
+        family = _with_levels(family, encoder)
         return cls._on(_in_memory(design, encoder, family, random_dist), family, formula)
 
     @classmethod
@@ -218,7 +231,7 @@ class HGLM(Checked):
 
     def __repr__(self) -> str:
         described = self.formula or self.endog_names
-        return f"<HGLM {described!r}: {self.family.name}, {self.family.link.name} link>"
+        return f"<HGLM {described!r}: {self.family.title}, {self.family.link.name} link>"
 
     @property
     def _problem(self) -> Problem:
@@ -236,7 +249,7 @@ class HGLM(Checked):
 
     @property
     def endog(self) -> Array:
-        """The response in the rows that are used; a proportion for the binomial family."""
+        """The response in the rows that are used; a proportion of trials, or a level's position."""
         return _read_only(self._backend.whole("endog").response)
 
     @property
@@ -307,6 +320,11 @@ class HGLM(Checked):
         -------
         HGLMResults
         """
+        if reml and self.family.levels:
+            raise ModelError(
+                "REML is not available for an ordinal response. Use maximum likelihood, and with "
+                'few groups method="h" for intervals that allow for estimating the coefficients.'
+            )
         problem = self._problem.fresh()
         found = estimate(
             problem,
@@ -436,14 +454,25 @@ def _is_dask(data: Any) -> bool:
     return module is not None and isinstance(data, module.DataFrame)
 
 
-def _family(family: Any, link: Any, exposure: Any) -> Response:
-    found = get_family(family, link)
+def _family(family: Any, link: Any, exposure: Any, zero_inflation: Any, hurdle: Any) -> Response:
+    found = with_settings(get_family(family, link), zero_inflation, hurdle)
     if exposure is not None and found.link.name != "log":
         raise ModelError(
             f"exposure needs the log link, but the link is {found.link.name}. Use offset to add "
             "a known term to the linear predictor."
         )
     return found
+
+
+def _needs_of(family: Response) -> dict[str, Any]:
+    """Tell the formula what the family takes as its response, and which predictors it has."""
+    is_ordinal = family.levels is not None
+    return {"binary": family.has_trials, "ordinal": is_ordinal, "parameters": family.parameters}
+
+
+def _with_levels(family: Response, encoder: Encoder) -> Response:
+    levels = encoder.outcome.ordinal_levels
+    return family if levels is None else with_settings(family, levels=tuple(levels.tolist()))
 
 
 def _read_only(values: Array) -> Array:

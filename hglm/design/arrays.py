@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from hglm._support.typing import Array
 
@@ -19,11 +22,21 @@ class Matrix:
 
     `values @ basis` has orthogonal columns with a mean square of one. The basis is upper
     triangular. Fitting in it makes the answer independent of the units of the covariates.
+
+    Where thresholds take the place of the intercept, it is `values - means` that the basis suits.
     """
 
     values: Array  # (rows, columns)
     names: tuple[str, ...]
     basis: Array  # (columns, columns)
+    means: Array | None = None
+
+    def orthogonal(self, values: Array | None = None) -> Array:
+        """Give these columns, or other rows of them, in the basis."""
+        values = self.values if values is None else values
+        return np.asarray(
+            self.basis.T @ (values if self.means is None else values - self.means).T
+        ).T
 
 
 @dataclass(frozen=True)
@@ -58,15 +71,16 @@ class Design:
     offset: Array | None  # the sum of all offsets and log exposure
     var_weights: Array | None  # positive; the trials of a binomial response
     freq_weights: Array | None  # positive
-    dispersion: Matrix | None  # covariates for log φ
+    predictors: Mapping[str, Matrix]  # the covariates of other parameters of the response, by name
     index: pd.Index  # the table's labels of these rows
-    n_dropped: int = 0  # rows with a gap
+    n_dropped: int = 0  # rows with a missing value
     success: str | None = None  # which level of a two-level response counts as 1
     notes: tuple[str, ...] = ()  # what a reader of the summary must know about the data
 
     @property
-    def predictors(self) -> dict[str, Matrix]:
-        return {} if self.dispersion is None else {"scale": self.dispersion}
+    def dispersion(self) -> Matrix | None:
+        """The covariates for log φ."""
+        return self.predictors.get("scale")
 
 
 @dataclass(frozen=True)
@@ -93,8 +107,4 @@ class NewRows:
     groupings: tuple[NewGrouping, ...]
     offset: Array | None
     var_weights: Array | None  # where the table has them; only future observations need them
-    dispersion: Array | None  # likewise; NaN where not given
-
-    @property
-    def predictors(self) -> dict[str, Array]:
-        return {} if self.dispersion is None else {"scale": self.dispersion}
+    predictors: Mapping[str, Array]  # likewise; NaN where not given

@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -92,8 +93,8 @@ class ParameterBlock(ABC):
         """Give a start at which any standard deviations of effects have this working size."""
         return x
 
-    def log_prior(self, x: Array) -> Array:
-        """Give this block's factor of Jeffreys' prior, where that is known in closed form."""
+    def log_prior(self, x: Array, *, flat: bool) -> Array:
+        """Give this block's factor of Jeffreys' prior or of the flat one, if in closed form."""
         return np.zeros(1)
 
     def directions(self, variance: Array) -> tuple[list[Array], Array | float]:
@@ -213,16 +214,18 @@ class Correlation(Transformed):
         inside = np.where(end == origin, self._middle, origin + share * (end - origin))
         return self.working(inside)[:, 0]
 
-    def log_prior(self, x: Array) -> Array:
-        """Give the arcsine law on the range; twice this is the uniform law."""
-        return np.asarray(-np.logaddexp(x, -x).sum(axis=0))
+    def log_prior(self, x: Array, *, flat: bool) -> Array:
+        """Give the uniform law on the range, or the arcsine law."""
+        return np.asarray(-(1 + flat) * np.logaddexp(x, -x).sum(axis=0))
 
 
 class ResponseBlock(ParameterBlock):
     """A parameter of the response. Its `value` is on the scale of its link, as (rows or 1, B)."""
 
+    is_location = False  # whether it is flat in every prior, as the coefficients are
+
     @abstractmethod
-    def start(self, value: float) -> Array:
+    def start(self, value: Any) -> Array:
         """Give the working values that come nearest to this `value` in every row."""
 
 
@@ -304,6 +307,38 @@ class Vanishing(ResponseBlock):
 
     def sampling_log_jacobian(self, psi: Array) -> Array:
         return np.asarray(2 * psi[0])
+
+
+class Thresholds(ResponseBlock):
+    """A rising vector, as its mean and the logarithms of its steps. `value` is (size, 1, B)."""
+
+    is_location = True
+
+    def __init__(self, parameter: ResponseParameter) -> None:
+        self.labels = [
+            Parameter(f"{parameter.name}[{x}]", parameter.name) for x in parameter.ordered
+        ]
+
+    def natural(self, x: Array) -> Array:
+        rises = np.cumsum(np.vstack([0 * x[:1], np.exp(x[1:])]), axis=0)
+        return np.asarray(x[0] + rises - rises.mean(axis=0))
+
+    def working(self, natural: Array) -> Array:
+        if not np.all(np.diff(natural, axis=0) > 0):
+            raise ModelError("Each threshold must be above the one before it.")
+        return np.vstack([natural.mean(axis=0), np.log(np.diff(natural, axis=0))])
+
+    def value(self, x: Array) -> Array:
+        return self.natural(x)[:, None]
+
+    def pullback(self, x: Array, slope: Array) -> Array:
+        return super().pullback(x, slope[:, 0])
+
+    def start(self, value: Any) -> Array:
+        return self.working(np.reshape(value, (-1, 1)))[:, 0]
+
+    def log_prior(self, x: Array, *, flat: bool) -> Array:
+        return np.asarray(x[1:].sum(axis=0))
 
 
 class LinearPredictor(ResponseBlock):

@@ -98,14 +98,14 @@ class CholeskyLoading(Loading):
             text = (
                 f"The estimate of {', '.join(others)}{' and ' * bool(others)}{last} is zero: the "
                 "groups differ no more than chance would make them. This is a valid maximum on "
-                "the boundary, where a Wald error has no meaning."
+                "the boundary, where a standard error has no meaning."
             )
             found.append((text, np.flatnonzero(is_zero[self._rows] | is_zero[self._cols]).tolist()))
         if np.sum(x[: self._width] == 0) > is_zero.sum():
             text = (
                 f"The covariance matrix of {self._group!r} is singular, as with a correlation of "
-                "1 or -1. This is a valid maximum on the boundary, and Wald errors hold it there. "
-                "The data may not support so many random terms."
+                "1 or -1. This is a valid maximum on the boundary, and standard errors hold it "
+                "there. The data may not support so many random terms."
             )
             found.append((text, []))
         return found

@@ -19,6 +19,7 @@ from hglm.design.blocks import (
     Parameter,
     ParameterBlock,
     ResponseBlock,
+    Thresholds,
     Vanishing,
 )
 from hglm.design.loadings import CholeskyLoading, Loading, LogLinearLoading
@@ -79,8 +80,10 @@ class Parameters:
     def sampling_log_jacobian(self, psi: Array) -> Array:
         return np.asarray(sum(b.sampling_log_jacobian(psi[s]) for b, s in self.spans.items()))
 
-    def log_prior(self, theta: Array) -> Array:
-        return np.asarray(sum(block.log_prior(theta[span]) for block, span in self.spans.items()))
+    def log_prior(self, theta: Array, *, flat: bool) -> Array:
+        return np.asarray(
+            sum(b.log_prior(theta[span], flat=flat) for b, span in self.spans.items())
+        )
 
     def jacobian(self, theta: Array) -> Array:
         """Differentiate the natural values in the working ones, as (size, size) or with B."""
@@ -122,12 +125,37 @@ class ModelParameters(Parameters):
             Correlation(g.name, g.structure) if g.structure and g.structure.ranges else None
             for g in design.groupings
         ]
-        self.response = [_response_block(design, family, own) for own in family.parameters]
+        self.response = [
+            _response_block(design, family, parameter) for parameter in family.parameters
+        ]
         # The block of φ, if there is one
         self.scale = self.response[family.parameters.index(family.scale)] if family.scale else None
         by_grouping = chain.from_iterable(zip(self.loadings, self.correlations, strict=True))
         blocks = [self.coefficients, *filter(None, by_grouping), *self.response]
         super().__init__(blocks, len(design.fixed.names))
+        # Where X is centred, its means times β are a part of the natural thresholds.
+        self.means = (
+            np.zeros(self.n_coefficients) if design.fixed.means is None else design.fixed.means
+        )
+        self.is_threshold = np.zeros(self.size, bool)
+        for block in self.response:
+            self.is_threshold[self.spans[block]] = block.is_location
+
+    def natural(self, theta: Array) -> Array:
+        return self._shifted(super().natural(theta), 1)
+
+    def working(self, natural: Array) -> Array:
+        return super().working(self._shifted(natural.copy(), -1))
+
+    def jacobian(self, theta: Array) -> Array:
+        return self._shifted(super().jacobian(theta), 1)
+
+    def _shifted(self, values: Array, sign: int) -> Array:
+        if self.is_threshold.any():
+            values[self.is_threshold] += sign * np.tensordot(
+                self.means, values[: len(self.means)], 1
+            )
+        return values
 
     @property
     def log_volume(self) -> float:
@@ -156,7 +184,13 @@ class ModelParameters(Parameters):
         return score
 
 
-def _response_block(design: Design, family: Response, own: ResponseParameter) -> ResponseBlock:
-    if (matrix := design.predictors.get(own.name)) is not None:
-        return LinearPredictor(matrix, own.predictor_name, own.predictor_name)
-    return Vanishing(own, family.special_case or "simpler") if own.may_vanish else Constant(own)
+def _response_block(
+    design: Design, family: Response, parameter: ResponseParameter
+) -> ResponseBlock:
+    if (matrix := design.predictors.get(parameter.name)) is not None:
+        return LinearPredictor(matrix, parameter.predictor_name, parameter.predictor_name)
+    if parameter.ordered:
+        return Thresholds(parameter)
+    return (
+        Vanishing(parameter, family.without_scale) if parameter.may_vanish else Constant(parameter)
+    )

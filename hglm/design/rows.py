@@ -69,6 +69,6 @@ def take_rows(design: Design, rows: Array) -> Design:
         offset=take(design.offset),
         var_weights=take(design.var_weights),
         freq_weights=take(design.freq_weights),
-        dispersion=design.dispersion and of_matrix(design.dispersion),
+        predictors={name: of_matrix(matrix) for name, matrix in design.predictors.items()},
         index=design.index[rows],
     )

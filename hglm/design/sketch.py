@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from hglm._support.typing import Array
 from hglm.covariance.structures import AR1, Structure
-from hglm.design.arrays import Design, Grouping, Matrix
+from hglm.design.arrays import Design, Grouping
 from hglm.families import Effect, Response
 
 _SPARE_PROBES = 6  # columns of U beyond the random columns, so that equations outnumber unknowns
@@ -50,9 +50,17 @@ class Sketch:
             end = structure.bounds[int(share > 0)]
             rho = np.full(1, end * abs(share) ** (1 / structure.spacing))
             structure = structure if share else None
-        columns = orthogonal(grouping.columns) * np.exp(log_variance / 2)[:, None]
+        columns = grouping.columns.orthogonal() * np.exp(log_variance / 2)[:, None]
         return [
-            Term(self, codes, columns[:, end - width : end], effects[end - 1], structure, rho)
+            Term(
+                self,
+                codes,
+                columns[:, end - width : end],
+                effects[end - 1],
+                structure,
+                rho,
+                grouping.predictor,
+            )
             for end, width in zip(np.cumsum(grouping.blocks), grouping.blocks, strict=True)
         ]
 
@@ -67,6 +75,7 @@ class Term:
     effect: Effect
     structure: Structure | None
     rho: Array | None
+    predictor: str | None
 
     @property
     def width(self) -> int:
@@ -94,18 +103,22 @@ def covariance_gram(design: Design, family: Response, effects: Sequence[Sequence
     scale. The matrix adds over tables that share no level.
     """
     sketch = Sketch(design)
-    slopes, is_normal = [], []
+    slopes, is_normal, predictors = [], [], []
     for grouping, own in zip(design.groupings, effects, strict=True):
         for slope, effect in _slopes(sketch, grouping, own):
             slopes.append(slope)
             is_normal.append(effect.is_normal)
+            predictors.append(grouping.predictor)
     ones = np.ones(len(design.response))
     weights, counts = (ones if w is None else w for w in (design.var_weights, design.freq_weights))
-    columns = log_scale_columns(design)
+    columns = predictor_columns(design, "scale")
     variances = columns * (np.exp(_arbitrary_log_variance(columns)) / weights)[:, None]
     slopes += [((sketch.probes.T * v) @ sketch.probes)[sketch.entries] for v in variances.T]
     stacked = np.array(slopes)
     gram = stacked @ stacked.T / stacked.shape[1]
+    # An effect in one predictor cannot stand in for an effect in another.
+    places = np.array(predictors + [None] * variances.shape[1])
+    gram *= places[:, None] == places
     # The repeats or trials in one row vary about their mean, as no random effect can make them.
     repeats = np.maximum(counts * (1 if family.scale else weights) - 1, 0)
     # An effect that is not normal is told from the others by its shape.
@@ -135,20 +148,15 @@ def null_space(gram: Array, owners: Array) -> Array:
     return np.asarray(vectors[:, eigenvalues < _SINGULAR])
 
 
-def log_scale_columns(design: Design) -> Array:
-    """Give the orthogonal columns of the model for log φ, which by default is a constant."""
-    model = design.dispersion
-    return np.ones((len(design.response), 1)) if model is None else orthogonal(model)
+def predictor_columns(design: Design, parameter: str) -> Array:
+    """Give the orthogonal columns of a parameter's predictor, which by default is a constant."""
+    model = design.predictors.get(parameter)
+    return np.ones((len(design.response), 1)) if model is None else model.orthogonal()
 
 
 def has_rho(grouping: Grouping) -> bool:
     """Say whether the correlation between a grouping's levels has a parameter."""
     return grouping.structure is not None and grouping.structure.bounds is not None
-
-
-def orthogonal(matrix: Matrix) -> Array:
-    """Give a matrix's columns in its basis."""
-    return np.asarray(matrix.values @ matrix.basis)
 
 
 def _arbitrary_log_variance(columns: Array) -> Array:
@@ -161,7 +169,7 @@ def _slopes(
 ) -> Iterator[tuple[Array, Effect]]:
     centre = zero = np.zeros(len(grouping.codes))
     if grouping.dispersion is not None:
-        centre = _arbitrary_log_variance(orthogonal(grouping.dispersion))[grouping.codes]
+        centre = _arbitrary_log_variance(grouping.dispersion.orthogonal())[grouping.codes]
 
     def difference(in_share: float, in_log_variance: Array) -> Array:
         ends = (
@@ -179,7 +187,7 @@ def _slopes(
         for term in terms:
             yield from ((x, term.effect) for x in term.patterns[np.triu_indices(term.width, 1)])
     else:
-        for column in orthogonal(grouping.dispersion).T:
+        for column in grouping.dispersion.orthogonal().T:
             yield difference(0, column[grouping.codes]), effects[0]
     if has_rho(grouping):
         yield difference(1, zero), effects[0]

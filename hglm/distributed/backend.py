@@ -28,6 +28,8 @@ class DaskBackend(Backend):
     def __init__(
         self, formula: str, data: Any, family: Response, random_dist: Any, **reading: Any
     ) -> None:
+        if family.levels is not None:
+            raise ModelError("An ordinal response needs its table in memory. Pass data.compute().")
         options = tuple(reading.pop(option) for option in OPTIONS)
         for option, given in zip(OPTIONS, options, strict=True):
             if not isinstance(given, str | None):

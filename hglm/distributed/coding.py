@@ -231,7 +231,7 @@ def _without_rows(design: Design) -> Design:
         design,
         fixed=empty(design.fixed),
         groupings=tuple(groupings),
-        dispersion=design.dispersion and typical(design.dispersion),
+        predictors={name: typical(matrix) for name, matrix in design.predictors.items()},
         index=pd.RangeIndex(0),
         **emptied,
     )

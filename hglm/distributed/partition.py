@@ -104,7 +104,7 @@ class Partition:
     def __sizeof__(self) -> int:
         """Tell Dask's memory manager the size with the problem built."""
         design = self.design
-        n_fixed = sum(len(m.names) for m in (design.fixed, design.dispersion) if m)
+        n_fixed = sum(len(m.names) for m in (design.fixed, *design.predictors.values()))
         n_random = sum(len(grouping.columns.names) for grouping in design.groupings)
         return 8 * len(design.response) * numbers_per_row(n_fixed, n_random)
 

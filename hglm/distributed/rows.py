@@ -52,7 +52,7 @@ class PartitionedRows:
             )
             split.problem.layout.partitions.select([0]).map(trial).gather()
 
-    def answer(self, question: Question, columns: Sequence[str] | None = None) -> Any:
+    def answer(self, question: Question, columns: Sequence[Any] | None = None) -> Any:
         split, ask = self._split, partial(_answer, self._session, question, columns, self._options)
         meta = (
             pd.Series([], dtype=float)
@@ -108,7 +108,7 @@ def _try_out(session: Session, options: dict[str, Any], empty: Any, partition: P
 def _answer(
     session: Session,
     question: Question,
-    columns: Sequence[str] | None,
+    columns: Sequence[Any] | None,
     options: dict[str, Any],
     partition: Partition,
     frame: Any = None,

@@ -28,6 +28,7 @@ class Binomial(Discrete):
     mean_range = (0.0, 1.0)
     has_scale = False
     has_trials = True
+    extremes = "all 0 or all 1"
     log_link_ratio = "risk ratio"
 
     def latent_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
@@ -54,7 +55,7 @@ class Binomial(Discrete):
         return np.asarray((trials * y + 0.5) / (trials + 1))
 
     def _draw(self, rng: np.random.Generator, mu: Array, phi: Weight, weights: Array) -> Array:
-        trials = _whole_trials(weights)
+        trials = whole_trials(weights)
         return np.asarray(rng.binomial(trials.astype(np.int64), mu) / trials)
 
     def _count(self, y: Array, weights: Array) -> Array:
@@ -63,7 +64,7 @@ class Binomial(Discrete):
         return np.where(snap, np.minimum(np.rint(y * weights), weights), y * weights)
 
     def _count_cdf(self, count: Array, mu: Array, phi: Weight, weights: Array) -> Array:
-        failures = _whole_trials(weights) - count
+        failures = whole_trials(weights) - count
         return np.where(failures > 0, special.betaincc(count + 1, np.maximum(failures, 1), mu), 1.0)
 
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
@@ -157,7 +158,8 @@ class Binomial(Discrete):
         return value, 0.0
 
 
-def _whole_trials(weights: Array) -> Array:
+def whole_trials(weights: Array) -> Array:
+    """Refuse numbers of trials that are not whole."""
     if not is_whole(weights).all():
         raise ModelError(
             "A binomial response has a distribution only if var_weights are whole numbers of "

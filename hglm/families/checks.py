@@ -17,6 +17,9 @@ _passed: set[tuple[type[Response], str]] = set()
 
 def check_derivatives(response: Response, y: Array, var_weights: Weight) -> None:
     """Refuse a family whose derivatives are wrong at these responses. Each is checked once."""
+    response = getattr(response, "base", response)  # that of a model with more zeros
+    if not response.takes_zeros and response.mean_range[0] == 0:
+        y, var_weights = y[y != 0], np.broadcast_to(or_one(var_weights), y.shape)[y != 0]
     identity = type(response), response.link.name
     if identity in _passed or type(response).__module__.startswith(f"{__package__}."):
         return

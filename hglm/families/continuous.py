@@ -114,7 +114,7 @@ class Gamma(_Positive):
     """The gamma distribution, with variance φμ²."""
 
     name = "gamma"
-    special_case: ClassVar[str | None] = "exponential"
+    special_cases: ClassVar = {"exponential": 0}
     concave_links = ("log", "inverse", "inverse_squared")
 
     def variance(self, mu: Array, phi: Weight) -> Array:
@@ -167,7 +167,6 @@ class Exponential(Gamma):
     """The gamma distribution with φ = 1."""
 
     name = "exponential"
-    special_case = None
     has_scale = False
 
 

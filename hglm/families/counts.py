@@ -3,13 +3,28 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
 from hglm.families.family import LARGE, Family, capped, is_whole
-from hglm.families.response import Rows, Weight, or_one, refuse
+from hglm.families.links import Log
+from hglm.families.response import (
+    Response,
+    ResponseParameter,
+    Rows,
+    SplitResponse,
+    Weight,
+    or_one,
+    refuse,
+)
+from hglm.numerics.autodiff import apply
+from hglm.numerics.gamma import log_rising
 from hglm.numerics.special import (
     HALF_LOG_2PI,
     MAX_EXPONENT,
@@ -51,10 +66,16 @@ class Discrete(Family):
         """Return P(wY ≤ count), for a whole count ≥ 0."""
 
 
+@dataclass(frozen=True)
 class _Unbounded(Discrete):
     """A family of counts with no upper limit."""
 
+    is_rate: bool = field(default=False, kw_only=True, repr=False)  # even if every y is whole
+
     log_link_ratio = "rate ratio"
+
+    def reading_rates(self) -> Response:
+        return replace(self, is_rate=True)
 
     def start(self, y: Array, var_weights: Weight) -> Array:
         weights = or_one(var_weights)
@@ -67,7 +88,7 @@ class _Unbounded(Discrete):
         )
         refuse(name, y, y < 0, "negative values", remedy)
         fractional = ~is_whole(y)
-        if weights is not None and fractional.any():
+        if weights is not None and (self.is_rate or fractional.any()):
             remedy = (
                 "Rates times their var_weights must be whole counts. Give the counts as the "
                 "response, and what they were divided by as exposure."
@@ -83,7 +104,7 @@ class _Unbounded(Discrete):
     def _constant(self, y: Array, weights: Array, phi: Array) -> tuple[Array, Array | float]:
         # Whole responses have their log density multiplied by w, as in statsmodels. Rates have
         # the density of their counts. The kernel is the same for both.
-        if is_whole(y).all():
+        if not self.is_rate and is_whole(y).all():
             value, slope = self._saturated(np.rint(y), phi)
             return weights * value, weights * slope
         return self._saturated(self._count(y, weights), phi / weights)
@@ -147,7 +168,7 @@ class NegativeBinomial(_Unbounded):
     name = "negativebinomial"
     concave_links = ("log",)
     scale_may_vanish = True
-    special_case = "poisson"
+    special_cases: ClassVar = {"poisson": 1}
 
     def variance(self, mu: Array, phi: Weight) -> Array:
         return np.asarray(mu * (1 + or_one(phi) * mu))
@@ -232,6 +253,54 @@ class NegativeBinomial(_Unbounded):
         remainder_slope = stirling_remainder_slope(count + size) - stirling_remainder_slope(size)
         value = poisson - 0.5 * np.log1p(odds) + remainder
         return value, -0.5 * odds / (1 + odds) - size * remainder_slope
+
+
+class NegativeBinomial1(SplitResponse):
+    """The negative binomial distribution whose variance, μ(1 + φ), is proportional to its mean."""
+
+    name = "negativebinomial1"
+    concave_links = ("log",)
+    discrete, log_link_ratio = True, "rate ratio"
+    special_cases: ClassVar = {"poisson": 1}
+    parameters = (ResponseParameter("scale", start=0.5, may_vanish=True),)
+
+    def varying_part(self, y: Array, weights: Array, eta: Any, parameters: Sequence[Any]) -> Any:
+        count, (scale,) = np.rint(y * weights), parameters
+        log_mean = apply(self.link.held_log_mean, eta) + np.log(weights)
+        rising = apply(partial(log_rising, count), log_mean - np.log(scale))
+        return rising + count * log_mean - np.exp(log_mean) * (np.log1p(scale) / scale)
+
+    def constant_part(self, y: Array, weights: Array, parameters: Sequence[Any]) -> Any:
+        count = np.rint(y * weights)
+        return -count * np.log1p(parameters[0]) - special.gammaln(count + 1)
+
+    def distribution_function(
+        self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
+    ) -> Array:
+        mean, quadratic = self._as_quadratic(eta, parameters)
+        return NegativeBinomial(Log()).cdf(y, mean, quadratic, weights)
+
+    def response_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
+        return np.asarray(
+            np.exp(self.link.held_log_mean(eta, 0)[0]) * (1 + parameters[0]) / weights
+        )
+
+    def simulate(
+        self, rng: np.random.Generator, weights: Array, eta: Array, parameters: Sequence[Array]
+    ) -> Array:
+        self.check_means(eta)
+        return NegativeBinomial(Log()).draw(rng, *self._as_quadratic(eta, parameters), weights)
+
+    def start(self, y: Array, var_weights: Weight) -> Array:
+        return Poisson(Log()).start(y, var_weights)
+
+    def _validate(self, y: Array, weights: Array | None, name: str) -> None:
+        NegativeBinomial(Log(), is_rate=True).validate(y, weights, name)
+
+    def _as_quadratic(self, eta: Array, parameters: Sequence[Array]) -> tuple[Array, Array]:
+        """Return μ, and the φ with which the variance is μ + φμ²."""
+        mean = np.exp(self.link.held_log_mean(eta, 0)[0])
+        return mean, parameters[0] / mean
 
 
 def _weighted(terms: list[Array], weight: Array | None) -> list[Array]:

@@ -51,6 +51,14 @@ class Family(Response):
         scale = ResponseParameter("scale", start=start, may_vanish=self.scale_may_vanish)
         return (scale,) if self.has_scale else ()
 
+    @property
+    def residuals_keep_scale(self) -> bool:
+        return self.has_residual_scale
+
+    @property
+    def may_have_far_modes(self) -> bool:
+        return False
+
     def log_density(
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:

@@ -7,14 +7,15 @@ that quantity and its derivatives in η directly, since going by way of μ loses
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
-from hglm.numerics.autodiff import Jet
-from hglm.numerics.special import chain, log1mexp
+from hglm.numerics.autodiff import apply
+from hglm.numerics.special import MAX_EXPONENT, chain, log1mexp
 
 # Nearer than this to the end of a link's range, third derivatives would overflow.
 _EDGE = 1e-50
@@ -60,7 +61,7 @@ class Link(Stateless, ABC):
 
     def inverse(self, eta: Any) -> Any:
         """Return μ."""
-        return eta.apply(self.derivatives) if isinstance(eta, Jet) else self.derivatives(eta, 0)[0]
+        return apply(self.derivatives, eta)
 
     def link_derivatives(self, mu: Array, order: int) -> list[Array]:
         """Return η and its derivatives in μ, by the inverse function theorem."""
@@ -86,6 +87,10 @@ class Link(Stateless, ABC):
         """Return log μ and its derivatives in η."""
         mu = self.derivatives(eta, order)
         return chain(_log(mu[0], order), mu)
+
+    def held_log_mean(self, eta: Array, order: int) -> list[Any]:
+        """Return `log_mean`, held where its exponential is far from overflow."""
+        return self.log_mean(eta, order)
 
     def log_complement(self, eta: Array, order: int) -> list[Array]:
         """Return log(1 − μ) and its derivatives in η."""
@@ -191,6 +196,9 @@ class Log(Link):
     def log_mean(self, eta: Array, order: int) -> list[Array]:
         return Identity().derivatives(eta, order)
 
+    def held_log_mean(self, eta: Array, order: int) -> list[Any]:
+        return [np.clip(eta, -MAX_EXPONENT, MAX_EXPONENT), 1.0, 0.0, 0.0]
+
     def log_complement(self, eta: Array, order: int) -> list[Array]:
         eta = np.minimum(eta, -_EDGE)
         odds = np.exp(eta) / -np.expm1(eta)
@@ -226,6 +234,23 @@ class Logit(_Symmetric):
     def log_mean(self, eta: Array, order: int) -> list[Array]:
         rest = _reflect(self.derivatives(-eta, max(order - 1, 0)))
         return [special.log_expit(eta), *rest][: order + 1]
+
+
+@dataclass(frozen=True)
+class Bounded(Link):
+    """The logit of a value's place between two bounds."""
+
+    low: float
+    high: float
+
+    name = "bounded"
+
+    def link(self, mu: Array) -> Array:
+        return np.asarray(special.logit((mu - self.low) / (self.high - self.low)))
+
+    def derivatives(self, eta: Array, order: int) -> list[Array]:
+        share, *slopes = ((self.high - self.low) * x for x in Logit().derivatives(eta, order))
+        return [self.low + share, *slopes]
 
 
 class Probit(_Symmetric):

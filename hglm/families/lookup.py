@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from hglm._support.options import did_you_mean
 from hglm.errors import DataWarning, ModelError, warn
 from hglm.families.binomial import Binomial
 from hglm.families.continuous import Exponential, Gamma, Gaussian, InverseGaussian
-from hglm.families.counts import NegativeBinomial, Poisson
+from hglm.families.counts import NegativeBinomial, NegativeBinomial1, Poisson
 from hglm.families.effects import BetaEffect, Effect, GammaEffect, InverseGammaEffect, NormalEffect
 from hglm.families.links import Link
+from hglm.families.ordinal import Ordinal
+from hglm.families.proportions import Beta, BetaBinomial
 from hglm.families.response import Response
+from hglm.families.student import StudentT
+from hglm.families.tweedie import Tweedie
+from hglm.families.two_part import Hurdle, ZeroInflated
 
 _T = TypeVar("_T")
 
@@ -27,6 +33,12 @@ FAMILIES: dict[str, type[Response]] = {
         Gamma,
         Exponential,
         InverseGaussian,
+        NegativeBinomial1,
+        Beta,
+        BetaBinomial,
+        Tweedie,
+        StudentT,
+        Ordinal,
     )
 }
 EFFECTS: dict[str, type[Effect]] = {
@@ -44,6 +56,10 @@ _SYNONYMS = {
     "nb": "negativebinomial",
     "negbin": "negativebinomial",
     "nbinom2": "negativebinomial",
+    "nbinom1": "negativebinomial1",
+    "t": "student_t",
+    "student": "student_t",
+    "cumulative": "ordinal",
     "cauchy": "cauchit",
     "inversepower": "inverse",
     "1/mu^2": "inverse_squared",
@@ -86,12 +102,29 @@ def get_family(family: Any, link: Any = None) -> Response:
             f"Give the link once: family={kind.name!r}, link={chosen.name!r}."
         )
     chosen = chosen or own or kind.links[0]()
-    if not isinstance(chosen, kind.links):
+    if not isinstance(chosen, family.links if isinstance(family, Response) else kind.links):
         raise ModelError(
             f"The {chosen.name} link has no meaning for the {kind.name} family. "
             f"Choose from: {', '.join(option.name for option in kind.links)}."
         )
+    if kind is Tweedie and hasattr(family, "var_power"):  # an object of statsmodels' fixes p
+        return Tweedie(chosen, float(family.var_power))
     return family if isinstance(family, Response) else kind(chosen)
+
+
+def with_settings(
+    family: Response, zero_inflation: Any = None, hurdle: Any = None, **fields: Any
+) -> Response:
+    """Give a family its further zeros, and whatever else `Response.settings` lists."""
+    family = replace(family, **fields) if fields else family
+    if zero_inflation is not None and hurdle is not None:
+        raise ModelError(
+            "Give zero_inflation or hurdle, not both. With a hurdle, its formula is the model of "
+            "every zero."
+        )
+    if zero_inflation is not None:
+        return ZeroInflated.of(family, zero_inflation)
+    return family if hurdle is None else Hurdle.of(family, hurdle)
 
 
 def get_effect(effect: Any) -> Effect:
@@ -126,11 +159,6 @@ def _from_statsmodels(family: Any, has_link: bool) -> tuple[type[Response], Link
 
     is_class = isinstance(family, type)
     given = family if is_class else type(family)
-    if issubclass(given, families.Tweedie):
-        raise ModelError(
-            "The Tweedie family is not available. Its variance powers 0, 1, 2 and 3 are the "
-            "families gaussian, poisson, gamma and inverse_gaussian."
-        )
     is_family = issubclass(given, families.Family)
     kind = _find(given.__name__ if is_family else family, FAMILIES, "family")
     if is_class:

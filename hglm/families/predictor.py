@@ -24,6 +24,7 @@ _CELLS = 500_000  # nodes in one chunk of rows
 _MOST_NODES = 2**15  # for one row
 # For the average of an inverse link: the widest gap in η, and the reach and widest gap in scores
 _MEAN_GRID = 0.35, 8.0, 0.6
+_PARAMETER_GRID = 16, 6.0  # nodes on each side of a parameter's predictor, and their reach
 _POLE_SHARE = 1e-3  # the most that may be left out beside a pole of the mean
 
 
@@ -117,6 +118,8 @@ class UncertainPredictor:
 
 def average_mean(link: Link, predictor: UncertainPredictor) -> Array:
     """Give E g⁻¹(η): inf where it diverges, and NaN where η can reach a pole of g⁻¹."""
+    if not predictor.parts:
+        return np.asarray(link.inverse(predictor.centre))
     if link == Identity():
         return predictor.mean
     if link == Sqrt():
@@ -143,29 +146,31 @@ def average_mean(link: Link, predictor: UncertainPredictor) -> Array:
     return means
 
 
-def average_response(family: Response, predictors: Sequence[UncertainPredictor]) -> Array:
-    """Give E Y, where η and the predictors of the family's parameters are independent."""
+def average_function(
+    family: Response,
+    function: Callable[[Array, Array, Sequence[Array]], Array],
+    weights: Array,
+    predictors: Sequence[UncertainPredictor],
+) -> Array:
+    """Average a `Quantity`'s function, where η and the parameters' predictors are independent."""
     eta, *others = predictors
-    if family.has_linked_mean:
-        return average_mean(family.link, eta)
-    scores, shares = _rule(16, 6.0)
+    scores, shares = _rule(*_PARAMETER_GRID)
     choices = [
-        [
-            (x.quantile(special.ndtr(score)), share)
-            for score, share in zip(scores, shares, strict=True)
-        ]
-        if x.variance.any()
+        list(zip(map(x.quantile, special.ndtr(scores)), shares, strict=True))
+        if x.parts and x.variance.any()
         else [(x.centre, 1.0)]
         for x in others
     ]
-    means = np.zeros_like(eta.centre)
-    for rows, nodes, weights in eta.grids(*_MEAN_GRID):
+    parts, places = [], []
+    for rows, nodes, masses in eta.grids(*_MEAN_GRID):
+        total = np.zeros(1)
         for choice in product(*choices):
-            parameters = family.natural([values[rows, None] for values, _ in choice])
-            means[rows] += (
-                np.prod([w for _, w in choice]) * family.mean(nodes, parameters) @ weights
-            )
-    return means
+            parameters = family.natural([values[..., rows, None] for values, _ in choice])
+            mass = np.prod([share for _, share in choice]) * masses
+            total = total + function(weights[rows, None], nodes, parameters) @ mass
+        parts.append(total)
+        places.append(rows)
+    return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(places))]
 
 
 def invert(

@@ -69,7 +69,9 @@ def mixture_quantile(
         return np.asarray(family.distribution_function(response(x, rows)[:, None], *given) @ shares)
 
     # Start from the node whose mean has this rank, and stride by the noise there.
-    means = np.clip(family.mean(eta, parameters), _TINY if lowest == 0 else -_HUGE, _HUGE)
+    means = np.clip(
+        family.expected(weights[:, None], eta, parameters), _TINY if lowest == 0 else -_HUGE, _HUGE
+    )
     order, every = np.argsort(means, axis=1), np.arange(len(means))
     place = (np.cumsum(shares[order], axis=1) < p).sum(axis=1).clip(max=len(shares) - 1)
     node = every, order[every, place]
@@ -88,4 +90,6 @@ def mixture_quantile(
         guess, step = np.log(mean), np.minimum(step / mean, 2)
     else:
         guess = mean
-    return response(invert(cdf, p, guess, step, whole=family.discrete), slice(None))
+    is_zero = is_positive and family.takes_zeros and cdf(np.full(len(eta), -np.inf), every) >= p
+    found = invert(cdf, p, np.where(is_zero, np.nan, guess), step, whole=family.discrete)
+    return np.where(is_zero, 0.0, response(found, slice(None)))

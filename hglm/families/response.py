@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,10 @@ from hglm.numerics.autodiff import Jet, Key, with_lower_orders
 Rows: TypeAlias = tuple[Any, ...]
 #: A weight or a scale; None stands for 1.
 Weight: TypeAlias = Array | float | None
+
+INFINITE_VARIANCE = "The tails of the fitted distribution are so heavy that it has no variance."
+_FAR = 30.0  # on the scale of a logarithm or a logit: as good as infinite for one row
+_TRISECTIONS = 55  # which narrow a search to 2e-10 of its width
 
 
 @dataclass(frozen=True)
@@ -36,18 +40,35 @@ class ResponseParameter:
         Gives it a linear predictor of its own, such as ``"~ x + (1|g)"``.
     may_vanish : bool
         Whether zero, under the log link, gives a distribution too.
+    ends : tuple
+        What it means, if anything, when the estimate runs to the lower or upper end of its range.
+    ordered : tuple of str
+        Makes it a rising vector with these labels, held along a first axis.
+    title : str, optional
+        Heads the table of its coefficients in a summary.
     """
 
     name: str
     link: Link = field(default_factory=Log)
     start: float = 1.0
-    formula: str | None = None
+    formula: Any = field(default=None, compare=False)
     may_vanish: bool = False
+    ends: tuple[str | None, str | None] = None, None
+    ordered: tuple[str, ...] = ()
+    title: str | None = None
 
     @property
     def predictor_name(self) -> str:
         """What its linear predictor is called, as in ``log_scale[x]``."""
         return f"log_{self.name}" if self.link == Log() else self.name
+
+
+class Quantity(NamedTuple):
+    """Something that `predict` can give."""
+
+    function: Callable[[Array, Array, Sequence[Array]], Array]  # of the weights, η and parameters
+    place: int | None  # among those predictors, of the one that it is the inverse link of
+    labels: Sequence[Any] | None = None  # if it has several values, along a first axis
 
 
 @dataclass(frozen=True)
@@ -66,7 +87,7 @@ class Response(ABC):
     links : tuple of type
         The links that have a meaning for the family, the default first.
     concave_links : tuple of str
-        The links under which the log density is concave in η, so that v | y has one mode.
+        The links under which v | y has one mode, as it has if the log density is concave in η.
     mean_range : tuple of float
         The range of the inverse link's values.
     discrete : bool
@@ -84,12 +105,20 @@ class Response(ABC):
     is_exponential_dispersion: ClassVar[bool] = False  # whether `information` is ∝ 1/φ
     scale_is_variance: ClassVar[bool] = False  # whether Var Y is φ itself
     log_link_ratio: ClassVar[str] = "mean ratio"  # what exp of a coefficient is under the log link
-    special_case: ClassVar[str | None] = None  # the family that one value of φ gives
+    has_outliers: ClassVar[bool] = False  # whether a few rows may swamp a sum of squares
+    extremes: ClassVar[str] = "all 0"  # the responses of rows that separation picks out
+    # The families that it has as special cases, each with the number of boundaries that it is on
+    special_cases: ClassVar[Mapping[str, int]] = {}
 
     @property
     def parameters(self) -> tuple[ResponseParameter, ...]:
         """The parameters beside η."""
         return ()
+
+    @property
+    def levels(self) -> tuple[Any, ...] | None:
+        """The levels of an ordinal response."""
+        return None
 
     @abstractmethod
     def log_density(self, y: Array, weights: Array, eta: Any, parameters: Sequence[Any]) -> Any:
@@ -115,6 +144,18 @@ class Response(ABC):
         """Return E Y. Write it only if that is not the inverse link of η."""
         return self.link.inverse(eta)
 
+    def expected(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
+        """Return E Y in rows of these weights, on which it seldom depends."""
+        return np.asarray(self.mean(eta, parameters))
+
+    def quantities(self) -> dict[str, Quantity]:
+        """List what `predict` can give, by the name that its `which` takes."""
+        return {"mean": Quantity(self.expected, 0 if self.has_linked_mean else None)}
+
+    def starting_values(self, y: Array) -> list[Any]:
+        """Guess the parameters."""
+        return [parameter.start for parameter in self.parameters]
+
     def start(self, y: Array, var_weights: Weight) -> Array:
         """Return a value near each response that lies inside `mean_range`."""
         shrunk = 0.9 * y + 0.1 * np.mean(y)
@@ -128,18 +169,33 @@ class Response(ABC):
             y[weights != 0], None if var_weights is None else weights[weights != 0], name
         )
 
+    def check_whole(self, y: Array, var_weights: Weight, name: str) -> None:  # noqa: B027
+        """Raise a `DataError` if the rows, each of which is valid, cannot determine the model."""
+
+    def check_means(self, eta: Array) -> None:
+        """Refuse to simulate where η gives no valid mean."""
+        lowest, highest = self.link.domain(*self.mean_range)
+        if not np.all((eta >= lowest) & (eta <= highest)):
+            raise ModelError(
+                f"The {self.link.name} link gave a mean that no {self.name} response has, so none "
+                "can be drawn. Simulate with the fitted effects, or use a link that keeps every "
+                "mean in range."
+            )
+
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
         """Refuse finite values that are outside the support."""
         with np.errstate(all="ignore"):
             eta = self.link.link(self.start(y, weights))
-            starts = [np.asarray(parameter.start) for parameter in self.parameters]
+            starts = list(map(np.asarray, self.starting_values(y)))
             is_impossible = ~np.isfinite(self.log_density(y, or_one(weights), eta, starts))
         problem = f"values that the {self.name} family gives no density"
         refuse(name, y, is_impossible, problem, "Correct them, or choose another family.")
 
     def prepare(self, y: Array, var_weights: Weight, freq_weights: Weight) -> Rows:
         """Compute, once, what `derivatives` needs of the rows. One of weight 0 adds exactly 0."""
-        return live_rows(y, var_weights, freq_weights)
+        harmless = 1.0 if self.takes_zeros or self.mean_range[1] > 1 else np.mean(self.mean_range)
+        y, weights, frequency = live_rows(y, var_weights, freq_weights, float(harmless))
+        return None if np.all(frequency == 1) else frequency, y, weights
 
     def derivatives(
         self, rows: Rows, predictors: Sequence[Array], keys: Sequence[Key]
@@ -149,16 +205,38 @@ class Response(ABC):
         `predictors` are η and then the parameters, each on the scale of its link, and `keys` say
         by their places which derivatives are wanted. The arrays that are returned are new.
         """
-        y, weights, frequency = rows
-        needed = with_lower_orders(keys)
+        (frequency, y, weights), needed = rows, with_lower_orders(keys)
         eta, *others = (Jet.variable(x, place, needed) for place, x in enumerate(predictors))
-        terms = self.log_density(y, weights, eta, self.natural(others)).terms
-        shape = np.broadcast_shapes(y.shape, *(x.shape for x in predictors))
-        is_live = frequency > 0
-        return {
-            key: np.multiply(frequency, terms.get(key, 0.0), out=np.zeros(shape), where=is_live)
+        terms = self.varying_part(y, weights, eta, self.natural(others)).terms
+        if self.has_edge:
+            lowest, highest = self.link.domain(*self.mean_range)
+            terms[()] = np.where((eta > lowest) & (eta < highest), terms[()], -np.inf)
+        return self._weighted(
+            terms, keys, frequency, np.broadcast_shapes(y.shape, *map(np.shape, predictors))
+        )
+
+    def varying_part(self, y: Array, weights: Array, eta: Any, parameters: Sequence[Any]) -> Any:
+        """Return the part of `log_density` that `derivatives` differentiates."""
+        return self.log_density(y, weights, eta, parameters)
+
+    @staticmethod
+    def _weighted(
+        terms: Mapping[Key, Any],
+        keys: Sequence[Key],
+        frequency: Array | None,
+        shape: tuple[int, ...],
+    ) -> dict[Key, Array]:
+        """Give new arrays of the full shape; an impossible row has the value −inf and no slopes."""
+        result = {
+            key: np.multiply(terms.get(key, 0.0), or_one(frequency), out=np.empty(shape))
             for key in keys
         }
+        if not np.isfinite(np.sum(terms[()]) + sum(term.sum() for term in result.values())):
+            is_possible, is_live = np.isfinite(terms[()]), or_one(frequency) > 0
+            for key, term in result.items():
+                np.copyto(term, 0 if key else -np.inf, where=~(is_possible & np.isfinite(term)))
+                np.copyto(term, 0, where=~is_live)
+        return result
 
     def normaliser(
         self, y: Array, var_weights: Weight, freq_weights: Weight, predictors: Sequence[Array]
@@ -168,6 +246,15 @@ class Response(ABC):
         It is free of η, so that the integral over v need not repeat it at every node.
         """
         return [np.zeros(()) for _ in range(1 + len(predictors))]
+
+    @property
+    def n_row_parameters(self) -> int:
+        """How many values beside η the density of one row depends on."""
+        return len(self.parameters)
+
+    def parameter_slopes(self, y: Array, slopes: Sequence[Array]) -> list[Array]:
+        """Turn the rows' slopes in those values into slopes in the parameters."""
+        return list(slopes)
 
     def natural(self, predictors: Sequence[Any]) -> list[Any]:
         """Map the parameters from the scales of their links to their own."""
@@ -193,7 +280,40 @@ class Response(ABC):
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
         """Return twice what each row's log density falls short of its best over η."""
-        raise ModelError(f"The {self.name} family has no deviance. Use resid_quantile().")
+        centre = self.link.link(self.start(y, weights))
+        reach = 1 + np.abs(centre) + np.abs(eta) if self.link.keeps_units else _FAR
+        low, high = (self.link.within(centre + s * reach, *self.mean_range) for s in (-1, 1))
+
+        def at(eta: Array) -> Array:
+            return np.asarray(
+                np.nan_to_num(self.log_density(y, weights, eta, parameters), nan=-np.inf)
+            )
+
+        with np.errstate(all="ignore"):
+            for _ in range(_TRISECTIONS):
+                left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+                is_rising = at(left) < at(right)
+                low, high = np.where(is_rising, left, low), np.where(is_rising, high, right)
+            return np.asarray(np.maximum(2 * (at(0.5 * (low + high)) - at(eta)), 0))
+
+    def free_sides(self, y: Array, weights: Array, parameter: str | None) -> tuple[Array, Array]:
+        """Say in which rows η, or a parameter's predictor, can run to −∞, and to ∞, at no cost."""
+        if parameter is not None or not self.takes_zeros:
+            return np.zeros(len(y), bool), np.zeros(len(y), bool)
+        # A link that reaches an end of the range at a finite η stops the effect there.
+        is_open = np.isinf(self.link.domain(*self.mean_range))
+        at_ends = [y <= self.mean_range[0], y >= self.mean_range[1]]
+        if self.link.link(np.array(0.6)) < self.link.link(np.array(0.4)):
+            at_ends.reverse()
+        return at_ends[0] & is_open[0], at_ends[1] & is_open[1]
+
+    def boundaries_around(self, other: Response) -> int | None:
+        """Count the boundaries on which this family becomes the other; None if it never does."""
+        return 0 if other.title == self.title else self.special_cases.get(other.title)
+
+    def reading_rates(self) -> Response:
+        """Give the family that takes a count's `var_weights` as exposures, whatever y is."""
+        return self
 
     def latent_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
         """Return the variance of one observation on the scale of the link."""
@@ -201,6 +321,46 @@ class Response(ABC):
         if self.link == Log():  # as if y were lognormal
             return np.asarray(np.log1p(variance / self.mean(eta, parameters) ** 2))
         return np.asarray(variance / self.mean_slope(eta, parameters) ** 2)  # the delta method
+
+    @property
+    def title(self) -> str:
+        """What a summary calls it."""
+        return self.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a file must hold, beside the name and the link, to build it again."""
+        return {}
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What exp of a coefficient is, if it is a ratio."""
+        return self.log_link_ratio if self.link == Log() else self.link.ratio
+
+    @property
+    def without_scale(self) -> str:
+        """The name of the family that a φ of zero gives."""
+        return next(iter(self.special_cases), "simpler")
+
+    @property
+    def takes_zeros(self) -> bool:
+        """Whether a response at an end of `mean_range` has a positive probability."""
+        return self.discrete
+
+    @property
+    def takes_hurdle(self) -> bool:
+        """Whether it is for counts or for positive amounts."""
+        return self.mean_range[0] == 0 and self.levels is None and self.discrete == self.takes_zeros
+
+    @property
+    def residuals_keep_scale(self) -> bool:
+        """Whether Pearson and deviance residuals are left undivided by √φ, as in a GLM."""
+        return self.is_exponential_dispersion
+
+    @property
+    def may_have_far_modes(self) -> bool:
+        """Whether v | y may have a second mode, beyond the reach of a rule around the first."""
+        return not self.is_concave
 
     @property
     def scale(self) -> ResponseParameter | None:
@@ -233,6 +393,37 @@ class Response(ABC):
         return bool(np.isfinite(self.link.domain(*self.mean_range)).any())
 
 
+class SplitResponse(Response):
+    """A family whose log density has a costly part that is free of η, kept out of the integral.
+
+    That part must be zero at a count of zero, so that a model with more zeros can take it out too.
+    """
+
+    @abstractmethod
+    def varying_part(
+        self, y: Array, weights: Array, eta: Any, parameters: Sequence[Any]
+    ) -> Any: ...
+
+    @abstractmethod
+    def constant_part(self, y: Array, weights: Array, parameters: Sequence[Any]) -> Any:
+        """Return the rest of the log density."""
+
+    def log_density(self, y: Array, weights: Array, eta: Any, parameters: Sequence[Any]) -> Any:
+        return self.varying_part(y, weights, eta, parameters) + self.constant_part(
+            y, weights, parameters
+        )
+
+    def normaliser(
+        self, y: Array, var_weights: Weight, freq_weights: Weight, predictors: Sequence[Array]
+    ) -> list[Array]:
+        frequency, y, weights = self.prepare(y, var_weights, freq_weights)
+        keys = [(), *((place,) for place in range(len(predictors)))]
+        jets = [Jet.variable(x, place, keys) for place, x in enumerate(predictors)]
+        part = self.constant_part(y, weights, self.natural(jets)) + Jet({(): 0.0}, keys)
+        shape = np.broadcast_shapes(y.shape, *map(np.shape, predictors))
+        return list(self._weighted(part.terms, keys, frequency, shape).values())
+
+
 def or_one(weight: Weight) -> Array:
     """Return a weight or a scale as an array, 1 if it is absent."""
     return np.asarray(1.0 if weight is None else weight, dtype=float)
@@ -251,10 +442,12 @@ def refuse(name: str, values: Array, bad: Array, problem: str, remedy: str) -> N
     )
 
 
-def live_rows(y: Array, var_weights: Weight, freq_weights: Weight) -> tuple[Array, Array, Array]:
+def live_rows(
+    y: Array, var_weights: Weight, freq_weights: Weight, harmless: float = 1.0
+) -> tuple[Array, Array, Array]:
     """Broadcast y and its weights; a row of weight 0 gets frequency 0 and harmless values."""
     y, weights, frequency = np.broadcast_arrays(
         np.asarray(y, dtype=float), or_one(var_weights), or_one(freq_weights)
     )
     dead = (weights == 0) | (frequency == 0)
-    return np.where(dead, 1.0, y), np.where(dead, 1.0, weights), np.where(dead, 0.0, frequency)
+    return np.where(dead, harmless, y), np.where(dead, 1.0, weights), np.where(dead, 0.0, frequency)

@@ -2,6 +2,7 @@
 
 The error of a quadrature rule is its difference from the next larger one. That of sampling comes
 from the variance of independent replicates. An error e in the score moves the estimates by I⁻¹e.
+What a rule misses of any further modes of v | y adds to its error.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.fitting.findings import Finding
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.far_modes import FarMode, missed_by
 from hglm.likelihood.problem import Problem, Recipe, Shape
 from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS, REPLICATES, node_ladder, product_rule
 
@@ -125,6 +128,7 @@ class RuleErrors:
         scales[:p, :p] = problem.parameters.basis
         errors = np.sqrt(np.einsum("ij,jk,ik->i", scales, covariance, scales))
         self._to_shifts = scales @ covariance / errors[:, None]
+        self._far_modes = _far_modes(problem, theta)
 
     def measure(self, recipe: Recipe) -> Array:
         """Give a rule's ℓ, then how far its score would move each estimate, in standard errors."""
@@ -140,8 +144,15 @@ class RuleErrors:
         for stage in _stages(shape):
             allowance = leniency
             while True:
-                errors[stage] = self._error(shape, recipe, stage)
-                excess = _excess(shape, recipe, stage, errors[stage])
+                error = self._error(shape, recipe, stage)
+                missed = _missed(shape, recipe, stage, self._far_modes)
+                # An error in ℓ that varies on the scale of a standard error moves θ̂ by as much.
+                errors[stage] = replace(
+                    error, loglike=error.loglike + missed, shift=error.shift + missed
+                )
+                excess = _excess(
+                    shape, recipe, stage, error if _samples(shape, stage) else errors[stage]
+                )
                 is_far = _samples(shape, stage) and excess > _FAR_OFF
                 larger = _enlarge(shape, recipe, stage, 1 + is_far)
                 if excess <= allowance or larger is None or self._is_hopeless(shape, recipe, stage):
@@ -163,7 +174,8 @@ class RuleErrors:
         values = _refinements(self._problem, checked, "inner", self._theta, rungs=2)
         while error.loglike > aim and (larger := next(values, None)):
             correction = larger[1] - plain
-            error = StageError(abs(correction - error.correction), error.shift, correction)
+            missed = _missed(shape, larger[0], "inner", self._far_modes)
+            error = StageError(abs(correction - error.correction) + missed, error.shift, correction)
             aim = _LLF_AIMS[1]
         return {"inner": error}
 
@@ -256,11 +268,13 @@ def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
     shape, error = problem.shape(recipe), 0.0
     if shape.outer > MOST_SOBOL_DIMENSIONS:
         return Recipe("laplace"), np.nan
+    far_modes = _far_modes(problem, theta)
     for stage in _stages(shape):
         aim = _SAMPLED_VALUE_AIMS[stage] if shape.is_sampled else _VALUE_AIM
         changes, value = [np.inf], _value(problem, recipe, theta)
         for larger, better in _refinements(problem, recipe, stage, theta):
-            recipe, value, changes = larger, better, [*changes, abs(better - value)]
+            change = abs(better - value) + _missed(shape, larger, stage, far_modes)
+            recipe, value, changes = larger, better, [*changes, change]
             # Two small changes in a row, since two rules can agree by chance.
             if not max(changes[-2:]) > aim or (shape.outer and shape.cost(recipe) > _COSTLY):
                 break
@@ -286,6 +300,19 @@ def recipe_for(problem: Problem, recipe: Recipe, theta: Array, rough: bool = Fal
 def cheap_recipe(recipe: Recipe) -> Recipe:
     """Give a recipe whose ℓ is close to this one's, and may cost far less."""
     return Recipe("laplace", collapse=recipe.collapse) if recipe.method == "ela" else recipe
+
+
+def _far_modes(problem: Problem, theta: Array) -> list[FarMode]:
+    if not problem.family.may_have_far_modes:
+        return []
+    return problem.posterior(theta).total(DesignPosterior.far_modes)
+
+
+def _missed(shape: Shape, recipe: Recipe, stage: Stage, modes: list[FarMode]) -> float:
+    """Give the error in ℓ from the further modes of the effects that one stage integrates."""
+    own = [mode for mode in modes if (mode.is_leading and shape.inner > 0) == (stage == "inner")]
+    is_by_draws = _samples(shape, stage) or not own
+    return missed_by(None if is_by_draws else product_rule(getattr(recipe, stage), 1, True), own)
 
 
 def _refinements(

@@ -7,6 +7,7 @@ Which parameters move along that direction says what kind of trouble it is.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _FLAT = 1e-4  # a standard error of 100 in working units
 _LARGE_DEVIATION, _RUNAWAY_DEVIATION = 8, 60  # of an effect on the scale of a logit or a logarithm
 _WEAK = 10  # a standard error of 0.3 in working units; a search may stop this far off a ridge
 _INVOLVED = 1e-4  # the share of a null vector that is more than rounding
+_MOVED = 1e-3  # the share of a flat direction that a coefficient must have, to be named
+_RUN_OFF = 3.0  # from its start, of a logarithm or a logit that is on its way to an end
 _VANISHED = 1e-5  # of φ, relative to its start
 _NAMED = 6  # parameters in one message
 
@@ -79,10 +82,12 @@ def _endless_tails(problem: Problem, theta: Array) -> Iterator[Finding]:
 
 def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     parameters, p = problem.parameters, problem.parameters.n_coefficients
-    if not problem.family.discrete:
+    if not problem.family.takes_zeros:
         return
-    extreme = "all 0 or all 1" if problem.family.has_trials else "all 0"
+    extreme = problem.family.extremes
     deviations = np.abs(optimum.theta) * parameters.may_vanish
+    if parameters.scale is not None:
+        deviations[parameters.spans[parameters.scale]] = 0  # a large φ is no sign of separation
     curvatures, axes = np.linalg.eigh(optimum.information)
     errors = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(curvatures), 1e-12)))
     is_adrift = (deviations > _LARGE_DEVIATION) & (errors > 1.5 * deviations)
@@ -94,12 +99,15 @@ def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
         )
         yield Finding("separation", text, tuple(range(parameters.size)))
         return
-    curvatures, axes = np.linalg.eigh(optimum.information[:p, :p])
-    if (is_flat := np.abs(curvatures) < _FLAT).any():
+    linear = np.flatnonzero(parameters.is_threshold | (np.arange(parameters.size) < p))
+    curvatures, axes = np.linalg.eigh(optimum.information[np.ix_(linear, linear)])
+    flat = axes[:, np.abs(curvatures) < _FLAT]
+    if np.abs(flat[:p]).max(initial=0) > _MOVED:
         # Measure each coefficient's move by what it does to η, whatever its covariate's units.
         sizes = np.linalg.norm(np.linalg.inv(parameters.basis), axis=0)
-        moves = sizes * np.linalg.norm(parameters.basis @ axes[:, is_flat], axis=1)
-        places = np.flatnonzero(moves > 1e-3 * moves.max())
+        moves = sizes * np.linalg.norm(parameters.basis @ flat[:p], axis=1)
+        moves = np.append(moves, np.full(len(linear) - p, np.inf))
+        places = linear[moves > _MOVED * moves[:p].max()]
         text = (
             f"Separation: the covariates pick out rows whose responses are {extreme}, so the "
             f"estimates of {_names(parameters, places)} are infinite, and the values shown are "
@@ -181,19 +189,28 @@ def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -
     rows = np.linalg.norm(jacobian, axis=1, keepdims=True)
     moves = (jacobian / np.where(rows > 0, rows, 1)) @ axes[:, np.abs(curvatures) < _FLAT]
     places = [p + int(i) for i in np.flatnonzero(np.linalg.norm(moves, axis=1) > 0.05)]
-    places = [place for place in places if place not in explained]
-    kinds = {labels[place].kind for place in places}
-    if not places or not optimum.converged:
+    if not optimum.converged:
         return
+    for finding in _ends_of_ranges(problem, optimum.theta, set(places)):
+        explained = explained | set(finding.parameters)
+        yield finding
+    if not (places := [place for place in places if place not in explained]):
+        return
+    kinds = {labels[place].kind for place in places}
     if kinds == {"scale"}:
         text = (
             "The estimate of the scale is zero: the random effects take up all the variation. "
-            "This is a maximum on the boundary, where a Wald error has no meaning."
+            "This is a maximum on the boundary, where a standard error has no meaning."
+        )
+    elif kinds == {"threshold"}:
+        text = (
+            "Some level of the response has no rows, so the thresholds beside it meet or run to "
+            "infinity. The values shown are only where the search stopped."
         )
     elif kinds == {"rho"} and np.abs(optimum.theta[places]).min() > 3:
         text = (
             f"The estimate of {_names(parameters, places)} is at the edge of its range, where a "
-            "Wald error has no meaning."
+            "standard error has no meaning."
         )
     elif kinds <= {"log_variance", "log_scale", "rho", "scale"} and kinds != {"rho"}:
         text = (
@@ -205,7 +222,7 @@ def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -
         text = (
             f"The likelihood levels off in {_names(parameters, places)}, as when a parameter "
             "runs to the edge of its range and leaves a simpler family. The values shown are only "
-            "where the search stopped, and a Wald error has no meaning there."
+            "where the search stopped, and a standard error has no meaning there."
         )
     else:
         # Where the coefficients follow these along a ridge, their errors mean nothing either.
@@ -217,6 +234,27 @@ def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -
         yield _unidentified(parameters, [*range(p * bool(follows)), *places])
         return
     yield Finding("boundary", text, tuple(places))
+
+
+def _ends_of_ranges(problem: Problem, theta: Array, flat: set[int]) -> Iterator[Finding]:
+    """Explain each parameter of the response that has run to an end of its range."""
+    parameters, groupings = problem.parameters, problem.outline.groupings
+    for parameter, block in zip(problem.family.parameters, parameters.response, strict=True):
+        span = parameters.spans[block]
+        own = flat.intersection(range(parameters.size)[span])
+        moves = block.value(theta[span, None]) - block.value(problem.start[span, None])
+        is_reached = moves.min() < -_RUN_OFF, moves.max() > _RUN_OFF
+        meanings = list(filter(None, compress(parameter.ends, is_reached)))
+        if not (own and meanings):
+            continue
+        groups = {g.name for g in groupings if g.predictor == parameter.name}
+        places = sorted(own | {place for place in flat if parameters.labels[place].group in groups})
+        text = (
+            f"The maximum is at the edge of the range of {_names(parameters, places)}: "
+            f"{', and '.join(meanings)}. What is shown there is only where the search stopped, and "
+            "has no standard error."
+        )
+        yield Finding("boundary", text, tuple(places))
 
 
 def _unidentified(parameters: Parameters, places: Sequence[int]) -> Finding:

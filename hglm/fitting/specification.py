@@ -54,6 +54,7 @@ def _effects_of(grouping: Grouping, effect: Effect) -> tuple[Effect, ...]:
 def check_design(design: Design, family: Response) -> None:
     """Refuse a response or a structure that the family cannot take."""
     family.validate(design.response, design.var_weights, design.response_name)
+    family.check_whole(design.response, design.var_weights, design.response_name)
     check_derivatives(family, design.response, design.var_weights)
     if design.dispersion is not None and not family.scale:
         remedy = 'use family="negativebinomial"' if family.name == "poisson" else "leave it out"
@@ -70,16 +71,18 @@ def check_design(design: Design, family: Response) -> None:
     weights = design.var_weights
     is_even = weights is None or weights.min() == weights.max()
     is_linear = family.is_linear
-    is_binary = family.has_trials and (weights is None or weights.max() == 1)
+    is_single_trial = family.has_trials and (weights is None or weights.max() == 1)
     for grouping in design.groupings:
+        is_binary = is_single_trial or bool(family.levels) or grouping.predictor == "zero"
         is_plain = grouping.structure is None and grouping.dispersion is None
         is_by_row = (
             len(grouping.levels) == count == n_rows and "Intercept" in grouping.columns.names
         )
         if is_plain and is_by_row and is_even and (is_linear or is_binary):
+            kind = "residual" if is_linear else "ordinal" if family.levels else "binary"
             raise DataError(
                 f"Each level of {grouping.name!r} has one row, so its variance cannot be told "
-                f"apart from the {'residual' if is_linear else 'binary'} variation. Group by a "
+                f"apart from the {kind} variation. Group by a "
                 "column whose values repeat, or drop the term."
             )
 

@@ -15,9 +15,9 @@ from hglm.formula.expressions import Expression
 from hglm.formula.groups import learn_grouping
 from hglm.formula.layout import ArrayColumns, Layout
 from hglm.formula.matrix import learn_matrix
-from hglm.formula.parse import Formula, Terms
+from hglm.formula.parse import Formula
 from hglm.formula.plan import OPTIONS, Plan, make_plan, read_plan
-from hglm.formula.response import learn_response, response_columns
+from hglm.formula.response import learn_ordinal, learn_response, response_columns
 from hglm.formula.rows import StandIns, variables
 from hglm.formula.sample import count_missing
 from hglm.formula.table import Table
@@ -38,6 +38,10 @@ def build_design(formula: str, data: Any, **options: Any) -> tuple[Design, Encod
     ----------------
     binary : bool
         Whether the family is binomial, which allows two levels or `cbind` as the response.
+    ordinal : bool
+        Whether the response is ordered levels, whose thresholds stand in for the intercept.
+    parameters : sequence of ResponseParameter
+        The family's. Each that has a formula gets a matrix, and groupings for its random terms.
     var_weights, freq_weights, offset, exposure : str or array, optional
         A column's name, or a value for each row.
     missing : {"drop", "raise"}
@@ -100,10 +104,14 @@ def design_from_arrays(
     arrays = Layout.of(exog, tuple(labels), exog_re)
     arrays.fill(table, exog, groups, exog_re, effects=True, slopes=True)
 
-    def read_terms(matrix: Any, what: str) -> Terms:
+    def read_terms(matrix: Any, what: str) -> Formula:
+        if isinstance(matrix, str):
+            if matrix.replace(" ", "") != "~1":
+                raise DataError(f"{what} must be a matrix or '~ 1', since there is no table.")
+            return Formula((), ((),), ())
         columns = ArrayColumns.of(matrix, what, "x")
         columns.put(matrix, table)
-        return columns.terms
+        return Formula((), columns.terms, ())
 
     # Fit the formula that has a term for each column.
     formula = Formula(response, arrays.exog.terms, arrays.random_terms)
@@ -144,13 +152,14 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
         if np.isscalar(value)
     ]
 
-    outcome = learn_response(formula.response, plan.binary, rows)
+    if plan.ordinal:
+        outcome = learn_ordinal(formula.response[0], rows)
+    else:
+        outcome = learn_response(formula.response, plan.binary, rows)
     if stand_ins is None:
         check_table(rows, *outcome.values(rows))
-    fixed, x = learn_matrix(formula.fixed, rows, ("fixed", ""))
-    scale, covariates = None, None
-    if plan.dispersion is not None:
-        scale, covariates = learn_matrix(plan.dispersion, rows, ("dispersion", ""))
+    fixed, x = learn_matrix(formula.fixed, rows, ("fixed", ""), hides_intercept=plan.ordinal)
+    models = {k: learn_matrix(t, rows, ("predictor", k)) for k, t in plan.predictors.items()}
     groups = [
         learn_grouping(g, terms, rows, plan.covariances.get(g), plan.random_dispersion.get(g))
         for g, terms in plan.members.items()
@@ -158,6 +167,11 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
     coders, groupings = tuple(g[0] for g in groups), tuple(g[1] for g in groups)
     scope.dtypes = rows.dtypes(plan.expressions)
     used = None if stand_ins or len(rows) == len(table) or table.index.is_unique else rows.mask
-    encoder = Encoder(outcome, fixed, coders, scale, plan.extras, scope, plan.missing, used=used)
-    design = encoder.assemble(rows, dropped, fixed=x, groupings=groupings, dispersion=covariates)
-    return design, encoder
+    predictors = {name: coder for name, (coder, _) in models.items()}
+    encoder = Encoder(
+        outcome, fixed, coders, plan.extras, scope, plan.missing, predictors, used=used
+    )
+    matrices = {name: matrix for name, (_, matrix) in models.items()}
+    return encoder.assemble(
+        rows, dropped, fixed=x, groupings=groupings, predictors=matrices
+    ), encoder

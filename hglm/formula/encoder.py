@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hglm._support.typing import Array
@@ -29,24 +29,26 @@ class Encoder:
     outcome: ResponseCoder
     fixed: MatrixCoder
     groups: tuple[GroupCoder, ...]
-    dispersion: MatrixCoder | None
     extras: Extras
     scope: Scope
     missing: str
+    predictors: Mapping[str, MatrixCoder] = field(default_factory=dict)  # as in `Design`
     layout: Layout | None = None  # of the arrays, where there is no formula
     used: Array | None = None  # the mask of the fitted rows, where a repeated index cannot tell
 
     @property
     def terms(self) -> dict[str, list[int]]:
         """The positions of each fixed term's columns."""
-        return self.fixed.terms if self.layout is None else self.layout.kept_terms(self.fixed.kept)
+        if self.layout is None:
+            return self.fixed.terms
+        return self.layout.kept_terms(self.fixed.shown - self.fixed.hides_intercept)
 
     @property
     def variables(self) -> list[str]:
         """The columns that `design` reads."""
-        matrices = [self.dispersion, *(group.dispersion for group in self.groups)]
+        matrices = [*self.predictors.values(), *(group.dispersion for group in self.groups)]
         optional = [e for matrix in matrices if matrix for e in matrix.expressions]
-        needed = self._predictors(self.extras)
+        needed = self._expressions(self.extras)
         return variables([*self.outcome.parts, *needed, *optional, *self.extras.weights])
 
     def encode(
@@ -59,6 +61,7 @@ class Encoder:
         exposure: Any = None,
         effects: bool = True,
         slopes: bool = True,
+        predictors: bool = False,
     ) -> NewRows:
         """Code rows to predict for.
 
@@ -74,6 +77,8 @@ class Encoder:
             If False, no group labels are needed and each row is in a separate unseen level.
         slopes : bool
             If False, the groupings are left out, so the variables of random slopes are not needed.
+        predictors : bool
+            Whether the covariates of the response's other parameters are needed too.
 
         Returns
         -------
@@ -87,8 +92,14 @@ class Encoder:
         else:
             raise DataError("A model with a formula reads groups and slopes from the new table.")
         extras = self.extras.renewed(table, offset=offset, exposure=exposure)
-        without_groups = variables(self._predictors(extras, effects=False, slopes=False))
-        needed = variables(self._predictors(extras, effects, slopes))
+        others = [e for matrix in self.predictors.values() for e in matrix.expressions] * predictors
+        if others and self.layout is not None:
+            raise DataError(
+                "This prediction depends on the covariates of the zero or dispersion model, which "
+                "new arrays cannot give. Fit the model from a formula."
+            )
+        without_groups = variables(self._expressions(extras, effects=False, slopes=False) + others)
+        needed = variables(self._expressions(extras, effects, slopes) + others)
         if absent := next((name for name in needed if name not in table), None):
             raise DataError(table.absence(absent) + WITHOUT_GROUPS * (absent not in without_groups))
         rows = Rows.complete(table, needed, self.scope)
@@ -101,7 +112,7 @@ class Encoder:
             groupings=tuple(group.locate(rows, effects) for group in self.groups if slopes),
             offset=extras.total_offset(rows),
             var_weights=var_weights,
-            dispersion=self.dispersion.optional_values(rows) if self.dispersion else None,
+            predictors={name: m.optional_values(rows) for name, m in self.predictors.items()},
         )
 
     def design(self, data: Any) -> Design:
@@ -126,8 +137,9 @@ class Encoder:
     def design_of(self, rows: Rows, n_dropped: int) -> Design:
         """Code the rows that `select_rows` chose."""
         groups = tuple(group.grouping(rows) for group in self.groups)
-        fixed, scale = (m and m.matrix(m.values(rows)) for m in (self.fixed, self.dispersion))
-        return self.assemble(rows, n_dropped, fixed=fixed, groupings=groups, dispersion=scale)
+        fixed = self.fixed.matrix(self.fixed.values(rows))
+        predictors = {name: m.matrix(m.values(rows)) for name, m in self.predictors.items()}
+        return self.assemble(rows, n_dropped, fixed=fixed, groupings=groups, predictors=predictors)
 
     def assemble(self, rows: Rows, n_dropped: int, **matrices: Any) -> Design:
         """Add the response, weights and offsets to the matrices and groupings of some rows."""
@@ -179,7 +191,7 @@ class Encoder:
         scope = self.scope.stored_by(lambda constant: pack(constant, {}))
         return write_encoder(replace(self, scope=scope))
 
-    def _predictors(
+    def _expressions(
         self, extras: Extras, effects: bool = True, slopes: bool = True
     ) -> list[Expression]:
         columns = [e for group in self.groups for e in group.columns.expressions] if slopes else []

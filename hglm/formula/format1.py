@@ -29,12 +29,18 @@ _RENAMED = {
     "Layout": {"slopes": "exog_re"},
     "ResponseCoder": {"parts": "expressions", "binary": "binomial"},
 }
+_ADDED: dict[str, dict[str, Any]] = {
+    "Clock": {"levels": None},
+    "GroupCoder": {"predictor": None},
+    "MatrixCoder": {"hides_intercept": False},
+}
 
 
 def convert(state: Mapping[str, Any]) -> dict[str, Any]:
     """The same encoder in version 2."""
     encoder = _untagged(state["encoder"])
     scope = encoder.pop("scope") | {"constants": state["constants"], "modules": state["modules"]}
+    encoder["predictors"] = {"scale": scale} if (scale := encoder.pop("dispersion")) else {}
     return {"version": 2, **encoder, **scope, "fitted_rows": None, "dtypes": {}}
 
 
@@ -53,7 +59,7 @@ def _untagged(data: Any) -> Any:
         case {"record": [kind, fields]}:
             names = _RENAMED.get(kind, {})
             record = {names.get(name, name): _untagged(value) for name, value in fields.items()}
-            return record | {"levels": None} if kind == "Clock" else record
+            return record | _ADDED.get(kind, {})
         case {"tuple": items}:
             return list(map(_untagged, items))
         case {"dict": pairs}:

@@ -41,6 +41,7 @@ class GroupCoder:
     series: TimeSeries | None = None
     linked: bool = False  # whether random_cov ties its levels together
     dispersion: MatrixCoder | None = None
+    predictor: str | None = None  # the response's parameter that it adds to, if not the mean
 
     @property
     def keys(self) -> list[Expression]:
@@ -56,7 +57,9 @@ class GroupCoder:
         codes, levels, series = self.label(rows)
         structure = None if series is None else AR1(series.series, series.steps)
         columns = self.columns.matrix(self.columns.values(rows))
-        grouping = Grouping(self.name, codes, levels, columns, self.blocks, structure)
+        grouping = Grouping(
+            self.name, codes, levels, columns, self.blocks, structure, None, self.predictor
+        )
         if self.dispersion is None:
             return grouping
         values = self.dispersion.values(rows)
@@ -126,10 +129,13 @@ def learn_grouping(
             )
         collapse = partial(_one_row_per_level, name, codes, levels)
         variance, covariates = learn_matrix(dispersion, rows, ("variance", name), collapse)
-    linked = covariance is not None
-    coder = GroupCoder(name, labeller, labels, columns, blocks, series, linked, variance)
-    grouping = Grouping(name, codes, levels, columns.matrix(values), blocks, structure)
-    return coder, replace(grouping, dispersion=covariates)
+    linked, predictor = (
+        covariance is not None,
+        terms[0].predictor.name if terms[0].predictor else None,
+    )
+    coder = GroupCoder(name, labeller, labels, columns, blocks, series, linked, variance, predictor)
+    effects = columns.matrix(values)
+    return coder, Grouping(name, codes, levels, effects, blocks, structure, covariates, predictor)
 
 
 def _learn_columns(

@@ -23,7 +23,7 @@ from hglm.formula.rows import Role, Rows
 
 # Relative. Looser than the test that found a column redundant, so that the fitted rows pass.
 _ALIAS_ROUNDING = 1e-5
-_IN_WORDS = {"fixed": "", "dispersion": " of the dispersion", "variance": " for {!r}"}
+_IN_WORDS = {"fixed": "", "predictor": " of the {} model", "variance": " for {!r}"}
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class MatrixCoder:
     kept: Array
     basis: Array
     aliases: Array  # the redundant columns as combinations of the kept ones
+    hides_intercept: bool = False  # because thresholds stand in for it; it is the first column
 
     @property
     def expressions(self) -> list[Expression]:
@@ -75,13 +76,18 @@ class MatrixCoder:
     @property
     def names(self) -> tuple[str, ...]:
         names = column_names(self.products)
-        return tuple(names[j] for j in self.kept)
+        return tuple(names[j] for j in self.shown)
+
+    @property
+    def shown(self) -> Array:
+        """The positions, among all the columns, of those that have a coefficient."""
+        return self.kept[self.hides_intercept :]
 
     @property
     def terms(self) -> dict[str, list[int]]:
         owners = [part.term for part in self.products for _ in part.names]
         terms: dict[str, list[int]] = {}
-        for place, j in enumerate(self.kept):
+        for place, j in enumerate(self.shown):
             terms.setdefault(owners[j], []).append(place)
         return terms
 
@@ -89,7 +95,7 @@ class MatrixCoder:
         """The kept columns. Warn of rows on which a dropped column is not redundant."""
         values = write_columns(self.products, rows)
         if not self.aliases.shape[1]:
-            return values
+            return values[:, self.hides_intercept :]
         kept, dropped = values[:, self.kept], np.delete(values, self.kept, axis=1)
         sizes = np.abs(kept) + 1 / np.abs(self.basis).max(axis=1, initial=0)
         slack = _ALIAS_ROUNDING * (sizes @ np.abs(self.aliases) + np.abs(dropped))
@@ -101,18 +107,21 @@ class MatrixCoder:
                 "and the data do not support them.",
                 DataWarning,
             )
-        return np.asfortranarray(kept)
+        return np.asfortranarray(kept[:, self.hides_intercept :])
 
     def optional_values(self, rows: Rows) -> Array:
         """Columns that a prediction can do without: NaN where the table lacks their variables."""
-        values = np.full((len(rows), len(self.kept)), np.nan)
+        values = np.full((len(rows), len(self.shown)), np.nan)
         if (given := rows.having(self.expressions)) is not None:
             values[given] = self.values(rows.where(given))
         return values
 
     def matrix(self, values: Array) -> Matrix:
         """Values with the fitted names and basis."""
-        return Matrix(values, self.names, self.basis)
+        if not self.hides_intercept:
+            return Matrix(values, self.names, self.basis)
+        basis = self.basis[1:, 1:]  # and the first row is what centres the columns
+        return Matrix(values, self.names, basis, np.linalg.solve(basis.T, -self.basis[0, 1:]))
 
 
 def column_names(products: tuple[Product, ...]) -> list[str]:
@@ -159,7 +168,7 @@ def learn_products(terms: Terms, rows: Rows, role: Role) -> tuple[Product, ...]:
         check_labels(labels, expression.name)
         if len(labels) == 1:
             constant = f"{expression.name!r} is {show(labels)} in every row used"
-            _report(f"{constant}, so its effect cannot be estimated.", rows)
+            rows.report(f"{constant}, so its effect cannot be estimated.")
     return tuple(
         Product(spell_term(term), tuple(_factor(e, cut, levels.get(e), rows) for e, cut in part))
         for term, parts in zip(terms, _formulaic.full_rank_products(terms, spanning), strict=True)
@@ -186,11 +195,10 @@ def _compare_booleans(
     if sum(theirs) > sum(ours):
         term = next(t for t, a, b in zip(terms, ours, theirs, strict=True) if b > a)
         name = next((e for e in term if e in booleans), booleans[0]).name
-        _report(
+        rows.report(
             f"The boolean {name} counts as 0 or 1, so {spell_term(term)} has no coefficient for "
             f"its False rows, where R has one. For R's model write factor({name}); "
-            f"to keep this one, as.numeric({name}).",
-            rows,
+            f"to keep this one, as.numeric({name})."
         )
 
 
@@ -199,30 +207,25 @@ def learn_matrix(
     rows: Rows,
     role: Role,
     collapse: Callable[[Array, Sequence[str]], Array] | None = None,
+    hides_intercept: bool = False,
 ) -> tuple[MatrixCoder, Matrix]:
     """Code terms and drop their redundant columns. `collapse` makes one row of each group."""
     what = _IN_WORDS[role[0]].format(role[1])
     products = learn_products(terms, rows, role)
     values, names = write_columns(products, rows), column_names(products)
-    if (repeated := pd.Index(names).duplicated()).any():
-        raise FormulaError(
-            f"Two columns{what} are both named {names[repeated.argmax()]!r}. Rename one."
-        )
+    if (repeated := pd.Index(names[hides_intercept:]).duplicated()).any():
+        name = names[hides_intercept + repeated.argmax()]
+        raise FormulaError(f"Two columns{what} are both named {name!r}. Rename one.")
     values = values if collapse is None else collapse(values, names)
-    coder = MatrixCoder(products, *find_span(rows.whole(role, values)))
+    coder = MatrixCoder(products, *find_span(rows.whole(role, values)), hides_intercept)
     if len(coder.kept) < len(names):
-        _report(
+        rows.report(
             f"Redundant columns{what} were dropped: {show(np.delete(names, coder.kept), 20)}. "
-            "Each is zero, or a combination of the columns before it.",
-            rows,
+            "Each is zero, or a combination of the columns before it"
+            f"{' and of the thresholds' * hides_intercept}."
         )
         values = np.asfortranarray(values[:, coder.kept])
-    return coder, coder.matrix(values)
-
-
-def _report(message: str, rows: Rows) -> None:
-    warn(message, DataWarning)
-    rows.notes.append(message)
+    return coder, coder.matrix(values[:, hides_intercept:])
 
 
 def _fields(expression: Expression, rows: Rows) -> list[str]:

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 from hglm._support import limits
 from hglm.errors import FormulaError, LimitError
+from hglm.families import ResponseParameter
 from hglm.formula.expressions import Expression, Translator
 from hglm.formula.tokens import Token, arguments, closing, spell, split, tokenize
 
@@ -26,6 +27,7 @@ class RandomTerm:
     independent: bool = False
     time: Expression | None = None
     by_level: bool = False  # spelt ar1(time + 0|group), as in R, where a category is one step
+    predictor: ResponseParameter | None = None  # what it adds to, if not the mean's predictor
 
 
 @dataclass(frozen=True)
@@ -78,15 +80,15 @@ def parse_formula(text: str, translator: Translator, reserved: Iterable[str] = (
     return Formula(response, right.ordered(), tuple(right.random), offsets)
 
 
-def parse_terms(translator: Translator, text: str, option: str) -> Terms:
-    """Parse a formula with fixed terms only, such as `~ x`."""
+def parse_terms(translator: Translator, text: str, option: str) -> Formula:
+    """Parse a formula with no response, such as `~ x + (1|g)`."""
     sides = _sides(text)
     if len(sides) > 2 or (len(sides) == 2 and sides[0]):
         raise FormulaError(f"{option} takes a formula with no response, such as '~ x'.")
     right = _Parser(translator, None).sum(sides[-1])
-    if right.random or right.offsets or not right.ordered():
-        raise FormulaError(f"{option} takes one or more fixed terms only; got {text!r}.")
-    return right.ordered()
+    if right.offsets or not right.ordered():
+        raise FormulaError(f"{option} takes one or more fixed terms and no offset; got {text!r}.")
+    return Formula((), right.ordered(), tuple(right.random))
 
 
 def spell_term(term: Term) -> str:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from hglm._support.options import did_you_mean
-from hglm.errors import ModelError
+from hglm.errors import FormulaError, ModelError
+from hglm.families import ResponseParameter
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression, Translator
 from hglm.formula.labels import show
@@ -29,8 +30,9 @@ class Plan:
     scope: Scope
     extras: Extras
     binary: bool
+    ordinal: bool
     missing: str
-    dispersion: Terms | None
+    predictors: dict[str, Terms]  # the fixed terms of each parameter of the response that has some
     random_dispersion: dict[str, Terms]
     covariances: dict[str, Any]
 
@@ -43,8 +45,7 @@ class Plan:
     def matrices(self) -> dict[Role, list[Terms]]:
         """The terms of each matrix. A grouping has a sum of terms for each of its random terms."""
         matrices = {("fixed", ""): [self.formula.fixed]}
-        if self.dispersion is not None:
-            matrices["dispersion", ""] = [self.dispersion]
+        matrices |= {("predictor", name): [terms] for name, terms in self.predictors.items()}
         matrices |= {("variance", g): [terms] for g, terms in self.random_dispersion.items()}
         return matrices | {("effects", g): [r.terms for r in rs] for g, rs in self.members.items()}
 
@@ -87,22 +88,38 @@ def make_plan(
     formula: Formula,
     table: Table,
     options: tuple[Any, ...],
-    read_terms: Callable[[Any, str], Terms],
+    read_terms: Callable[[Any, str], Formula],
     *,
     binary: bool = False,
+    ordinal: bool = False,
+    parameters: Sequence[ResponseParameter] = (),
     missing: str = "drop",
     dispersion: Any = None,
     random_dispersion: Mapping[str, Any] | None = None,
     random_cov: Mapping[str, Any] | None = None,
 ) -> Plan:
-    """Check a model's options. `read_terms` takes a dispersion model and its name in messages.
+    """Check a model's options. `read_terms` takes a further formula and its name in messages.
 
     `options` are in the order of `OPTIONS`, and those that are arrays join the table.
     """
+
+    def fixed_terms(given: Any, option: str) -> Terms:
+        if (read := read_terms(given, option)).random:
+            raise FormulaError(f"{option} takes one or more fixed terms only; got {given!r}.")
+        return read.fixed
+
+    predictors = {} if dispersion is None else {"scale": fixed_terms(dispersion, "dispersion")}
+    for parameter in parameters:
+        if parameter.formula is not None and parameter.name not in predictors:
+            read = read_terms(parameter.formula, f"The {parameter.name} model")
+            terms = (replace(term, predictor=parameter) for term in read.random)
+            formula = replace(formula, random=(*formula.random, *terms))
+            predictors[parameter.name] = read.fixed
+    if ordinal:  # the thresholds span an intercept, so code the factors as if there were one
+        formula = replace(formula, fixed=((), *filter(None, formula.fixed)))
     groups = _gather(formula.random)
     variances = _by_group("random_dispersion", random_dispersion, groups)
-    variances = {g: read_terms(v, f"random_dispersion of {g!r}") for g, v in variances.items()}
-    scale = None if dispersion is None else read_terms(dispersion, "dispersion")
+    variances = {g: fixed_terms(v, f"random_dispersion of {g!r}") for g, v in variances.items()}
     sources = (read_option(*pair, table) for pair in zip(OPTIONS, options, strict=True))
     extras = Extras(formula.offsets, *sources)
     covariances = _by_group("random_cov", random_cov, groups)
@@ -112,20 +129,27 @@ def make_plan(
             "Successes and failures already give the trials, so leave var_weights out. To repeat "
             "rows, use freq_weights."
         )
-    return Plan(formula, Scope(), extras, binary, missing, scale, variances, covariances)
+    return Plan(
+        formula, Scope(), extras, binary, ordinal, missing, predictors, variances, covariances
+    )
 
 
 def _gather(terms: tuple[RandomTerm, ...]) -> dict[str, list[RandomTerm]]:
     """The terms of each grouping by its name, in order of first appearance."""
     gathered: dict[Any, list[RandomTerm]] = {}
     for term in terms:
-        gathered.setdefault((frozenset(term.group), term.time), []).append(term)
+        gathered.setdefault((frozenset(term.group), term.time, term.predictor), []).append(term)
     firsts = [members[0] for members in gathered.values()]
+    prefixes = [f"{t.predictor.predictor_name}:" if t.predictor else "" for t in firsts]
     names = [":".join(e.name for e in t.group or [t.time] if e) for t in firsts]
-    return {
-        first.text if first.time and names.count(name) > 1 else name: members
-        for first, name, members in zip(firsts, names, gathered.values(), strict=True)
-    }
+    names = list(map(str.__add__, prefixes, names))
+    names = [
+        prefix + first.text if first.time and names.count(name) > 1 else name
+        for first, prefix, name in zip(firsts, prefixes, names, strict=True)
+    ]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise FormulaError(f"Two groups are both named {repeated[0]!r}. Rename a column.")
+    return dict(zip(names, gathered.values(), strict=True))
 
 
 def _by_group(option: str, given: Any, groups: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The response as numbers: as it is, as 0 and 1, or as proportions of trials."""
+"""The response as numbers: as it is, as 0 and 1, as proportions, or as positions of levels."""
 
 from __future__ import annotations
 
@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hglm._support import limits
 from hglm._support.typing import Array
-from hglm.errors import DataError, ModelError
+from hglm.errors import DataError, LimitError, ModelError
 from hglm.formula import text
-from hglm.formula.columns import is_numeric, is_time
+from hglm.formula.columns import as_numbers, is_numeric, is_time
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
 from hglm.formula.factors import unlabelled
-from hglm.formula.labels import Labelled, match_all, show
+from hglm.formula.labels import Labelled, declared_levels, match, match_all, show
 from hglm.formula.rows import Rows
 from hglm.formula.table import Table
 
@@ -29,11 +30,23 @@ class ResponseCoder:
     name: str
     parts: tuple[Expression, ...]  # one, or successes and failures
     binary: bool
-    levels: pd.Index | None = None  # failure, then success
+    levels: pd.Index | None = None  # failure and success, or those of an ordinal response
 
     @property
     def success(self) -> str | None:
-        return None if self.levels is None else str(self.levels[1])
+        return str(self.levels[1]) if self.binary and self.levels is not None else None
+
+    @property
+    def ordinal_levels(self) -> pd.Index | None:
+        return None if self.binary else self.levels
+
+    def decode(self, values: Array) -> Any:
+        """Give the levels of an ordinal response from their positions."""
+        assert self.levels is not None
+        levels, codes = self.levels, values.astype(np.intp)
+        if levels.dtype.kind in "iuf" and levels.is_monotonic_increasing:
+            return levels.to_numpy()[codes]
+        return pd.Categorical.from_codes(codes, levels, ordered=True)
 
     def values(self, rows: Rows) -> tuple[Array, Array | None]:
         """The response, and its trials if it has any."""
@@ -61,7 +74,7 @@ class ResponseCoder:
         if len(parts) == 2 and not (trials := count_trials(parts, rows)).all():
             raise DataError(f"The new response has no trials in {rows.cite(trials == 0)}.")
         first = unlabelled(rows.value(parts[0]))
-        is_coded = is_numeric(first) and first.between(0, 1).all()
+        is_coded = self.binary and is_numeric(first) and first.between(0, 1).all()
         return replace(self, parts=parts, levels=None if is_coded else self.levels).values(rows)
 
     def trials(self, rows: Rows) -> Array | None:
@@ -104,7 +117,9 @@ def response_columns(values: Any) -> list[Any]:
 def check_pair(parts: tuple[Expression, ...], binary: bool) -> None:
     """Refuse successes and failures outside the binomial family."""
     if len(parts) == 2 and not binary:
-        raise ModelError("A response of successes and failures needs family='binomial'.")
+        raise ModelError(
+            "A response of successes and failures needs family='binomial' or 'betabinomial'."
+        )
 
 
 def count_trials(parts: tuple[Expression, ...], rows: Rows) -> Array:
@@ -154,5 +169,43 @@ def learn_response(parts: tuple[Expression, ...], binary: bool, rows: Rows) -> R
         )
     raise DataError(
         f"The response {name!r} holds labels: {show(levels)}. Convert it to numbers, or for two "
-        "levels use family='binomial'."
+        "levels use family='binomial', or for ordered levels family='ordinal'."
     )
+
+
+def learn_ordinal(response: Expression, rows: Rows) -> ResponseCoder:
+    """Put the levels in order: that of their categories, or else that of their numbers."""
+    name, value = response.name, rows.value(response)
+    levels = rows.levels(response)
+    declared, dtype = declared_levels(value, levels), unlabelled(value).dtype
+    is_chosen = getattr(dtype, "ordered", False) or getattr(value, "levels", None) is not None
+    texts = [str(level) for level in levels.tolist()]
+    if not is_chosen and all(map(text.is_number, texts)):
+        levels = levels[np.argsort(as_numbers(pd.Series(texts), name))]
+    elif not is_chosen and levels.dtype.kind != "b":
+        remedy = (
+            f"Give their order, as in data[{name!r}] = pd.Categorical(data[{name!r}], "
+            '["low", "medium", "high"], ordered=True).'
+        )
+        # Categories in alphabetical order are what pandas gives when nobody has chosen.
+        if not isinstance(dtype, pd.CategoricalDtype) or texts == sorted(texts):
+            raise DataError(f"The labels of {name!r} have no order: {show(levels)}. {remedy}")
+        rows.report(
+            f"The categories of {name!r} are not marked as ordered. They were taken to rise as "
+            f"{show(levels, 20)}."
+        )
+    if len(levels) < 2:
+        raise DataError(
+            f"The response {name!r} is {show(levels)} in every row, so there is nothing to fit."
+        )
+    if len(levels) > limits.ORDINAL_LEVELS:
+        raise LimitError(
+            f"The response {name!r} has {len(levels):,} levels, and the limit for an ordinal one "
+            f"is {limits.ORDINAL_LEVELS}. Merge them, as with pd.qcut, or use another family."
+        )
+    if len(unused := declared[match(levels, declared) < 0]):
+        rows.report(
+            f"No row has {name!r} at {show(unused)}. Such a level has a chance of zero, and is "
+            "left out of the thresholds and the predictions."
+        )
+    return ResponseCoder(name, (response,), False, levels)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._support.typing import Array
-from hglm.errors import DataError, FormulaError
+from hglm.errors import DataError, DataWarning, FormulaError, warn
 from hglm.formula.columns import as_numbers, is_factor, is_numeric, is_time
 from hglm.formula.dtypes import conform, prototype
 from hglm.formula.evaluate import Scope, Value
@@ -172,6 +172,11 @@ class Rows:
     def whole(self, role: Role, values: Array) -> Array:
         """The matrix to find a span from: `values`, unless these rows sample a larger table."""
         return values if self.stand_ins is None else self.stand_ins[role]
+
+    def report(self, message: str) -> None:
+        """Warn now, and keep the message for the summary."""
+        warn(message, DataWarning)
+        self.notes.append(message)
 
     def cite(self, bad: Array) -> str:
         """Count and name some of these rows, for a message."""

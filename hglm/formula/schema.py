@@ -1,7 +1,8 @@
 """The saved encoder: JSON whose names are fixed here, whatever the classes call their fields.
 
 Each record below reads `name_in_the_file=("attribute", kind)`. When an attribute is renamed, only
-the text in quotes changes. Any other change makes a new version, which needs a converter.
+the text in quotes changes. A field that a file lacks takes its default, so one can be added. Any
+other change makes a new version, which needs a converter.
 """
 
 from __future__ import annotations
@@ -58,6 +59,7 @@ def _record(build: Callable[..., Any], /, **fields: tuple[str, _Kind]) -> _Kind:
         values = {
             field: None if data[name] is None else kind.read(data[name], arrays)
             for name, (field, kind) in fields.items()
+            if name in data
         }
         return build(**values)
 
@@ -92,6 +94,7 @@ _MATRIX = _record(
     kept=("kept", _ARRAY),
     basis=("basis", _ARRAY),
     aliases=("aliases", _ARRAY),
+    hides_intercept=("hides_intercept", _JSON),
 )
 _RESPONSE = _record(
     ResponseCoder,
@@ -127,6 +130,7 @@ _GROUP = _record(
     ar1=("series", _AR1),
     has_random_cov=("linked", _JSON),
     dispersion=("dispersion", _MATRIX),
+    predictor=("predictor", _JSON),
 )
 _OFFSETS_AND_WEIGHTS = _record(
     Extras,
@@ -160,7 +164,7 @@ _ENCODER = _record(
     response=("outcome", _RESPONSE),
     fixed=("fixed", _MATRIX),
     groups=("groups", _list_of(_GROUP)),
-    dispersion=("dispersion", _MATRIX),
+    predictors=("predictors", _map_of(_MATRIX)),
     offsets_and_weights=("extras", _OFFSETS_AND_WEIGHTS),
     missing=("missing", _JSON),
     array_model=("layout", _ARRAYS),

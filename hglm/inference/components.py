@@ -11,7 +11,7 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.errors import ModelError
-from hglm.families.response import or_one
+from hglm.families.response import INFINITE_VARIANCE, or_one
 from hglm.likelihood.conditional import DesignPosterior
 
 
@@ -37,10 +37,15 @@ def residual_variance(posterior: DesignPosterior) -> float:
     """Give the variance of one observation on the scale of the link, at the mean response."""
     design, family = posterior.design, posterior.family
     weights = or_one(design.var_weights)
-    mean = np.array(_mean(posterior, design.response * weights) / _mean(posterior, weights))
+    eta, parameters = posterior.arguments(posterior.rows())
+    means = design.response if family.has_linked_mean else family.link.inverse(eta)
+    mean = np.array(_mean(posterior, means * weights) / _mean(posterior, weights))
     with np.errstate(all="ignore"):
-        given = family.link.link(mean), posterior.arguments(posterior.rows())[1]
-        result = _mean(posterior, family.latent_variance(weights, *given))
+        result = _mean(
+            posterior, family.latent_variance(weights, family.link.link(mean), parameters)
+        )
+    if result == np.inf and family.has_outliers:
+        raise ModelError(INFINITE_VARIANCE + " Report the variances and the scale themselves.")
     if not np.isfinite(result):
         raise ModelError(
             f"The mean response is {float(mean):g}, where the {family.link.name} link gives the "

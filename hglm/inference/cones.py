@@ -29,7 +29,11 @@ def embed(term: Term, others: Sequence[Term]) -> dict[Term, Array] | None:
 
     For each term that takes part, the answer has columns that span the range of its Σ.
     """
-    alike = [other for other in others if other.effect == term.effect]
+    alike = [
+        other
+        for other in others
+        if (other.effect, other.predictor) == (term.effect, term.predictor)
+    ]
     for other in alike:
         if not (term.structure or other.structure) and _is_same_partition(term.codes, other.codes):
             multiples, is_within = coordinates(term.columns, other.columns)

@@ -30,7 +30,9 @@ def deletion_refits(problem: Problem, estimate: Estimate, index: int, progress: 
 
 
 def _coefficients_from(problem: Problem, estimate: Estimate, design: Design) -> Array:
-    columns = design.fixed.values @ design.fixed.basis  # orthogonal, before the deletion
+    columns = design.fixed.orthogonal()  # as they were before the deletion
+    if design.fixed.means is not None:
+        columns -= columns.mean(axis=0)
     n_rows, p = columns.shape
     if n_rows <= p or np.linalg.eigvalsh(columns.T @ columns / n_rows)[0] < _LOST_COLUMN:
         return np.full(p, np.nan)

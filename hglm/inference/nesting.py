@@ -20,9 +20,8 @@ from hglm.design.sketch import (
     covariance_gram,
     gram_owners,
     has_rho,
-    log_scale_columns,
     null_space,
-    orthogonal,
+    predictor_columns,
 )
 from hglm.errors import ModelError
 from hglm.families import Effect, Response
@@ -89,24 +88,26 @@ def has_coefficients_within(small: Design, large: Design) -> bool:
     zero = np.zeros(len(small.response))
     own, other = (zero if d.offset is None else d.offset for d in (small, large))
     shift = zero if np.allclose(own, other, rtol=TOLERANCE, atol=0) else own - other
-    columns = np.column_stack([orthogonal(small.fixed), shift])
-    return coordinates(columns, orthogonal(large.fixed))[1].all().item()
+    if large.fixed.means is not None:  # the thresholds take up a constant
+        shift = (shift - shift.mean()) * (np.ptp(shift) > TOLERANCE)
+    columns = np.column_stack([small.fixed.orthogonal(), shift])
+    return coordinates(columns, large.fixed.orthogonal())[1].all().item()
 
 
 def _of_response(small: Model, large: Model) -> Restriction:
-    is_special, is_same = (
-        small.family.name == x for x in (large.family.special_case, large.family.name)
-    )
-    if small.family.link != large.family.link or not (is_special or is_same):
+    boundaries = large.family.boundaries_around(small.family)
+    if boundaries is None or small.family.link != large.family.link:
         raise NotNestedError(
-            f"its {small.family.name} family with the {small.family.link.name} link"
+            f"its {small.family.title} family with the {small.family.link.name} link"
         )
-    own, other = (log_scale_columns(model.design) for model in (small, large))
-    if not coordinates(own, other)[1].all():
-        raise NotNestedError("its dispersion model")
-    if is_special and not large.family.has_residual_scale:
-        return Restriction(1, _varies(large.design.dispersion))
-    return Restriction()
+    kept = [parameter.name for parameter in small.family.parameters]
+    for name in kept:
+        if not coordinates(*(predictor_columns(m.design, name) for m in (small, large)))[1].all():
+            raise NotNestedError(f"its {'dispersion' if name == 'scale' else name} model")
+    # Where a parameter is on its boundary, the rest of its predictor has no effect.
+    modelled = [name for name, matrix in large.design.predictors.items() if _varies(matrix)]
+    modelled += filter(None, (grouping.predictor for grouping in large.design.groupings))
+    return Restriction(boundaries, not set(modelled) <= set(kept))
 
 
 def _of_effects(small: list[_Setting], large: Model, sketch: Sketch) -> Restriction:
@@ -153,7 +154,7 @@ def _arbitrary_settings(model: Model, sketch: Sketch, sign: int) -> list[_Settin
         share = sign * rng.uniform(0.4, 0.8) * has_rho(grouping)
         log_variance = np.zeros(len(grouping.codes))
         if grouping.dispersion is not None:
-            columns = orthogonal(grouping.dispersion)
+            columns = grouping.dispersion.orthogonal()
             values = columns @ rng.uniform(0.5, 1, columns.shape[1])
             log_variance = sign * values[grouping.codes] / np.abs(values).max()
         terms = sketch.terms(grouping, effects, share, log_variance)
@@ -171,7 +172,7 @@ def _matching_settings(
         shares += [1.0] * isinstance(grouping.structure, AR1)
     log_variances = [np.zeros(len(grouping.codes))]
     if grouping.dispersion is not None:
-        columns = orthogonal(grouping.dispersion)[grouping.codes]
+        columns = grouping.dispersion.orthogonal()[grouping.codes]
         wanted = [s.log_variance for s in small if s.log_variance.any()] + [log_variances[0] + 1]
         log_variances = [x for x in wanted if coordinates(x[:, None], columns)[1].all()]
     for share, log_variance in product(shares, log_variances):

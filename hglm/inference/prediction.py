@@ -9,37 +9,56 @@ from scipy import special
 
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, DataWarning, ModelError, warn
-from hglm.families import Link
+from hglm.families import Link, Response
 from hglm.families.family import is_whole
-from hglm.families.links import Identity
-from hglm.families.predictor import average_response
+from hglm.families.links import Identity, Logit
+from hglm.families.predictor import average_function, average_mean
+from hglm.families.quantiles import mixture_quantile
+from hglm.families.response import Quantity, or_one
+from hglm.inference.joint_draws import joint_draws
 from hglm.inference.protocol import Intervals
 from hglm.inference.wald import Wald
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.targets import Targets
 from hglm.numerics.sampling.sample import Sample, weighted_quantiles
 
-_STEP = 1e-4  # of a central difference in the working θ
+_STEP = 1e-4  # of a central difference in the working θ, or as a share of a draw's deviation
 _BATCH = 1_000_000  # rows times values of θ that are held at once
+_DRAWS, _RESPONSE_DRAWS = 4096, 512  # of the predictors: for a quantity, and for a future response
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """What to predict: η or the mean, given the effects or averaged over their distribution."""
+    """What to predict, given the effects or averaged over their distribution.
 
-    is_linear: bool
+    A quantity of None stands for η. One with `labels` gives a value for each, along a first axis.
+    """
+
+    family: Response
+    which: str | None
     is_marginal: bool
 
+    @property
+    def quantity(self) -> Quantity:
+        if self.which is None:
+            return Quantity(lambda weights, eta, parameters: eta, 0)
+        return self.family.quantities()[self.which]
+
     def values(self, posterior: DesignPosterior, rows: Targets) -> Array:
+        rows, place = self._uncentred(posterior, rows), self.quantity.place
         if not self.is_marginal:
             with np.errstate(all="ignore"):
-                return posterior.modes(rows) if self.is_linear else posterior.fitted(rows)
-        values = self._averages(posterior, rows, posterior.theta[:, None])[:, 0]
+                if place is None:
+                    return self.quantity.function(
+                        or_one(rows.var_weights), *posterior.arguments(rows)
+                    )
+                return np.asarray(self._link.inverse(posterior.modes(rows.of_predictor(place))))
+        values = self._averages(posterior, rows, posterior.theta[:, None])[..., 0]
         if count := np.count_nonzero(~np.isfinite(values)):
             warn(
                 f"The marginal mean does not exist in {count:,} of {len(values):,} rows: under the "
-                f"{self._link(posterior).name} link, the effects reach means so large that their "
-                "average is infinite. Use effects=False for the mean at v = 0.",
+                f"{self._link.name} link, the effects reach means so large that their average is "
+                "infinite. Use effects=False for the mean at v = 0.",
                 ApproximationWarning,
             )
         return values
@@ -52,73 +71,110 @@ class Prediction:
         posterior: DesignPosterior,
         rows: Targets,
     ) -> Array:
-        """Give the standard errors and the limits of `values`, as (3, n)."""
-        if not self.is_marginal:
-            targets = rows if self.is_linear else posterior.means(rows)
-            band = intervals.targets(posterior, targets, alpha)
-            return self._through_link(posterior, posterior.modes(targets), *band)
-        if intervals.draws is not None:
-            return self._sampled(posterior, rows, intervals.draws, alpha)
-        # The delta method, with limits that are symmetric on the scale of the link
-        link, errors = self._link(posterior), self._errors(wald, posterior, rows)
-        with np.errstate(all="ignore"):
-            eta = link.link(self._averages(posterior, rows, posterior.theta[:, None])[:, 0])
-            linked = errors / np.abs(link.derivatives(eta, 1)[1])
-            margin = -special.ndtri(alpha / 2) * np.where(np.isinf(eta), 0, linked)
-        return np.vstack(
-            [errors, self._through_link(posterior, eta, linked, eta - margin, eta + margin)[1:]]
+        """Give the standard errors and the limits of `values`, along a first axis."""
+        rows, place, sample = self._uncentred(posterior, rows), self.quantity.place, intervals.draws
+        if self.is_marginal:
+            if sample is None:
+                return self._by_delta_method(wald, posterior, rows, alpha)
+            return self._by_sample(posterior, rows, sample, alpha)
+        # A sample is thinned for the law of η, too far for a predictor that θ alone may set.
+        if place is None or (place and sample is not None):
+            return self._by_joint_draws(wald, sample, posterior, rows, alpha)
+        targets = rows.of_predictor(place)
+        return self._through_link(
+            posterior.modes(targets), *intervals.targets(posterior, targets, alpha)
         )
 
-    def _link(self, posterior: DesignPosterior) -> Link:
-        return Identity() if self.is_linear else posterior.family.link
+    @property
+    def _link(self) -> Link:
+        """The scale on which the quantity is linear, or at least free of its bounds."""
+        if self.which is None:
+            return Identity()
+        if place := self.quantity.place:
+            return self.family.parameters[place - 1].link
+        return self.family.link if self.quantity.labels is None else Logit()
+
+    def _uncentred(self, posterior: DesignPosterior, rows: Targets) -> Targets:
+        return posterior.uncentred(rows) if self.which is None else rows
 
     def _averages(self, posterior: DesignPosterior, rows: Targets, theta: Array) -> Array:
-        """Average each row over v, for a batch of θ, as (n, B)."""
-        values = np.empty((rows.size, theta.shape[1]))
+        """Average each row over v, for a batch of θ, as (..., n, B)."""
+        quantity, parts = self.quantity, []
         batch = max(_BATCH // max(posterior.mode_work, rows.size), 1)
         with np.errstate(all="ignore"):
-            for some in (slice(start, start + batch) for start in range(0, theta.shape[1], batch)):
-                laws = posterior.before_data(rows, theta[:, some])
-                means = laws[0].mean if self.is_linear else average_response(posterior.family, laws)
-                values[:, some] = means.reshape(values[:, some].shape)
-        return values
+            for start in range(0, theta.shape[1], batch):
+                some = theta[:, start : start + batch]
+                laws, shape = posterior.before_data(rows, some), (rows.size, some.shape[1])
+                if quantity.place is None:
+                    weights = np.broadcast_to(or_one(rows.var_weights), shape[::-1]).T.ravel()
+                    means = average_function(self.family, quantity.function, weights, laws)
+                else:
+                    means = average_mean(self._link, laws[quantity.place])
+                parts.append(means.reshape(*means.shape[:-1], *shape))
+        return np.concatenate(parts, axis=-1)
 
-    def _errors(self, wald: Wald, posterior: DesignPosterior, rows: Targets) -> Array:
-        parameters, theta = posterior.parameters, posterior.theta[:, None]
+    def _by_delta_method(
+        self, wald: Wald, posterior: DesignPosterior, rows: Targets, alpha: float
+    ) -> Array:
+        """Give limits of a marginal prediction that are symmetric on the scale of its link."""
+        parameters, theta, parts = posterior.parameters, posterior.theta[:, None], []
         steps = _STEP * np.eye(len(theta))[:, parameters.n_coefficients :]
-        errors = np.empty(rows.size)
-        for some, chunk in rows.in_chunks(2 * len(theta)):
+        for _, chunk in rows.in_chunks(2 * len(theta)):
             # The coefficients act only through Xβ, so one difference serves them all.
             ends = []
             for sign in (1, -1):
                 shifted = replace(chunk, offset=chunk.offset + sign * _STEP * parameters.unit)
-                by_step = self._averages(posterior, chunk, theta + sign * steps)
-                ends.append(np.hstack([self._averages(posterior, shifted, theta), by_step]))
+                ends.append([self._averages(posterior, shifted, theta)])
+                ends[-1] += (
+                    [self._averages(posterior, chunk, theta + sign * steps)] if steps.size else []
+                )
             with np.errstate(all="ignore"):
-                slopes = (ends[0] - ends[1]) / (2 * _STEP)
-                slopes = np.hstack([slopes[:, :1] * chunk.columns, slopes[:, 1:]])
-                errors[some] = np.sqrt(wald.propagate(slopes))
-        return errors
+                slopes = np.subtract(*(np.concatenate(end, axis=-1) for end in ends)) / (2 * _STEP)
+                slopes = np.concatenate([slopes[..., :1] * chunk.columns, slopes[..., 1:]], axis=-1)
+                parts.append(np.linalg.norm(slopes @ wald.root, axis=-1))
+        errors = np.concatenate(parts, axis=-1)
+        with np.errstate(all="ignore"):
+            eta = self._link.link(self._averages(posterior, rows, theta)[..., 0])
+            linked = errors / np.abs(self._link.derivatives(eta, 1)[1])
+            margin = -special.ndtri(alpha / 2) * np.where(np.isinf(eta), 0, linked)
+        return np.stack([errors, *self._through_link(eta, linked, eta - margin, eta + margin)[1:]])
 
-    def _sampled(
+    def _by_sample(
         self, posterior: DesignPosterior, rows: Targets, sample: Sample, alpha: float
     ) -> Array:
-        band, weights = np.empty((3, rows.size)), sample.weights
-        for some, chunk in rows.in_chunks(len(weights)):
-            values = self._averages(posterior, chunk, sample.theta)
-            with np.errstate(all="ignore"):
-                band[0, some] = np.sqrt((values - (values @ weights)[:, None]) ** 2 @ weights)
-                limits = weighted_quantiles(values, weights, np.array([alpha / 2, 1 - alpha / 2]))
-            band[1:, some] = np.where(np.isnan(limits), np.inf, limits).T  # where there is no mean
-        return band
+        chunks = rows.in_chunks(len(sample.weights) * len(self.quantity.labels or [0]))
+        draws = (self._averages(posterior, chunk, sample.theta) for _, chunk in chunks)
+        return np.concatenate([_summarised(x, x, sample.weights, alpha) for x in draws], axis=-1)
 
-    def _through_link(
-        self, posterior: DesignPosterior, eta: Array, errors: Array, lower: Array, upper: Array
+    def _by_joint_draws(
+        self,
+        wald: Wald,
+        sample: Sample | None,
+        posterior: DesignPosterior,
+        rows: Targets,
+        alpha: float,
     ) -> Array:
+        weights, parts = np.broadcast_to(or_one(rows.var_weights), rows.size)[:, None], []
+
+        def at(some: slice, predictors: list[Array]) -> Array:
+            eta, parameters = predictors[0], self.family.natural(predictors[1:])
+            return np.asarray(self.quantity.function(weights[some], eta, parameters) + 0 * eta)
+
+        with np.errstate(all="ignore"):
+            for some, draws, shares in joint_draws(wald, sample, posterior, rows, _DRAWS):
+                # The standard error is the delta method's: that of draws pulled close to the fit.
+                centres = posterior.predictor_modes(rows.subset(some))
+                near = [
+                    centre + _STEP * (x - centre) for centre, x in zip(centres, draws, strict=True)
+                ]
+                parts.append(_summarised(at(some, draws), at(some, near) / _STEP, shares, alpha))
+        return np.concatenate(parts, axis=-1)
+
+    def _through_link(self, eta: Array, errors: Array, lower: Array, upper: Array) -> Array:
         """Map errors and limits of η, stopping at the edge of the mean's range or at a pole."""
-        link, limits = self._link(posterior), np.stack([lower, upper])
-        if not self.is_linear:
-            lowest, highest = link.domain(*posterior.family.mean_range)
+        link, limits = self._link, np.stack([lower, upper])
+        if self.which is not None:
+            lowest, highest = link.domain(*self.family.mean_range)
             is_inside = (eta >= lowest) & (eta <= highest)
             limits = np.where(is_inside, np.clip(limits, lowest, highest), limits)
         if link.has_pole:
@@ -129,20 +185,33 @@ class Prediction:
         return np.stack([errors, np.minimum(first, second), np.maximum(first, second)])
 
 
+def _summarised(draws: Array, for_errors: Array, weights: Array, alpha: float) -> Array:
+    """Give a standard deviation and two quantiles over the last axis."""
+    with np.errstate(all="ignore"):
+        errors = np.sqrt((for_errors - (for_errors @ weights)[..., None]) ** 2 @ weights)
+        levels = np.array([alpha / 2, 1 - alpha / 2])
+        limits = weighted_quantiles(draws.reshape(-1, len(weights)), weights, levels).T
+    has_value = ~np.isnan(draws).all(axis=-1).ravel()
+    limits = np.where(np.isnan(limits) & has_value, np.inf, limits)  # where there is no mean
+    return np.stack([errors, *limits.reshape(2, *errors.shape)])
+
+
 def observation_limits(
-    intervals: Intervals, alpha: float, posterior: DesignPosterior, rows: Targets
+    wald: Wald, intervals: Intervals, alpha: float, posterior: DesignPosterior, rows: Targets
 ) -> Array:
     """Give limits for a future response, as (2, n); NaN where a row does not describe one."""
-    if any(grouping.predictor for grouping in posterior.design.groupings):
+    family = posterior.family
+    if family.levels is not None:
         raise ModelError(
-            "Limits for a future response take random terms in the mean only. Pass obs=False, or "
-            "take quantiles of results.simulate()."
+            "A future ordinal response has no limits. Its distribution is the chance of each "
+            "level, which predict() gives."
         )
     limits, known = np.full((2, rows.size), np.nan), np.ones(rows.size, bool)
     weights = np.ones(rows.size) if rows.var_weights is None else rows.var_weights
     with np.errstate(invalid="ignore"):
-        known &= np.isfinite(weights) & (weights > 0)
-        known &= is_whole(weights) | (not posterior.family.has_trials)
+        known &= (
+            np.isfinite(weights) & (weights > 0) & (is_whole(weights) | (not family.has_trials))
+        )
     for covariates in rows.covariates or ():
         known &= covariates is None or ~np.isnan(covariates).any(axis=1)
     if not known.all():
@@ -152,7 +221,18 @@ def observation_limits(
             "and the covariates of any dispersion model.",
             DataWarning,
         )
-    if known.any():
-        rows = replace(rows, var_weights=weights).subset(np.flatnonzero(known))
-        limits[:, known] = intervals.observations(posterior, rows, alpha)
+    places = np.flatnonzero(known)
+    rows = replace(rows, var_weights=weights).subset(places)
+    if rows.size and family.has_linked_mean and len(posterior.random_places) == 1:
+        limits[:, places] = intervals.observations(posterior, rows, alpha)
+        return limits
+    with np.errstate(all="ignore"):
+        for some, (eta, *others), shares in joint_draws(
+            wald, intervals.draws, posterior, rows, _RESPONSE_DRAWS
+        ):
+            parameters = [np.broadcast_to(x, eta.shape) for x in family.natural(others)]
+            given = family, eta, parameters, shares, weights[places[some]]
+            limits[:, places[some]] = [
+                mixture_quantile(*given, p) for p in (alpha / 2, 1 - alpha / 2)
+            ]
     return limits

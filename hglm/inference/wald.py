@@ -17,6 +17,7 @@ from hglm.fitting import Estimate
 from hglm.likelihood.posterior import LocalPosterior
 
 _NO_INFORMATION = 1e-7  # a curvature in working units that rounding could give
+_LOST_VARIANCE = 100  # in working units: such a logarithm or ρ has run to a boundary
 _CHUNK = 1_000_000  # slopes of targets in θ that are held at once
 
 
@@ -43,6 +44,13 @@ class Wald:
         mask = np.ones(len(self.estimate.theta), bool)
         mask[[place for finding in self.estimate.findings for place in finding.parameters]] = False
         return mask
+
+    @cached_property
+    def is_lost(self) -> Array:
+        """Which logarithms, logits or ρs have run to a boundary, where they are far from normal."""
+        is_lost = ~self.is_regular | (np.diag(self.covariance) > _LOST_VARIANCE)
+        is_lost[: self.parameters.n_coefficients] = False
+        return np.asarray(is_lost & ~self.parameters.may_vanish)
 
     @cached_property
     def natural_root(self) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import combinations
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from hglm.families.predictor import UncertainPredictor
 from hglm.families.response import or_one
 from hglm.likelihood import pinned
 from hglm.likelihood.extended import Joint, Point
+from hglm.likelihood.far_modes import FarMode, find_far_modes
 from hglm.likelihood.likelihood import batch_size
 from hglm.likelihood.lines import Lines, unseen_laws
 from hglm.likelihood.mode import ModeSearch
@@ -28,7 +30,7 @@ from hglm.likelihood.working import WorkingModel
 from hglm.numerics.sampling.laws import Laws
 from hglm.numerics.sampling.mixture import Mixture
 from hglm.numerics.sampling.sample import Sample
-from hglm.numerics.stacks import sparse_product
+from hglm.numerics.stacks import semidefinite_cholesky, sparse_product
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,6 +50,7 @@ class DesignPosterior(LocalPosterior):
         self.family, self.parameters = self._extended.observations.family, self._extended.parameters
         terms = self._extended.random.terms
         self.n_effects = self._extended.random.n_nodes
+        self.random_places = self._extended.observations.random  # among η and the parameters
         self.mode_work = self._extended.work  # the numbers that one θ takes in a search for ṽ
         self.groups = [
             Group(grouping.name, grouping.columns.names, term.effects)
@@ -77,14 +80,16 @@ class DesignPosterior(LocalPosterior):
         """Give η of the fitted rows, or of new ones."""
         if new is None:
             return Targets.of_fitted_rows(self._extended, self.design)
-        return Targets.of_new_rows(self._extended, new)
+        return Targets.of_new_rows(self._extended, self.design, new)
 
-    def means(self, rows: Targets) -> Targets:
-        """Give the link of the rows' means, linear in v around ṽ. For most families that is η."""
-        if self.family.has_linked_mean:
+    def uncentred(self, rows: Targets) -> Targets:
+        """Give the rows' η as the user sees it, where the fit centres X."""
+        if self.design.fixed.means is None:
             return rows
-        parts = rows.predictors(self._mode.joint, with_unseen=False)
-        return replace(rows, reference=np.hstack([x.at(self._mode.z) - x.fixed for x in parts]))
+        means = self.parameters.means @ self.parameters.basis
+        return replace(
+            rows, columns=rows.columns + means, offset=rows.offset + means @ self.parameters.centre
+        )
 
     def distinct(self, targets: Targets) -> tuple[Array, Array]:
         # Two targets are the same if they agree at a point with nothing special about it.
@@ -122,11 +127,33 @@ class DesignPosterior(LocalPosterior):
         solved = self._mode.factor.solve(sparse_product(self._to_effects.T, matrix)[..., None])
         return sparse_product(self._to_effects, solved[..., 0])
 
+    def correlation_roots(self, rows: Targets) -> Array:
+        """Give a root of the correlation of each row's K predictors under I_vv⁻¹, as (K, K, n)."""
+        parts, factor = rows.predictors(self._mode.joint, with_unseen=False), self._mode.factor
+        variances = [np.maximum(part.variance(factor)[:, 0], 0) for part in parts]
+        correlations = np.eye(len(parts))[:, :, None] * np.ones(rows.size)
+        for a, b in combinations(range(len(parts)), 2):
+            nodes, weights = (
+                np.concatenate([getattr(parts[k], x) for k in (a, b)]) for x in ("nodes", "weights")
+            )
+            twice = (
+                Linear(parts[a].fixed, nodes, weights, []).variance(factor)[:, 0]
+                - variances[a]
+                - variances[b]
+            )
+            scale = 2 * np.sqrt(variances[a] * variances[b])
+            correlations[a, b] = correlations[b, a] = twice / np.where(scale > 0, scale, np.inf)
+        return semidefinite_cholesky(correlations)
+
     def pin(self, targets: Targets) -> Pin:
         return partial(pinned.pin, self._search, targets)
 
     def departures(self, targets: Targets, offsets: Array) -> list[tuple[Array, Array]]:
         return pinned.departures(self._mode, targets.linear(self._mode.joint), offsets)
+
+    def far_modes(self) -> list[FarMode]:
+        with np.errstate(all="ignore"):
+            return find_far_modes(self._mode)
 
     # The laws at many θ
 
@@ -151,8 +178,8 @@ class DesignPosterior(LocalPosterior):
             theta[: len(normal.centres)] = normal.centres
         if not self.n_effects:  # then the rows of the fit play no part
             linear = targets.linear(Joint(self._extended, theta))
-            deviations = 0 if normal is None else normal.deviations(targets.columns)
-            deviations = self.parameters.unit * np.abs(linear.slope) * deviations
+            deviations = np.zeros(1) if normal is None else normal.deviations(targets.columns)
+            deviations = self.parameters.unit * deviations
             return Laws(linear.fixed, deviations + 0 * linear.fixed), np.ones(len(draws), bool)
 
         # 1. The effects that the data saw
@@ -188,19 +215,23 @@ class DesignPosterior(LocalPosterior):
 
     # The response
 
-    def arguments(self, rows: Targets) -> tuple[Array, list[Array]]:
-        """Give η and the response's natural parameters at ṽ, as a `Response` takes them."""
+    def predictor_modes(self, rows: Targets) -> list[Array]:
+        """Give η and each parameter's predictor at ṽ, as (n or 1, 1)."""
         joint = self._mode.joint
         eta = np.stack([x.at(self._mode.z) for x in rows.predictors(joint, with_unseen=False)])
+        return replace(joint.density, values=rows.values(joint)).predictors(eta)
+
+    def arguments(self, rows: Targets) -> tuple[Array, list[Array]]:
+        """Give η and the response's natural parameters at ṽ, as a `Response` takes them."""
+        eta, *others = self.predictor_modes(rows)
         with np.errstate(all="ignore"):
-            mean, others = replace(joint.density, values=rows.values(joint)).arguments(eta)
-        return mean[:, 0], [np.broadcast_to(x, mean.shape)[:, 0] for x in others]
+            return eta[:, 0], [x[..., 0] + np.zeros(rows.size) for x in self.family.natural(others)]
 
     def fitted(self, rows: Targets) -> Array:
         """Give the rows' means at ṽ."""
         if self.family.has_linked_mean:  # which needs no covariates of the other parameters
             return np.asarray(self.family.link.inverse(self.modes(rows)))
-        return np.asarray(self.family.mean(*self.arguments(rows)))
+        return self.family.expected(or_one(rows.var_weights), *self.arguments(rows))
 
     def parameters_at(self, rows: Targets, theta: Array) -> list[Array]:
         """Give the response's natural parameters for a batch of θ, as (n, B), with v at zero."""
@@ -212,8 +243,9 @@ class DesignPosterior(LocalPosterior):
 
         Each is flattened from (n, B).
         """
-        joint, shape = Joint(self._extended, theta), (rows.size, theta.shape[1])
-        laws = [UncertainPredictor.of(np.broadcast_to(x, shape), []) for x in rows.values(joint)]
+        joint, zeros = Joint(self._extended, theta), np.zeros((rows.size, theta.shape[1]))
+        flattened = ((x + zeros).reshape(*x.shape[:-2], -1) for x in rows.values(joint))
+        laws = [UncertainPredictor(x, ()) for x in flattened]
         laws.insert(0, UncertainPredictor.of(np.zeros(0), []))
         parts = replace(rows, is_fresh=True).predictors(joint)
         for place, part in zip(joint.density.random, parts, strict=True):
@@ -224,13 +256,11 @@ class DesignPosterior(LocalPosterior):
         """Draw a response for each of `observation_rows`, with new effects or at ṽ."""
         joint = Joint(self._extended, self.theta[:, None])
         z = self._mode.z if keep_effects else joint.draw_effects(rng)[:, None]
-        rows, shape = observation_rows(self.design), (len(self.design.response), 1)
+        rows, zeros = observation_rows(self.design), np.zeros((len(self.design.response), 1))
         with np.errstate(all="ignore"):
             eta, others = joint.density.arguments(joint.predictors(z))
             weights = or_one(self._extended.observations.var_weights)
-            weights, eta, *others = (
-                np.broadcast_to(x, shape)[rows, 0] for x in (weights, eta, *others)
-            )
+            weights, eta, *others = ((x + zeros)[..., rows, 0] for x in (weights, eta, *others))
             return np.asarray(self.family.simulate(rng, weights, eta, others), float)
 
     @cached_property

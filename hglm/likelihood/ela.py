@@ -132,12 +132,12 @@ class ElaLikelihood(LaplaceLikelihood):
         prior, batch = joint.prior(z, int(score)), z.shape[1]
         blocks: list[Array | None] = [None] * len(random.pairs)
         if self._inner is None or root is None:
-            rows = joint.density(eta, int(score))
+            rows = joint.density.with_slopes(eta) if score else joint.density(eta, 0)
             terms = random.row_blocks.sum(rows[0]) + random.node_blocks.sum(prior[0])
             if not score:
                 return terms, None
             sums = random.zt_times(rows[1])
-            slopes = joint.slopes(z, rows[1], sums, joint.density.held_slopes(eta, 0)[0])
+            slopes = joint.slopes(z, rows[1], sums, rows[2])
             gradient = joint.gradient(sums, prior[1])
             return terms, _Means(slopes, gradient, random.entries(blocks, batch))
 

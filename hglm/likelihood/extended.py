@@ -136,6 +136,7 @@ class Joint:
         places = [*self.density.random, *self.density.held]
         by_place = dict(zip(places, [*slopes.predictors, *slopes.held], strict=True))
         response = [by_place[i] + slope for i, slope in enumerate(self._normaliser[1], 1)]
+        response = self.density.family.parameter_slopes(self.extended.observations.y, response)
         coefficients = self.extended.columns.T @ by_place[0]
         gradient = State(coefficients, [x for x, _ in pairs], [x for _, x in pairs], response)
         return self.extended.parameters.pullback(self.theta, gradient)

@@ -177,7 +177,7 @@ class _TileRows:
     def __init__(
         self, tile: _Tile, joint: Joint, eta: Array, directions: Array, nodes: Array, score: bool
     ) -> None:
-        self._density, self._order = joint.density.select(tile.by_row, tile.prepared), int(score)
+        self._density, self._score = joint.density.select(tile.by_row, tile.prepared), score
         centre = tile.by_row(eta)
         self._affine = np.zeros((nodes.shape[1], *centre.shape))  # η = (1, e)·affine
         self._affine[0] = centre
@@ -191,24 +191,23 @@ class _TileRows:
 
     def log_densities(self) -> Array:
         """Sum each level's rows: (nodes, levels, batch)."""
-        sums = [(self._kept or self._compute(turn))[1][0].sum(axis=1) for turn in self._turns]
+        sums = [(self._kept or self._compute(turn))[0].sum(axis=1) for turn in self._turns]
         return sums[0] if self._kept else np.concatenate(sums)
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """Average each row's slopes in the predictors against (1, e), and its other slopes."""
         slopes, held = np.zeros(1), np.zeros(1)
         for turn in self._turns:
-            eta, (_, first) = self._kept or self._compute(turn)
+            _, first, others = self._kept or self._compute(turn)
             first *= weights[turn, None]
             slopes = slopes + _moments(self._nodes[turn], first.swapaxes(0, 1))
-            (others,) = self._density.held_slopes(eta, 0)
             held = held + np.einsum("pjmgb,jgb->pmgb", others, weights[turn])
         return slopes, held
 
-    def _compute(self, turn: slice) -> tuple[Array, list[Array]]:
+    def _compute(self, turn: slice) -> list[Array]:
         flat = self._nodes[turn] @ self._affine.reshape(len(self._affine), -1)
         eta = flat.reshape(-1, *self._affine.shape[1:]).swapaxes(0, 1)
-        return eta, self._density(eta, self._order)
+        return self._density.with_slopes(eta) if self._score else self._density(eta, 0)
 
 
 class _PooledRows:

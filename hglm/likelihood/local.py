@@ -72,7 +72,7 @@ class LocalProblem(Problem):
             random, columns = like._extended.random, like._extended.columns
         else:
             random = RandomPart(design.groupings, effects, len(design.response))
-            columns = (design.fixed.basis.T @ design.fixed.values.T).T
+            columns = design.fixed.orthogonal()
         observations = Observations(design, family, random.predictors)
         offset = np.zeros((1, 1)) if design.offset is None else design.offset[:, None]
         if origin is None or origin.start is None:

@@ -35,9 +35,19 @@ class RowDensity:
         """Differentiate each of those in the held parameters, whose axis follows those of K."""
         return self._tensors(eta, order, tuple((place,) for place in self.held))
 
+    def with_slopes(self, eta: Array) -> list[Array]:
+        """Give the value, and its slopes in the K predictors and in the held parameters."""
+        places = [*self.random, *self.held]
+        keys = [(), *((place,) for place in places)]
+        terms = self.family.derivatives(self.rows, self.predictors(eta), keys)
+        value, *slopes = (terms[key] for key in keys)
+        return [value, _stacked(slopes[: len(eta)], value), _stacked(slopes[len(eta) :], value)]
+
     @property
     def held(self) -> list[int]:
-        return [place for place in range(1 + len(self.values)) if place not in self.random]
+        return [
+            place for place in range(1 + self.family.n_row_parameters) if place not in self.random
+        ]
 
     def predictors(self, eta: Array) -> list[Array]:
         """List η and then every parameter, on the scale of its link."""
@@ -66,11 +76,15 @@ class RowDensity:
             return [np.empty(shape + eta.shape[1:]) for shape in shapes]
         layout, keys = _keys(self.random, order, suffixes)
         terms = self.family.derivatives(self.rows, self.predictors(eta), keys)
-        stacks = [
-            np.stack([terms[key] for key in some]) if len(some) > 1 else terms[some[0]][None]
-            for some in layout
-        ]
+        stacks = [_stacked([terms[key] for key in some], eta[0]) for some in layout]
         return [x.reshape(shape + x.shape[1:]) for x, shape in zip(stacks, shapes, strict=True)]
+
+
+def _stacked(arrays: list[Array], like: Array) -> Array:
+    """Stack arrays of one shape, without a copy if there is only one."""
+    if len(arrays) > 1:
+        return np.stack(arrays)
+    return arrays[0][None] if arrays else np.empty((0, *like.shape))
 
 
 @cache

@@ -52,7 +52,7 @@ def _pin(
 
     score, here = joint.score(rest.point.slopes()) - joint.score(mode.point.slopes()), direct(line)
     p = parameters.n_coefficients
-    score[:p] += tension * line.linear.slope * parameters.unit * targets.columns.T
+    score[:p] += tension * parameters.unit * targets.columns.T
     for place in range(p, len(theta)):
         ahead = Joint(joint.extended, theta + _STEP * np.eye(len(theta))[:, [place]])
         score[place] += (direct(_Line(targets, ahead)) - here) / _STEP
@@ -67,14 +67,14 @@ class _Line:
         every = targets.linear(joint)
         self._batch = batch = np.arange(len(every.fixed))
 
-        def diagonal(x: Array | float) -> Array:
+        def diagonal(x: Array) -> Array:
             return np.broadcast_to(x, (*np.shape(x)[:-2], len(batch), len(batch)))[
                 ..., batch, batch
             ]
 
         unseen = [(effect, diagonal(sigma)) for effect, sigma in every.unseen]
-        fixed, weights, slope = map(diagonal, (every.fixed, every.weights, every.slope))
-        self.linear = Linear(fixed, every.nodes, weights, unseen, slope)
+        weights = diagonal(every.weights)
+        self.linear = Linear(diagonal(every.fixed), every.nodes, weights, unseen)
         self.sigmas = _sigmas(self.linear)
         self.direction = np.zeros((joint.random.n_nodes, len(batch)))  # the gradient in z
         np.add.at(self.direction, (every.nodes, batch), weights)

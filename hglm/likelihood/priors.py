@@ -81,7 +81,11 @@ class ReferencePriors:
             and self._scale.covariates is None
             and self._observations.family.is_exponential_dispersion
         )
-        self._others = [block for block in parameters.response if block is not self._scale]
+        self._others = [
+            block
+            for block in parameters.response
+            if block is not self._scale and not block.is_location
+        ]
         self._shapes_work = self._observations.n_rows * len(self._others)
 
     def work(self, method: str) -> int:
@@ -102,7 +106,7 @@ class ReferencePriors:
         """
         state = self._parameters.unpack(theta)
         parts, slopes, factor = self._variances(state)
-        factor = factor + self._parameters.log_prior(theta) + np.zeros(theta.shape[1])
+        factor = factor + self._parameters.log_prior(theta, flat=False) + np.zeros(theta.shape[1])
         ranks = [term.n_levels for term in self._random.terms] + [self._observations.n_rows]
         directions = []
         for part, (block, slope) in enumerate(zip(self._blocks, slopes, strict=True)):
@@ -124,7 +128,7 @@ class ReferencePriors:
         """
         state = self._parameters.unpack(theta)
         parts, slopes, factor = self._variances(state)
-        factor = factor + 2 * self._parameters.log_prior(theta) + np.zeros(theta.shape[1])
+        factor = factor + self._parameters.log_prior(theta, flat=True) + np.zeros(theta.shape[1])
         matrices = self._shape_information(state)
         for block, variance, slope in zip(self._blocks, parts, slopes, strict=True):
             if block is self._scale and not scale_may_vanish:

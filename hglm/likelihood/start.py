@@ -17,6 +17,7 @@ from hglm.likelihood.observations import Observations
 _SCORING_STEPS, _HALVINGS = 15, 10
 _LONGEST_STEP = 2.0  # in any coefficient, on the scale of a logarithm or a logit
 _NEAR_ENOUGH = 0.1  # a step, relative to η, after which the fit itself can take over
+_OUTLIER = 4.0  # median absolute residuals, which is 2.7 normal standard deviations
 _ROWS_AT_ONCE = 20_000
 _NO_VARIATION = 1e-13  # of the residuals, relative to the response: rounding error
 _LEAST_RESIDUAL_SHARE = 0.01
@@ -53,11 +54,17 @@ class Moments:
 def fit_baseline(observations: Observations, columns: Array, offset: Array) -> Baseline:
     """Take a few steps of Fisher scoring."""
     family, y, constant = observations.family, observations.y, columns.mean(axis=0)
-    values = [p.link.link(np.full((1, 1), p.start)) for p in family.parameters]
+    guesses = zip(family.parameters, family.starting_values(y), strict=True)
+    values = [
+        p.link.link(np.ones((1, 1)) * x) + bool(p.ordered) * offset.mean() for p, x in guesses
+    ]
     if family.is_linear:
         weights, residuals = observations.weights, y - offset
         centre = _least_squares(columns, weights, _times(weights, residuals))
         residuals -= columns @ centre
+    elif family.has_outliers:
+        centre, residuals = _huber(columns, y - offset)
+        weights = observations.working_weights(residuals[None], values)[0, 0]
     else:
         centre, residuals, weights = _score(observations, columns, offset, constant, values)
 
@@ -95,19 +102,30 @@ def _times(weights: Array, values: Array) -> Array:
     return values if np.array_equal(_distinct(weights), [[1]]) else weights * values
 
 
+def _huber(columns: Array, y: Array) -> tuple[Array, Array]:
+    """Give Huber's robust coefficients, and the residuals as that estimate clips them."""
+    centre, ones = columns.mean(axis=0)[:, None] * np.median(y), np.ones_like(y)
+    for _ in range(_SCORING_STEPS):
+        residuals = y - columns @ centre
+        limit = _OUTLIER * (np.median(np.abs(residuals)) or np.abs(residuals).mean())
+        residuals = np.clip(residuals, -limit, limit)
+        centre = centre + _least_squares(columns, ones, residuals)
+    return centre, residuals
+
+
 def _score(
     observations: Observations, columns: Array, offset: Array, constant: Array, values: list[Array]
 ) -> tuple[Array, Array, Array]:
     """Give a GLM's coefficients, and each row's working residual and weight there."""
     family, density = observations.family, observations.density(values)
-    parameters = family.natural(values)
+    parameters, is_regular = family.natural(values), family.is_concave or not family.has_linked_mean
 
     def working_weights(eta: Array) -> Array:
         return np.asarray(observations.working_weights(density.with_mean(eta), values)[0, 0])
 
     def at(eta: Array) -> tuple[float, Array]:
         value, slope = density(density.with_mean(eta), 1)
-        if family.is_concave:
+        if is_regular:
             return float(value.sum()), slope[0]
         # The quasi-likelihood's score shows how far out a row is, as a heavy tail's does not.
         residuals = (observations.y - family.mean(eta, parameters)) / family.mean_slope(
@@ -120,7 +138,7 @@ def _score(
     centre = constant[:, None] * level
     eta = columns @ centre + offset
     best, slope = at(eta)
-    if not (family.is_concave and np.isfinite(best)):
+    if not (is_regular and np.isfinite(best)):
         # The flat start may be out of the link's range, or on a plateau; aim at the data.
         aim = family.link.link(data_mean) - offset
         aimed = _least_squares(columns, np.ones_like(aim), aim)
@@ -128,7 +146,7 @@ def _score(
             centre, eta = aimed, columns @ aimed + offset
             best, slope = at(eta)
     weights = working_weights(eta)
-    for _ in range(_SCORING_STEPS if family.is_concave else 1):
+    for _ in range(_SCORING_STEPS if is_regular else 1):
         step = _least_squares(columns, weights, slope)
         if not family.link.keeps_units:
             step /= max(1, np.abs(step).max(initial=0) / _LONGEST_STEP)
@@ -214,7 +232,7 @@ def starting_theta(
         else:
             if family.link == Log() and term.effects[0].is_normal:
                 variances = np.log1p(variances)
-            elif family.has_trials:
+            elif family.has_trials or family.levels:
                 variances *= 1 + _FLATTENING * variances
             variances = np.clip(variances, *(unit * np.array(_START_RANGE)) ** 2)
             normal_variance += variances.sum() * term.effects[0].is_normal
@@ -225,7 +243,7 @@ def starting_theta(
             theta[parameters.spans[correlation]] = correlation.start()
     for block, value in zip(parameters.response, baseline.values, strict=True):
         shift = np.log(residual_share) if block is parameters.scale else 0.0
-        theta[parameters.spans[block]] = block.start(float(value[0, 0]) + shift)
+        theta[parameters.spans[block]] = block.start(value.squeeze() + shift)
 
     # The GLM estimates the mean over the effects; undo what that does to the coefficients.
     coefficients = baseline.centre

@@ -16,7 +16,6 @@ from hglm.design.parameters import ModelParameters
 from hglm.errors import DataError
 from hglm.families import Effect
 from hglm.likelihood.extended import Extended, Joint, Point
-from hglm.numerics.autodiff import Jet
 from hglm.numerics.linalg import Cholesky
 
 _CHUNK = 2_000_000  # numbers in the largest array of one chunk of targets
@@ -32,7 +31,6 @@ class Linear:
     nodes: Array  # (r, n)
     weights: Array  # (r, n, B)
     unseen: list[tuple[Effect, Array]]  # independent effects, each with its σ as (n, B)
-    slope: Array | float = 1.0  # of each target in its row's Xβ
 
     def at(self, z: Array) -> Array:
         """Give the targets with the unseen effects at zero."""
@@ -56,7 +54,7 @@ class Linear:
 
 @dataclass(frozen=True)
 class Targets:
-    """n rows, each of which stands for its η; or with no `covariates`, for its effects alone."""
+    """n rows, each standing for a predictor; or with no `covariates`, for its effects alone."""
 
     columns: Array  # (n, p) in the orthogonal basis
     offset: Array  # (n or 1, 1), with the centre of the coefficients
@@ -64,8 +62,7 @@ class Targets:
     covariates: list[Array | None] | None  # for each parameter of the response that has a model
     var_weights: Array | None = None
     is_fresh: bool = False  # whether the effects are drawn anew, with their levels' variances
-    # With Zv here for each predictor, (n, K), they stand for the link of the mean, linear in v.
-    reference: Array | None = None
+    place: int = 0  # of the predictor that they stand for, among η and the parameters
 
     @classmethod
     def of_fitted_rows(cls, extended: Extended, design: Design) -> Self:
@@ -78,9 +75,9 @@ class Targets:
         return cls(extended.columns, extended.offset, groupings, covariates, design.var_weights)
 
     @classmethod
-    def of_new_rows(cls, extended: Extended, rows: NewRows) -> Self:
+    def of_new_rows(cls, extended: Extended, design: Design, rows: NewRows) -> Self:
         parameters = extended.parameters
-        columns = rows.fixed @ parameters.basis
+        columns = design.fixed.orthogonal(rows.fixed)
         offset = columns @ parameters.centre + (0 if rows.offset is None else rows.offset)
         covariates = [rows.predictors.get(p.name) for p in extended.observations.family.parameters]
         groupings = dict(enumerate(rows.groupings))
@@ -101,9 +98,9 @@ class Targets:
 
     @property
     def digest(self) -> bytes:
-        digest = hashlib.blake2b(repr((list(self.groupings), self.is_fresh)).encode())
+        digest = hashlib.blake2b(repr((list(self.groupings), self.is_fresh, self.place)).encode())
         arrays = [x for grouping in self.groupings.values() for x in vars(grouping).values()]
-        for array in (self.columns, self.offset, self.reference, *arrays, *(self.covariates or ())):
+        for array in (self.columns, self.offset, *arrays, *(self.covariates or ())):
             digest.update(b"-" if array is None else np.ascontiguousarray(array).tobytes())
         return digest.digest()
 
@@ -129,8 +126,11 @@ class Targets:
             groupings=groupings,
             covariates=self.covariates and list(map(take, self.covariates)),
             var_weights=take(self.var_weights),
-            reference=take(self.reference),
         )
+
+    def of_predictor(self, place: int) -> Self:
+        """Give the same rows, standing for one of their predictors."""
+        return replace(self, columns=self.columns * (place == 0), place=place) if place else self
 
     def values(self, joint: Joint) -> list[Array]:
         return self.values_at(joint.extended.parameters, joint.theta)
@@ -142,55 +142,30 @@ class Targets:
 
     def linear(self, joint: Joint, *, with_unseen: bool = True) -> Linear:
         """Write the targets in z. Point estimates can do without the unseen effects."""
-        if self.reference is None:
-            return self._predictor(joint, 0, with_unseen)
-        # Expand g(mean) to the first order in each predictor's random part.
-        parts, references = (
-            self.predictors(joint, with_unseen=with_unseen),
-            self.reference.T[..., None],
-        )
-        density, family = replace(joint.density, values=self.values(joint)), joint.density.family
-        keys = [(), *((place,) for place in density.random)]
-        eta = np.stack([part.fixed for part in parts]) + references
-        first, *others = (Jet.variable(x, i, keys) for i, x in enumerate(density.predictors(eta)))
-        linked = family.mean(first, family.natural(others)).apply(family.link.link_derivatives)
-        value, *slopes = (linked.terms.get(key, 0.0) + 0 * eta[0] for key in keys)
-        return Linear(
-            value - (np.stack(slopes) * references).sum(axis=0),
-            np.concatenate([part.nodes for part in parts]),
-            np.concatenate(
-                [slope * part.weights for slope, part in zip(slopes, parts, strict=True)]
-            ),
-            [
-                (e, slope * s)
-                for slope, part in zip(slopes, parts, strict=True)
-                for e, s in part.unseen
-            ],
-            slopes[0],
-        )
+        return self._predictor(joint, self.place, with_unseen)
 
     def predictors(self, joint: Joint, *, with_unseen: bool = True) -> list[Linear]:
         """Write in z each of the rows' K predictors that have random terms."""
-        return [self._predictor(joint, k, with_unseen) for k in range(len(joint.density.random))]
+        return [self._predictor(joint, place, with_unseen) for place in joint.density.random]
 
     def coefficient_slopes(self, linear: Linear, mode: Point) -> Array:
         """Differentiate the targets in the working β as the mode follows it, giving (n, p, B)."""
-        direct = mode.joint.extended.parameters.unit * linear.slope + 0 * linear.fixed
+        direct = mode.joint.extended.parameters.unit + 0 * linear.fixed
         slopes: Array = self.columns[:, :, None] * direct[:, None]
         for nodes, weights in zip(linear.nodes, linear.weights, strict=True):
             slopes += weights[:, None] * mode.coefficient_slopes[nodes]
         return slopes
 
-    def _predictor(self, joint: Joint, predictor: int, with_unseen: bool) -> Linear:
-        if predictor:
-            fixed = self.values(joint)[joint.density.random[predictor] - 1]
+    def _predictor(self, joint: Joint, place: int, with_unseen: bool) -> Linear:
+        if place:
+            fixed = self.values(joint)[place - 1] + np.zeros((self.size, 1))
         else:
             fixed = self.columns @ joint.state.coefficients + self.offset
         nodes, weights = [np.zeros((0, len(fixed)), np.intp)], [np.zeros((0, *fixed.shape))]
         unseen: list[tuple[Effect, Array]] = []
         for index, grouping in self.groupings.items():
             term = joint.random.terms[index]
-            if term.predictor != predictor and self.covariates is not None:
+            if joint.density.random[term.predictor] != place and self.covariates is not None:
                 continue
             levels, shares, rest = _NOWHERE if self.is_fresh else _place(joint, index, grouping)
             if not with_unseen:

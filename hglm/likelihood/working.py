@@ -40,13 +40,6 @@ class WorkingModel:
         """Log f(y | ṽ)."""
         return float(self._mode.rows[0].sum() + self._mode.joint.constant[0])
 
-    @property
-    def pearson(self) -> float:
-        """Pearson's sum of squares: the score in η, squared, over its variance."""
-        mode, observations = self._mode, self._search.extended.observations
-        weights = observations.working_weights(mode.eta, mode.joint.state.response)[0, 0]
-        return float((mode.rows[1][0] ** 2 / np.maximum(weights, np.finfo(float).tiny)).sum())
-
     @cached_property
     def _slopes(self) -> Array:
         """S, as (K, rows, p)."""

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from functools import cache, partial, reduce
 from itertools import combinations
+from operator import mul
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,6 +19,7 @@ from scipy import special
 
 from hglm._support.typing import Array
 from hglm.errors import ModelError
+from hglm.numerics.gamma import log_gamma
 from hglm.numerics.special import HALF_LOG_2PI
 
 Key: TypeAlias = tuple[int, ...]
@@ -39,7 +41,7 @@ class Jet(NDArrayOperatorsMixin):
         """Compose a function with this jet, by Faà di Bruno's formula."""
         outer = function(self.terms[()], max(map(len, self.keys)))
         products = (
-            (key, math.prod((self.terms[part] for part in parts), start=outer[len(parts)]))
+            (key, _product(outer[len(parts)], *(self.terms[part] for part in parts)))
             for key in self.keys
             for parts in _partitions(key)
             if all(part in self.terms for part in parts)
@@ -52,7 +54,7 @@ class Jet(NDArrayOperatorsMixin):
     def _times(self, other: Jet) -> Jet:
         """Multiply, by Leibniz' rule."""
         return self._summed(
-            (key, self.terms[left] * other.terms[right])
+            (key, _product(self.terms[left], other.terms[right]))
             for key in self.keys
             for left, right in _splits(key)
             if left in self.terms and right in other.terms
@@ -61,7 +63,8 @@ class Jet(NDArrayOperatorsMixin):
     def _summed(self, contributions: Iterator[tuple[Key, Any]]) -> Jet:
         terms: dict[Key, Any] = {}
         for key, term in contributions:
-            terms[key] = terms[key] + term if key in terms else term
+            if not (key and isinstance(term, float) and term == 0):
+                terms[key] = terms[key] + term if key in terms else term
         return Jet(terms, self.keys)
 
     def _lifted(self, value: Any) -> Jet:
@@ -91,6 +94,20 @@ class Jet(NDArrayOperatorsMixin):
 
     def __array__(self, *args: Any, **options: Any) -> Array:
         raise _unknown("a conversion to an array, such as scipy.stats makes,")
+
+
+def apply(function: Function, x: Any) -> Any:
+    """Apply a function whose derivatives are known to a jet, or to an array."""
+    return x.apply(function) if isinstance(x, Jet) else function(x, 0)[0]
+
+
+def _product(*factors: Any) -> Any:
+    """Multiply, smallest first, and without a pass over an array for a factor of 0 or 1."""
+    number = math.prod(x for x in factors if isinstance(x, float | int))
+    arrays = sorted((x for x in factors if not isinstance(x, float | int)), key=np.size)
+    if number == 0 or not arrays:
+        return float(number)
+    return reduce(mul, arrays if number == 1 else [number, *arrays])
 
 
 def with_lower_orders(keys: Sequence[Key]) -> list[Key]:
@@ -127,7 +144,19 @@ def _partitions(key: Key) -> list[tuple[Key, ...]]:
 
 def _power(exponent: Any, x: Array, order: int) -> list[Array]:
     factors = [math.prod(exponent - j for j in range(k)) for k in range(order + 1)]
-    return [f * x ** np.where(f == 0, 0.0, exponent - k) for k, f in enumerate(factors)]
+    if np.ndim(exponent):
+        return [f * x ** np.where(f == 0, 0.0, exponent - k) for k, f in enumerate(factors)]
+    return [
+        f and _product(f, x ** (exponent - k) if exponent != k else 1)
+        for k, f in enumerate(factors)
+    ]
+
+
+def _reciprocal(x: Array, order: int) -> list[Array]:
+    terms = [1 / np.asarray(x, float)]
+    for k in range(order):
+        terms.append(terms[-1] * (-(k + 1) * terms[0]))
+    return terms
 
 
 def _integral(value: Callable[[Array], Array], slope: Callable[[Any], Any]) -> Function:
@@ -143,11 +172,6 @@ def _integral(value: Callable[[Array], Array], slope: Callable[[Any], Any]) -> F
     return function
 
 
-def _log_gamma(x: Array, order: int) -> list[Array]:
-    higher = (special.polygamma(k, x) if k else special.digamma(x) for k in range(order))
-    return [special.gammaln(x), *higher]
-
-
 def _log_add_exp(a: Jet, b: Jet) -> Any:
     larger, smaller = np.where(a > b, a, b), np.where(a > b, b, a)
     return larger + np.log1p(np.exp(smaller - larger))
@@ -157,16 +181,16 @@ _COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, 
 _UNARY: dict[Any, Function] = {
     np.exp: lambda x, order: [np.exp(x)] * (order + 1),
     np.expm1: _integral(np.expm1, np.exp),
-    np.log: _integral(np.log, lambda x: 1 / x),
-    np.log1p: _integral(np.log1p, lambda x: 1 / (1 + x)),
+    np.log: lambda x, order: [np.log(x), *(_reciprocal(x, order - 1) if order else ())],
+    np.log1p: lambda x, order: [np.log1p(x), *(_reciprocal(1 + x, order - 1) if order else ())],
     np.sqrt: partial(_power, 0.5),
     np.square: partial(_power, 2),
-    np.reciprocal: partial(_power, -1),
+    np.reciprocal: _reciprocal,
     np.tanh: _integral(np.tanh, lambda x: 1 - np.tanh(x) ** 2),
     np.arctan: _integral(np.arctan, lambda x: 1 / (1 + x * x)),
     special.expit: _integral(special.expit, lambda x: special.expit(x) * special.expit(-x)),
     special.log_expit: _integral(special.log_expit, lambda x: special.expit(-x)),
-    special.gammaln: _log_gamma,
+    special.gammaln: log_gamma,
     special.ndtr: _integral(special.ndtr, lambda x: np.exp(-0.5 * x * x - HALF_LOG_2PI)),
     special.log_ndtr: _integral(
         special.log_ndtr, lambda x: np.exp(-0.5 * x * x - HALF_LOG_2PI - special.log_ndtr(x))

@@ -16,8 +16,8 @@ HALF_LOG_2PI = 0.5 * LOG_2PI
 MAX_EXPONENT = 250.0
 
 # B(2k) / (2k (2k - 1)): the remainder is their series in odd powers of 1/x.
-_STIRLING = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156])
-_STIRLING_SLOPE = _STIRLING * np.arange(1, 14, 2)
+STIRLING = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156])
+_STIRLING_SLOPE = STIRLING * np.arange(1, 14, 2)
 _ATANH = 1 / np.arange(3.0, 15.0, 2.0)
 # tanh(x)/x and log(cosh x)/x² as series in x².
 _EVEN = np.arange(2.0, 22.0, 2.0)
@@ -63,7 +63,7 @@ def stirling_remainder(x: Array | float) -> Array:
     return piecewise(
         x,
         x > 1 / _STIRLING_RADIUS,
-        lambda x: polynomial((1 / x) ** 2, _STIRLING) / x,
+        lambda x: polynomial((1 / x) ** 2, STIRLING) / x,
         lambda x: special.gammaln(x) - (x - 0.5) * np.log(x) + x - HALF_LOG_2PI,
     )
 
@@ -85,7 +85,7 @@ def reciprocal_stirling(t: Array | float) -> Array:
     return piecewise(
         t,
         t < _STIRLING_RADIUS,
-        lambda t: t * polynomial(t * t, _STIRLING),
+        lambda t: t * polynomial(t * t, STIRLING),
         lambda t: stirling_remainder(1 / t),
     )
 

@@ -35,7 +35,7 @@ class Rows(Protocol):
     is_lazy: bool
     index: pd.Index | None  # unless they are lazy
 
-    def answer(self, question: Question, columns: Sequence[str] | None = None) -> Any:
+    def answer(self, question: Question, columns: Sequence[Any] | None = None) -> Any:
         """Give a Series, or a table with these columns, with NaN in the incomplete rows."""
 
 
@@ -130,6 +130,7 @@ class MemoryRows:
             self._complete = np.ones(targets.size, bool)
         else:
             extras: dict[str, Any] = {name: options.get(name) for name in OF_NEW_ROWS}
+            extras["predictors"] = options.get("predictors", False)
             rows = encoder.encode(data, effects=effects and not marginal, slopes=effects, **extras)
             if marginal:
                 rows = _with_levels(posterior.design, rows, lambda: encoder.encode(data, **extras))
@@ -141,13 +142,13 @@ class MemoryRows:
             targets = replace(targets, var_weights=_read_weights(weights, index)[self._complete])
         self._posterior, self._targets, self.index = posterior, targets, index
 
-    def answer(self, question: Question, columns: Sequence[str] | None = None) -> Any:
-        values = np.full((len(columns or [0]), len(self._complete)), np.nan)
-        if self._targets.size:
-            values[:, self._complete] = question(self._posterior, self._targets)
+    def answer(self, question: Question, columns: Sequence[Any] | None = None) -> Any:
+        values = np.full((1 if columns is None else len(columns), len(self._complete)), np.nan)
+        if size := self._targets.size:
+            values[:, self._complete] = question(self._posterior, self._targets).reshape(-1, size)
         if columns is None:
             return pd.Series(values[0], self.index)
-        return pd.DataFrame(values.T, self.index, columns)
+        return pd.DataFrame(values.T, self.index, pd.Index(columns))
 
 
 def restored_problem(model: Model, centre: Array, unit: float) -> Problem:

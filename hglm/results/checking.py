@@ -1,4 +1,4 @@
-"""Residuals, simulation, refitting and overdispersion."""
+"""Residuals, simulation, refitting, and tests of overdispersion and of excess zeros."""
 
 from __future__ import annotations
 
@@ -12,10 +12,17 @@ from scipy import special
 from hglm._support import limits
 from hglm._support.options import check_choice, whole_number
 from hglm._support.typing import Array
+from hglm.design import Design
 from hglm.design.rows import observation_rows, with_response
 from hglm.errors import DataError, LimitError, ModelError
-from hglm.families.response import or_one
-from hglm.inference.overdispersion import OverdispersionTest, overdispersion_test
+from hglm.families import Response
+from hglm.families.response import INFINITE_VARIANCE, or_one
+from hglm.inference.simulation_tests import (
+    OverdispersionTest,
+    ZeroInflationTest,
+    overdispersion_test,
+    zero_inflation_test,
+)
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.targets import Targets
 from hglm.results.influence import Influence
@@ -39,7 +46,7 @@ class Checking(Influence):
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """Pearson residuals given v̂. As in statsmodels and lme4, they are not divided by √φ."""
+        """Pearson residuals given v̂. As in a GLM, they are not divided by a √φ that scales y."""
         return self._by_row(partial(_pearson_residuals, self._residual_scale))
 
     @property
@@ -80,8 +87,8 @@ class Checking(Influence):
         -------
         DataFrame
             A column for each draw, ready for `refit`, on the scale of `fittedvalues`: a binomial
-            response comes as proportions of the same trials, or as 0 and 1. A row of frequency f
-            comes f times.
+            response comes as proportions of the same trials, or as 0 and 1, and an ordinal one as
+            its levels. A row of frequency f comes f times.
         """
         effects = check_choice("effects", effects, ("new", "same"))
         posterior = self._fit.posterior.local("simulate()")
@@ -95,7 +102,10 @@ class Checking(Influence):
         for draw in draws:
             draw[:] = posterior.simulate(rng, keep_effects=effects == "same")
         columns = pd.RangeIndex(nsim, name=_SIMULATIONS)
-        return pd.DataFrame(draws.T, index=posterior.design.index[rows], columns=columns)
+        outcome, index = self.model._backend.encoder.outcome, posterior.design.index[rows]
+        if outcome.ordinal_levels is None:
+            return pd.DataFrame(draws.T, index=index, columns=columns)
+        return pd.DataFrame(dict(enumerate(map(outcome.decode, draws))), index, columns)
 
     def refit(self, response: Any) -> Self:
         """Fit the same model, by the same method, to another response.
@@ -152,7 +162,7 @@ class Checking(Influence):
                 f"The {family.name} family estimates its own scale, so it cannot be overdispersed. "
                 "The test is for the poisson, binomial and exponential families."
             )
-        if family.has_trials and (design.var_weights is None or design.var_weights.max() == 1):
+        if _is_binary(family, design):
             raise ModelError(
                 "A response of 0 and 1 cannot be overdispersed: its mean fixes its variance. Sum "
                 "the rows that share their covariates into cbind(successes, failures)."
@@ -166,10 +176,47 @@ class Checking(Influence):
         nsim, rng = whole_number("nsim", nsim, least=1), stream(seed, "overdispersion")
         return overdispersion_test(self._problem, self._estimate.theta, nsim, rng, progress)
 
+    def test_zero_inflation(
+        self, nsim: int = 199, seed: int = 0, *, progress: bool = True
+    ) -> ZeroInflationTest:
+        """Test whether the response has more zeros than its family and the random effects allow.
+
+        The number of zeros, over the number that the fit expects given v̂, is compared with its
+        values in data that are drawn from the model and fitted again. Overdispersion gives extra
+        zeros too, so test a negative binomial fit before you add `zero_inflation`.
+
+        Parameters
+        ----------
+        nsim, seed, progress
+            As for `test_overdispersion`.
+
+        Returns
+        -------
+        ZeroInflationTest
+            With `zeros`, `fitted_zeros`, `statistic`, `expected`, `pvalue` and `nsim`.
+        """
+        family, design = self.model.family, self._problem.whole("test_zero_inflation()")
+        if family.levels or not family.takes_zeros or _is_binary(family, design):
+            raise ModelError(
+                "The test is for counts, successes in several trials, and Tweedie amounts. For "
+                "zeros among gamma or beta responses, use hurdle."
+            )
+        if "zero" in design.predictors:
+            raise ModelError(
+                "This fit has a model for its zeros, which matches their number. Test the fit "
+                "without it, or compare the two by hglm.anova or AIC."
+            )
+        nsim, rng = whole_number("nsim", nsim, least=1), stream(seed, "zeros")
+        return zero_inflation_test(self._problem, self._estimate.theta, nsim, rng, progress)
+
     @property
     def _residual_scale(self) -> float:
         """The φ that residuals are not divided by."""
-        return self.scale if self.model.family.has_residual_scale else 1.0
+        return (
+            self.scale
+            if self.model.family.residuals_keep_scale and self.model.family.has_residual_scale
+            else 1.0
+        )
 
     def _aligned(self, response: Any, fitted: pd.Index) -> Any:
         """Put a labelled response in the order of the fitted rows."""
@@ -199,6 +246,10 @@ def stream(seed: int, purpose: str) -> np.random.Generator:
     return np.random.default_rng([whole_number("seed", seed, least=0), *purpose.encode()])
 
 
+def _is_binary(family: Response, design: Design) -> bool:
+    return family.has_trials and bool(or_one(design.var_weights).max() == 1)
+
+
 def _given(posterior: DesignPosterior, rows: Targets) -> tuple[Array, Array, list[Array]]:
     return or_one(rows.var_weights), *posterior.arguments(rows)
 
@@ -209,6 +260,8 @@ def _response_residuals(posterior: DesignPosterior, rows: Targets) -> Array:
 
 def _pearson_residuals(scale: float, posterior: DesignPosterior, rows: Targets) -> Array:
     variance = posterior.family.response_variance(*_given(posterior, rows)) / scale
+    if posterior.family.has_outliers and np.isinf(variance).any():
+        raise ModelError(INFINITE_VARIANCE + " Use resid_quantile() or resid_response.")
     return np.asarray(
         _response_residuals(posterior, rows) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
     )

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hglm._support.options import check_choice
 from hglm.errors import ConvergenceWarning, ModelError, warn
-from hglm.families.links import Log
+from hglm.families.links import Logit
 from hglm.inference import components
 from hglm.inference.cones import coordinates
 from hglm.likelihood.conditional import DesignPosterior
@@ -25,7 +26,8 @@ class Description(Testing, Limits):
 
         Variances are on the scale of the link, and are means over the rows where they vary, as
         they do with slopes, weights or a dispersion model. For the binomial family the residual
-        variance is that of one trial's latent error.
+        variance is that of one trial's latent error, as it is for an ordinal response. With
+        `zero_inflation` or `hurdle`, the figure is that of the part without the zeros.
 
         Parameters
         ----------
@@ -48,6 +50,11 @@ class Description(Testing, Limits):
         posterior = self._trusted("icc()")
         effects = components.effect_variances(posterior)
         share = effects.sum() if group is None else effects[self._group_index(group)]
+        if group is not None and self._outline.groupings[self._group_index(group)].predictor:
+            raise ModelError(
+                f"The effects of {group!r} are not in the mean's linear predictor, so they have no "
+                "share of its variance. See cov_re."
+            )
         return float(share / (effects.sum() + components.residual_variance(posterior)))
 
     def r_squared(self) -> pd.Series:
@@ -103,7 +110,7 @@ class Description(Testing, Limits):
         for grouping in posterior.design.groupings:
             if grouping.predictor:
                 continue
-            multiples, is_fixed = coordinates(grouping.columns.values, posterior.rows().columns)
+            multiples, is_fixed = coordinates(grouping.columns.values, fixed.values @ fixed.basis)
             multiples = fixed.basis @ multiples[:, is_fixed]
             predicted = effects[grouping.name]
             # Rounding must not make a coefficient with no effect differ between the levels.
@@ -114,34 +121,47 @@ class Description(Testing, Limits):
             tables[grouping.name] = pd.concat([table, predicted.loc[:, ~is_fixed]], axis=1)
         return tables
 
-    def ratios(self, alpha: float = 0.05, method: str = "wald", **options: Any) -> pd.DataFrame:
+    def ratios(
+        self, alpha: float = 0.05, method: str = "wald", *, which: str = "mean", **options: Any
+    ) -> pd.DataFrame:
         """Give exp of each coefficient, with its interval, where the link makes that a ratio.
 
         The log link gives rate, risk or mean ratios, logit odds ratios, and cloglog hazard ratios.
-        They compare rows with the same random effects. The intercept's row is the baseline.
+        They compare rows with the same random effects. The intercept's row is the baseline. For
+        an ordinal response under the logit they are the odds ratios of being above any one level.
 
         Parameters
         ----------
         alpha, method, **options
             As for `conf_int`.
+        which : {"mean", "zero"}
+            With `zero_inflation` or `hurdle`, "mean" gives the ratios of the part without the
+            zeros, and "zero" the odds ratios of a zero.
 
         Returns
         -------
         DataFrame
             With columns `ratio`, `lower` and `upper`. The name of the columns says which ratio.
         """
-        family, link = self.model.family, self.model.family.link
-        if link.ratio is None:
+        family = self.model.family
+        others = {
+            p.name: p.link.ratio
+            for p in family.parameters
+            if p.link == Logit() and p.formula is not None
+        }
+        ratios = {"mean": family.ratio_name} | others
+        if ratios[which := check_choice("which", which, ratios)] is None:
             raise ModelError(
-                f"Under the {link.name} link, exp of a coefficient is not a ratio; it is one under "
-                "the log, logit and cloglog links. Use summary_frame() for the coefficients."
+                f"Under the {family.link.name} link, exp of a coefficient is not a ratio; it is "
+                "one under the log, logit and cloglog links. Use summary_frame() instead."
             )
-        kind = family.log_link_ratio if link == Log() else link.ratio
-        limits = self.conf_int(alpha, method, **options).iloc[: len(self.fe_params)]
+        kept = [
+            label.kind == (which if which in others else "coefficient") for label in self._labels
+        ]
         with np.errstate(over="ignore"):
-            values = np.exp(np.column_stack([self.fe_params, limits]))
-        columns = pd.Index(["ratio", "lower", "upper"], name=kind)
-        return pd.DataFrame(values, index=self.fe_params.index, columns=columns)
+            values = np.exp(np.column_stack([self.params, self.conf_int(alpha, method, **options)]))
+        columns = pd.Index(["ratio", "lower", "upper"], name=ratios[which])
+        return pd.DataFrame(values, index=self.params.index, columns=columns)[kept]
 
     def summary_frame(
         self, alpha: float = 0.05, method: str = "wald", ddf: str | None = None, **options: Any

@@ -131,7 +131,7 @@ class DesignEstimates(Estimates):
     def __repr__(self) -> str:
         model, method = self.model, self.method + ", REML" * self.reml
         return (
-            f"<{type(self).__name__} {model.formula or model.endog_names!r}: {model.family.name}, "
+            f"<{type(self).__name__} {model.formula or model.endog_names!r}: {model.family.title}, "
             f"{method}, {self.nobs} observations, llf {self.llf:.3f}"
             f"{'' if self.converged else ', NOT converged'}>"
         )

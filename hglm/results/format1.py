@@ -38,7 +38,7 @@ def convert(header: Record, arrays: Arrays) -> tuple[Record, Arrays]:
         "predictors": {"scale": design["dispersion"]} if design["dispersion"] else {},
         "groupings": [grouping | {"predictor": None} for grouping in design["groupings"]],
     }
-    return header | {"design": design}, arrays | converted
+    return header | {"design": design, "family_settings": {}}, arrays | converted
 
 
 def _blocks(header: Record, arrays: Arrays) -> Iterator[tuple[int, Any]]:

@@ -19,7 +19,7 @@ from hglm.design import Design, Grouping, Matrix
 from hglm.design.parameters import Parameters
 from hglm.errors import HGLMError
 from hglm.families import Response, get_family
-from hglm.families.lookup import FAMILIES
+from hglm.families.lookup import FAMILIES, with_settings
 from hglm.fitting import Estimate, Integration
 from hglm.fitting.findings import Finding
 from hglm.formula import Encoder, encoder_from_state, labels_from_state, labels_to_state
@@ -58,6 +58,7 @@ class Storage(DesignEstimates):
             "formula": model.formula,
             "family": model.family.name,
             "link": model.family.link.name,
+            "family_settings": model.family.settings,
             "random_dist": model.random_dist,
             "params": {"names": list(self.params.index), "values": self._natural.tolist()},
             "estimate": _write_estimate(self._estimate, self._fit.parameters, arrays),
@@ -69,6 +70,10 @@ class Storage(DesignEstimates):
 
 def read_family(header: Record, context: Mapping[str, Any]) -> Response:
     """Find the family among ours, or else among the user's objects and classes."""
+    return with_settings(_named_family(header, context), **header["family_settings"])
+
+
+def _named_family(header: Record, context: Mapping[str, Any]) -> Response:
     name = header["family"]
     if name in FAMILIES:
         return get_family(name, header["link"])
@@ -199,7 +204,6 @@ def _write_design(design: Design, arrays: Arrays) -> Record:
 
 
 def _read_design(record: Record, arrays: Arrays) -> Design:
-    dispersion = record["predictors"].get("scale")
     return Design(
         response=arrays["response"],
         offset=arrays.get("offset"),
@@ -207,7 +211,10 @@ def _read_design(record: Record, arrays: Arrays) -> Design:
         freq_weights=arrays.get("freq_weights"),
         response_name=record["response_name"],
         fixed=_read_matrix(record["fixed"], "fixed", arrays),
-        dispersion=dispersion and _read_matrix(dispersion, "predictors/scale", arrays),
+        predictors={
+            name: _read_matrix(matrix, f"predictors/{name}", arrays)
+            for name, matrix in record["predictors"].items()
+        },
         groupings=tuple(
             _read_grouping(grouping, within(f"group{place}", arrays))
             for place, grouping in enumerate(record["groupings"])
@@ -254,13 +261,14 @@ def _read_grouping(record: Record, arrays: Arrays) -> Grouping:
 
 
 def _write_matrix(matrix: Matrix, prefix: str, arrays: Arrays) -> Record:
-    arrays |= _under(prefix, {"values": matrix.values, "basis": matrix.basis})
+    parts = {"values": matrix.values, "basis": matrix.basis, "means": matrix.means}
+    arrays |= _under(prefix, {name: values for name, values in parts.items() if values is not None})
     return {"names": matrix.names}
 
 
 def _read_matrix(record: Record, prefix: str, arrays: Arrays) -> Matrix:
     part = within(prefix, arrays)
-    return Matrix(values=part["values"], names=tuple(record["names"]), basis=part["basis"])
+    return Matrix(part["values"], tuple(record["names"]), part["basis"], part.get("means"))
 
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:

@@ -9,12 +9,13 @@ import pandas as pd
 from hglm._support.options import check_choice
 from hglm.errors import ModelError
 from hglm.inference.prediction import Prediction
+from hglm.results.backend import Rows
 from hglm.results.estimates import DesignEstimates
 from hglm.results.intervals import Limits
 from hglm.results.options import METHODS
 from hglm.results.prediction_results import PredictionResults
 
-_IS_LINEAR = {"mean": False, "linear": True, "response": False, "link": True}
+_SYNONYMS = {"linear": None, "response": "mean", "link": None}
 
 
 class Predicting(DesignEstimates, Limits):
@@ -31,7 +32,7 @@ class Predicting(DesignEstimates, Limits):
         groups: Any = None,
         exog_re: Any = None,
         effects: bool = True,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict each row.
 
         Parameters
@@ -39,8 +40,10 @@ class Predicting(DesignEstimates, Limits):
         data : table or array, optional
             New rows; for a model without a formula, their `exog`. The default is the rows that
             were fitted.
-        which : {"mean", "linear"}
-            The mean of the response, or the linear predictor. "response" and "link" mean the same.
+        which : {"mean", "linear", "conditional", "zero"}
+            The mean of the response, or the linear predictor; "response" and "link" mean the same.
+            With `zero_inflation` or `hurdle` the mean counts the zeros, and is the "conditional"
+            mean of the other part times one less the chance of a "zero".
         marginal : bool
             Whether to average over the distribution of the random effects. It needs no groups.
         offset, exposure : str or array_like, optional
@@ -54,15 +57,15 @@ class Predicting(DesignEstimates, Limits):
 
         Returns
         -------
-        Series
-            With the index of `data`, and NaN in a row that has a missing value.
+        Series or DataFrame
+            With the index of `data`, and NaN in a row that has a missing value. In place of a mean,
+            an ordinal response has a column of probabilities for each level.
         """
-        prediction = Prediction(_IS_LINEAR[check_choice("which", which, _IS_LINEAR)], marginal)
+        prediction = self._prediction(which, marginal)
         described = {"offset": offset, "exposure": exposure, "groups": groups, "exog_re": exog_re}
         described |= {"marginal": marginal, "effects": effects}
-        return self.model._backend.rows(self._fit.posterior, data, described).answer(
-            prediction.values
-        )
+        rows = self._rows(prediction, data, described)
+        return rows.answer(prediction.values, prediction.quantity.labels)
 
     def get_prediction(
         self,
@@ -96,16 +99,30 @@ class Predicting(DesignEstimates, Limits):
         -------
         PredictionResults
         """
-        prediction = Prediction(_IS_LINEAR[check_choice("which", which, _IS_LINEAR)], marginal)
+        prediction = self._prediction(which, marginal)
         method = check_choice("method", method, METHODS)
         if marginal and method in ("profile", "plugin"):
             raise ModelError(
                 f"method={method!r} has no interval for a marginal prediction, which is a function "
                 'of the parameters alone. Use "wald", "h" or "bootstrap".'
             )
+        if method == "profile" and prediction.quantity.place is None:
+            raise ModelError(
+                "method='profile' has no interval for this prediction, which depends on more than "
+                'one linear predictor or threshold. Use "h" or "wald", or which="linear".'
+            )
         described = {"offset": offset, "exposure": exposure, "groups": groups, "exog_re": exog_re}
         described |= {"marginal": marginal, "effects": effects, "var_weights": var_weights}
-        rows = self.model._backend.rows(self._fit.posterior, data, described)
+        rows = self._rows(prediction, data, described)
         return PredictionResults(
             rows, prediction, self._wald, self._target_intervals(method, **options)
         )
+
+    def _prediction(self, which: str, marginal: bool) -> Prediction:
+        family = self.model.family
+        names = {name: name for name in family.quantities()} | _SYNONYMS
+        return Prediction(family, names[check_choice("which", which, names)], marginal)
+
+    def _rows(self, prediction: Prediction, data: Any, described: dict[str, Any]) -> Rows:
+        described = described | {"predictors": prediction.quantity.place != 0}
+        return self.model._backend.rows(self._fit.posterior, data, described)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ _OF_MEAN, _OF_RESPONSE = (
 class PredictionResults(Checked):
     """What `get_prediction` returns.
 
-    For rows on Dask, each array or table is a lazy Dask collection instead.
+    For rows on Dask, each array or table is a lazy Dask collection instead. For an ordinal response
+    each value is a chance for every level, along a second axis or a second level of the columns.
 
     Attributes
     ----------
@@ -40,9 +42,15 @@ class PredictionResults(Checked):
     ) -> None:
         self._rows, self._values, self.row_labels = rows, prediction.values, rows.index
         self._band = partial(prediction.band, wald, intervals)
-        self._observations = partial(observation_limits, intervals)
+        self._observations = partial(observation_limits, wald, intervals)
+        self._levels, self._has_limits = (
+            prediction.quantity.labels,
+            prediction.family.levels is None,
+        )
         self._bands: dict[float, Any] = {}
-        self.predicted_mean = self.predicted = self._plain(rows.answer(prediction.values))
+        self.predicted_mean = self.predicted = self._plain(
+            rows.answer(prediction.values, self._levels)
+        )
 
     def __repr__(self) -> str:
         size = "lazy" if self.row_labels is None else f"{len(self.row_labels):,}"
@@ -67,12 +75,13 @@ class PredictionResults(Checked):
 
         Returns
         -------
-        ndarray of shape (rows, 2)
+        ndarray of shape (rows, 2), or (rows, levels, 2)
         """
         alpha = check_alpha(alpha)
         if obs:
             return self._plain(self._rows.answer(partial(self._observations, alpha), _OF_RESPONSE))
-        return self._plain(self._of_mean(alpha)[_OF_MEAN[1:]])
+        limits = self._plain(self._of_mean(alpha)[_OF_MEAN[1:]])
+        return limits if self._levels is None else np.dstack(np.split(limits, 2, axis=1))
 
     def summary_frame(self, alpha: float = 0.05, obs: bool = True) -> pd.DataFrame:
         """Give the predictions and their limits as a table.
@@ -82,7 +91,8 @@ class PredictionResults(Checked):
         alpha : float
             One less the level.
         obs : bool
-            With False the limits for a future response, which take longest, are left out.
+            With False the limits for a future response, which take longest, are left out. An
+            ordinal response has none.
 
         Returns
         -------
@@ -90,8 +100,8 @@ class PredictionResults(Checked):
             With `mean`, `mean_se`, `mean_ci_lower`, `mean_ci_upper`, `obs_ci_lower` and
             `obs_ci_upper`.
         """
-        alpha = check_alpha(alpha)
-        names = ["mean", *_OF_MEAN, *_OF_RESPONSE * obs]
+        alpha, obs = check_alpha(alpha), obs and self._has_limits
+        names = self._columns(["mean", *_OF_MEAN, *_OF_RESPONSE * obs])
         if self._rows.is_lazy:  # one pass over the rows gives all
             questions: list[Question] = [
                 self._values,
@@ -100,12 +110,19 @@ class PredictionResults(Checked):
             return self._rows.answer(partial(_stacked, questions[: 2 + obs]), names)
         columns = [self.predicted_mean, self._of_mean(alpha)]
         columns += [self.conf_int(alpha, obs=True)] if obs else []
-        return pd.DataFrame(np.column_stack(columns), index=self.row_labels, columns=names)
+        return pd.DataFrame(
+            np.column_stack(columns), index=self.row_labels, columns=pd.Index(names)
+        )
 
     def _of_mean(self, alpha: float) -> Any:
         if alpha not in self._bands:
-            self._bands[alpha] = self._rows.answer(partial(self._band, alpha), _OF_MEAN)
+            self._bands[alpha] = self._rows.answer(
+                partial(self._band, alpha), self._columns(_OF_MEAN)
+            )
         return self._bands[alpha]
+
+    def _columns(self, names: list[str]) -> list[Any]:
+        return names if self._levels is None else list(product(names, self._levels))
 
     def _plain(self, table: Any) -> Array:
         values: Array = table if self._rows.is_lazy else table.to_numpy(copy=True)

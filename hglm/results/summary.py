@@ -12,6 +12,7 @@ from hglm._support.options import check_alpha, check_choice
 from hglm._support.typing import Array
 from hglm.design import Grouping
 from hglm.design.blocks import Parameter
+from hglm.families import Response
 from hglm.inference.wald_intervals import WaldIntervals, correlations_of, covariance_places
 from hglm.results.intervals import Limits
 from hglm.results.markup import number, statistic
@@ -92,6 +93,14 @@ class Summarising(Testing, Limits):
             tables.append(
                 coefficient_table("Coefficients", names, values[:p], scores[:p], alpha, df)
             )
+        if places := [i for i, label in enumerate(self._labels) if label.kind == "threshold"]:
+            rows = [
+                [self._labels[i].name.removeprefix("threshold")[1:-1], *estimate_cells(values[i])]
+                for i in places
+            ]
+            tables.append(
+                Numbers("Thresholds", ["estimate", "std err", *limit_headings(alpha)], rows)
+            )
         if rows := self._components(values, correlations):
             has_deviations = any(row[-1] for row in rows)
             headings = ["estimate", "std err", *limit_headings(alpha), "std dev"][
@@ -103,7 +112,7 @@ class Summarising(Testing, Limits):
         models: dict[str, list[int]] = {}
         for place, label in enumerate(self._labels):
             if label.is_coefficient and place >= p:
-                models.setdefault(_model_title(label), []).append(place)
+                models.setdefault(_model_title(label, self.model.family), []).append(place)
         for title, places in models.items():
             names = [self._labels[place].columns[0] for place in places]
             tables.append(
@@ -118,7 +127,12 @@ class Summarising(Testing, Limits):
         if formula is None or design.success is not None:
             success = "" if design.success is None else f" (success is {design.success})"
             rows.append(["Response:", design.response_name + success])
-        rows.append(["Family:", f"{family.name}, {family.link.name} link"])
+        rows.append(["Family:", f"{family.title}, {family.link.name} link"])
+        for parameter in family.parameters if formula else ():
+            if parameter.formula is not None:
+                rows.append(
+                    [f"{parameter.name.capitalize()} model:", " ".join(parameter.formula.split())]
+                )
         distributions, counts = self.model.random_dist, self._problem.counts
         for place, grouping in enumerate(design.groupings):
             sizes = counts.n_levels[place], counts.n_seen[place]
@@ -193,7 +207,7 @@ class Summarising(Testing, Limits):
                     rows.append(
                         ["corr" + label.name.removeprefix("cov"), *estimate_cells(correlation), ""]
                     )
-            elif not label.is_coefficient:
+            elif not (label.is_coefficient or label.kind == "threshold"):
                 rows.append(row)
         return rows
 
@@ -229,10 +243,12 @@ class Summarising(Testing, Limits):
         return notes
 
 
-def _model_title(label: Parameter) -> str:
+def _model_title(label: Parameter, family: Response) -> str:
     """Name the linear predictor, other than the mean's, that a coefficient belongs to."""
     if label.group is not None:
         return f"Dispersion model: log variance of {label.group}"
+    if titles := [p.title for p in family.parameters if p.title and p.predictor_name == label.kind]:
+        return titles[0]
     heading = "Dispersion model" if label.kind == "log_scale" else "Model"
     return f"{heading}: {label.kind.replace('_', ' ')}"
 

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from hglm.errors import DataError, ModelError
-from hglm.families import get_family
-from hglm.families.lookup import FAMILIES
+from hglm.families import Family, get_family, lookup
 
+FAMILIES = {name: kind for name, kind in lookup.FAMILIES.items() if issubclass(kind, Family)}
 every_link = pytest.mark.parametrize(
     "family",
     [kind(link()) for kind in FAMILIES.values() for link in kind.links],

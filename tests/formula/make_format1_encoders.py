@@ -43,7 +43,8 @@ ARRAYS = {"groups": TABLE[["g", "f"]], "exog_re": {"g": TABLE[["n"]]}}
 def coded(name, encoder):
     """Everything that an encoder makes of the table, side by side."""
     new = encoder.encode(TABLE[["z", "x"]], **ARRAYS) if name == "arrays" else encoder.encode(TABLE)
-    parts = [new.fixed, new.offset, new.var_weights, new.dispersion]
+    scale = new.dispersion if hasattr(new, "dispersion") else new.predictors.get("scale")
+    parts = [new.fixed, new.offset, new.var_weights, scale]
     for grouping in new.groupings:
         parts += [grouping.codes, grouping.columns, grouping.dispersion, grouping.times]
     return np.column_stack([part for part in parts if part is not None])

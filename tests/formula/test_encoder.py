@@ -38,7 +38,7 @@ def test_new_rows_are_coded_as_the_fitted_ones(rich, copy):
     new = copy(encoder).encode(rich.iloc[rows].drop(columns="y"))
     np.testing.assert_allclose(new.fixed, design.fixed.values[rows], atol=1e-12)
     np.testing.assert_allclose(new.offset, design.offset[rows])
-    np.testing.assert_allclose(new.dispersion, design.dispersion.values[rows])
+    np.testing.assert_allclose(new.predictors["scale"], design.dispersion.values[rows])
     for found, fitted in zip(new.groupings, design.groupings, strict=True):
         np.testing.assert_array_equal(found.codes, fitted.codes[rows])
         np.testing.assert_allclose(found.columns, fitted.columns.values[rows])

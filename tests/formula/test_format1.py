@@ -30,5 +30,5 @@ def test_the_converter_gives_what_a_new_fit_writes(name):
     written = build_design(formula, TABLE, context=CONTEXT, **options)[1].to_state()[0]
     converted = format1.convert(released(name)[0])
     assert converted.keys() == written.keys()
-    for key in ("version", "response", "fixed", "groups", "dispersion", "offsets_and_weights"):
+    for key in ("version", "response", "fixed", "groups", "predictors", "offsets_and_weights"):
         assert converted[key] == written[key]

@@ -10,14 +10,14 @@ from hglm.errors import HGLMError
 from hglm.formula import build_design, design_from_arrays, encoder_from_state
 
 FIELDS = {
-    "encoder": "version response fixed groups dispersion offsets_and_weights missing array_model "
+    "encoder": "version response fixed groups predictors offsets_and_weights missing array_model "
     "fitted_rows user_names constants modules transforms not_rowwise dtypes",
     "expression": "name columns python numeric_columns",
     "response": "name expressions binomial levels",
-    "matrix": "products kept basis aliases",
+    "matrix": "products kept basis aliases hides_intercept",
     "product": "term factors",
     "factor": "expression names levels contrasts",
-    "group": "name key levels effects block_sizes ar1 has_random_cov dispersion",
+    "group": "name key levels effects block_sizes ar1 has_random_cov dispersion predictor",
     "key": "expressions levels",
     "ar1": "time clock series steps",
     "clock": "unit origin step day_of_month time_zone levels",

@@ -11,7 +11,7 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.fitting import Estimate, cheap_recipe, recipe_for
-from hglm.inference.hconfidence.propriety import check_tails
+from hglm.inference.hconfidence.propriety import check_predictors, check_tails
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.likelihood import Likelihood, batch_size
 from hglm.likelihood.posterior import Posterior
@@ -50,6 +50,7 @@ def normalised(
     seed: int,
 ) -> Sample:
     """Sample C1 or C2."""
+    check_predictors(problem, estimate)
     check_tails(problem, posterior, method)
     p, rng = problem.parameters.n_coefficients, np.random.default_rng(seed)
     with np.errstate(all="ignore"):

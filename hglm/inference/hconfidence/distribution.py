@@ -28,7 +28,6 @@ from hglm.numerics.sampling.sampler import DRAWS, MOST_DRAWS
 _LEAST_ESS = 100  # with fewer, only two or three draws lie beyond a 95% limit
 _WORST_ERROR = 0.01  # in the 2.5% beyond a 95% limit
 _MOST_LOST = 0.1  # the proposal's long tails may stray a little
-_LOST_VARIANCE = 100  # in working units: such a logarithm or ρ has run to a boundary
 
 
 class Sampling(NamedTuple):
@@ -45,7 +44,7 @@ class Distribution:
     def __init__(self, fit: Fit, sampling: Sampling, n_jobs: int, progress: bool) -> None:
         self.sampling, self._parameters = sampling, fit.parameters
         self._p = fit.parameters.n_coefficients
-        self.is_held = _held_by_c3(fit.wald) & (sampling.method == "c3")
+        self.is_held = fit.wald.is_lost & (sampling.method == "c3")
         self.sample = self._draw(fit, n_jobs, progress)
         self.cautions = () if sampling.method == "plugin" else tuple(self._cautions(fit))
         for caution in self.cautions:
@@ -163,13 +162,6 @@ class Distribution:
                 f"{sample.ess:.0f} of {len(sample.weights)} draws, and the 2.5% beyond a 95% limit "
                 f"may be off by {100 * self.mc_error:.1f} points. Ask for more draws."
             )
-
-
-def _held_by_c3(wald: Wald) -> Array:
-    """Mark each logarithm or ρ that has run to a boundary, where it has no normal distribution."""
-    is_lost = ~wald.is_regular | (np.diag(wald.covariance) > _LOST_VARIANCE)
-    is_lost[: wald.parameters.n_coefficients] = False
-    return np.asarray(is_lost & ~wald.parameters.may_vanish)
 
 
 def _asymptotic(wald: Wald, is_free: Array, size: int, seed: int) -> Sample:

@@ -15,8 +15,9 @@ from functools import partial
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.design.sketch import predictor_columns
 from hglm.errors import ImproperError
-from hglm.families import Response
+from hglm.families.response import or_one
 from hglm.fitting import Estimate
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.posterior import Posterior
@@ -24,7 +25,6 @@ from hglm.likelihood.problem import Problem
 from hglm.numerics.stacks import Groups
 
 _ROUNDING = 1e-9  # of the share of a coefficient that an effect reproduces
-_MEANS = np.array([0.4, 0.6])  # valid under every link, so they show whether it rises
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,20 @@ def check_estimate(estimate: Estimate, method: str) -> None:
         )
 
 
+def check_predictors(problem: Problem, estimate: Estimate) -> None:
+    """Refuse random effects in a predictor that has run to an end of its range in every row."""
+    parameters = problem.parameters
+    lost = {place for finding in estimate.findings for place in finding.parameters}
+    for parameter, block in zip(problem.family.parameters, parameters.response, strict=True):
+        groups = [g.name for g in problem.outline.groupings if g.predictor == parameter.name]
+        if groups and lost.issuperset(range(parameters.size)[parameters.spans[block]]):
+            raise ImproperError(
+                f"The {parameter.name} model is at the edge of its range, where nothing bounds the "
+                f"variance of {groups[0]!r}, so there is no proper confidence distribution. Drop "
+                'that random term, or use method="wald".'
+            )
+
+
 def check_tails(problem: Problem, posterior: Posterior[DesignPosterior], method: str) -> None:
     """Refuse a model whose C1 or C2 density has infinite mass at large variances."""
     for index, grouping in enumerate(problem.outline.groupings):
@@ -92,26 +106,18 @@ def check_tails(problem: Problem, posterior: Posterior[DesignPosterior], method:
 
 def _effect_bounds(index: int, column: int, posterior: DesignPosterior) -> Bounds:
     """Measure how one column of one grouping is bounded by the rows."""
-    grouping, columns = posterior.design.groupings[index], posterior.rows().columns
+    design, grouping = posterior.design, posterior.design.groupings[index]
     levels = Groups(grouping.codes, len(grouping.levels))
-    values = grouping.columns.values[:, column]
-    if grouping.predictor:  # which stands in for no coefficient of the mean
-        columns = 0 * columns
-    sides = _sides(posterior.family, posterior.design.response) * (not grouping.predictor)
-    rows, one_sided = levels.sum(1.0 * (values != 0)), np.abs(levels.sum(sides * np.sign(values)))
+    values, columns = grouping.columns.values[:, column], posterior.rows().columns
+    if grouping.predictor:
+        columns = predictor_columns(design, grouping.predictor)
+    elif design.fixed.means is not None:  # the thresholds have an intercept among them
+        columns = np.column_stack([np.ones(len(values)), columns])
+    given = design.response, or_one(design.var_weights), grouping.predictor
+    down, up = posterior.family.free_sides(*given)
+    # A level bounds its effect if some row resists a rise in it, and some row a fall.
+    resists = [(values > 0) & ~a | (values < 0) & ~b for a, b in ((up, down), (down, up))]
+    is_pinned = np.all([levels.sum(1.0 * rows) > 0 for rows in resists], axis=0)
     norms = np.sqrt(levels.sum(values**2))
     projected = levels.sum(values[:, None] * columns)[norms > 0] / norms[norms > 0, None]
-    return Bounds(int((rows > 0).sum()), int((one_sided < rows).sum()), projected.T @ projected)
-
-
-def _sides(family: Response, y: Array) -> Array:
-    """Give the direction in which each row's mean may run off at no cost, or 0."""
-    if not family.discrete:
-        return np.zeros(len(y))
-    low, high = family.mean_range
-    # A link that reaches an end of the range at a finite η stops the effect there.
-    ends = np.isinf(family.link.domain(low, high))
-    with np.errstate(all="ignore"):
-        rises = family.link.link(_MEANS[1:]) > family.link.link(_MEANS[:1])
-    is_open = ends if rises[0] else ends[::-1]
-    return np.asarray(1.0 * ((y >= high) & is_open[1]) - ((y <= low) & is_open[0]))
+    return Bounds(int((norms > 0).sum()), int(is_pinned.sum()), projected.T @ projected)

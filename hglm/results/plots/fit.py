@@ -77,7 +77,7 @@ class FitPlots(Checking, Limits):
         ----------
         kind : {"fitted", "qq", "spread"}, optional
             Against the fitted mean, against normal quantiles, or in absolute value against the
-            fitted mean. The default is all three.
+            fitted mean. The default is all three. An ordinal response uses η for the mean.
         seed : int
             As for `resid_quantile`.
         ax : Axes or sequence of Axes, optional
@@ -88,10 +88,19 @@ class FitPlots(Checking, Limits):
         matplotlib.figure.Figure
         """
         kinds = _RESIDUAL_PLOTS if kind is None else [check_choice("kind", kind, _RESIDUAL_PLOTS)]
-        residuals, fitted = self.resid_quantile(seed).to_numpy(), self.fittedvalues.to_numpy()
+        residuals, posterior = (
+            self.resid_quantile(seed).to_numpy(),
+            self._fit.posterior.local("plot_residuals()"),
+        )
+        is_ordinal = self.model.family.levels is not None
+        fitted = (
+            posterior.modes(posterior.uncentred(posterior.rows()))
+            if is_ordinal
+            else self.fittedvalues.to_numpy()
+        )
         deviation = np.sqrt(
             max(
-                1 - self._fit.posterior.local("plot_residuals()").working_model.trace() / self.nobs,
+                1 - posterior.working_model.trace() / self.nobs,
                 0,
             )
         )
@@ -109,7 +118,7 @@ class FitPlots(Checking, Limits):
             if self.model.family.link == Log() and fitted.max() > 30 * fitted.min() > 0:
                 one.set_xscale("log")
             name = "Quantile residual" if is_signed else "Absolute quantile residual"
-            drawing.name_axes(one, "Fitted mean", name)
+            drawing.name_axes(one, "Linear predictor" if is_ordinal else "Fitted mean", name)
         return figure
 
     def plot_effect_distribution(

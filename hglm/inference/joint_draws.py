@@ -1,0 +1,71 @@
+"""Joint draws of all of a row's predictors, for whatever is not a function of one of them alone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from hglm._support.typing import Array
+from hglm.inference.wald import Wald
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.targets import Targets
+from hglm.numerics.sampling.proposals import normal_points
+from hglm.numerics.sampling.sample import Sample
+from hglm.numerics.sampling.sampler import is_narrow
+
+_MODES = 1024  # values of θ at which v | y is found anew: the fewest that place a 95% limit
+_COST = 8  # numbers that one draw of one row takes, so that a chunk's tables fit in memory
+
+
+def joint_draws(
+    wald: Wald, sample: Sample | None, posterior: DesignPosterior, rows: Targets, size: int
+) -> Iterator[tuple[slice, list[Array], Array]]:
+    """Yield some rows, draws of η and each parameter's predictor, as (rows, size), and weights.
+
+    θ comes from `sample`, or without one from the normal approximation. Where θ is well known, ṽ
+    follows it linearly. The predictors are correlated as in the normal approximation to v | y.
+    """
+    parameters, places = posterior.parameters, posterior.random_places
+    n_columns = sum(len(group.terms) for group in posterior.groups)
+    standard = normal_points(
+        parameters.size + len(places) + n_columns, size, np.random.default_rng(0)
+    )
+    for_theta, for_seen, for_unseen = np.split(standard, np.cumsum([parameters.size, len(places)]))
+    is_linear = True
+    if sample is None:
+        moves = np.where(wald.is_lost[:, None], 0, wald.root @ for_theta[: wald.root.shape[1]])
+        sample = Sample(posterior.theta[:, None] + moves, np.full(size, 1 / size))
+    else:
+        dispersions = parameters.dispersions.to_sampling(sample.theta[parameters.n_coefficients :])
+        is_linear = is_narrow(dispersions, sample.weights) or not posterior.n_effects
+        few = sample.take(np.arange(min(len(sample.weights), size if is_linear else _MODES, size)))
+        sample = Sample(few.theta, few.weights)
+    which = np.arange(size) % len(sample.weights)
+    which = which if len(sample.weights) == size else np.sort(which)
+    theta, weights = sample.theta[:, which], sample.weights[which] / np.bincount(which)[which]
+    # A sample's own points are evenly spread in the same first coordinates as these, so shuffle.
+    order = np.random.default_rng(1).permutation(size)
+
+    for some, chunk in rows.in_chunks(_COST * size):
+        predictors = [np.zeros(0), *chunk.values_at(parameters, theta)]
+        scores = np.einsum("abn,bs->ans", posterior.correlation_roots(chunk), for_seen[:, order])
+        uniforms = iter(special.ndtr(for_unseen[:, order]))
+        for place, score in zip(places, scores, strict=True):
+            targets = chunk.of_predictor(place)
+            if not is_linear:
+                mixture = posterior.mixture(targets, sample)
+                predictors[place] = mixture.laws.at_draws(which).at_scores(score)
+                weights = weights * (mixture.weights[which] > 0)
+                continue
+            draws = posterior.slopes(targets) @ (theta - posterior.theta[:, None])
+            draws += (
+                posterior.modes(targets)[:, None]
+                + np.sqrt(posterior.variances(targets))[:, None] * score
+            )
+            for effect, sigma in posterior.unseen(targets):
+                variances, inverse = np.unique(sigma**2, return_inverse=True)
+                draws += effect.ppf(next(uniforms), variances[:, None])[inverse]
+            predictors[place] = draws
+        yield some, predictors, weights / weights.sum()
