@@ -14,6 +14,7 @@ ROWS = {
     "sleepstudy": 180,
     "toenail": 1908,
     "verbagg": 7584,
+    "wine": 72,
 }
 
 
