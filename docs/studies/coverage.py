@@ -1,14 +1,15 @@
 """Coverage of nominal 95% intervals in one-way models with few groups.
 
-    python docs/studies/coverage.py [DIRECTORY]
+    python docs/studies/coverage.py [DIRECTORY] [--models NAME ...]
 
 It writes coverage.csv beside this file and figures/coverage.png. Each block of replicates is kept
-in DIRECTORY as it ends, so a stopped run resumes where it was.
+in DIRECTORY as it ends, so a stopped run resumes where it was. With `--models`, the rows of the
+other models in coverage.csv stay as they are.
 """
 
 from __future__ import annotations
 
-import sys
+import argparse
 import tempfile
 import warnings
 from itertools import product
@@ -24,16 +25,36 @@ MODELS = {
     "normal-normal": {},
     "Poisson-gamma": {"family": "poisson", "random_dist": "gamma"},
     "binomial-normal": {"family": "binomial", "var_weights": "trials"},
+    "ordinal": {"family": "ordinal"},
+    "zero-inflated": {"family": "poisson", "zero_inflation": "~ 1"},
 }
+ONE_WAY = list(MODELS)[:3]  # the others have a covariate, more rows, and ten groups only
 GROUPS = (5, 10, 20)
 REPLICATES = {("h", "wald", "plugin"): 1000, ("c3", "c2"): 1000}  # all see the same tables
 ROWS, TRIALS, INTERCEPT, VARIANCE, SCALE = 5, 4, 0.5, 0.5, 0.5
 DRAWS, BLOCK = 512, 50
+MORE_ROWS, MORE_DRAWS, SLOPE, THRESHOLDS, ZERO = 12, 1024, 0.5, (-1.0, 0.25, 1.5), -1.0
+TRUTH = {
+    "Intercept": ("intercept", INTERCEPT),
+    "x": ("slope", SLOPE),
+    "var(Intercept|g)": ("variance", VARIANCE),
+    "zero[Intercept]": ("zero", ZERO),
+    **{f"threshold[{k}|{k + 1}]": (f"threshold {k + 1}", t) for k, t in enumerate(THRESHOLDS)},
+}
 HERE = Path(__file__).parent
 
 
 def simulate(model: str, groups: int, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
     """Draw a table, and give the effects behind it."""
+    if model not in ONE_WAY:
+        g, v = np.repeat(np.arange(groups), MORE_ROWS), rng.normal(0, np.sqrt(VARIANCE), groups)
+        x = rng.normal(size=len(g))
+        if model == "ordinal":
+            y = np.digitize(SLOPE * x + v[g] + rng.logistic(size=len(g)), THRESHOLDS)
+        else:
+            y = rng.poisson(np.exp(INTERCEPT + SLOPE * x + v[g]))
+            y *= rng.random(len(g)) > special.expit(ZERO)
+        return pd.DataFrame({"y": y, "g": g, "x": x}), v
     g = np.repeat(np.arange(groups), ROWS)
     if model == "Poisson-gamma":
         v = np.log(rng.gamma(1 / VARIANCE, VARIANCE, groups))
@@ -51,22 +72,24 @@ def replicate(model: str, groups: int, number: int, methods: tuple[str, ...]) ->
     """Record whether each interval covers. One that is refused or missing does not."""
     rng = np.random.default_rng([list(MODELS).index(model), groups, number])
     data, v = simulate(model, groups, rng)
-    results = hglm.hglm("y ~ 1 + (1|g)", data, **MODELS[model]).fit(reml=model == "normal-normal")
+    formula, draws = ("y ~ 1 + (1|g)", DRAWS) if model in ONE_WAY else ("y ~ x + (1|g)", MORE_DRAWS)
+    results = hglm.hglm(formula, data, **MODELS[model]).fit(reml=model == "normal-normal")
+    truth = {name: TRUTH[name] for name in results.params.index if name in TRUTH}
     effect = stats.gamma(1 / VARIANCE, scale=VARIANCE)
     rank = effect.cdf(np.exp(v)) if model == "Poisson-gamma" else special.ndtr(v / VARIANCE**0.5)
     records = []
     for method in methods:
-        options = {} if method == "wald" else {"draws": DRAWS, "seed": number}
+        options = {} if method == "wald" else {"draws": draws, "seed": number}
         covered, is_refused = {"effect": np.zeros(groups, bool)}, False
         if method != "plugin":
-            covered |= {"intercept": [False], "variance": [False]}
+            covered |= {unknown: [False] for unknown, _ in truth.values()}
         try:
             table = results.ranef(method=method, **options)
             covered["effect"] = (table["lower"] <= v) & (v <= table["upper"])
             if method != "plugin":
-                limits = results.conf_int(method=method, **options).to_numpy()
-                covered["intercept"] = [limits[0, 0] <= INTERCEPT <= limits[0, 1]]
-                covered["variance"] = [limits[1, 0] <= VARIANCE <= limits[1, 1]]
+                limits = results.conf_int(method=method, **options)
+                for name, (unknown, value) in truth.items():
+                    covered[unknown] = [limits.loc[name, 0] <= value <= limits.loc[name, 1]]
         except hglm.errors.ModelError:
             is_refused = True
         common = {"model": model, "groups": groups, "replicate": number, "method": method}
@@ -78,12 +101,14 @@ def replicate(model: str, groups: int, number: int, methods: tuple[str, ...]) ->
     return records
 
 
-def run(directory: Path) -> pd.DataFrame:
+def run(directory: Path, models: list[str]) -> pd.DataFrame:
     """Run the blocks that are not yet in the directory, and read them all."""
     directory.mkdir(parents=True, exist_ok=True)
     paths = []
     blocks = [(key, start) for key, size in REPLICATES.items() for start in range(0, size, BLOCK)]
-    for (methods, start), model, groups in product(blocks, MODELS, GROUPS):
+    for (methods, start), model, groups in product(blocks, models, GROUPS):
+        if model not in ONE_WAY and (groups != 10 or "h" not in methods):
+            continue
         paths.append(directory / f"{methods[0]}-{model}-{groups}-{start}.csv")
         if not paths[-1].exists():
             with warnings.catch_warnings():
@@ -113,7 +138,7 @@ def plot(records: pd.DataFrame) -> None:
     figure = Figure(figsize=(9, 2.9), layout="constrained")
     effects = records[(records["unknown"] == "effect") & (records["groups"] == 10)]
     edges = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1])
-    for axes, model in zip(figure.subplots(1, 3, sharey=True), MODELS, strict=True):
+    for axes, model in zip(figure.subplots(1, 3, sharey=True), ONE_WAY, strict=True):
         for method in ("h", "c3", "wald", "plugin"):
             own = effects[(effects["model"] == model) & (effects["method"] == method)]
             shares = own.groupby(pd.cut(own["rank"], edges), observed=False)["covered"].mean()
@@ -127,11 +152,18 @@ def plot(records: pd.DataFrame) -> None:
 
 def main() -> None:
     """Run the study, and write its table and figure."""
+    parser = argparse.ArgumentParser(description=__doc__)
     default = Path(tempfile.gettempdir()) / "hglm-coverage"
-    records = run(Path(sys.argv[1]) if sys.argv[1:] else default)
+    parser.add_argument("directory", nargs="?", type=Path, default=default)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    args = parser.parse_args()
+    records = run(args.directory, args.models)
     table = summarise(records)
-    table.to_csv(HERE / "coverage.csv")
-    plot(records)
+    others = pd.read_csv(HERE / "coverage.csv", index_col=table.index.names)
+    others = others.drop(args.models, level="model", errors="ignore")
+    pd.concat([others, table]).to_csv(HERE / "coverage.csv")
+    if set(ONE_WAY) <= set(args.models):
+        plot(records)
     print(table["coverage"].unstack("method", sort=False).to_string())
 
 

@@ -39,14 +39,14 @@ class Jet(NDArrayOperatorsMixin):
 
     def apply(self, function: Function) -> Jet:
         """Compose a function with this jet, by Faà di Bruno's formula."""
-        outer = function(self.terms[()], max(map(len, self.keys)))
-        products = (
-            (key, _product(outer[len(parts)], *(self.terms[part] for part in parts)))
+        chains = [
+            (key, [self.terms[part] for part in parts])
             for key in self.keys
             for parts in _partitions(key)
             if all(part in self.terms for part in parts)
-        )
-        return self._summed(products)
+        ]
+        outer = function(self.terms[()], max(len(inner) for _, inner in chains))
+        return self._summed((key, _product(outer[len(inner)], *inner)) for key, inner in chains)
 
     def _plus(self, other: Jet) -> Jet:
         return self._summed(iter([*self.terms.items(), *other.terms.items()]))

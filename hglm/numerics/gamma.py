@@ -39,11 +39,11 @@ def log_rising(count: Array | float, log_size: Array, order: int) -> list[Array]
     All tend to zero as r grows, and keep their absolute accuracy on the way.
     """
     r = np.exp(np.clip(log_size, *_LOG_SIZES))
-    r, total = np.broadcast_arrays(r, r + count)
+    total = r + count
     near, far = 1 / (r + _SHIFT), 1 / (total + _SHIFT)
     growth, change = np.log1p(count * near), -count * near * far  # the latter is far − near
     terms = list(map(np.subtract, _remainder(total, far, order), _remainder(r, near, order)))
-    result = [terms[0] + (total + _SHIFT - 0.5) * growth + count * (np.log1p(_SHIFT / r) - 1)]
+    result = [terms[0] + (total + _SHIFT - 0.5) * growth + count * (-np.log(r * near) - 1)]
     if order > 0:
         first = r * (terms[1] + growth - 0.5 * change)
         result.append(first - count)
@@ -51,7 +51,9 @@ def log_rising(count: Array | float, log_size: Array, order: int) -> list[Array]
         second = r * r * (terms[2] + change * (1 + 0.5 * (far + near)))
         result.append(first + second)
     if order > 2:
-        third = r**3 * (terms[3] - change * (far + near) - far**3 + near**3)
+        third = (
+            r * r * r * (terms[3] - change * (far + near + far * far + far * near + near * near))
+        )
         result.append(first + 3 * second + third)
     return result
 
@@ -65,11 +67,12 @@ def _remainder(x: Array, inverse: Array, order: int) -> list[Array]:
         slope = (2 * x + 5) * (pairs * (3 * pairs + 20) + 24)
         terms.append(square * polynomial(square, _SERIES[1]) - slope / product)
     if order > 1:
-        factors = [1 / (x + j) for j in range(_SHIFT)]
-        terms.append(
-            square * inverse * polynomial(square, _SERIES[2]) + sum(f * f for f in factors)
-        )
+        # The factors pair off with a + b = 2x + 5, so 1/aᵏ + 1/bᵏ follows from 1/ab.
+        products = [1 / (pairs + extra) for extra in (0, 4, 6)]
+        both, first = (2 * x + 5) ** 2, sum(products)
+        second = sum(p * p for p in products)
+        terms.append(square * inverse * polynomial(square, _SERIES[2]) + both * second - 2 * first)
     if order > 2:
-        cubes = sum(f * f * f for f in factors)
+        cubes = (2 * x + 5) * (both * sum(p * p * p for p in products) - 3 * second)
         terms.append(square * square * polynomial(square, _SERIES[3]) - 2 * cubes)
     return terms

@@ -20,7 +20,7 @@ REPLICATES = 8  # independent shifts of the Sobol points, whose variance gives t
 MOST_SOBOL_DIMENSIONS = 21_201
 
 _HERMITE_SIZES = (5, 7, 9, 12, 16, 21)
-_SINH_SIZES = (17, 25, 33, 49, 65, 97, 129, 193, 257, 385, 513, 1025, 2049)
+_SINH_SIZES = (11, 17, 25, 33, 49, 65, 97, 129, 193, 257, 385, 513, 1025, 2049)
 _BITS = 30  # of a Sobol point, so that it fits an int32
 _REACH_PER_NODE, _CORE_NODES = 0.45, 50  # balance the sinh rule's truncation against its spacing
 _TAIL_WEIGHT = 0.12  # κ² of the transform sinh(κe)/κ of Sobol points, in a block of one effect
@@ -28,7 +28,7 @@ _TAIL_WEIGHT = 0.12  # κ² of the transform sinh(κe)/κ of Sobol points, in a 
 
 def node_ladder(heavy_tails: bool) -> tuple[int, ...]:
     """List the node counts to try, in each dimension."""
-    return _SINH_SIZES if heavy_tails else _HERMITE_SIZES + _SINH_SIZES[1:]
+    return _SINH_SIZES if heavy_tails else _HERMITE_SIZES + _SINH_SIZES[2:]
 
 
 @dataclass(frozen=True)
