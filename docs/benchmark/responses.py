@@ -110,7 +110,8 @@ def main():
     def fit(name):
         response, options, _ = MODELS[name]
         results = hglm.hglm(response + TERMS, data, **options).fit(progress=False)
-        assert results.converged and results.bse.notna().all()
+        assert results.converged
+        assert results.bse.notna().all()
         return results.llf
 
     def rows(path):

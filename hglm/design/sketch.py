@@ -36,20 +36,26 @@ class Sketch:
         self.entries = np.triu_indices(size, 1)
 
     def terms(
-        self, grouping: Grouping, effects: Sequence[Effect], share: float, log_variance: Array
+        self,
+        grouping: Grouping,
+        effects: Sequence[Effect],
+        share: Array | float,
+        log_variance: Array,
     ) -> list[Term]:
         """Give a grouping's blocks, at a fixed ρ and with log λ shifted by a value for each row.
 
-        `share`, from −1 to 1, says how far ρ lies towards an end of its range. For a series it is
-        the correlation of typical neighbours, whatever the unit of time.
+        `share`, from −1 to 1, is how far each ρ lies towards an end of its range. For a series it
+        is the correlation of typical neighbours, whatever the unit of time.
         """
         codes, structure, rho = grouping.codes, grouping.structure, None
         if isinstance(structure, AR1) and share == 1:
             codes, structure = structure.series[codes], None
-        elif structure is not None and structure.bounds is not None:
-            end = structure.bounds[int(share > 0)]
-            rho = np.full(1, end * abs(share) ** (1 / structure.spacing))
-            structure = structure if share else None
+        elif structure is not None and structure.ranges:
+            low, high = np.array(list(structure.ranges.values())).T
+            rho = (np.where(share > 0, high, low) * np.abs(share) ** (1 / structure.spacing))[
+                :, None
+            ]
+            structure = structure if np.any(share) else None
         columns = grouping.columns.orthogonal() * np.exp(log_variance / 2)[:, None]
         return [
             Term(
@@ -130,7 +136,7 @@ def gram_owners(design: Design, *, with_residual: bool) -> Array:
     """Give the index of the grouping that each row of `covariance_gram` is of, or −1 if none."""
     counts = [
         (len(g.dispersion.names) if g.dispersion else sum(k * (k + 1) // 2 for k in g.blocks))
-        + has_rho(g)
+        + count_rhos(g)
         for g in design.groupings
     ]
     n_residual = len(design.dispersion.names) if design.dispersion else 1
@@ -154,9 +160,9 @@ def predictor_columns(design: Design, parameter: str) -> Array:
     return np.ones((len(design.response), 1)) if model is None else model.orthogonal()
 
 
-def has_rho(grouping: Grouping) -> bool:
-    """Say whether the correlation between a grouping's levels has a parameter."""
-    return grouping.structure is not None and grouping.structure.bounds is not None
+def count_rhos(grouping: Grouping) -> int:
+    """Count the parameters of the correlation between a grouping's levels."""
+    return 0 if grouping.structure is None else len(grouping.structure.ranges)
 
 
 def _arbitrary_log_variance(columns: Array) -> Array:
@@ -171,7 +177,7 @@ def _slopes(
     if grouping.dispersion is not None:
         centre = _arbitrary_log_variance(grouping.dispersion.orthogonal())[grouping.codes]
 
-    def difference(in_share: float, in_log_variance: Array) -> Array:
+    def difference(in_share: Array | float, in_log_variance: Array) -> Array:
         ends = (
             sketch.terms(
                 grouping, effects, _ARBITRARY_SHARE + h * in_share, centre + h * in_log_variance
@@ -189,5 +195,5 @@ def _slopes(
     else:
         for column in grouping.dispersion.orthogonal().T:
             yield difference(0, column[grouping.codes]), effects[0]
-    if has_rho(grouping):
-        yield difference(1, zero), effects[0]
+    for axis in np.eye(count_rhos(grouping)):
+        yield difference(axis, zero), effects[0]

@@ -17,9 +17,9 @@ from hglm.design import Design, Grouping, Matrix
 from hglm.design.sketch import (
     Sketch,
     Term,
+    count_rhos,
     covariance_gram,
     gram_owners,
-    has_rho,
     null_space,
     predictor_columns,
 )
@@ -151,7 +151,7 @@ def _arbitrary_settings(model: Model, sketch: Sketch, sign: int) -> list[_Settin
     """Hold each ρ and each model for log λ at a value with nothing special about it."""
     rng, settings = np.random.default_rng(1), []
     for grouping, effects in zip(model.design.groupings, model.effects, strict=True):
-        share = sign * rng.uniform(0.4, 0.8) * has_rho(grouping)
+        share = sign * rng.uniform(0.4, 0.8) * bool(count_rhos(grouping))
         log_variance = np.zeros(len(grouping.codes))
         if grouping.dispersion is not None:
             columns = grouping.dispersion.orthogonal()
@@ -167,7 +167,7 @@ def _matching_settings(
 ) -> Iterator[_Setting]:
     """Give the settings at which one of the larger model's groupings might match the smaller's."""
     shares = [0.0]
-    if has_rho(grouping):
+    if count_rhos(grouping):
         shares = [s.share for s in small if s.share] + shares
         shares += [1.0] * isinstance(grouping.structure, AR1)
     log_variances = [np.zeros(len(grouping.codes))]
@@ -193,7 +193,7 @@ def _count_redundant(model: Model) -> int:
 
 def _has_nonlinear_parameters(grouping: Grouping) -> bool:
     """Say whether it has parameters that lose their effect when its variance is zero."""
-    return has_rho(grouping) or _varies(grouping.dispersion)
+    return count_rhos(grouping) > 0 or _varies(grouping.dispersion)
 
 
 def _varies(model: Matrix | None) -> bool:

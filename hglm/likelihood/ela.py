@@ -31,7 +31,7 @@ _WAVE_ROWS = 400_000  # over the chunks of outer points whose results are held a
 _WAVE_CHUNKS = 32  # enough to keep every thread busy
 _MOST_SHIFT = 1.5  # standard deviations: past this the first-order mean cannot be trusted
 # The score differs from the value's slope by about the rule's error.
-_QUADRATURE_SLACK, _OUTER_SLACK = 0.02, 0.5
+_QUADRATURE_NOISE, _OUTER_NOISE = 0.02, 0.5
 
 
 @dataclass
@@ -71,7 +71,7 @@ class ElaLikelihood(LaplaceLikelihood):
         self._n_inner = 0 if inner is None else inner[0].term.span.stop
         self._weighed: tuple[Array, float] | None = None  # the last θ and its effective size
         self._chunk = batch_size((self.n_rows + len(self.extended.random.rows)) // 5)
-        self.noise = _QUADRATURE_SLACK if outer is None else _OUTER_SLACK
+        self.noise = _QUADRATURE_NOISE if outer is None else _OUTER_NOISE
         if inner is not None:
             self.work += self.extended.observations.n_rows * len(inner[1].log_weights) // 8
         if outer is not None:

@@ -1,4 +1,4 @@
-"""h at a batch of θ, maximised over the effects while a spring pulls on one target for each θ.
+"""h at a batch of θ, maximised over the effects with a quadratic penalty on one target each.
 
 h = ℓ(θ) + ℓe(θ, z) − ℓe(θ, z̃). An effect that the data never saw joins ℓe by its own density; its
 standardised value is called w.
@@ -26,38 +26,38 @@ _MOST_SKEW_WORK = 3e7  # rows × directions; past it, blocks are large and v | y
 
 
 def pin(
-    search: ModeSearch, targets: Targets, theta: Array, rows: Array, aim: Array, slack: Array
+    search: ModeSearch, targets: Targets, theta: Array, rows: Array, aim: Array, width: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Meet `Pin`, a few θ at a time."""
     size = min(batch_size(search.extended.work), _MOST_BATCH)
     pieces = [slice(start, start + size) for start in range(0, len(rows), size)]
-    parts = [_pin(search, targets.subset(rows[x]), theta[:, x], aim[x], slack[x]) for x in pieces]
+    parts = [_pin(search, targets.subset(rows[x]), theta[:, x], aim[x], width[x]) for x in pieces]
     change, score, reached, variance = (np.concatenate(x, -1) for x in zip(*parts, strict=True))
     return change, score, reached, variance
 
 
 def _pin(
-    search: ModeSearch, targets: Targets, theta: Array, aim: Array, slack: Array
+    search: ModeSearch, targets: Targets, theta: Array, aim: Array, width: Array
 ) -> tuple[Array, Array, Array, Array]:
     mode = search.find(theta)
     joint, parameters = mode.point.joint, search.extended.parameters
     line = _Line(targets, joint)
-    start = _Sprung(mode.point, _unseen_modes(line.linear), line, aim, slack)
-    rest = maximise_batch(start, _TOLERANCE)[0] if start.position.size else start
-    tension = (aim - rest.reached) / slack**2
+    start = _Penalised(mode.point, _unseen_modes(line.linear), line, aim, width)
+    best = maximise_batch(start, _TOLERANCE)[0] if start.position.size else start
+    multiplier = (aim - best.reached) / width**2
 
     def direct(line: _Line) -> Array:  # what depends on θ other than through ℓe
-        unseen = line.unseen(rest.w) - line.unseen(start.w)
-        return np.asarray(tension * line.at(rest.point.z, rest.w) + unseen)
+        unseen = line.unseen(best.w) - line.unseen(start.w)
+        return np.asarray(multiplier * line.at(best.point.z, best.w) + unseen)
 
-    score, here = joint.score(rest.point.slopes()) - joint.score(mode.point.slopes()), direct(line)
+    score, here = joint.score(best.point.slopes()) - joint.score(mode.point.slopes()), direct(line)
     p = parameters.n_coefficients
-    score[:p] += tension * parameters.unit * targets.columns.T
+    score[:p] += multiplier * parameters.unit * targets.columns.T
     for place in range(p, len(theta)):
         ahead = Joint(joint.extended, theta + _STEP * np.eye(len(theta))[:, [place]])
         score[place] += (direct(_Line(targets, ahead)) - here) / _STEP
-    change = rest.height - mode.point.value - line.unseen(start.w)
-    return np.where(mode.found, change, -np.inf), score, rest.reached, rest.newton[2]
+    change = best.height - mode.point.value - line.unseen(start.w)
+    return np.where(mode.found, change, -np.inf), score, best.reached, best.newton[2]
 
 
 class _Line:
@@ -88,14 +88,14 @@ class _Line:
 
 
 @dataclass(frozen=True)
-class _Sprung:
-    """ℓe less the energy of the spring: an `Iterate` in (z, w)."""
+class _Penalised:
+    """ℓe less the penalty ½((target − aim) / width)²: an `Iterate` in (z, w)."""
 
     point: Point
     w: Array
     line: _Line
     aim: Array
-    slack: Array
+    width: Array
 
     @property
     def position(self) -> Array:
@@ -107,13 +107,13 @@ class _Sprung:
 
     @cached_property
     def height(self) -> Array:
-        stretch = (self.aim - self.reached) / self.slack
-        return np.asarray(self.point.value + self.line.unseen(self.w) - 0.5 * stretch**2)
+        miss = (self.aim - self.reached) / self.width
+        return np.asarray(self.point.value + self.line.unseen(self.w) - 0.5 * miss**2)
 
     @cached_property
     def newton(self) -> tuple[Array, Array, Array]:
-        """The step, its length, and the variance that resists the spring, whose rank is one."""
-        line, point, gap = self.line, self.point, self.aim - self.reached
+        """The step, its length, and width² + Var(target): the penalty adds rank one to H."""
+        line, point, shortfall = self.line, self.point, self.aim - self.reached
         _, slope, curvature = _unseen_density(line.linear, self.w, 2)
         gradient, direction = (
             np.vstack([point.gradient, slope]),
@@ -122,19 +122,19 @@ class _Sprung:
         factor = point.uphill_factor
         free = np.vstack([factor.solve(point.gradient), -slope / curvature])
         along = np.vstack([factor.solve(line.direction), -line.sigmas / curvature])
-        variance = self.slack**2 + (direction * along).sum(axis=0)
-        step = free + (gap - (direction * free).sum(axis=0)) / variance * along
-        gain = ((gradient + gap / self.slack**2 * direction) * step).sum(axis=0)
+        variance = self.width**2 + (direction * along).sum(axis=0)
+        step = free + (shortfall - (direction * free).sum(axis=0)) / variance * along
+        gain = ((gradient + shortfall / self.width**2 * direction) * step).sum(axis=0)
         return step, np.sqrt(np.abs(gain)), variance
 
     def newton_step(self) -> tuple[Array, Array]:
         return self.newton[:2]
 
-    def at(self, position: Array) -> _Sprung:
+    def at(self, position: Array) -> _Penalised:
         z, w = np.split(position, [len(self.point.z)])
         return replace(self, point=self.point.at(z), w=w)
 
-    def fall(self, start: _Sprung) -> Array:
+    def fall(self, start: _Penalised) -> Array:
         return fall_below(self.height, start.height, _ROUNDING)
 
 
@@ -207,6 +207,6 @@ def _seen_departures(mode: Point, linear: Linear, offsets: Array) -> list[tuple[
             values = random.row_blocks.sum(joint.density(joint.predictors(z), 0)[0])
             values += random.node_blocks.sum(joint.prior(z, 0)[0])
             found[side, turns == turn] = np.sqrt(2 * (mode.block_values - values))[blocks[now]]
-    depths = np.tile(offsets, (2, len(deviations), 1))
-    depths[:, moved] = found[:, inverse.ravel()]
-    return [(deviations, depths)]
+    root_deviances = np.tile(offsets, (2, len(deviations), 1))
+    root_deviances[:, moved] = found[:, inverse.ravel()]
+    return [(deviations, root_deviances)]

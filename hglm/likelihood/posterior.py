@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 Answer = TypeVar("Answer")
 Local = TypeVar("Local", bound="LocalPosterior", covariant=True)
 
-#: From θ (size, B), one target for each θ, and each one's aim and slack, to h − ℓ less the energy
-#: of a spring that pulls the target to its aim, its score in θ, where the target comes to rest, and
-#: the variance that resists the spring.
+#: From θ (size, B), one target for each θ, and each one's aim and width, to the maximum over v of
+#: h − ℓ − ½((target − aim) / width)², its score in θ, the target's value there, and width² plus its
+#: variance.
 Pin = Callable[[Array, Array, Array, Array], tuple[Array, Array, Array, Array]]
 
 _REMEMBERED = 16  # answers, each for one set of targets

@@ -21,6 +21,7 @@ from hglm.likelihood.extended import Extended
 from hglm.numerics.stacks import product, semidefinite_cholesky, transpose
 
 _STEP = 1e-3  # a relative change in V
+_MOST_LOG_RATIO = 3.0  # of an importance weight, so that no one row can set a prior
 _LEAST_TRACE = 1e-13  # of a change in log |V|: rounding error
 _LEAST_CURVATURE = 1e-6  # of an information with a unit diagonal: the error of its differences
 
@@ -170,9 +171,10 @@ class ReferencePriors:
         return parts, slopes, log_jacobian
 
     def _shape_information(self, state: State) -> list[Array]:
-        """Give the information in each other block of the response, from the rows' scores at ṽ.
+        """Give the Fisher information in each other block of the response, given ṽ.
 
-        It dies away wherever the likelihood levels off, as when a t distribution becomes normal.
+        It is the mean squared score, over the observed rows as importance draws from the fit. It
+        dies away wherever the likelihood levels off, as when a t distribution becomes normal.
         """
         if not self._others:
             return []
@@ -182,15 +184,29 @@ class ReferencePriors:
             eta[k] += state.response[place - 1] - self._values[place - 1]
         scores = [*density(eta, 1)[1], *density.held_slopes(eta, 0)[0]]
         by_place = dict(zip([*density.random, *density.held], scores, strict=True))
-        constants, matrices = self._observations.normaliser(state.response)[1], []
+        log_densities, constants = self._log_densities(eta, state.response)
+        log_ratios = (log_densities - self._fitted_log_densities) / self._observations.counts
+        ratios, matrices = np.exp(np.minimum(log_ratios, _MOST_LOG_RATIO)), []
         for place, block in enumerate(self._parameters.response):
             if block in self._others:
                 score = by_place[place + 1] + constants[place]
                 score = score * np.exp(-state.response[place] * block.may_vanish)
                 x = np.ones((len(score), 1)) if block.covariates is None else block.covariates
-                squares = score**2 / self._observations.counts
+                squares = ratios * score**2 / self._observations.counts
                 matrices.append(np.einsum("ia,ib,in->nab", x, x, squares, optimize=True))
         return matrices
+
+    def _log_densities(self, eta: Array, values: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """Give each row's whole log density, and the slopes of its normaliser."""
+        rows = self._observations
+        constant, *slopes = rows.family.normaliser(
+            rows.y, rows.var_weights, rows.freq_weights, values
+        )
+        return rows.density(values)(eta, 0)[0] + constant, slopes
+
+    @cached_property
+    def _fitted_log_densities(self) -> Array:
+        return self._log_densities(self._eta, self._values)[0]
 
     def _information(
         self, parts: list[Array], directions: list[_Direction], priors: Sequence[Prior]
