@@ -21,6 +21,8 @@ from hglm.numerics.linalg import Cholesky, Pattern
 
 # Up to this many levels, one dense eigendecomposition beats a sparse factor at every ρ.
 _DENSE_SPECTRUM = 1_500
+_LANCZOS_TOLERANCE = 1e-3  # of each round, relative to the distance from its shift
+_SHIFT_MARGINS = 1e-2, 1e-4, 1e-6, 1e-8  # above the last estimate of the largest eigenvalue
 
 
 class Structure(ABC):
@@ -291,10 +293,10 @@ def _decay(rho: Array | None, distance: Array) -> tuple[Array, Array]:
 def _top_eigenvalue(matrix: sparse.csr_array) -> float:
     """Return the largest eigenvalue of a symmetric matrix, which must be positive."""
     start = np.random.default_rng(0).uniform(0.5, 1.5, matrix.shape[0])
-    options = {"k": 1, "tol": 1e-3, "v0": start, "return_eigenvectors": False}
+    options = {"k": 1, "tol": _LANCZOS_TOLERANCE, "v0": start, "return_eigenvectors": False}
     top = eigsh(matrix, which="LA", **options)[0]
     # Lanczos crawls where eigenvalues cluster, as on a lattice. Inverting about a point just
     # above the estimate parts them, and each round gains at least two digits.
-    for margin in (1e-2, 1e-4, 1e-6, 1e-8):
+    for margin in _SHIFT_MARGINS:
         top = eigsh(matrix, sigma=top * (1 + margin), **options)[0]
     return float(top)

@@ -193,10 +193,10 @@ class Correlation(Transformed):
         return np.asarray(self._middle + self._half * np.tanh(x))
 
     def working(self, natural: Array) -> Array:
-        for label, own, (low,), (high,) in zip(
+        for label, value, (low,), (high,) in zip(
             self.labels, natural, self._low, self._high, strict=True
         ):
-            if not np.all((own > low) & (own < high)):
+            if not np.all((value > low) & (value < high)):
                 raise ModelError(f"{label.name} must lie between {low:.6g} and {high:.6g}.")
         return np.asarray(np.arctanh((natural - self._middle) / self._half))
 

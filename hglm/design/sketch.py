@@ -110,8 +110,8 @@ def covariance_gram(design: Design, family: Response, effects: Sequence[Sequence
     """
     sketch = Sketch(design)
     slopes, is_normal, predictors = [], [], []
-    for grouping, own in zip(design.groupings, effects, strict=True):
-        for slope, effect in _slopes(sketch, grouping, own):
+    for grouping, of_columns in zip(design.groupings, effects, strict=True):
+        for slope, effect in _slopes(sketch, grouping, of_columns):
             slopes.append(slope)
             is_normal.append(effect.is_normal)
             predictors.append(grouping.predictor)

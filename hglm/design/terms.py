@@ -180,7 +180,7 @@ class CorrelatedPrior(Prior):
     def shape_score(self, z: Array) -> Array:
         if not self.n_shapes:
             return z[:0]
-        quadratics = np.stack([z * self._neighbours.multiply(*own, z) for own in self._slopes])
+        quadratics = np.stack([z * self._neighbours.multiply(*slope, z) for slope in self._slopes])
         traces = self._log_det[1].reshape(self.n_shapes, 1, 1, -1) / z.shape[1]
         return np.asarray(0.5 * (traces - quadratics).sum(axis=1))
 

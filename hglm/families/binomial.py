@@ -17,6 +17,9 @@ from hglm.numerics.special import HALF_LOG_2PI, logistic_log_ratio, stirling_rem
 
 # Odds appear only in ratios, so they may come close to overflow.
 _MAX_LOG_ODDS = 700.0
+_ROUNDING = 1e-12  # by which a computed proportion may miss 0 or 1
+_DECIMALS, _SINGLE_PRECISION = range(2, 9), 1e-7  # to which a table may show its proportions
+_HALF_STEP = 0.5001  # the most that rounding moves a value, in its last decimal
 
 
 class Binomial(Discrete):
@@ -72,10 +75,10 @@ class Binomial(Discrete):
             "Give 0 or 1 for each row, cbind(successes, failures), or proportions with the "
             "numbers of trials as var_weights."
         )
-        outside = (y < -1e-12) | (y > 1 + 1e-12)
+        outside = (y < -_ROUNDING) | (y > 1 + _ROUNDING)
         problem = "values outside 0 to 1 (a negative count, or more successes than trials)"
         refuse(name, y, outside, problem, usage)
-        between = (y > 1e-12) & (y < 1 - 1e-12)
+        between = (y > _ROUNDING) & (y < 1 - _ROUNDING)
         if weights is None:
             refuse(name, y, between & ~is_whole(y), "proportions but no numbers of trials", usage)
             return
@@ -171,9 +174,9 @@ def whole_trials(weights: Array) -> Array:
 
 def _rounds_one_count(y: Array, trials: Array) -> Array:
     """Tell which proportions are the rounding of exactly one count, at the decimals y shows."""
-    for decimals in range(2, 9):
-        if np.allclose(y, np.round(y, decimals), rtol=1e-7, atol=0):
+    for decimals in _DECIMALS:
+        if np.allclose(y, np.round(y, decimals), rtol=_SINGLE_PRECISION, atol=0):
             step = 10.0**-decimals
             error = np.abs(y - np.rint(y * trials) / trials)
-            return np.asarray((error <= 0.5001 * step) & (trials * step < 1))
+            return np.asarray((error <= _HALF_STEP * step) & (trials * step < 1))
     return np.zeros(y.shape, dtype=bool)

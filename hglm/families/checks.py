@@ -13,6 +13,7 @@ _STEP = 1e-4  # in standard deviations of η, or on the scale of a parameter's l
 _TOLERANCE = 1e-4  # relative; the differences are good to about the square of the step
 
 _passed: set[tuple[type[Response], str]] = set()
+_OFFSETS = 0.3, -0.2  # from the starting values, in the same units
 
 
 def check_derivatives(response: Response, y: Array, var_weights: Weight) -> None:
@@ -32,12 +33,12 @@ def check_derivatives(response: Response, y: Array, var_weights: Weight) -> None
 
 def _compare(response: Response, y: Array, weights: Array) -> None:
     # Stay near the starting values, but off them: many wrong derivatives are right at μ = y.
-    others = [p.link.link(np.full(len(y), p.start)) - 0.3 for p in response.parameters]
+    others = [p.link.link(np.full(len(y), p.start)) - _OFFSETS[0] for p in response.parameters]
     eta = response.link.link(response.start(y, weights))
     deviation = np.fmin(response.information(weights, eta, response.natural(others)) ** -0.5, 1)
     lowest, highest = response.link.domain(*response.mean_range)
     deviation = np.fmin(deviation, np.fmin(eta - lowest, highest - eta))
-    predictors = [eta + deviation * np.resize([0.3, -0.2], len(y)), *others]
+    predictors = [eta + deviation * np.resize(_OFFSETS, len(y)), *others]
 
     rows, names = response.prepare(y, weights, None), [p.name for p in response.parameters]
     keys = [(0,) * order for order in range(4)]

@@ -21,6 +21,8 @@ from hglm.numerics.special import (
 
 # A Gaussian mean and its derivatives stop here, so that their products are finite.
 _MAX_MEAN = 1e60
+_START_SHARE = 0.1  # of a typical response: the start in a row whose own is out of the link's range
+_TINY = 1e-250  # a response at which the distribution function is zero
 
 
 def _precision(weights: Weight, phi: Weight) -> Array:
@@ -61,7 +63,7 @@ class Gaussian(_Dispersed):
         if isinstance(self.link, Identity):
             return y
         valid = y != 0 if isinstance(self.link, Inverse) else y > 0
-        return np.where(valid, y, 0.1 * np.abs(y).mean() or 1.0)
+        return np.where(valid, y, _START_SHARE * np.abs(y).mean() or 1.0)
 
     def cdf(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         return np.asarray(special.ndtr((y - mu) * np.sqrt(_precision(var_weights, phi))))
@@ -180,7 +182,7 @@ class InverseGaussian(_Positive):
         return np.asarray(or_one(phi) * mu * mu * mu)
 
     def cdf(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
-        root = np.sqrt(_precision(var_weights, phi) / np.maximum(y, 1e-250))
+        root = np.sqrt(_precision(var_weights, phi) / np.maximum(y, _TINY))
         below, above = root * (y / mu - 1), root * (np.abs(y) / mu + 1)
         # The usual exp(2/(φμ)) Φ(−above) overflows for small φ.
         mirror = 0.5 * special.erfcx(above / np.sqrt(2)) * np.exp(-0.5 * below * below)
@@ -188,10 +190,10 @@ class InverseGaussian(_Positive):
 
     def _draw(self, rng: np.random.Generator, mu: Array, phi: Weight, weights: Array) -> Array:
         # Michael, Schucany and Haas' two roots, in a form that stays positive for large φμ.
-        spread = np.asarray(mu / _precision(weights, phi))
-        half = 0.5 * spread * rng.standard_normal(spread.shape) ** 2
+        dispersion = np.asarray(mu / _precision(weights, phi))
+        half = 0.5 * dispersion * rng.standard_normal(dispersion.shape) ** 2
         root = 1 + half + np.sqrt(half * (half + 2))
-        return np.where(rng.random(spread.shape) * (1 + root) < 1, mu * root, mu / root)
+        return np.where(rng.random(dispersion.shape) * (1 + root) < 1, mu * root, mu / root)
 
     def _prepare(self, y: Array, weights: Array, frequency: Array) -> Rows:
         return np.log(y), weights * frequency / y

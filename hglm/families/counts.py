@@ -38,6 +38,7 @@ from hglm.numerics.special import (
 _MIN_SCALE = 1e-100
 # NumPy draws no Poisson count with a mean much above this.
 _MAX_POISSON = 1e18
+_START_COUNT = 0.1  # added to each count, so that a zero has a logarithm, as in R's glm
 
 
 class Discrete(Family):
@@ -79,7 +80,7 @@ class _Unbounded(Discrete):
 
     def start(self, y: Array, var_weights: Weight) -> Array:
         weights = or_one(var_weights)
-        return np.asarray(y + 0.1 / np.where(weights > 0, weights, 1.0))
+        return np.asarray(y + _START_COUNT / np.where(weights > 0, weights, 1.0))
 
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
         remedy = (
@@ -232,17 +233,17 @@ class NegativeBinomial(_Unbounded):
         phi = _floored(phi)
         bounded = capped(eta, MAX_EXPONENT)
         mu = np.exp(bounded)
-        spread = 1 + phi * mu
-        slope = (y - mu) / spread
+        inflation = 1 + phi * mu
+        slope = (y - mu) / inflation
         # 1 + r = (1 + φy) / (1 + φμ), which is lost in r when μ is far above y.
         r = phi * slope
-        far = np.log((1 + phi * y) / spread) - (eta - bounded) - r
+        far = np.log((1 + phi * y) / inflation) - (eta - bounded) - r
         result = [np.where(r < -0.5, far, log1pmx(np.maximum(r, -0.5))) / -phi]
         if order > 0:
-            share = phi * mu / spread
+            share = phi * mu / inflation
             result.append(-slope * share)
         if order > 1:
-            result.append(share / spread * (2 * mu * (1 + phi * y) / spread - y))
+            result.append(share / inflation * (2 * mu * (1 + phi * y) / inflation - y))
         return _weighted(result, weight)
 
     def _saturated(self, count: Array, phi: Array) -> tuple[Array, Array | float]:

@@ -25,6 +25,9 @@ _MAX_DERIVATIVE = 1e150  # its square is finite
 _LOG_SCALE_STEP = 1e-4  # of a central difference, whose error is then about 1e-9 of the kernel
 _START_OVERDISPERSION = 0.2  # of a scale that may vanish
 _TINY_MEAN, _HUGE_MEAN = 1e-150, 1e150  # between which a distribution function can be evaluated
+_MOST_LOG_MEAN = 200.0  # at which the cube of a mean is finite
+_ENDLESS = 1e3  # an η at which every inverse link has reached its end
+_WHOLE, _WHOLE_RANGE = 3e-7, (1e-12, 1e-2)  # the relative error of single precision, and its bounds
 
 
 class Family(Response):
@@ -144,14 +147,16 @@ class Family(Response):
     def working_weights(self, eta: Array, phi: Weight, var_weights: Weight) -> Array:
         """Return the expected curvature in η: w (dμ/dη)² / variance."""
         log_mu, slope = self.link.log_mean(np.asarray(eta, dtype=float), 1)
-        mu = np.exp(np.clip(log_mu, -200.0, 200.0))
+        mu = np.exp(np.clip(log_mu, -_MOST_LOG_MEAN, _MOST_LOG_MEAN))
         return np.asarray(or_one(var_weights) * slope**2 * (mu * mu / self.variance(mu, phi)))
 
     def deviance(self, y: Array, mu: Array, phi: Weight, var_weights: Weight) -> Array:
         """Return each row's deviance, times its weight and not divided by the scale."""
         default = type(self)(self.links[0]())
         with np.errstate(all="ignore"):
-            eta = np.nan_to_num(default.link.link(mu), nan=np.nan, posinf=1e3, neginf=-1e3)
+            eta = np.nan_to_num(
+                default.link.link(mu), nan=np.nan, posinf=_ENDLESS, neginf=-_ENDLESS
+            )
             shape = phi if self.scale_may_vanish else None
             (value,) = default.kernel(default.prepare(y, var_weights, None), eta, shape, 0)
         return np.asarray(np.maximum(-2 * value, 0.0))
@@ -261,4 +266,4 @@ def capped(x: Array, limit: float) -> Array:
 
 def is_whole(x: Array) -> Array:
     """Tell which values are whole numbers, allowing for arithmetic in single precision."""
-    return np.asarray(np.abs(x - np.rint(x)) <= np.clip(3e-7 * np.abs(x), 1e-12, 1e-2))
+    return np.asarray(np.abs(x - np.rint(x)) <= np.clip(_WHOLE * np.abs(x), *_WHOLE_RANGE))

@@ -20,6 +20,14 @@ from hglm.numerics.special import MAX_EXPONENT, chain, log1mexp
 # Nearer than this to the end of a link's range, third derivatives would overflow.
 _EDGE = 1e-50
 _INSIDE = 1e-150  # how far within an open end of its range a predictor is held
+_MILLS_FROM, _MILLS_TERMS = (
+    8,
+    20,
+)  # beyond this, so many terms of Mills' ratio are exact to rounding
+# Bounds on η under cloglog: exp(−exp η) is zero, expm1(exp η) is finite, and exp η is not zero.
+_CERTAIN, _MOST_LOG_RATE, _LEAST_LOG_RATE = 7.0, 6.5, -700.0
+_SMALL_RATE = 1e-4  # below which two terms of a series beat the difference
+_CUBE_IS_FINITE = 200.0  # of the exponential of this
 
 
 class Stateless:
@@ -290,17 +298,17 @@ def _log_normal_areas(x: Array, order: int) -> tuple[list[Array], list[Array]]:
         body.append(ratio)
         tail.append(-hazard)
     if order > 1:
-        gap = np.asarray(hazard - x)
-        skew = np.asarray(gap * (gap + hazard) - 1)
-        if (far := np.asarray(x > 8)).any():
+        excess = np.asarray(hazard - x)
+        skew = np.asarray(excess * (excess + hazard) - 1)
+        if (far := np.asarray(x > _MILLS_FROM)).any():
             # Both cancel there, so use the continued fraction for Mills' ratio.
             distance = np.asarray(x)[far]
             first = second = third = np.zeros_like(distance)
-            for k in range(20, 0, -1):
+            for k in range(_MILLS_TERMS, 0, -1):
                 first, second, third = k / (distance + first), first, second
-            gap[far], skew[far] = first, first * first * second * (third - second)
+            excess[far], skew[far] = first, first * first * second * (third - second)
         body.append(-ratio * (x + ratio))
-        tail.append(-hazard * gap)
+        tail.append(-hazard * excess)
     if order > 2:
         body.append(ratio * ((x + ratio) * (x + 2 * ratio) - 1))
         tail.append(-hazard * skew)
@@ -333,25 +341,25 @@ class CLogLog(Link):
         return np.asarray(np.log(-np.log1p(-mu)))
 
     def derivatives(self, eta: Array, order: int) -> list[Array]:
-        rate = np.exp(np.minimum(eta, 7.0))
+        rate = np.exp(np.minimum(eta, _CERTAIN))
         slope = rate * np.exp(-rate)
         terms = [-np.expm1(-rate), slope, slope * (1 - rate), slope * (1 + rate * (rate - 3))]
         return terms[: order + 1]
 
     def log_mean(self, eta: Array, order: int) -> list[Array]:
-        rate = np.exp(np.clip(eta, -700.0, 6.5))
-        result = [log1mexp(-rate) + np.minimum(eta + 700.0, 0.0)]
+        rate = np.exp(np.clip(eta, _LEAST_LOG_RATE, _MOST_LOG_RATE))
+        result = [log1mexp(-rate) + np.minimum(eta - _LEAST_LOG_RATE, 0.0)]
         if order > 0:
             result.append(rate / np.expm1(rate))
         if order > 1:
             slope = result[1]
-            gap = np.where(rate < 1e-4, -rate * (0.5 + rate / 12), 1 - slope - rate)
-            result += [slope * gap, slope * (gap * (gap - slope) - rate)]
+            excess = np.where(rate < _SMALL_RATE, -rate * (0.5 + rate / 12), 1 - slope - rate)
+            result += [slope * excess, slope * (excess * (excess - slope) - rate)]
         return result[: order + 1]
 
     def log_complement(self, eta: Array, order: int) -> list[Array]:
         # The chain rule cubes the slope, which must stay finite.
-        return [-term for term in Log().derivatives(np.minimum(eta, 200.0), order)]
+        return [-term for term in Log().derivatives(np.minimum(eta, _CUBE_IS_FINITE), order)]
 
 
 class LogLog(Link):
@@ -365,7 +373,7 @@ class LogLog(Link):
 
     def derivatives(self, eta: Array, order: int) -> list[Array]:
         slopes = _reflect(CLogLog().derivatives(-eta, order))[1:]
-        return [np.exp(-np.exp(np.minimum(-eta, 7.0))), *(-slope for slope in slopes)]
+        return [np.exp(-np.exp(np.minimum(-eta, _CERTAIN))), *(-slope for slope in slopes)]
 
     def log_mean(self, eta: Array, order: int) -> list[Array]:
         return _reflect(CLogLog().log_complement(-eta, order))

@@ -84,24 +84,24 @@ def get_family(family: Any, link: Any = None) -> Response:
     """
     chosen = None if link is None else _get_link(link)
     if isinstance(family, Response):
-        kind, own = type(family), family.link
+        kind, brought = type(family), family.link
     elif isinstance(family, type) and issubclass(family, Response):
-        kind, own = family, None
+        kind, brought = family, None
     elif isinstance(family, str):
         if _plain(family).startswith("quasi"):
             raise ModelError(
                 f"{family!r} is a quasi-likelihood, and hglm needs a full one. For overdispersion "
                 "use family='negativebinomial', or a random effect with one level for each row."
             )
-        kind, own = _find(family, FAMILIES, "family"), None
+        kind, brought = _find(family, FAMILIES, "family"), None
     else:
-        kind, own = _from_statsmodels(family, has_link=chosen is not None)
-    if own is not None and chosen is not None and own != chosen:
+        kind, brought = _from_statsmodels(family, has_link=chosen is not None)
+    if brought is not None and chosen is not None and brought != chosen:
         raise ModelError(
-            f"The family object has the {own.name} link, but link is {chosen.name!r}. "
+            f"The family object has the {brought.name} link, but link is {chosen.name!r}. "
             f"Give the link once: family={kind.name!r}, link={chosen.name!r}."
         )
-    chosen = chosen or own or kind.links[0]()
+    chosen = chosen or brought or kind.links[0]()
     if not isinstance(chosen, family.links if isinstance(family, Response) else kind.links):
         raise ModelError(
             f"The {chosen.name} link has no meaning for the {kind.name} family. "

@@ -22,10 +22,16 @@ from hglm.families.response import Response
 
 _CELLS = 500_000  # nodes in one chunk of rows
 _MOST_NODES = 2**15  # for one row
-# For the average of an inverse link: the widest gap in η, and the reach and widest gap in scores
+# For the average of an inverse link: the widest step in η, and the reach and widest step in scores
 _MEAN_GRID = 0.35, 8.0, 0.6
 _PARAMETER_GRID = 16, 6.0  # nodes on each side of a parameter's predictor, and their reach
 _POLE_SHARE = 1e-3  # the most that may be left out beside a pole of the mean
+_POLE_GRID = 0.01  # the step, and the nearest node to a pole, as shares of the distance to it
+_POLE_FADE = 0.1, 0.015  # where, and how gently, nodes near a pole lose their weight
+_QUANTILE_GRID = 0.7, 6.0, 1.0  # as for the mean, but the first is in standard deviations
+_RUNGS = 64  # more than any rule has, so that the rungs of several effects make one key
+_THINNING = 0.9  # of the finest rule, at each step towards the budget
+_ROOT_TOLERANCE, _ROOT_STEPS = 1e-9, 200  # of a quantile's normal score; enough to bisect any range
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ class UncertainPredictor:
         # Rows share a rule if they need about as many nodes: the counts go up by factors of √2.
         rungs = np.ceil(2 * np.log2(np.clip(np.nan_to_num(reach * wanted), 1, _MOST_NODES)))
         rungs = np.where(steepness > 0, rungs, 0).astype(np.intp)
-        keys = rungs @ 64 ** np.arange(len(self.parts))
+        keys = rungs @ _RUNGS ** np.arange(len(self.parts))
         for key, first in zip(*np.unique(keys, return_index=True), strict=True):
             rules = [_rule(half, reach) for half in _affordable(rungs[first])]
             members = np.flatnonzero(keys == key)
@@ -83,10 +89,10 @@ class UncertainPredictor:
             for start in range(0, len(members), length):
                 rows = members[start : start + length]
                 nodes, weights = self.centre[rows, None], np.ones(1)
-                for (effect, lam), (scores, own) in zip(self.parts, rules, strict=True):
+                for (effect, lam), (scores, masses) in zip(self.parts, rules, strict=True):
                     values = _at_scores(effect, lam[rows], scores)
                     nodes = (nodes[:, :, None] + values[:, None]).reshape(len(rows), -1)
-                    weights = np.outer(weights, own).ravel()
+                    weights = np.outer(weights, masses).ravel()
                 yield rows, nodes, weights
 
     def quantile(self, p: float) -> Array:
@@ -106,8 +112,10 @@ class UncertainPredictor:
         effect, lam = self.parts[widest]
         others = tuple((e, v * (i != widest)) for i, (e, v) in enumerate(self.parts))
         deviation, found = np.sqrt(effect.variance(lam)), np.empty_like(guess)
-        detail = 0.7 * np.minimum(deviation, np.inf if effect.is_normal else 1)
-        for rows, nodes, weights in UncertainPredictor(self.centre, others).grids(detail, 6.0, 1.0):
+        detail = _QUANTILE_GRID[0] * np.minimum(deviation, np.inf if effect.is_normal else 1)
+        for rows, nodes, weights in UncertainPredictor(self.centre, others).grids(
+            detail, *_QUANTILE_GRID[1:]
+        ):
 
             def cdf(x: Array, at: Array) -> Array:
                 return np.asarray(effect.cdf(x[:, None] - nodes[at], lam[rows[at], None]) @ weights)  # noqa: B023
@@ -131,7 +139,7 @@ def average_mean(link: Link, predictor: UncertainPredictor) -> Array:
         return np.asarray(special.ndtr(predictor.centre / np.sqrt(1 + predictor.variance)))
 
     has_pole = link.has_pole
-    detail = 0.01 * np.abs(predictor.centre) if has_pole else _MEAN_GRID[0]
+    detail = _POLE_GRID * np.abs(predictor.centre) if has_pole else _MEAN_GRID[0]
     means = np.empty_like(predictor.centre)
     for rows, nodes, weights in predictor.grids(detail, *_MEAN_GRID[1:]):
         if not has_pole:
@@ -139,7 +147,8 @@ def average_mean(link: Link, predictor: UncertainPredictor) -> Array:
             continue
         # Strictly there is no mean. Where the pole is far out in the tail, the rest has one.
         centre = predictor.centre[rows, None]
-        kept = special.ndtr((nodes / centre - 0.1) / 0.015) * (nodes / centre > 0.01) * weights
+        fade = special.ndtr((nodes / centre - _POLE_FADE[0]) / _POLE_FADE[1])
+        kept = fade * (nodes / centre > _POLE_GRID) * weights
         values = link.inverse(np.where(kept > 0, nodes, centre))
         share = kept.sum(axis=1)
         means[rows] = np.where(share > 1 - _POLE_SHARE, (values * kept).sum(axis=1) / share, np.nan)
@@ -183,28 +192,28 @@ def invert(
     """
     size, target = len(guess), special.ndtri(p)
     ends = np.array([[-np.inf], [np.inf]]).repeat(size, axis=1)
-    gaps, last_side = ends.copy(), np.full(size, -1)
-    tolerance, stride = 1e-9 * step, step.copy()
+    residuals, last_side = ends.copy(), np.full(size, -1)
+    tolerance, stride = _ROOT_TOLERANCE * step, step.copy()
     x, rows = guess.copy(), np.flatnonzero(np.isfinite(guess + step))
-    for _ in range(200):
+    for _ in range(_ROOT_STEPS):
         if not len(rows):
             break
-        gap = special.ndtri(np.clip(cdf(x[rows], rows), 0, 1)) - target
-        side = (gap >= 0).astype(np.intp)
-        gaps[1 - side, rows] *= np.where(side == last_side[rows], 0.5, 1)
-        ends[side, rows], gaps[side, rows], last_side[rows] = x[rows], gap, side
-        (low, high), (below, above) = ends[:, rows], gaps[:, rows]
+        residual = special.ndtri(np.clip(cdf(x[rows], rows), 0, 1)) - target
+        side = (residual >= 0).astype(np.intp)
+        residuals[1 - side, rows] *= np.where(side == last_side[rows], 0.5, 1)
+        ends[side, rows], residuals[side, rows], last_side[rows] = x[rows], residual, side
+        (low, high), (below, above) = ends[:, rows], residuals[:, rows]
         with np.errstate(all="ignore"):
             share = np.where(np.isfinite(above - below), below / (below - above), 0.5)
             outward = x[rows] + (1 - 2 * side) * stride[rows]
             trial = np.where(np.isfinite(high - low), low + share * (high - low), outward)
             if whole:
                 trial = np.clip(np.rint(trial), low + 1, high - 1)
-                is_done = high - low <= np.maximum(1, 1e-15 * np.abs(x[rows]))
+                is_done = high - low <= np.maximum(1, 4 * np.spacing(np.abs(x[rows])))
             else:
-                is_done = (np.abs(gap) < 1e-9) | (high - low <= tolerance[rows])
+                is_done = (np.abs(residual) < _ROOT_TOLERANCE) | (high - low <= tolerance[rows])
         x[rows] = np.where(is_done, high if whole else x[rows], trial)
-        x[rows[np.isnan(gap)]] = np.nan
+        x[rows[np.isnan(residual)]] = np.nan
         stride[rows] *= 2
         rows = rows[~is_done & np.isfinite(x[rows])]
     return np.where(np.isfinite(step), x, np.nan)
@@ -227,7 +236,7 @@ def _affordable(rungs: Array) -> list[int]:
     """Give the nodes on each side of each effect, thinning the finest rules to fit the budget."""
     halves = np.where(rungs > 0, 2 ** (rungs / 2), 0)
     while np.prod(2 * halves + 1) > _MOST_NODES:
-        halves[halves.argmax()] *= 0.9
+        halves[halves.argmax()] *= _THINNING
     return [int(np.ceil(half)) for half in halves]
 
 

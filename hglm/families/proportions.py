@@ -25,6 +25,7 @@ from hglm.numerics.gamma import log_rising
 
 _LEAST_LOG = -200.0  # of μ or 1 − μ: the third derivative of log Γ at its exponential is finite
 _CELLS = 2_000_000  # rows times outcomes whose probabilities are held at once
+_ROUNDING = 1e-6  # by which a proportion times its trials may fall short of a count
 
 
 class _Proportion(SplitResponse):
@@ -131,7 +132,7 @@ class BetaBinomial(_Proportion):
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
         count, trials, eta, scale = np.broadcast_arrays(
-            np.floor(y * weights + 1e-6), whole_trials(weights), eta, parameters[0]
+            np.floor(y * weights + _ROUNDING), whole_trials(weights), eta, parameters[0]
         )
         # Add up the outcomes on the side that has fewer.
         is_upper = 2 * count > trials

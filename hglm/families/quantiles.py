@@ -13,6 +13,8 @@ from hglm.families.response import Response
 
 _TINY, _HUGE = 1e-150, 1e150  # means whose squares are finite
 _FINEST = 1 / 200  # of the reach of η: finer nodes cannot move a quantile by much
+_FURTHER, _COARSEST = 3.5, 1.1  # normal scores: the nodes' reach past the quantile, and their step
+_STRIDE_SHARES = 0.2, 0.3  # of the effects' part in a first stride, and of that stride for counts
 
 
 def response_quantile(
@@ -39,7 +41,7 @@ def response_quantile(
         ends = family.link.within(ends, *family.mean_range)
         noise = np.fmin.reduce(family.information(weights, ends, parameters) ** -0.5)
         detail = np.fmax(noise if family.link.keeps_units else np.fmin(noise, 1.0), reach * _FINEST)
-        for rows, nodes, shares in predictor.grids(detail, abs(score) + 3.5, 1.1):
+        for rows, nodes, shares in predictor.grids(detail, abs(score) + _FURTHER, _COARSEST):
             given = [values[rows, None] for values in parameters]
             quantiles[rows] = mixture_quantile(family, nodes, given, shares, weights[rows], p)
     return quantiles
@@ -81,11 +83,11 @@ def mixture_quantile(
     noise = np.where(
         np.isinf(noise), family.information(weights, eta[node], typical) ** -0.5, noise
     )
-    step = np.hypot(noise, 0.2 * (mean - middle))
+    step = np.hypot(noise, _STRIDE_SHARES[0] * (mean - middle))
     if family.discrete:
         distance = np.hypot(mean - middle, special.ndtri(p) * noise)
         guess = np.rint(np.maximum(middle + distance * np.sign(p - 0.5), 0) * weights)
-        step = np.maximum(0.3 * step * weights, 1)
+        step = np.maximum(_STRIDE_SHARES[1] * step * weights, 1)
     elif is_positive:
         guess, step = np.log(mean), np.minimum(step / mean, 2)
     else:

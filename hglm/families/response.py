@@ -22,6 +22,9 @@ Weight: TypeAlias = Array | float | None
 INFINITE_VARIANCE = "The tails of the fitted distribution are so heavy that it has no variance."
 _FAR = 30.0  # on the scale of a logarithm or a logit: as good as infinite for one row
 _TRISECTIONS = 55  # which narrow a search to 2e-10 of its width
+_SHRINKAGE = 0.1  # of a start towards the mean response, which takes it off the ends of its range
+_MEANS = np.array([0.4, 0.6])  # valid under every link, so they show whether it rises
+_SHOWN = 5  # values in a message
 
 
 @dataclass(frozen=True)
@@ -158,7 +161,7 @@ class Response(ABC):
 
     def start(self, y: Array, var_weights: Weight) -> Array:
         """Return a value near each response that lies inside `mean_range`."""
-        shrunk = 0.9 * y + 0.1 * np.mean(y)
+        shrunk = y + _SHRINKAGE * (np.mean(y) - y)
         return y if np.isinf(self.mean_range).all() else np.asarray(shrunk)
 
     def validate(self, y: Array, var_weights: Weight, name: str) -> None:
@@ -303,7 +306,7 @@ class Response(ABC):
         # A link that reaches an end of the range at a finite η stops the effect there.
         is_open = np.isinf(self.link.domain(*self.mean_range))
         at_ends = [y <= self.mean_range[0], y >= self.mean_range[1]]
-        if self.link.link(np.array(0.6)) < self.link.link(np.array(0.4)):
+        if np.diff(self.link.link(_MEANS)) < 0:
             at_ends.reverse()
         return at_ends[0] & is_open[0], at_ends[1] & is_open[1]
 
@@ -434,8 +437,8 @@ def refuse(name: str, values: Array, bad: Array, problem: str, remedy: str) -> N
     if not bad.any():
         return
     distinct = np.unique(values[bad])
-    shown = ", ".join(f"{value:.10g}" for value in distinct[:5])
-    more = ", ..." if distinct.size > 5 else ""
+    shown = ", ".join(f"{value:.10g}" for value in distinct[:_SHOWN])
+    more = ", ..." if distinct.size > _SHOWN else ""
     raise DataError(
         f"The response {name!r} has {problem} in {np.count_nonzero(bad)} of {bad.size} rows: "
         f"{shown}{more}. {remedy}"

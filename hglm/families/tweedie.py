@@ -33,6 +33,7 @@ _ENDS = (
 _STRIDES_IN_DEVIATION, _BELOW, _ABOVE = 1.3, 14, 24
 _NEGLIGIBLE = 1e-13  # of the largest term
 _REACH = 9.0  # standard deviations of the Poisson count that the distribution function adds up
+_MOST_LOG_PEAK = 40  # of the number of amounts; beyond it, a density is zero to rounding
 
 
 @dataclass(frozen=True)
@@ -155,7 +156,7 @@ def _log_series(log_z: Array, shape: Array, is_wanted: Array) -> Array:
     """Return log Σ zʲ / (j! Γ(jα)) over j ≥ 1, and its slopes in log z and in α."""
     result = np.zeros((3, *log_z.shape))
     log_z, shape = log_z[is_wanted], shape[is_wanted]
-    peak = np.exp(np.minimum((log_z - shape * np.log(shape)) / (1 + shape), 40))
+    peak = np.exp(np.minimum((log_z - shape * np.log(shape)) / (1 + shape), _MOST_LOG_PEAK))
     stride = np.maximum(np.floor(np.sqrt(peak / (1 + shape)) / _STRIDES_IN_DEVIATION), 1)
     first = np.maximum(np.rint(peak) - _BELOW * stride, 1)
     width = int(np.nanmax((np.rint(peak) - first) / stride, initial=0)) + _ABOVE + 1

@@ -23,6 +23,10 @@ from hglm.likelihood.problem import Problem
 from hglm.numerics.optimize import Objective
 from hglm.numerics.sampling.sample import Sample
 
+# The work of a profile's step, in passes of the likelihood: a share of one, or under a differenced
+# REML so many, and so many more for each coefficient
+_PASS_SHARE, _REML_PASSES = 0.2, (10, 4)
+
 
 class DesignFit(Fit):
     """A problem with its estimate."""
@@ -48,8 +52,10 @@ class DesignFit(Fit):
     def profile_work(self) -> float:
         likelihood = self.likelihood
         is_differenced = self.estimate.reml and not likelihood.has_closed_profile
-        passes = 10 + 4 * likelihood.n_coefficients if is_differenced else 1
-        return self.posterior.local("A profile").mode_work + 0.2 * passes * likelihood.work
+        passes = (
+            _REML_PASSES[0] + _REML_PASSES[1] * likelihood.n_coefficients if is_differenced else 1
+        )
+        return self.posterior.local("A profile").mode_work + _PASS_SHARE * passes * likelihood.work
 
     def refine(self, theta: Array) -> Fit:
         recipe = recipe_for(self.problem, self.estimate.recipe, theta)

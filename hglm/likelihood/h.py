@@ -15,6 +15,7 @@ from hglm.likelihood.mode import ModeSearch
 from hglm.numerics.stacks import product, transpose
 
 _STEP = 1e-5  # in the working θ
+_ROUNDING = 1e-7  # relative: by which v may lie outside what a singular covariance allows
 
 
 class HLikelihood:
@@ -42,7 +43,7 @@ class HLikelihood:
         mode = self._mode(theta[:, None])
         z = self._standardise(mode.joint, v)
         reached = np.concatenate([v[:0], *(x.ravel() for x in mode.joint.user_effects(z))])
-        if not np.allclose(reached, v, rtol=0, atol=1e-7 * np.abs(v).max(initial=0)):
+        if not np.allclose(reached, v, rtol=0, atol=_ROUNDING * np.abs(v).max(initial=0)):
             return -np.inf  # a singular covariance gives this v no density
         with np.errstate(all="ignore"):
             return float(Point(mode.joint, z).value[0] - mode.value[0] + self.marginal(theta))

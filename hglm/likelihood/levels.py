@@ -24,6 +24,7 @@ from hglm.numerics.stacks import product
 _TILE = 180_000  # numbers: enough that threads seldom wait for the GIL
 _LARGEST_TILE = 2_000_000  # a single level past this takes its nodes in turns
 _FREE_PADDING = 400  # rows: cheaper to compute than another rectangle is to set up
+_LONG_AXIS = 32  # along which NumPy has little overhead for each number
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,9 @@ class LevelQuadrature:
                 1, _TILE // (2 * (height + n_nodes) if self._is_pooled else height * n_nodes)
             )
             # NumPy is quick along a long last axis: the batch if it is long, else the levels.
-            depth = min(batch, room if batch >= 32 or count < 32 else max(1, room // count))
+            depth = min(
+                batch, room if batch >= _LONG_AXIS or count < _LONG_AXIS else max(1, room // count)
+            )
             width = -(-count // -(-count // max(1, room // depth)))
             for start in range(0, count, width):
                 for first in range(0, batch, depth):

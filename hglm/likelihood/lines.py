@@ -29,6 +29,9 @@ _MANY_ROWS = 200  # a level with more may count as normal when a great many targ
 _MOST_GAIN = 0.3  # the share of the fall from the peak that one Newton step may undo
 _MOST_SHIFT = 1.5  # standard deviations: past this a first-order mean cannot be trusted
 _PAIRS = 500_000  # of a target and a row, times the batch, in one pass
+_MANY_TARGETS, _ROWS_PER_TARGET = 1000, 20  # what counts as a great many, in a small or large table
+_NODE_WORK = 50  # numbers that one effect's table takes
+_ENDLESS_FALL = 1e3  # stands in for an infinite fall from the peak
 
 
 class Lines:
@@ -49,7 +52,7 @@ class Lines:
             self._points = rule.points
             self._log_weights = rule.log_weights - log_normal_density(rule.points).sum(axis=0)
         per_row = width * len(self._log_weights) * (1 if self.is_exact else 3)
-        self.work = 4 * per_row * extended.observations.n_rows + 50 * random.n_nodes
+        self.work = 4 * per_row * extended.observations.n_rows + _NODE_WORK * random.n_nodes
 
     def laws(self, point: Point, linear: Linear) -> Laws:
         """Give the laws of the targets' seen parts."""
@@ -73,7 +76,9 @@ class Lines:
         sizes = np.where(unit.any(axis=2), self._sizes[linear.nodes], np.inf)
         homes = np.take_along_axis(linear.nodes, sizes.argmin(axis=0)[None], axis=0)[0]
         counts = self._sizes[homes] * unit.any(axis=(0, 2))
-        if counts.sum() > _MANY_ROWS * max(len(homes), 1000, self._fitted.size // 20):
+        if counts.sum() > _MANY_ROWS * max(
+            len(homes), _MANY_TARGETS, self._fitted.size // _ROWS_PER_TARGET
+        ):
             counts[counts > _MANY_ROWS] = 0
 
         rows = self._fitted.predictors(point.joint)
@@ -142,7 +147,7 @@ class Lines:
         if size > 1:
             return np.asarray(special.logsumexp(values, axis=1))
         falls = np.fmax.reduce(values[:, 0]) - values[:, 0]
-        return np.asarray(values[:, 0] + np.fmin(gains, _MOST_GAIN * np.fmin(falls, 1e3)))
+        return np.asarray(values[:, 0] + np.fmin(gains, _MOST_GAIN * np.fmin(falls, _ENDLESS_FALL)))
 
 
 def unseen_laws(effect: Effect, sigma: Array) -> Laws:

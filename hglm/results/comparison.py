@@ -22,6 +22,9 @@ from hglm.results.estimates import DesignEstimates
 from hglm.results.summary_tables import Comparison
 
 _NO_GAIN = 1e-6  # twice a difference of log-likelihoods that is the optimiser's rounding
+_LOSS, _NOISE_MULTIPLE = 1e-3, 6  # a negative statistic within these is no sign of a wrong maximum
+_SAME_DATA = 1e-10  # relative: two readings of one table
+_SAME_VOLUME = 1e-6  # of log |∂β|
 
 
 def anova(*fits: DesignEstimates) -> pd.DataFrame:
@@ -105,8 +108,8 @@ def _test(
         )
 
     statistic = 2 * (large.llf - small.llf)
-    noise = 6 * np.nansum([small.integration.error, large.integration.error])
-    if statistic < -1e-3 - noise:
+    noise = _NOISE_MULTIPLE * np.nansum([small.integration.error, large.integration.error])
+    if statistic < -_LOSS - noise:
         warn(
             f"{other!r} has a lower likelihood than {name!r}, which it contains, so it is not at "
             "its maximum. Fit it again with start_params.",
@@ -150,7 +153,7 @@ def _on_same_rows(small: Design, large: Design) -> Design:
         has_same_labels = bool(places.min() >= 0)
         if has_same_labels and np.array_equal(small.response[places], large.response):
             small = take_rows(small, places)
-    if not np.allclose(small.response, large.response, rtol=1e-10, atol=0):
+    if not np.allclose(small.response, large.response, rtol=_SAME_DATA, atol=0):
         cause = "responses" if has_same_labels else "rows"
         raise ModelError(
             f"The fits have different {cause}, so their likelihoods cannot be compared. Fit each "
@@ -158,7 +161,7 @@ def _on_same_rows(small: Design, large: Design) -> Design:
         )
     for kind in ("var_weights", "freq_weights"):
         weights = [1 if w is None else w for w in (getattr(small, kind), getattr(large, kind))]
-        if not np.allclose(weights[0], weights[1], rtol=1e-10, atol=0):
+        if not np.allclose(weights[0], weights[1], rtol=_SAME_DATA, atol=0):
             raise ModelError(f"The fits have different {kind} or trials. Give each the same.")
     return small
 
@@ -167,7 +170,7 @@ def _check_same_coefficients(small: Design, large: Design) -> None:
     """Refuse other coefficients, even in other units: REML's constant is log |∂β|."""
     is_same = has_coefficients_within(small, large) and has_coefficients_within(large, small)
     volumes = [np.log(np.abs(np.diag(design.fixed.basis))).sum() for design in (small, large)]
-    if not is_same or abs(volumes[0] - volumes[1]) > 1e-6:
+    if not is_same or abs(volumes[0] - volumes[1]) > _SAME_VOLUME:
         raise ModelError(
             "REML likelihoods can be compared only between fits with the same coefficients. Fit "
             "each model with reml=False, or use wald_test."

@@ -17,6 +17,8 @@ from hglm.likelihood.conditional import DesignPosterior
 from hglm.results.intervals import Limits
 from hglm.results.testing import Testing
 
+_ROUNDING = 1e-9  # relative to the largest multiple of an effect
+
 
 class Description(Testing, Limits):
     """Descriptions of a fit, for a report."""
@@ -115,7 +117,7 @@ class Description(Testing, Limits):
             predicted = effects[grouping.name]
             # Rounding must not make a coefficient with no effect differ between the levels.
             sizes = np.abs(multiples) * np.linalg.norm(fixed.values, axis=0)[:, None]
-            multiples[sizes < 1e-9 * sizes.max(axis=0, initial=0)] = 0
+            multiples[sizes < _ROUNDING * sizes.max(axis=0, initial=0)] = 0
             values = self.fe_params.to_numpy() + predicted.to_numpy()[:, is_fixed] @ multiples.T
             table = pd.DataFrame(values, index=predicted.index, columns=list(fixed.names))
             tables[grouping.name] = pd.concat([table, predicted.loc[:, ~is_fixed]], axis=1)

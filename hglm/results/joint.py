@@ -28,6 +28,9 @@ Unknown: TypeAlias = str | tuple[Any, ...] | Function
 _FUNCTION_DRAWS = 4096  # of θ
 _FUNCTION_BUDGET = 5e8  # `LocalPosterior.work`, over all the draws of the effects
 _MOST_EFFECTS = 2e7  # held at once, over all those draws
+_LEAST_DRAWS, _ENOUGH_DRAWS = 256, 1000  # for any limits, and for limits without a warning
+_TAIL_POINTS = 100 * np.sqrt(0.025 * 0.975)  # the standard error of a 2.5% tail from one draw
+_MOST_VALUES = 20 * limits.DRAWS  # in one table of draws: 1.6 GB
 
 
 class HConfidence(Checked):
@@ -135,10 +138,7 @@ class HConfidence(Checked):
         seed = self._seed if seed is None else whole_number("seed", seed, least=0)
         distribution = self._distribution
         posterior = self._posterior.local("draws()") if self._posterior.is_local else None
-        if (
-            size * (len(self._names) + (posterior.n_effects if posterior else 0))
-            > 20 * limits.DRAWS
-        ):
+        if size * (len(self._names) + (posterior.n_effects if posterior else 0)) > _MOST_VALUES:
             raise LimitError(f"{size:,} draws of every unknown are too many. Ask for fewer.")
         rng = np.random.default_rng([seed, 1])
         chosen = distribution.resample(size, rng)
@@ -214,12 +214,12 @@ class HConfidence(Checked):
         distribution = self._distribution
         posterior = self._posterior.local("A function of several effects")
         affordable = min(_FUNCTION_BUDGET / posterior.work(), _MOST_EFFECTS / posterior.n_effects)
-        size = int(np.clip(affordable, 256, _FUNCTION_DRAWS))
-        if size < 1000:
+        size = int(np.clip(affordable, _LEAST_DRAWS, _FUNCTION_DRAWS))
+        if size < _ENOUGH_DRAWS:
             warn(
                 f"In a model this large, a function of the effects gets only {size} draws, so the "
-                f"2.5% beyond a 95% limit may be off by {15.6 / np.sqrt(size):.1f} points. For a "
-                "single effect or a group's mean, ranef and get_prediction are far more precise.",
+                f"2.5% beyond a 95% limit may be off by {_TAIL_POINTS / np.sqrt(size):.1f} points. "
+                "For a single effect or a group's mean, ranef and get_prediction are more precise.",
                 ApproximationWarning,
             )
         draws = np.arange(size) % len(distribution.sample.weights)

@@ -20,6 +20,9 @@ from hglm.results.estimates import DesignEstimates
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+_DEPENDENT = 1e-11  # a singular value that is rounding, among constraints of unit error
+_CONTRADICTION = 1e-8  # relative: more than rounding leaves between dependent constraints
+
 
 class Testing(DesignEstimates):
     """Tests of linear hypotheses about the parameters."""
@@ -232,9 +235,9 @@ class Testing(DesignEstimates):
         root = constraints.matrix @ self._wald.natural_root
         errors = np.linalg.norm(root, axis=1)
         axes, sizes, _ = np.linalg.svd(root / errors[:, None], full_matrices=False)
-        rank = int((sizes > 1e-11).sum())
+        rank = int((sizes > _DEPENDENT).sum())
         axes, values = axes[:, :rank], constraints.values / errors
-        if np.abs(values - axes @ (axes.T @ values)).max() > 1e-8 * np.abs(values).max():
+        if np.abs(values - axes @ (axes.T @ values)).max() > _CONTRADICTION * np.abs(values).max():
             raise ModelError(f"The constraints {constraints.names} contradict one another.")
         departures = constraints.matrix @ self._natural / errors - values
         return float(((axes.T @ departures / sizes[:rank]) ** 2).sum()), rank
