@@ -106,8 +106,8 @@ class _Positive(_Dispersed):
 
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
         remedy = (
-            f"The {self.name} family is for positive values only. Correct those rows, model the "
-            "zeros apart with family='binomial', or use family='gaussian'."
+            f"The {self.name} family is for positive values only. Correct those rows, or use "
+            "family='gaussian'. For true zeros, add hurdle='~ 1' or use family='tweedie'."
         )
         refuse(name, y, y <= 0, "zero or negative values", remedy)
 

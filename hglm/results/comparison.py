@@ -117,8 +117,9 @@ def _test(
         )
     if place.has_lost_parameter:
         warn(
-            f"Without its variance, some parameters of {other!r} have no effect, so no mixture of "
-            "chi-squared distributions is exact. Calibrate the test with simulate() and refit().",
+            f"Where {other!r} reduces to {name!r}, some of its parameters have no effect, so no "
+            "mixture of chi-squared distributions is exact. Calibrate the test with simulate() "
+            "and refit().",
             ApproximationWarning,
         )
     statistic = statistic if statistic > _NO_GAIN else 0.0

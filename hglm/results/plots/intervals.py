@@ -17,6 +17,13 @@ from hglm.results.prediction import Predicting
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_AXIS_NAMES = {
+    "linear": "Linear predictor",
+    "link": "Linear predictor",
+    "conditional": "Conditional mean",
+    "zero": "Probability of the zero part",
+}
+
 _CONFIDENCE_PLOTS = ("curve", "density")
 
 
@@ -97,7 +104,8 @@ class IntervalPlots(Predicting):
         x : str or array_like, optional
             The horizontal axis. The default is the only column, apart from `by`, that varies.
         by : str or array_like, optional
-            Draws a line for each value. Past ten, the lines are plain and have no bands.
+            Draws a line for each value. Past ten, the lines are plain and have no bands. An
+            ordinal response has a line for the probability of each level instead.
         alpha : float
             One less the level.
         obs : bool
@@ -113,16 +121,26 @@ class IntervalPlots(Predicting):
         """
         self._fit.posterior.local("plot_prediction()")
         table = self.get_prediction(data, **options).summary_frame(alpha, obs=obs)
-        values = table.drop(columns="mean_se").to_numpy()
         x = self._varying(data, by) if x is None else x
-        across, lines = _column(data, x, len(values)), _column(data, by, len(values))
+        across, lines = _column(data, x, len(table)), _column(data, by, len(table))
+        what = _AXIS_NAMES.get(options.get("which", "mean").lower(), self.model.endog_names)
+        if table.columns.nlevels > 1:  # a probability for each level of an ordinal response
+            if by is not None:
+                raise ModelError(
+                    "An ordinal response has a line for each of its levels, so by has no room. "
+                    "Draw the rows of each of its values in an ax of their own."
+                )
+            levels = table["mean"].columns
+            codes = np.repeat(np.arange(len(levels)), len(table))
+            lines = pd.Series(pd.Categorical.from_codes(codes, levels), name=what)
+            across, what = pd.concat([across] * len(levels), ignore_index=True), "Probability"
+            table = pd.concat([table.xs(level, axis=1, level=1) for level in levels])
+        values = table.drop(columns="mean_se").to_numpy()
         kept = ~np.isnan(values[:, 0]) & across.notna().to_numpy() & lines.notna().to_numpy()
         if not kept.any():
             raise DataError("There is nothing to draw: no row of the table is complete.")
         figure, (one,) = drawing.panels(ax, 1, height=3.8)
         has_bands = drawing.predictions(one, across[kept], lines[kept], values[kept])
-        is_linear = options.get("which", "mean").lower() in ("linear", "link")
-        what = "Linear predictor" if is_linear else self.model.endog_names
         title = (
             f"Prediction, with {drawing.percent(alpha)} intervals" if has_bands else "Prediction"
         )

@@ -5,7 +5,8 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from hglm.errors import DataError
+import hglm
+from hglm.errors import DataError, ModelError
 from tests.results.analysis_models import DATA, linear, sleepstudy
 from tests.results.plots.drawn import dots, edges
 
@@ -37,6 +38,23 @@ def test_a_prediction_and_its_bands(ax):
     assert_allclose(ax.lines[0].get_data(), [rows.Days, table["mean"]])
     for band, kind in zip(ax.collections, ("mean_ci", "obs_ci"), strict=True):
         assert_allclose(edges(band, rows.Days), table.filter(like=kind))
+
+
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
+def test_an_ordinal_prediction_has_a_line_and_a_band_for_each_level(ax):
+    data = DATA.assign(grade=pd.qcut(DATA.y, 3, labels=["low", "middle", "high"]))
+    results = hglm.hglm("grade ~ x", data, family="ordinal").fit()
+    rows = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
+    results.plot_prediction(rows, ax=ax)
+    table = results.get_prediction(rows).summary_frame()
+    levels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert levels == ["low", "middle", "high"]
+    for level, line, band in zip(levels, ax.lines, ax.collections, strict=True):
+        assert_allclose(line.get_data(), [rows.x, results.predict(rows)[level]])
+        limits = [("mean_ci_lower", level), ("mean_ci_upper", level)]
+        assert_allclose(edges(band, rows.x), table[limits])
+    with pytest.raises(ModelError, match="a line for each of its levels"):
+        results.plot_prediction(rows, "x", by=["a", "a", "b"])
 
 
 @pytest.mark.parametrize(
