@@ -27,6 +27,9 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - Worked analyses:
+      - zeros.md
+      - ratings.md
   - coming-from.md
   - Models:
       - formulas.md

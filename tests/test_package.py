@@ -7,6 +7,7 @@ import re
 import shlex
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,19 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+    """Give each block of code, with the output that is shown straight after it, if any."""
+    pattern = r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def assert_same_output(printed, shown):
+    """Match the words exactly, and the numbers as nearly as sampling on any machine allows."""
+    number = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+    words = [re.sub(number, " # ", text).split() for text in (printed, shown)]
+    assert words[0] == words[1]
+    for got, figure in zip(re.findall(number, printed), re.findall(number, shown), strict=True):
+        last_place = 10.0 ** Decimal(figure).as_tuple().exponent * ("." in figure)
+        assert float(got) == pytest.approx(float(figure), rel=0.02, abs=1.5 * last_place)
 
 
 def run(code):
@@ -41,11 +54,14 @@ def test_the_first_command_of_the_readme_prints_the_epilepsy_fit():
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    for example in examples(page):
+    for example, shown in examples(page):
         exec(compile(example, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown:
+            assert_same_output(printed, shown)
 
 
 def test_the_examples_in_docstrings_hold(tmp_path, monkeypatch):
