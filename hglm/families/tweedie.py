@@ -25,7 +25,8 @@ from hglm.numerics.gamma import log_gamma
 # At 1 the density is a comb, and at 2 its series cancels. Within this range neither shows.
 _POWERS = 1.001, 1.9999
 _ENDS = (
-    "the response is close to a multiple of a count: consider family='poisson'",
+    "the response is close to a multiple of a count, so the log-likelihood and AIC cannot be "
+    "compared with another family's: consider family='poisson'",
     "the response is close to gamma: consider family='gamma', with a hurdle if it has zeros",
 )
 # The series' terms form a bell in the number j of amounts. Summing every stride-th term is exact

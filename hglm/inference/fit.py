@@ -12,6 +12,7 @@ from hglm.design.parameters import ModelParameters
 from hglm.design.rows import observation_rows, with_response
 from hglm.errors import HGLMError
 from hglm.fitting import Estimate, recipe_for, refit
+from hglm.fitting.restarts import other_starts
 from hglm.inference.hconfidence.density import normalised
 from hglm.inference.profile.adjusted import AdjustedLikelihood
 from hglm.inference.protocol import Fit, Replicate
@@ -26,6 +27,7 @@ from hglm.numerics.sampling.sample import Sample
 # The work of a profile's step, in passes of the likelihood: a share of one, or under a differenced
 # REML so many, and so many more for each coefficient
 _PASS_SHARE, _REML_PASSES = 0.2, (10, 4)
+_FEW_ROWS = 1_000  # with which a sharp peak does not rule out another ridge near a confidence limit
 
 
 class DesignFit(Fit):
@@ -56,6 +58,21 @@ class DesignFit(Fit):
             _REML_PASSES[0] + _REML_PASSES[1] * likelihood.n_coefficients if is_differenced else 1
         )
         return self.posterior.local("A profile").mode_work + _PASS_SHARE * passes * likelihood.work
+
+    @property
+    def restarts(self) -> list[Array]:
+        # A correlation, or a density that is not concave, lets variances stand in for each other,
+        # and a logarithm that has run to its bound has no slope by which to come back.
+        problem, estimate, is_lost = self.problem, self.estimate, self.wald.is_lost.any()
+        if problem.family.is_concave and not (any(self.parameters.correlations) or is_lost):
+            return []
+        is_doubtful = is_lost or problem.counts.n_rows < _FEW_ROWS
+        starts = other_starts(problem, estimate.theta, estimate.information * (not is_doubtful))
+        p = self.parameters.n_coefficients
+        return [
+            np.append(estimate.theta[:p], x[p:])
+            for x in (*starts, *[problem.start] * bool(is_lost))
+        ]
 
     def refine(self, theta: Array) -> Fit:
         recipe = recipe_for(self.problem, self.estimate.recipe, theta)

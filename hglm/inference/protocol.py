@@ -56,6 +56,11 @@ class Fit(ABC):
         root = Peak.root_of(self.estimate.information)
         return Peak(theta, value, root, self.parameters.may_vanish, objective.noise)
 
+    @property
+    def restarts(self) -> list[Array]:
+        """Values of θ that may lie below other ridges of the likelihood than the estimate's."""
+        return []
+
     def check_asymptotic(self) -> None:  # noqa: B027
         """Refuse C3, if that cannot hold a parameter that has no standard error at its estimate."""
 

@@ -85,7 +85,9 @@ class ProfileIntervals:
 def _parameter_limits(fit: Fit, alpha: float) -> Array:
     scales = NaturalCoordinates(fit.parameters, fit.peak)
     objective = LevelAtBounds(fit.objective, fit.parameters, fit.peak.theta)
-    reached, ends = profile_limits(objective, fit.peak, scales, scales.edges, alpha, scales.names)
+    reached, ends = profile_limits(
+        objective, fit.peak, scales, scales.edges, alpha, scales.names, fit.restarts
+    )
     if (ends := objective.clip(ends)[:, np.isfinite(reached)]).size:
         # The rule was chosen at the estimates, and a larger variance may need more nodes.
         widest = ends[:, (ends[fit.parameters.may_vanish] ** 2).sum(axis=0).argmax()]

@@ -15,10 +15,11 @@ from hglm.numerics.penalty import RELATIVE_WIDTH, Peak, Penalised, PenaltyMethod
 
 Coordinate = Callable[[Array, Array], tuple[Array, Array]]  # g and ∇g, of θ and the searches
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 60
 _NEAR = 0.01  # in the root deviance; one Newton step from here is good to about its square
 _FAR = 1e4  # standard errors, past which a limit counts as infinite
 _TOLERANCE = 1e-7  # of the gain of a step in θ, which is the error of the deviance
+_ROUGH_TOLERANCE = 1e-4  # the same, for a search that only has to show a higher ridge
 _LEVEL_FROM, _LEVEL_FALL = 20, 1e-3  # level: so many errors out, as far again costs ℓ this little
 _LEAST_RATE = 1e-3  # of g's mean rate so far, so that no penalty has a width of zero
 
@@ -30,20 +31,24 @@ def profile_limits(
     edges: Array,
     alpha: float,
     names: Sequence[str],
+    restarts: Sequence[Array] = (),
 ) -> tuple[Array, Array]:
     """Raise each search's g until the likelihood ratio test rejects it at level alpha.
 
     A lower limit is the upper limit of −g. The result is infinite for a search that passes its
     edge first, or whose profile levels out, and NaN for one that cannot be followed. The
-    second result is θ at each limit.
+    second result is θ at each limit. A path from the peak can stay on a lower ridge of the
+    likelihood, and so stop short: each limit is therefore tried again from the `restarts`.
     """
     critical, count = -special.ndtri(alpha / 2), len(edges)
     solver = PenaltyMethod(peak, partial(_penalised, objective, coordinate), count, _TOLERANCE)
     going, limits = np.arange(count), np.full(count, np.nan)
     with np.errstate(all="ignore"):
         origin = coordinate(solver.theta, going)[0]
-        slopes = peak.root.T @ coordinate(peak.off_saddles(solver.theta), going)[1]
-        error = np.linalg.norm(slopes, axis=0)
+        sites = [peak.off_saddles(solver.theta), *(np.tile(x[:, None], count) for x in restarts)]
+        errors = [np.linalg.norm(peak.root.T @ coordinate(x, going)[1], axis=0) for x in sites]
+        # A variance that has run to zero on the log scale has no error there to measure "far" by.
+        error, far_error = errors[0], np.fmax.reduce(errors)
         inside, outside = origin.copy(), np.full(count, np.inf)  # they bracket the limit
         wanted, widths, multipliers = (
             origin + critical * error,
@@ -52,7 +57,15 @@ def profile_limits(
         )
         limits[origin >= edges] = np.inf
         going = going[origin < edges]
-        for _ in range(_MOST_ROUNDS):
+        is_unchecked = np.ones(count, bool)
+        for rounds in range(_MOST_ROUNDS):
+            if not going.size or rounds == _MOST_ROUNDS // 2:  # one may never finish
+                found = np.flatnonzero(np.isfinite(limits) & is_unchecked)
+                falls, theta = _retry(objective, peak, coordinate, restarts, found, limits, widths)
+                is_higher = falls < 0.5 * (critical - _NEAR) ** 2
+                again, is_unchecked[found] = found[is_higher], is_higher
+                solver.theta[:, again], outside[again] = theta[:, is_higher], np.inf
+                wanted[again], limits[again], going = limits[again], np.nan, np.append(going, again)
             if not going.size:
                 break
             # 1. Find a point of each profile near the wanted g, and narrow the bracket.
@@ -76,9 +89,9 @@ def profile_limits(
                 & np.isfinite(rate)
                 & point.converged
             )
-            is_level = distance > _LEVEL_FROM * error[going]
+            is_level = distance > _LEVEL_FROM * far_error[going]
             is_level &= point.multiplier * distance < _LEVEL_FALL
-            is_past = (g >= edges[going]) | (distance > _FAR * error[going])
+            is_past = (g >= edges[going]) | (distance > _FAR * far_error[going])
             is_open = is_short & np.isinf(outside[going]) & (is_level | is_past) & ~is_found
             limits[going] = np.where(is_found, newton, np.where(is_open, np.inf, np.nan))
 
@@ -104,6 +117,31 @@ def profile_limits(
             ApproximationWarning,
         )
     return limits, solver.theta
+
+
+def _retry(
+    objective: Objective,
+    peak: Peak,
+    coordinate: Coordinate,
+    restarts: Sequence[Array],
+    searches: Array,
+    limits: Array,
+    widths: Array,
+) -> tuple[Array, Array]:
+    """Give the least fall from the peak that any restart finds at each limit, and its θ."""
+    if not (len(restarts) and len(searches)):
+        return np.full(len(searches), np.inf), np.zeros((len(peak.theta), len(searches)))
+    each = np.tile(searches, len(restarts))
+    penalised = partial(_penalised, objective, lambda theta, tries: coordinate(theta, each[tries]))
+    solver = PenaltyMethod(peak, penalised, len(each), _ROUGH_TOLERANCE)
+    starts = np.column_stack(restarts).repeat(len(searches), axis=1)
+    point = solver.solve(np.arange(len(each)), limits[each], widths[each], starts)
+    falls = 0.5 * point.root_deviance**2 + point.multiplier * (limits[each] - point.reached)
+    falls = np.where(np.isfinite(falls), falls, np.inf)
+    best = falls.reshape(len(restarts), -1).argmin(axis=0) * len(searches) + np.arange(
+        len(searches)
+    )
+    return falls[best], solver.theta[:, best]
 
 
 def _penalised(

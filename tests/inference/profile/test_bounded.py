@@ -28,7 +28,7 @@ def dense_profile(y, place, value):
     return -min(optimize.minimize(fall, start, bounds=bounds).fun for start in starts)
 
 
-@pytest.mark.parametrize("seed", [4, 14, 18, 26, 39])
+@pytest.mark.parametrize("seed", [4, 14, 18, 26, 39, 1, 9, 21, 33])  # the last four have two ridges
 def test_limits_are_found_where_the_other_parameters_are_at_their_bounds(seed):
     rng = np.random.default_rng(seed)
     correlation = linalg.toeplitz(0.8 ** np.arange(TIMES))
