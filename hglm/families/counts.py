@@ -83,24 +83,7 @@ class _Unbounded(Discrete):
         return np.asarray(y + _START_COUNT / np.where(weights > 0, weights, 1.0))
 
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
-        remedy = (
-            f"The {self.name} family is for counts. If these are codes for missing values, "
-            "replace them with NaN."
-        )
-        refuse(name, y, y < 0, "negative values", remedy)
-        fractional = ~is_whole(y)
-        if weights is not None and (self.is_rate or fractional.any()):
-            remedy = (
-                "Rates times their var_weights must be whole counts. Give the counts as the "
-                "response, and what they were divided by as exposure."
-            )
-            refuse(name, y, ~is_whole(y * weights), "rates that give no whole count", remedy)
-        else:
-            remedy = (
-                f"The {self.name} family is for counts. For rates, give the counts as the response "
-                "and their denominator as exposure; for measurements, use family='gamma'."
-            )
-            refuse(name, y, fractional, "values that are not whole numbers", remedy)
+        _check_counts(self.name, y, weights, name, self.is_rate)
 
     def _constant(self, y: Array, weights: Array, phi: Array) -> tuple[Array, Array | float]:
         # Whole responses have their log density multiplied by w, as in statsmodels. Rates have
@@ -115,6 +98,27 @@ class _Unbounded(Discrete):
         positive = np.where(count > 0, count, 1.0)
         value = -0.5 * np.log(positive) - HALF_LOG_2PI - stirling_remainder(positive)
         return np.where(count > 0, value, 0.0), 0.0
+
+
+def _check_counts(family: str, y: Array, weights: Array | None, name: str, is_rate: bool) -> None:
+    remedy = (
+        f"The {family} family is for counts. If these are codes for missing values, "
+        "replace them with NaN."
+    )
+    refuse(name, y, y < 0, "negative values", remedy)
+    fractional = ~is_whole(y)
+    if weights is not None and (is_rate or fractional.any()):
+        remedy = (
+            "Rates times their var_weights must be whole counts. Give the counts as the "
+            "response, and what they were divided by as exposure."
+        )
+        refuse(name, y, ~is_whole(y * weights), "rates that give no whole count", remedy)
+    else:
+        remedy = (
+            f"The {family} family is for counts. For rates, give the counts as the response "
+            "and their denominator as exposure; for measurements, use family='gamma'."
+        )
+        refuse(name, y, fractional, "values that are not whole numbers", remedy)
 
 
 def _draw_poisson(rng: np.random.Generator, mean: Array) -> Array:
@@ -296,7 +300,7 @@ class NegativeBinomial1(SplitResponse):
         return Poisson(Log()).start(y, var_weights)
 
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
-        NegativeBinomial(Log(), is_rate=True).validate(y, weights, name)
+        _check_counts(self.name, y, weights, name, is_rate=True)
 
     def _as_quadratic(self, eta: Array, parameters: Sequence[Array]) -> tuple[Array, Array]:
         """Return μ, and the φ with which the variance is μ + φμ²."""

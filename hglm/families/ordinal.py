@@ -122,7 +122,13 @@ class Ordinal(Response):
     def probabilities(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
         """Return the chance of each level, along a first axis."""
         cumulative = self._cumulative(eta, parameters[0])
-        return np.diff(cumulative, axis=0, prepend=0, append=1)
+        with np.errstate(all="ignore"):  # past the median, 1 − F keeps the digits that F has lost
+            rest = np.exp(
+                self.link.log_complement(self.link.within(parameters[0] - eta, 0, 1), 0)[0]
+            )
+        chances = np.diff(cumulative, axis=0, prepend=0, append=1)
+        np.copyto(chances[1:], -np.diff(rest, axis=0, append=0), where=cumulative > 0.5)
+        return chances
 
     def quantities(self) -> dict[str, Quantity]:
         return {"mean": Quantity(self.probabilities, None, self.levels)}
@@ -130,11 +136,9 @@ class Ordinal(Response):
     def log_density(
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
-        given = weights, eta, parameters
+        chances = self.probabilities(weights, eta, parameters)
         return np.asarray(
-            np.log(
-                self.distribution_function(y, *given) - self.distribution_function(y - 1, *given)
-            )
+            np.log(sum(chance * (level == y) for level, chance in enumerate(chances)))
         )
 
     def distribution_function(

@@ -111,6 +111,7 @@ class BetaBinomial(_Proportion):
 
     name = "betabinomial"
     discrete = has_trials = True
+    least_mean = 1e-8  # log P(0) is a difference of rising factorials
     log_link_ratio, extremes = Binomial.log_link_ratio, Binomial.extremes
     special_cases: ClassVar = {"binomial": 1}
     parameters = (ResponseParameter("scale", start=0.1, may_vanish=True),)

@@ -72,6 +72,7 @@ class Quantity(NamedTuple):
     function: Callable[[Array, Array, Sequence[Array]], Array]  # of the weights, η and parameters
     place: int | None  # among those predictors, of the one that it is the inverse link of
     labels: Sequence[Any] | None = None  # if it has several values, along a first axis
+    needs_trials: bool = False
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,7 @@ class Response(ABC):
     scale_is_variance: ClassVar[bool] = False  # whether Var Y is φ itself
     log_link_ratio: ClassVar[str] = "mean ratio"  # what exp of a coefficient is under the log link
     has_outliers: ClassVar[bool] = False  # whether a few rows may swamp a sum of squares
+    least_mean: ClassVar[float] = 1e-43  # at which the chance of a positive count keeps its digits
     extremes: ClassVar[str] = "all 0"  # the responses of rows that separation picks out
     # The families that it has as special cases, each with the number of boundaries that it is on
     special_cases: ClassVar[Mapping[str, int]] = {}

@@ -26,9 +26,9 @@ from hglm.families.response import (
 from hglm.numerics.autodiff import Jet, Key, apply, with_lower_orders
 
 _START_RANGE = 0.05, 0.95  # of π: a start nearer its ends has too little slope to leave by
-_LEAST_ETA = -100.0  # of a truncated count, whose distribution there has reached its limit
 _MOST_LOG_ODDS = 700.0  # whose exponential is finite
-_RARE = 1e-6  # a chance of a positive count too small to draw by inversion, and then it is one
+_RARE = 1e-9  # a chance of a positive count that is lost in the rounding of the base's cdf
+_MOST_TERMS = 10_000  # of the truncated law that are added up in its place
 _MOST_COUNT = 2.0**60
 
 
@@ -82,7 +82,9 @@ class _TwoPart(Response):
     def log_density(
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
-        predictors = [p.link.link(x) for p, x in zip(self.parameters, parameters, strict=True)]
+        with np.errstate(divide="ignore"):
+            predictors = [p.link.link(x) for p, x in zip(self.parameters, parameters, strict=True)]
+        predictors[-1] = np.clip(predictors[-1], -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
         kernel = self.derivatives(self.prepare(y, weights, None), [eta, *predictors], [()])[()]
         return np.asarray(kernel + self.normaliser(y, weights, None, predictors)[0])
 
@@ -116,8 +118,10 @@ class _TwoPart(Response):
         return self.base.expected(weights, eta, parameters[:-1])
 
     def quantities(self) -> dict[str, Quantity]:
-        return super().quantities() | {
-            "conditional": Quantity(self._conditional_mean, None if self._is_truncated else 0),
+        place, needs_trials = (None, self.has_trials) if self._is_truncated else (0, False)
+        return {
+            "mean": Quantity(self.expected, None, needs_trials=needs_trials),
+            "conditional": Quantity(self._conditional_mean, place, needs_trials=needs_trials),
             "zero": Quantity(lambda weights, eta, parameters: parameters[-1], len(self.parameters)),
         }
 
@@ -152,6 +156,14 @@ class _TwoPart(Response):
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
         return np.asarray((y > 0) * super().probability_below(y, weights, eta, parameters))
+
+    def scaled_deviance(
+        self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
+    ) -> Array:
+        """Free π as well as η: at its best it is 1 in a row of zero, and else 0."""
+        of_zero = -2 * self.log_density(0 * y, weights, eta, parameters)
+        of_base = super().scaled_deviance(y, weights, eta, parameters)
+        return np.where(y == 0, of_zero, of_base - 2 * np.log1p(-parameters[-1] * (y != 0)))
 
     def information(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
         return np.asarray(
@@ -283,7 +295,7 @@ class Hurdle(_TwoPart):
         zero_part = special.log_expit(np.where(is_zero, 1.0, -1.0) * log_odds)
         if not self.discrete:
             return base(rows, eta) + zero_part
-        half, eta = len(rows) // 2, np.maximum(eta, _LEAST_ETA)
+        half, eta = len(rows) // 2, self._held(eta)
         truncation = apply(partial(_log_complement_unless, is_zero), base(rows[half:], eta))
         return base(rows[:half], eta) - truncation + zero_part
 
@@ -291,8 +303,38 @@ class Hurdle(_TwoPart):
         """Return the base's chance of a positive value."""
         if not self.discrete:
             return 1.0
-        eta = np.maximum(eta, _LEAST_ETA)
-        return -np.expm1(self.base.log_density(np.zeros(()), weights, eta, parameters[:-1]))
+        given = weights, self._held(eta), parameters[:-1]
+        return -np.expm1(self.base.log_density(np.zeros(()), *given))
+
+    def _held(self, eta: Array) -> Array:
+        """Stop η where a truncated count has reached its limit, if the link takes it to −∞."""
+        least = self.link.link(np.array(self.base.least_mean))
+        return np.maximum(eta, least) if self.discrete and least < 0 else eta
+
+    def response_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
+        return super().response_variance(weights, self._held(eta), parameters)
+
+    def distribution_function(
+        self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
+    ) -> Array:
+        result = super().distribution_function(y, weights, self._held(eta), parameters)
+        is_rare = (
+            (self._positive(weights, eta, parameters) < _RARE) & np.isfinite(result) & (y >= 0)
+        )
+        if is_rare.any():
+            y, weights, eta, *parameters = (
+                np.broadcast_to(x, result.shape)[is_rare] for x in (y, weights, eta, *parameters)
+            )
+            total, last = parameters[-1], np.floor(y * weights + 1e-6)
+            for count in range(1, _MOST_TERMS):
+                if not (is_open := (count <= last) & (total < 1 - _RARE)).any():
+                    break
+                chances = np.exp(
+                    self.log_density(is_open * count / weights, weights, eta, parameters)
+                )
+                total = total + is_open * chances
+            result[is_rare] = np.where(last < _MOST_TERMS, np.minimum(total, 1), 1)
+        return result
 
     def _share(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
         return np.asarray((1 - parameters[-1]) / self._positive(weights, eta, parameters))
@@ -302,7 +344,7 @@ class Hurdle(_TwoPart):
         return self.discrete
 
     def _conditional_mean(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
-        mean = self.base.mean(np.maximum(eta, _LEAST_ETA), parameters[:-1])
+        mean = self.base.mean(self._held(eta), parameters[:-1])
         return np.asarray(mean / self._positive(weights, eta, parameters))
 
     def simulate(
@@ -319,14 +361,12 @@ class Hurdle(_TwoPart):
         self, rng: np.random.Generator, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
         """Draw by inversion: double the count until it is enough, and then bisect."""
-        chance = self._positive(weights, eta, parameters)
-        level = np.where(chance < _RARE, 0, 1 - chance * rng.random(len(eta)))
+        level, truncated = rng.random(len(eta)), [*parameters[:-1], np.zeros(len(eta))]
         low, high = np.zeros(len(eta)), np.full(len(eta), np.inf)
         while (open_ := (high - low > 1) & (low < _MOST_COUNT)).any():
             trial = np.where(np.isinf(high), 2 * low + 1, np.floor(0.5 * (low + high)))
             is_enough = (
-                self.base.distribution_function(trial / weights, weights, eta, parameters[:-1])
-                >= level
+                self.distribution_function(trial / weights, weights, eta, truncated) >= level
             )
             low, high = (
                 np.where(open_ & ~is_enough, trial, low),

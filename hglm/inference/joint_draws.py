@@ -21,8 +21,8 @@ _COST = 8  # numbers that one draw of one row takes, so that a chunk's tables fi
 
 def joint_draws(
     wald: Wald, sample: Sample | None, posterior: DesignPosterior, rows: Targets, size: int
-) -> Iterator[tuple[slice, list[Array], Array]]:
-    """Yield some rows, draws of η and each parameter's predictor, as (rows, size), and weights.
+) -> Iterator[tuple[slice, list[Array], Array, Array]]:
+    """Yield some rows, draws of η and the other predictors, as (rows, size), θ and weights.
 
     θ comes from `sample`, or without one from the normal approximation. Where θ is well known, ṽ
     follows it linearly. The predictors are correlated as in the normal approximation to v | y.
@@ -68,4 +68,4 @@ def joint_draws(
                 variances, inverse = np.unique(sigma**2, return_inverse=True)
                 draws += effect.ppf(next(uniforms), variances[:, None])[inverse]
             predictors[place] = draws
-        yield some, predictors, weights / weights.sum()
+        yield some, predictors, theta, weights / weights.sum()

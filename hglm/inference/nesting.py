@@ -25,6 +25,7 @@ from hglm.design.sketch import (
 )
 from hglm.errors import ModelError
 from hglm.families import Effect, Response
+from hglm.families.family import is_whole
 from hglm.inference.cones import TOLERANCE, coordinates, embed
 
 
@@ -99,6 +100,17 @@ def _of_response(small: Model, large: Model) -> Restriction:
     if boundaries is None or small.family.link != large.family.link:
         raise NotNestedError(
             f"its {small.family.title} family with the {small.family.link.name} link"
+        )
+    weights = small.design.var_weights
+    reads_rates = [model.family == model.family.reading_rates() for model in (small, large)]
+    are_repeats = (
+        weights is not None and (weights != 1).any() and is_whole(small.design.response).all()
+    )
+    if are_repeats and len(set(reads_rates)) > 1:
+        raise ModelError(
+            f"The {small.family.title} family multiplies the log density of a whole count by its "
+            f"var_weights, but the {large.family.title} family takes them as exposures, so the "
+            "likelihoods cannot be compared. Fit both with freq_weights or with exposure."
         )
     kept = [parameter.name for parameter in small.family.parameters]
     for name in kept:

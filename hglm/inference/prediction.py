@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
-from hglm.errors import ApproximationWarning, DataWarning, ModelError, warn
+from hglm.errors import ApproximationWarning, DataError, DataWarning, ModelError, warn
 from hglm.families import Link, Response
 from hglm.families.family import is_whole
 from hglm.families.links import Identity, Logit
@@ -46,6 +46,11 @@ class Prediction:
 
     def values(self, posterior: DesignPosterior, rows: Targets) -> Array:
         rows, place = self._uncentred(posterior, rows), self.quantity.place
+        if self.quantity.needs_trials and rows.var_weights is None:
+            raise DataError(
+                "With a hurdle, the mean proportion depends on the number of trials. Give the new "
+                "rows the fit's columns of trials, or use get_prediction(data, var_weights=trials)."
+            )
         if not self.is_marginal:
             with np.errstate(all="ignore"):
                 if place is None:
@@ -161,12 +166,13 @@ class Prediction:
             return np.asarray(self.quantity.function(weights[some], eta, parameters) + 0 * eta)
 
         with np.errstate(all="ignore"):
-            for some, draws, shares in joint_draws(wald, sample, posterior, rows, _DRAWS):
+            for some, draws, theta, shares in joint_draws(wald, sample, posterior, rows, _DRAWS):
                 # The standard error is the delta method's: that of draws pulled close to the fit.
-                centres = posterior.predictor_modes(rows.subset(some))
-                near = [
-                    centre + _STEP * (x - centre) for centre, x in zip(centres, draws, strict=True)
-                ]
+                chunk, theta = rows.subset(some), _pulled(theta, posterior.theta[:, None])
+                near = [draws[0], *chunk.values_at(posterior.parameters, theta)]
+                centres = posterior.predictor_modes(chunk)
+                for place in posterior.random_places:
+                    near[place] = _pulled(draws[place], centres[place])
                 parts.append(_summarised(at(some, draws), at(some, near) / _STEP, shares, alpha))
         return np.concatenate(parts, axis=-1)
 
@@ -183,6 +189,10 @@ class Prediction:
             first, second = link.inverse(limits)
             errors = errors * np.abs(link.derivatives(eta, 1)[1])
         return np.stack([errors, np.minimum(first, second), np.maximum(first, second)])
+
+
+def _pulled(draws: Array, centre: Array) -> Array:
+    return centre + _STEP * (draws - centre)
 
 
 def _summarised(draws: Array, for_errors: Array, weights: Array, alpha: float) -> Array:
@@ -227,7 +237,7 @@ def observation_limits(
         limits[:, places] = intervals.observations(posterior, rows, alpha)
         return limits
     with np.errstate(all="ignore"):
-        for some, (eta, *others), shares in joint_draws(
+        for some, (eta, *others), _, shares in joint_draws(
             wald, intervals.draws, posterior, rows, _RESPONSE_DRAWS
         ):
             parameters = [np.broadcast_to(x, eta.shape) for x in family.natural(others)]

@@ -51,7 +51,10 @@ class Checking(Influence):
 
     @property
     def resid_deviance(self) -> pd.Series:
-        """Signed roots of each row's deviance given v̂, not divided by √φ."""
+        """Signed roots of each row's deviance given v̂, not divided by a √φ that scales y.
+
+        With `zero_inflation` or `hurdle`, the saturated model frees the chance of a zero too.
+        """
         return self._by_row(partial(_deviance_residuals, self._residual_scale))
 
     def resid_quantile(self, seed: int = 0) -> pd.Series:

@@ -80,7 +80,8 @@ class Description(Testing, Limits):
         """Give the conditional AIC, which judges predictions for the groups in the data.
 
         It is −2 log f(y | v̂) + 2(ρ + s), where ρ is the trace of the hat matrix and s counts the
-        parameters of φ. Outside the linear mixed model, ρ is that of the working linear model.
+        response's own parameters: those of φ or of the zeros, or the thresholds. Outside the linear
+        mixed model, ρ is that of the working linear model, which holds those parameters fixed.
 
         Parameters
         ----------

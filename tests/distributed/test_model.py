@@ -11,6 +11,7 @@ import hglm
 from hglm.distributed import DaskResults, split
 from hglm.errors import ConvergenceWarning, DataError, DataWarning, ModelError
 from hglm.likelihood.problem import Recipe
+from tests.families import oracle
 
 POISSON, BINOMIAL = {"family": "poisson"}, {"family": "binomial"}
 MODELS = [
@@ -130,3 +131,36 @@ def test_a_partition_travels_without_its_problem(both):
     request = problem.request(Recipe("laplace"))
     values = [request.likelihood(each, 0).evaluate(theta)[0] for each in (partition, copy)]
     assert values[0] == pytest.approx(values[1], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("zip", {"family": "poisson", "zero_inflation": "~ z + (1|g)"}),
+        ("amount", {"family": "gamma", "hurdle": "~ z"}),
+        ("cbind(wins, n - wins)", {"family": "betabinomial"}),
+        ("claim", {"family": "tweedie"}),
+        ("heavy", {"family": "t"}),
+    ],
+)
+def test_responses_with_parameters_of_their_own(both, assert_same, response, options):
+    split, whole = both(f"{response} ~ x + (1|g)", oracle.DATA, {"method": "laplace"}, **options)
+    assert_same(split, whole, 1e-3)
+    np.testing.assert_allclose(split.predict().compute().sort_index(), whole.predict(), rtol=1e-3)
+    for marginal in (False, True):
+        rows = oracle.DATA[10:13].assign(g=[1, 5, 99])
+        found, expected = (r.get_prediction(rows, marginal=marginal) for r in (split, whole))
+        np.testing.assert_allclose(found.summary_frame(), expected.summary_frame(), rtol=0.01)
+
+
+def test_the_zeros_are_judged_over_all_partitions(both, assert_same, in_parts):
+    counts = oracle.DATA.nb1 + 1
+    one_zero = oracle.DATA.assign(y=counts * (oracle.DATA.index != 7))
+    assert_same(*both("y ~ x + (1|g)", one_zero, family="poisson", hurdle="~ 1"), 1e-3)
+    for y, message in ((counts, "has no zeros"), (0 * counts, "zero in every row")):
+        with pytest.raises(hglm.errors.DataError, match=message):
+            hglm.hglm(
+                "y ~ x + (1|g)", in_parts(oracle.DATA.assign(y=y)), family="poisson", hurdle="~ 1"
+            )
+    with pytest.raises(hglm.errors.ModelError, match="in memory"):
+        hglm.hglm("rating ~ x + (1|g)", in_parts(oracle.DATA), family="ordinal")

@@ -7,10 +7,12 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 
 import hglm
-from hglm.errors import ConvergenceWarning, ModelError
+from hglm.errors import ApproximationWarning, ConvergenceWarning, ModelError
+from tests.families import oracle
 
 
 def table(n_groups=24):
@@ -171,3 +173,76 @@ def test_memory_is_linear_in_the_rows():
         assert tracemalloc.get_traced_memory()[1] < 1_000 * len(data)
     finally:
         tracemalloc.stop()
+
+
+def counts(family="poisson", terms="x + (1|g)", response="zinb", **options):
+    return oracle.fit(f"{response} ~ {terms}", "laplace", family=family, **options)
+
+
+def inflated(zeros="~ 1", family="poisson", terms="x + (1|g)", **options):
+    return counts(family, terms, zero_inflation=zeros, **options)
+
+
+def of(response, family, terms="x + (1|g)", **options):
+    return counts(family, terms, response, **options)
+
+
+TRIALS, FIXED_POWER = "cbind(some, n - some)", sm.families.Tweedie(var_power=1.3)
+
+
+@pytest.mark.parametrize(
+    ("pair", "reference"),
+    [
+        (lambda: (counts(), inflated()), mixture(1)),
+        (lambda: (counts(), counts("nbinom1")), mixture(1)),
+        (lambda: (inflated(), inflated(family="nbinom2")), mixture(1)),
+        (lambda: (counts(), inflated(family="nbinom2")), mixture(2) + ", upper bound"),
+        (lambda: (inflated(), inflated("~ z")), "chi2(1)"),
+        (lambda: (inflated(), inflated("~ (1|g)")), mixture(1)),
+        (lambda: (inflated("~ (1|g)", terms="x"), inflated("~ (1|g)")), mixture(1)),
+        (lambda: (counts(hurdle="~ 1"), counts("nbinom2", hurdle="~ z")), mixture(2)),
+        (lambda: (of("heavy", "gaussian"), of("heavy", "t")), mixture(1)),
+        (lambda: (of(TRIALS, "binomial"), of(TRIALS, "betabinomial")), mixture(1)),
+        (lambda: (of("claim", FIXED_POWER), of("claim", "tweedie")), "chi2(1)"),
+        (lambda: (of("share", "beta"), of("share", "beta", dispersion="~ z")), "chi2(1)"),
+        (lambda: (of("rating", "ordinal", "1"), of("rating", "ordinal")), mixture(2)),
+        (lambda: (of("rating", "ordinal", "offset(x)"), of("rating", "ordinal", "x")), "chi2(1)"),
+    ],
+)
+def test_nested_families(pair, reference):
+    small, large = pair()
+    test = hglm.anova(large, small).iloc[1]
+    assert test["reference"] == reference
+    assert test["statistic"] == pytest.approx(2 * (large.llf - small.llf), abs=1e-5)
+
+
+@pytest.mark.parametrize("zeros", ["~ z", "~ (1|g)"])
+def test_a_zero_model_is_lost_without_the_inflation(zeros):
+    with pytest.warns(ApproximationWarning, match="have no effect"):
+        assert "approximate" in hglm.anova(counts(), inflated(zeros))["reference"].iloc[1]
+
+
+@pytest.mark.parametrize(
+    ("pair", "message"),
+    [
+        (lambda: (counts(), counts(hurdle="~ 1")), "its poisson family"),
+        (lambda: (inflated(), counts(hurdle="~ z")), "its zero-inflated poisson family"),
+        (lambda: (counts("nbinom1"), inflated(family="nbinom2")), "its negativebinomial1 family"),
+        (lambda: (counts("nbinom2"), inflated("~ z")), "its negativebinomial family"),
+        (lambda: (inflated("~ z"), inflated("~ x + t")), "its zero model"),
+        (lambda: (inflated(), inflated("~ z + (1|g)", terms="x")), "effects of 'g'"),
+        (lambda: (inflated("~ (1|g)", terms="x"), inflated("~ z")), "effects of 'zero:g'"),
+        (lambda: (of("rating", "ordinal", "x", link="probit"), of("rating", "ordinal")), "probit"),
+        (lambda: (counts(var_weights="w"), inflated(var_weights="w")), "as exposures"),
+        (lambda: (counts(var_weights="w"), counts("nbinom1", var_weights="w")), "as exposures"),
+    ],
+)
+def test_families_that_are_not_nested(pair, message):
+    with pytest.raises(ModelError, match=message):
+        hglm.anova(*pair())
+
+
+def test_rates_can_be_tested_for_zero_inflation():
+    small, large = (f(response="rate", var_weights="w") for f in (counts, inflated))
+    whole = [f(response="I(rate * w)", exposure="w") for f in (counts, inflated)]
+    np.testing.assert_allclose(hglm.anova(small, large)["llf"], hglm.anova(*whole)["llf"])
