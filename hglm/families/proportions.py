@@ -24,6 +24,7 @@ from hglm.numerics.autodiff import apply
 from hglm.numerics.gamma import log_rising
 
 _LEAST_LOG = -200.0  # of μ or 1 − μ: the third derivative of log Γ at its exponential is finite
+_ALIKE = "the trials of a row always agree, so use family='binomial' with one trial for each row"
 _CELLS = 2_000_000  # rows times outcomes whose probabilities are held at once
 _ROUNDING = 1e-6  # by which a proportion times its trials may fall short of a count
 
@@ -114,7 +115,7 @@ class BetaBinomial(_Proportion):
     least_mean = 1e-8  # log P(0) is a difference of rising factorials
     log_link_ratio, extremes = Binomial.log_link_ratio, Binomial.extremes
     special_cases: ClassVar = {"binomial": 1}
-    parameters = (ResponseParameter("scale", start=0.1, may_vanish=True),)
+    parameters = (ResponseParameter("scale", start=0.1, may_vanish=True, ends=(None, _ALIKE)),)
 
     def varying_part(self, y: Array, weights: Array, eta: Any, parameters: Sequence[Any]) -> Any:
         successes, log_scale = np.rint(y * weights), np.log(parameters[0])

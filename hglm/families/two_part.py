@@ -275,11 +275,9 @@ class Hurdle(_TwoPart):
             )
         super().__post_init__()
         object.__setattr__(self, "concave_links", self.base.concave_links)
-        object.__setattr__(
-            self,
-            "extremes",
-            "never above one count, or all successes" if self.has_trials else "never above 1",
-        )
+        if self.discrete:
+            ends = "never above one count, or all successes" if self.has_trials else "never above 1"
+            object.__setattr__(self, "extremes", ends)
 
     @property
     def title(self) -> str:

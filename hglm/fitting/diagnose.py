@@ -185,6 +185,8 @@ def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -
     )
     curvatures, axes = np.linalg.eigh(profiled * np.outer(scales, scales))
     jacobian = parameters.jacobian(optimum.theta)[p:, p:]
+    # The logarithm of the distance between two thresholds stops moving them as they meet.
+    jacobian = np.where(parameters.is_threshold[p:, None], np.eye(len(jacobian)), jacobian)
     # A singular Λ can turn without changing ΛΛ′; such a direction moves no natural value.
     rows = np.linalg.norm(jacobian, axis=1, keepdims=True)
     moves = (jacobian / np.where(rows > 0, rows, 1)) @ axes[:, np.abs(curvatures) < _FLAT]

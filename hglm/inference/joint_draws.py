@@ -35,7 +35,7 @@ def joint_draws(
     for_theta, for_seen, for_unseen = np.split(standard, np.cumsum([parameters.size, len(places)]))
     is_linear = True
     if sample is None:
-        moves = np.where(wald.is_lost[:, None], 0, wald.root @ for_theta[: wald.root.shape[1]])
+        moves = wald.root_for_draws @ for_theta[: wald.root_for_draws.shape[1]]
         sample = Sample(posterior.theta[:, None] + moves, np.full(size, 1 / size))
     else:
         dispersions = parameters.dispersions.to_sampling(sample.theta[parameters.n_coefficients :])

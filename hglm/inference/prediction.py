@@ -192,7 +192,7 @@ class Prediction:
 
 
 def _pulled(draws: Array, centre: Array) -> Array:
-    return centre + _STEP * (draws - centre)
+    return np.asarray(centre + _STEP * (draws - centre))
 
 
 def _summarised(draws: Array, for_errors: Array, weights: Array, alpha: float) -> Array:

@@ -53,6 +53,17 @@ class Wald:
         return np.asarray(is_lost & ~self.parameters.may_vanish)
 
     @cached_property
+    def root_for_draws(self) -> Array:
+        """`root` without the axes on which a lost value runs off, unless coefficients go with it.
+
+        The other axes may move a lost value too, as they do the zeros' intercept when only its
+        sum with a contrast is finite.
+        """
+        parts = self.root[self.is_lost], self.root[: self.parameters.n_coefficients]
+        is_lost, is_separated = ((x**2).sum(axis=0) > _LOST_VARIANCE for x in parts)
+        return np.asarray(self.root[:, ~is_lost | is_separated])
+
+    @cached_property
     def natural_root(self) -> Array:
         """A, with Cov θ̂ = AA′ in the natural values. It keeps digits that the product loses."""
         return np.asarray(self.parameters.jacobian(self.estimate.theta) @ self.root)

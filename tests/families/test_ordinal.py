@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import hglm
-from hglm.errors import DataError, DataWarning, ModelError
+from hglm.errors import ConvergenceWarning, DataError, DataWarning, ModelError
 from hglm.families import get_family
 from tests.families import oracle
 from tests.families.oracle import DATA, fit
@@ -119,6 +119,15 @@ def test_the_intercept_and_the_origin_of_a_covariate_go_to_the_thresholds():
     np.testing.assert_allclose(moved.params - shift, plain.params, atol=1e-4)
 
 
+def test_separation_leaves_the_limits_of_the_other_rows():
+    data = DATA.assign(y=DATA.rating.cat.codes * (DATA.t > 2), late=DATA.t > 2)
+    with pytest.warns(ConvergenceWarning, match="all on one side of a threshold"):
+        results = hglm.hglm("y ~ late", data, family="ordinal").fit()
+    rest = hglm.hglm("y ~ 1", data[data.late], family="ordinal").fit()
+    found, expected = (r.get_prediction(data[-1:]).summary_frame() for r in (results, rest))
+    np.testing.assert_allclose(found, expected, rtol=0.02)
+
+
 def test_numbers_are_sorted_as_numbers():
     plain, numbers = fit("rating ~ x", family="ordinal"), np.array([-1, 2, 10, 11])
     for values in (numbers, numbers.astype(str)):
@@ -166,12 +175,11 @@ def test_laplace_agrees_with_r(link, expected):
 
 
 def test_a_fit_with_slopes_reaches_the_maximum():
-    results = fit("rating ~ x + (z|g)", family="ordinal")
+    results = fit("rating ~ x + (1|g) + (0 + z|g)", family="ordinal")
     points, masses = oracle.normal_grid(41, 41)
 
     def loglike(params):
-        first, second, both = params.filter(like="|g)")
-        v = np.linalg.cholesky([[first, both], [both, second]]) @ points
+        v = np.sqrt(params.filter(like="|g)").to_numpy())[:, None] * points
         eta = oracle.predictor(params, DATA) + v[0] + np.outer(DATA.z, v[1])
         return oracle.integrated(oracle.row_loglikes(results, params, eta), masses)
 

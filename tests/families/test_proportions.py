@@ -102,3 +102,11 @@ def test_refusals(formula, options, message):
 def test_laplace_agrees_with_r():
     formula, expected = "share ~ x + (1|g) + (0 + z|g)", (36.72765, 0.39020, 0.07685)
     oracle.check_laplace(formula, expected, family="beta", dispersion="~ z")
+
+
+def test_trials_that_always_agree_are_reported():
+    data = DATA.assign(y=10 * (DATA.wins > 5))
+    results = hglm.hglm("cbind(y, n - y) ~ x", data, family="betabinomial").fit()
+    single = hglm.hglm("I(y > 0) ~ x", data, family="binomial").fit()
+    np.testing.assert_allclose(results.fe_params, single.params, atol=1e-3)
+    assert "the trials of a row always agree" in oracle.notes(results)

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import hglm
-from hglm.errors import DataError, ModelError
+from hglm.errors import ConvergenceWarning, DataError, ModelError
 from hglm.families import get_family
 from hglm.families.two_part import Hurdle, ZeroInflated
 from tests.families import oracle
@@ -223,3 +223,15 @@ def test_residuals(option):
 )
 def test_laplace_agrees_with_r(formula, family, option, expected):
     oracle.check_laplace(formula, expected, family=family, **{option: "~ z"})
+
+
+@pytest.mark.parametrize(
+    ("y", "family", "extremes"),
+    [
+        (DATA.amount * (DATA.t > 2), "gamma", "all 0"),
+        (DATA.zip.clip(upper=np.where(DATA.t > 2, 99, 1)), "poisson", "never above 1"),
+    ],
+)
+def test_a_level_that_says_nothing_of_the_positive_part(y, family, extremes):
+    with pytest.warns(ConvergenceWarning, match=f"responses are {extremes},"):
+        hglm.hglm("y ~ I(t > 2)", DATA.assign(y=y), family=family, hurdle="~ 1").fit()

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
+import hglm
 from tests.families import oracle
 from tests.families.oracle import DATA, fit
 
@@ -62,3 +63,13 @@ def test_limits_are_the_same_whatever_other_rows_are_asked_for():
     results = fit("zip ~ x + (1|g)", family="poisson", zero_inflation="~ z")
     alone, among = (results.get_prediction(rows).summary_frame() for rows in (DATA[-2:], DATA))
     assert_allclose(alone, among[-2:])
+
+
+def test_a_level_without_zeros_leaves_the_other_levels_their_errors():
+    data = DATA.assign(y=DATA.zip + (DATA.t < 3), late=DATA.t >= 3)
+    results = hglm.hglm("y ~ x", data, family="poisson", hurdle="~ late").fit()
+    assert "there are no zeros in some of the rows" in oracle.notes(results)
+    mean, positive = (results.get_prediction(data[-1:], w) for w in ("mean", "conditional"))
+    share = (data.y[data.late] > 0).mean()
+    variance = (positive.se / positive.predicted) ** 2 + (1 - share) / share / data.late.sum()
+    assert mean.se / mean.predicted == pytest.approx(np.sqrt(variance), rel=0.01)

@@ -110,7 +110,7 @@ def test_an_ordinal_response_has_a_column_for_each_level():
         results.predict(rows, "zero")
 
 
-def test_each_quantity_needs_only_its_own_covariates():
+def test_the_conditional_mean_needs_no_covariates_of_the_zeros():
     results, rows = fitted("inflated"), NEW.assign(z=[0, np.nan, 1])
     assert list(results.predict(rows).isna()) == [False, True, False]
     assert list(results.predict(rows, "zero").isna()) == [False, True, False]

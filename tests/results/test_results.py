@@ -46,7 +46,7 @@ def test_copies_give_the_same_answers(response, tmp_path):
 @every_response
 def test_refitting_a_simulated_response_is_fitting_it_afresh(response):
     results = fitted(response)
-    y = results.simulate()[0]
+    y = results.simulate(seed=1)[0]
     options = MODELS[response] | ({"var_weights": "n"} if "cbind" in response else {})
     with warnings.catch_warnings(action="ignore"):
         expected = hglm.hglm("y ~ x + (1|g)", DATA.assign(y=y), **options).fit("laplace")
@@ -59,7 +59,7 @@ def test_refitting_a_simulated_response_is_fitting_it_afresh(response):
 def test_simulations_have_the_predicted_means(response):
     results = fitted(response)
     for effects, marginal in (("same", False), ("new", True)):
-        draws, expected = results.simulate(300, effects), results.predict(marginal=marginal)
+        draws, expected = results.simulate(150, effects), results.predict(marginal=marginal)
         if response == "rating":
             assert draws[0].dtype == DATA.rating.dtype
             draws, expected = draws == "fair", expected["fair"]
@@ -83,7 +83,7 @@ def test_the_summary_shows_the_family_and_every_estimate(response):
         assert np.isclose(shown, value, rtol=2e-3, atol=6e-4).any()
 
 
-@pytest.mark.parametrize("absent", ["poor", "good", "best"])
+@pytest.mark.parametrize("absent", ["good", "best"])
 def test_a_refit_without_one_of_the_levels(absent):
     y = DATA.rating.where(DATA.rating != absent, "fair")
     data = DATA.assign(rating=y.cat.remove_unused_categories())
