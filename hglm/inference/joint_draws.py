@@ -33,20 +33,20 @@ def joint_draws(
         parameters.size + len(places) + n_columns, size, np.random.default_rng(0)
     )
     for_theta, for_seen, for_unseen = np.split(standard, np.cumsum([parameters.size, len(places)]))
-    is_linear = True
+    is_linear, order = True, np.arange(size)
     if sample is None:
-        moves = wald.root_for_draws @ for_theta[: wald.root_for_draws.shape[1]]
+        moves = wald.root_for_draws @ for_theta
         sample = Sample(posterior.theta[:, None] + moves, np.full(size, 1 / size))
     else:
         dispersions = parameters.dispersions.to_sampling(sample.theta[parameters.n_coefficients :])
         is_linear = is_narrow(dispersions, sample.weights) or not posterior.n_effects
         few = sample.take(np.arange(min(len(sample.weights), size if is_linear else _MODES, size)))
         sample = Sample(few.theta, few.weights)
+        # A sample's own points are evenly spread in the same first coordinates, so shuffle these.
+        order = np.random.default_rng(1).permutation(size)
     which = np.arange(size) % len(sample.weights)
     which = which if len(sample.weights) == size else np.sort(which)
     theta, weights = sample.theta[:, which], sample.weights[which] / np.bincount(which)[which]
-    # A sample's own points are evenly spread in the same first coordinates as these, so shuffle.
-    order = np.random.default_rng(1).permutation(size)
 
     for some, chunk in rows.in_chunks(_COST * size):
         predictors = [np.zeros(0), *chunk.values_at(parameters, theta)]

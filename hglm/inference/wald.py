@@ -54,14 +54,16 @@ class Wald:
 
     @cached_property
     def root_for_draws(self) -> Array:
-        """`root` without the axes on which a lost value runs off, unless coefficients go with it.
+        """A root without the axes on which a lost value runs off, unless coefficients go with it.
 
         The other axes may move a lost value too, as they do the zeros' intercept when only its
         sum with a contrast is finite.
         """
         parts = self.root[self.is_lost], self.root[: self.parameters.n_coefficients]
         is_lost, is_separated = ((x**2).sum(axis=0) > _LOST_VARIANCE for x in parts)
-        return np.asarray(self.root[:, ~is_lost | is_separated])
+        kept = self.root[:, ~is_lost | is_separated]
+        # The symmetric root is the same whichever signs rounding has given to the axes.
+        return np.asarray(kept @ (kept / np.linalg.norm(kept, axis=0)).T)
 
     @cached_property
     def natural_root(self) -> Array:

@@ -76,9 +76,11 @@ def fit_baseline(observations: Observations, columns: Array, offset: Array) -> B
         size = np.abs(family.link.link(np.array([y.min(), y.max()])))
         size = size[np.isfinite(size)].max(initial=unit)
         if not max(residuals.max(), -residuals.min()) > _NO_VARIATION * size:
+            where = " in over half of the rows" * family.has_outliers
             raise DataError(
-                "The response is constant, or an exact function of the covariates, so there is no "
-                "variation to model. Check that the response is not among the covariates."
+                f"The response is constant, or an exact function of the covariates{where}, so "
+                "there is no variation to model. Check that the response is not among the "
+                "covariates."
             )
         pearson = np.vdot(_times(weights, residuals), residuals) / observations.count
         scale = np.full((1, 1), family.scale.start * pearson)

@@ -47,8 +47,11 @@ class Description(Testing, Limits):
         >>> round(hglm.hglm("Reaction ~ Days + (1|Subject)", data).fit(reml=True).icc(), 3)
         0.589
         """
-        if not self._outline.groupings:
-            raise ModelError("An intraclass correlation needs a random term, such as (1|group).")
+        if all(grouping.predictor for grouping in self._outline.groupings):
+            raise ModelError(
+                "An intraclass correlation needs a random term, such as (1|group), in the formula "
+                "of the mean."
+            )
         posterior = self._trusted("icc()")
         effects = components.effect_variances(posterior)
         share = effects.sum() if group is None else effects[self._group_index(group)]

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import hglm
-from hglm.errors import ModelError
+from hglm.errors import DataError, ModelError
 from hglm.families import get_family
 from tests.families import oracle
 from tests.families.oracle import DATA, fit
@@ -71,3 +71,9 @@ def test_what_needs_a_variance_is_refused_where_there_is_none():
 
 def test_laplace_agrees_with_r():
     oracle.check_laplace("heavy ~ x + (1|g)", (-152.79014, 0.37859, 0.06506), family="t")
+
+
+def test_a_response_that_is_mostly_one_value_is_refused():
+    data = DATA.assign(y=DATA.heavy.where(DATA.t > 7, 1))
+    with pytest.raises(DataError, match="in over half of the rows"):
+        hglm.hglm("y ~ 1 + (1|g)", data, family="t").fit()

@@ -19,14 +19,16 @@ def test_wald_limits_follow_the_inverse_h_information():
     centre = np.concatenate(
         [results.params, *(v.Intercept for v in results.random_effects.values())]
     )
-    draws = np.random.default_rng(0).multivariate_normal(centre, np.linalg.inv(information), 50_000)
+    draws = np.random.default_rng(0).multivariate_normal(
+        centre, np.linalg.inv(information), 200_000
+    )
     draws = pd.DataFrame(np.vstack([centre, draws]), columns=information.index)
     for row, (x, z, g) in enumerate(NEW.itertuples(index=False)):
         eta = draws["Intercept"] + x * draws["x"] + draws[f"g[{g}]"]
         odds = draws["zero[Intercept]"] + z * draws["zero[z]"] + draws[f"zero:g[{g}]"]
         mean, zero = np.exp(eta) * special.expit(-odds), special.expit(odds)
         table = results.get_prediction(NEW).summary_frame(0.1, obs=False).iloc[row]
-        assert_allclose(table.filter(like="ci"), mean.quantile([0.05, 0.95]), rtol=0.03)
+        assert_allclose(table.filter(like="ci"), mean.quantile([0.05, 0.95]), rtol=0.03)  # sampled
         assert table.mean_se == pytest.approx(mean[0] * (eta - zero[0] * odds).std(), rel=0.02)
         limits = results.get_prediction(NEW, "zero").conf_int(0.1)[row]
         assert_allclose(limits, zero.quantile([0.05, 0.95]), rtol=0.03)

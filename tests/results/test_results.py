@@ -1,7 +1,6 @@
 """The work after the fit, for the responses that have thresholds or parameters of their own."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -46,10 +45,9 @@ def test_copies_give_the_same_answers(response, tmp_path):
 @every_response
 def test_refitting_a_simulated_response_is_fitting_it_afresh(response):
     results = fitted(response)
-    y = results.simulate(seed=1)[0]
+    y = results.simulate(seed=2)[0]
     options = MODELS[response] | ({"var_weights": "n"} if "cbind" in response else {})
-    with warnings.catch_warnings(action="ignore"):
-        expected = hglm.hglm("y ~ x + (1|g)", DATA.assign(y=y), **options).fit("laplace")
+    expected = hglm.hglm("y ~ x + (1|g)", DATA.assign(y=y), **options).fit("laplace")
     found = results.refit(y)
     assert found.llf == pytest.approx(expected.llf, abs=1e-5)
     assert_allclose(found.fe_params, expected.fe_params, atol=1e-3)
@@ -121,6 +119,8 @@ def test_shares_of_variance_leave_out_the_zero_part():
     assert list(results.coef()) == ["g"]
     with pytest.raises(ModelError, match="not in the mean's linear predictor"):
         results.icc("zero:g")
+    with pytest.raises(ModelError, match="in the formula of the mean"):
+        fit("zip ~ x", "laplace", **MODELS["zip"]).icc()
 
 
 def test_latent_variances():
