@@ -34,6 +34,13 @@ class WorkingModel:
     def __init__(self, design: Design, search: ModeSearch, mode: Point) -> None:
         self._design, self._search, self._mode, self._weights = design, search, mode, -mode.rows[2]
         self._columns = search.extended.parameters.unit * search.extended.columns
+        self._p, self._mode_slopes = self._columns.shape[1], mode.coefficient_slopes
+        if design.fixed.means is not None:  # the thresholds, moving together, are an intercept
+            joint, ones = mode.joint, np.ones((len(self._columns), 1))
+            sums = joint.random.zt_times(mode.rows[2][0])
+            slopes = mode.factor.solve(joint.random.load(joint.loadings, sums, transposed=True))
+            self._columns = np.hstack([self._columns, ones])
+            self._mode_slopes = np.hstack([self._mode_slopes, slopes[:, None]])
 
     @property
     def loglike(self) -> float:
@@ -43,7 +50,7 @@ class WorkingModel:
     @cached_property
     def _slopes(self) -> Array:
         """S, as (K, rows, p)."""
-        slopes = self._mode.joint.z_times(self._mode.coefficient_slopes)[..., 0]
+        slopes = self._mode.joint.z_times(self._mode_slopes)[..., 0]
         slopes[0] += self._columns
         return slopes
 
@@ -70,7 +77,7 @@ class WorkingModel:
 
         If g is the rows' score in η, the data move τ̂ by −Cov(τ̂) ∂g/∂τ, and τ̂ moves η̂ by ∂η̂/∂τ.
         """
-        theta, p = self._mode.joint.theta, self._columns.shape[1]
+        theta, p = self._mode.joint.theta, self._p
         if p == len(theta):
             return 0.0
         steps = _STEP * np.eye(len(theta))[:, p:]
@@ -127,7 +134,7 @@ class WorkingModel:
             entries = values[rows].ravel(), (owners[:, None] * width + slots[rows]).ravel(), starts
             matrix = sparse.csr_array(entries, (len(rows), len(levels) * width))
             steps[levels] = _step(matrix, self._weights[0, 0, rows], scores[rows], covariance, p)
-        return np.asarray(steps @ self._root.T)
+        return np.asarray(steps @ self._root[: self._p].T)
 
 
 def _chunks(sizes: Array, p: int) -> list[Array]:

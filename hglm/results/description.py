@@ -84,7 +84,8 @@ class Description(Testing, Limits):
 
         It is −2 log f(y | v̂) + 2(ρ + s), where ρ is the trace of the hat matrix and s counts the
         response's own parameters: those of φ or of the zeros, or the thresholds. Outside the linear
-        mixed model, ρ is that of the working linear model, which holds those parameters fixed.
+        mixed model, ρ is that of the working linear model, which holds those parameters fixed but
+        for a common shift of the thresholds.
 
         Parameters
         ----------
@@ -98,6 +99,7 @@ class Description(Testing, Limits):
         """
         model = self._trusted("conditional_aic()").working_model
         freedom = model.trace() + sum(len(block.labels) for block in self._fit.parameters.response)
+        freedom -= self._outline.fixed.means is not None  # ρ has counted the thresholds' mean
         if corrected:
             freedom += model.dispersion_freedom(self._wald.covariance)
         return -2 * model.loglike + 2 * freedom

@@ -97,6 +97,11 @@ def test_two_levels_give_the_binomial_fit(link, mirrored):
     for marginal in (False, True):
         found, expected = (r.predict(marginal=marginal) for r in (ordinal, binomial))
         np.testing.assert_allclose(found[True], expected, atol=1e-3)
+    for corrected in (False, True):
+        found, expected = (r.conditional_aic(corrected) for r in (ordinal, binomial))
+        assert found == pytest.approx(expected, abs=0.01)
+    steps = [r.influence(method="one-step")["dfb_x"] for r in (ordinal, binomial)]
+    np.testing.assert_allclose(*steps, atol=1e-3)
     if link != "cauchit":
         assert ordinal.icc() == pytest.approx(binomial.icc(), abs=1e-3)
         np.testing.assert_allclose(ordinal.r_squared(), binomial.r_squared(), atol=1e-3)
