@@ -42,6 +42,7 @@ _MOST_NODES = 40_000  # for each row, over all dimensions of quadrature
 _ALWAYS_AFFORDABLE = 2_000  # points for each row
 _DRAW_COSTS, _ENTRIES_PER_ROW = (4, 8), 4  # of a draw in rows, with an inner rule and without
 _FIRST_DRAWS, _FEW_DRAWS = 256, 128  # enough to approach a maximum, and to judge the weights
+_ROUGH_NODES, _ROUGH_DRAWS = 7, 32  # the nodes span three standard deviations, one apart
 _LEAST_CURVATURE = 0.01  # in working units, so that a flat direction cannot demand a huge rule
 # What a stage may move the estimates by, in standard errors. Each leaves room within the aim.
 _SAMPLED_SHIFT, _INNER_SHIFT = 0.6 * SAMPLING_AIM, 0.3 * QUADRATURE_AIM
@@ -101,6 +102,21 @@ def first_recipe(problem: Problem, recipe: Recipe) -> Recipe:
         shape.is_sampled and recipe.outer < _FIRST_DRAWS and _effort(shape, recipe) < _CHEAP_START
     ):
         recipe = replace(recipe, outer=2 * recipe.outer)
+    return recipe
+
+
+def rough_recipe(problem: Problem, recipe: Recipe) -> Recipe:
+    """Give a rule that is just good enough to compare the heights of peaks."""
+    if recipe.method != "ela":
+        return recipe
+    shape = problem.shape(recipe)
+    if recipe.draws or shape.is_sampled:
+        recipe = first_recipe(problem, replace(recipe, draws=None, proposal=None))
+    if shape.inner + shape.outer < 2 or not (shape.inner_is_heavy or shape.outer_is_heavy):
+        return recipe
+    for stage in _stages(shape):
+        size = _ROUGH_DRAWS if _samples(shape, stage) else _ROUGH_NODES
+        recipe = _resized(recipe, stage, min(size, getattr(recipe, stage)))
     return recipe
 
 

@@ -15,13 +15,15 @@ from hglm._support.typing import Array
 from hglm.design.blocks import ParameterBlock
 from hglm.design.parameters import ModelParameters, Parameters
 from hglm.design.sketch import gram_owners, null_space
+from hglm.families.two_part import Hurdle
 from hglm.fitting.findings import Finding
-from hglm.fitting.solve import explained_by_coefficients
+from hglm.fitting.solve import explained_by_coefficients, rough_errors
 from hglm.likelihood.problem import Problem
 from hglm.numerics.optimize import Optimum
 
 _FLAT = 1e-4  # a standard error of 100 in working units
 _LARGE_DEVIATION, _RUNAWAY_DEVIATION = 8, 60  # of an effect on the scale of a logit or a logarithm
+_LARGE_ROOT = 5  # of a count's φ
 _WEAK = 10  # a standard error of 0.3 in working units; a search may stop this far off a ridge
 _INVOLVED = 1e-4  # the share of a null vector that is more than rounding
 _MOVED = 1e-3  # the share of a flat direction that a coefficient must have, to be named
@@ -35,7 +37,11 @@ def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
     parameters = problem.parameters
     findings: list[Finding] = []
     if optimum.value != -np.inf and np.isfinite(optimum.information).all():
-        findings += list(_endless_tails(problem, optimum.theta)) or _separation(problem, optimum)
+        findings += (
+            list(_endless_tails(problem, optimum.theta))
+            or list(_endless_overdispersion(problem, optimum))
+            or _separation(problem, optimum)
+        )
         if not findings:
             findings += _confounded_variances(problem, optimum)
             # A zero at the end of a ridge is no estimate.
@@ -80,6 +86,22 @@ def _endless_tails(problem: Problem, theta: Array) -> Iterator[Finding]:
         yield Finding("separation", text, tuple(range(parameters.size)))
 
 
+def _endless_overdispersion(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
+    """Find the φ of truncated counts on its way to ∞, as their mean before truncation goes to 0."""
+    parameters, block = problem.parameters, problem.parameters.scale
+    if block is None or not block.may_vanish or not isinstance(problem.family, Hurdle):
+        return
+    place = parameters.spans[block].start
+    root = abs(optimum.theta[place])
+    if root > _LARGE_ROOT and rough_errors(optimum.information)[place] > 1.5 * root:
+        text = (
+            "Nothing bounds the scale: the positive counts fit as well or better as it grows and "
+            "their mean before truncation falls to zero. The scale and the intercept are only "
+            "where the search stopped. Try another family, or zero_inflation= in place of hurdle=."
+        )
+        yield Finding("separation", text, tuple(range(parameters.size)))
+
+
 def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     parameters, p = problem.parameters, problem.parameters.n_coefficients
     if not problem.family.takes_zeros:
@@ -88,8 +110,7 @@ def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     deviations = np.abs(optimum.theta) * parameters.may_vanish
     if parameters.scale is not None:
         deviations[parameters.spans[parameters.scale]] = 0  # a large φ is no sign of separation
-    curvatures, axes = np.linalg.eigh(optimum.information)
-    errors = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(curvatures), 1e-12)))
+    errors = rough_errors(optimum.information)
     is_adrift = (deviations > _LARGE_DEVIATION) & (errors > 1.5 * deviations)
     if (runaway := np.flatnonzero(is_adrift | (deviations > _RUNAWAY_DEVIATION))).size:
         text = (

@@ -21,6 +21,7 @@ from hglm.fitting.accuracy import (
     first_recipe,
     has_collapsed,
     is_useless,
+    rough_recipe,
 )
 from hglm.fitting.diagnose import diagnose
 from hglm.fitting.findings import Finding
@@ -34,6 +35,7 @@ from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS
 
 _WARM_START_EFFECTS, _WARM_START_COST = 50, 300_000  # in a block; evaluations in a pass
 _LEAST_START = 0.05  # a working standard deviation; at zero its score vanishes whatever the data
+_LEVEL = 5.0  # from its start, a logarithm or a logit is where ℓ has too little slope to follow
 _RETRIES = 2  # with a finer rule, after a search stalls
 _SAME_ERROR = 0.01  # a move in the working θ that leaves the error of a rule as it was
 _COARSE_STEPS = 3  # with few draws; more would only fit their noise
@@ -104,8 +106,13 @@ def rough_laplace(problem: Problem, start: Array) -> Array | None:
 
 def _off_boundaries(problem: Problem, theta: Array) -> Array:
     """Move estimates off any boundary, so that a new search can start from them."""
-    is_stuck = problem.parameters.may_vanish & (np.abs(theta) < _LEAST_START)
-    return np.where(is_stuck & (problem.start != 0), problem.start, theta)
+    parameters = problem.parameters
+    is_stuck = parameters.may_vanish & (np.abs(theta) < _LEAST_START) & (problem.start != 0)
+    for parameter, block in zip(problem.family.parameters, parameters.response, strict=True):
+        span = parameters.spans[block]
+        if any(parameter.ends) and np.abs(theta - problem.start)[span].max() > _LEVEL:
+            is_stuck[span] = True
+    return np.where(is_stuck, problem.start, theta)
 
 
 def _from(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Estimate:
@@ -126,13 +133,11 @@ def _highest_peak(problem: Problem, recipe: Recipe, solver: Solver, best: Estima
         return best
     if not best.converged and problem.family.has_edge:
         return best  # the edge of the link's range stops every search alike
-    cheap = best.recipe
-    if cheap.method == "ela" and (cheap.draws or problem.shape(cheap).is_sampled):
-        cheap = first_recipe(problem, replace(cheap, draws=None, proposal=None))
-    likelihood = problem.likelihood(cheap)
+    likelihood = problem.likelihood(rough_recipe(problem, best.recipe))
     ends = [solver.rough_peak(likelihood, start) for start in starts]
     value, theta = max(ends, key=lambda end: end[0])
-    if not value > solver.rough_peak(likelihood, best.theta)[0] + _HIGHER:
+    # A longer search might leave the first peak, which a rough rule need not have.
+    if not value > solver.rough_peak(likelihood, best.theta, _COARSE_STEPS)[0] + _HIGHER:
         return best
     other = _from(problem, recipe, solver, theta)
     is_comparable = other.recipe.method == best.recipe.method

@@ -7,30 +7,38 @@ from collections.abc import Iterator
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.fitting.solve import rough_errors
 from hglm.likelihood.problem import Problem
 
 _WEAK = 0.15  # standard error of a working dispersion
 _SMALL_ROOT, _LOG_SCALE_DROP = 0.05, 2.5  # a φ that leaves nearly all variation to the effects
 _SMALL = 5_000  # rows; with more, a second peak in the variances is too rare to look for
-_LEAST_CURVATURE = 1e-12  # gives a flat direction a large, finite error
 _SHRINKAGE = 0.02  # of a standard deviation: nearly no effects, but off the saddle at zero
 # Pairs of ρ and a standard deviation, which cover both signs and both ends
 _CORRELATED_STARTS = (-0.95, 0.2), (-0.4, 0.6), (0.2, 0.8), (0.95, 0.3)
+# A logit and its slope in a standardised covariate: zeros only in that covariate's last tenth
+_STEEP_LEVEL, _STEEP_SLOPE, _MOST_STEEP = -4.0, 3.0, 3  # and the most covariates to try so
+_STEEPER, _VERY_WEAK = 5.0, 1.0  # times the estimates, if a slope has such a standard error
+# A working Tweedie power, of 1.18 and of 1.1, and the moves in log φ to try from below the first
+_LUMPY_POWER, _LUMPY_START, _LUMP_MOVES = -1.5, -2.2, (-0.6, -0.3, 0.3, 0.6)
 
 
 def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator[Array]:
     """Suggest starts, but only where the data say too little to rule another peak out."""
     parameters, p = problem.parameters, problem.parameters.n_coefficients
-    if not (parameters.loadings and np.isfinite(information).all()):
+    if not np.isfinite(information).all():
         return
-    curvatures, axes = np.linalg.eigh(information[p:, p:])
-    errors = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(curvatures), _LEAST_CURVATURE)))
-    is_weak = np.append(np.zeros(p, bool), errors > _WEAK)
+    errors = np.append(np.zeros(p), rough_errors(information[p:, p:]))
+    is_weak = errors > _WEAK
     yield from _correlation_starts(problem, is_weak)
+    if problem.counts.n_rows > _SMALL:
+        return
     is_doubtful = (is_weak | (theta == 0))[parameters.may_vanish].any()
-    is_doubtful |= not problem.family.is_concave
-    if is_doubtful and problem.counts.n_rows <= _SMALL:
+    if parameters.loadings and (is_doubtful or not problem.family.is_concave):
         yield from _variance_starts(problem, theta)
+    if not problem.family.is_concave:
+        yield from _steep_starts(problem, theta, errors)
+    yield from _lump_starts(problem, theta)
 
 
 def _correlation_starts(problem: Problem, is_weak: Array) -> Iterator[Array]:
@@ -45,6 +53,34 @@ def _correlation_starts(problem: Problem, is_weak: Array) -> Iterator[Array]:
             span = parameters.spans[loading]
             start[span] = loading.restart(start[span], size)
             yield start
+
+
+def _steep_starts(problem: Problem, theta: Array, errors: Array) -> Iterator[Array]:
+    # With few excess zeros, a chance run of zeros at either end of a covariate makes a peak.
+    parameters = problem.parameters
+    for block in parameters.response:
+        if block.covariates is None or block is parameters.scale:
+            continue
+        span = parameters.spans[block]
+        doubts = errors[span] * (np.abs(block.start(1.0)) < 0.5)  # but not of the intercept
+        for column in np.argsort(-doubts)[: min(_MOST_STEEP, np.sum(doubts > _WEAK))]:
+            for slope in (_STEEP_SLOPE, -_STEEP_SLOPE):
+                start = problem.start.copy()
+                start[span] = block.start(_STEEP_LEVEL)
+                start[span.start + column] += slope
+                yield start
+        if doubts.max() > _VERY_WEAK:
+            start = problem.start.copy()
+            start[span] = _STEEPER * theta[span]
+            yield start
+
+
+def _lump_starts(problem: Problem, theta: Array) -> Iterator[Array]:
+    # Near a power of 1 the Tweedie density has lumps at the multiples of φ, and so ℓ has in φ.
+    kinds = np.array([label.kind for label in problem.parameters.labels])
+    if (theta[kinds == "power"] < _LUMPY_POWER).any():
+        for move in _LUMP_MOVES:
+            yield np.where(kinds == "power", _LUMPY_START, theta + move * (kinds == "scale"))
 
 
 def _variance_starts(problem: Problem, theta: Array) -> Iterator[Array]:

@@ -18,6 +18,7 @@ _NEAR, _ROUGH, _ROUGH_IF_CLOSED = 0.5, 1e-3, 1e-4
 _ROUGH_STEPS = 30  # a start that needs more is not near a peak
 _VANISHED = 0.01  # standard errors from zero, within which zero itself is tried
 _NO_LOSS, _NOISE_SHARE = 1e-7, 1e-3  # what that may cost ℓ; little of a rule's noise acts so near
+_LEAST_CURVATURE = 1e-12  # gives a flat direction a large, finite error
 _SINGULAR = 1e-15  # a relative eigenvalue that is rounding error
 
 
@@ -42,9 +43,11 @@ class Solver:
         maxiter = min(self.maxiter, most_steps)
         return maximise(likelihood, start, guide, rough=_NEAR, maxiter=maxiter, report=self.report)
 
-    def rough_peak(self, likelihood: Likelihood, start: Array) -> tuple[float, Array]:
+    def rough_peak(
+        self, likelihood: Likelihood, start: Array, most_steps: int = _ROUGH_STEPS
+    ) -> tuple[float, Array]:
         """Give the height and the place of the peak above `start`, roughly and quickly."""
-        maxiter, p = min(self.maxiter, _ROUGH_STEPS), self.parameters.n_coefficients
+        maxiter, p = min(self.maxiter, most_steps), self.parameters.n_coefficients
         if likelihood.has_closed_profile:
             profile = likelihood.profile(start, reml=self.reml)
             optimum = maximise(profile, start[p:], rough=_ROUGH_IF_CLOSED, maxiter=maxiter)
@@ -96,6 +99,12 @@ class Solver:
         if not value > optimum.value - _NO_LOSS - _NOISE_SHARE * objective.noise:
             return optimum
         return replace(optimum, theta=theta, value=value)
+
+
+def rough_errors(information: Array) -> Array:
+    """Give standard errors that are finite, if large, even away from a maximum."""
+    curvatures, axes = np.linalg.eigh(information)
+    return np.asarray(np.sqrt(axes**2 @ (1 / np.maximum(np.abs(curvatures), _LEAST_CURVATURE))))
 
 
 def explained_by_coefficients(coefficients: Array, mixed: Array) -> Array:

@@ -23,12 +23,15 @@ _STALLED = "no step improves the likelihood as its gradient promises"
 _CONVERGED = 1e-5  # the estimates are then within 0.003 standard errors
 _STOP, _STOP_IF_CHEAP = 0.1 * _CONVERGED, 1e-13  # aim past that; to rounding if steps cost little
 _POLISH, _POLISH_IF_CHEAP = 1e-8, 1e-12  # a last step that gains less is not worth evaluating
+_LEVEL_GAIN, _LEVEL_STEP = 1e-7, 0.1  # so little from so long a step: ℓ has reached its limit
 _RUNAWAY = 1e3  # working units; no finite maximum lies this far out
 _TINY_STEP, _MOST_TINY_STEPS = 0.003, 6  # so many steps cut to this share mean a stalled search
 # Curvature, in working units
 _LEAST_CURVATURE = 1e-9  # keeps the step along a flat direction finite
 _SADDLE, _NO_MAXIMUM = 1e-4, 1e-2  # upward: more than rounding, and more than differencing error
 _SADDLE_STEP = 0.3  # standard errors: far enough off a saddle for the score to lead on
+# Towards a maximum at infinity, Newton's steps are all alike, and each leaves 1/e of the gain.
+_ALIKE, _TAIL_GAIN, _TAIL_STRIDE = 0.1, 0.01, 4  # steps so alike that gain so little go in fours
 # Line search
 _BACKTRACKS, _BACKTRACKS_IF_CONVERGED = 20, 4  # at the maximum, more would only chase rounding
 _DEEPEST_CUT, _BLIND_CUT, _MILDEST_CUT = 0.1, 0.25, 0.5  # shares that one backtrack leaves
@@ -112,6 +115,7 @@ def maximise(
                 message = _STALLED
                 break
             is_near = gain < tolerance or (not search.is_measured and search.is_slight(step, gain))
+            is_near |= gain < _LEVEL_GAIN and np.linalg.norm(step) > _LEVEL_STEP
             if not is_near and search.advance(step, gain):
                 iteration += 1
                 report(search.value)
@@ -210,6 +214,7 @@ class _Search:
         self._is_valid = False  # whether that measurement was finite
         self.tiny_steps = 0  # steps that had to be cut to almost nothing
         self._gains: list[float] = []
+        self._proposed = np.zeros(len(start))  # the last Newton step
         if information is None and np.isfinite(self.value):
             guess = None if self.is_cheap else objective.guess_information(start)
             if guess is not None and np.isfinite(guess).all():
@@ -251,7 +256,8 @@ class _Search:
     def advance(self, step: Array, gain: float) -> bool:
         """Move along the step as far as pays, and say whether any distance did."""
         noise = self.objective.noise + ROUNDING * (1 + abs(self.value))
-        fraction = 1.0
+        is_alike = np.linalg.norm(step - self._proposed) < _ALIKE * np.linalg.norm(step)
+        fraction, self._proposed = _TAIL_STRIDE if is_alike and gain < _TAIL_GAIN else 1.0, step
         for _ in range(_BACKTRACKS_IF_CONVERGED if gain < _CONVERGED else _BACKTRACKS):
             value, score = self._at(self.theta + fraction * step)
             rise = value - self.value
@@ -268,7 +274,7 @@ class _Search:
         step, change = fraction * step, self.score - score
         length = float(np.linalg.norm(step))
         self.trust_radius = (
-            max(self.trust_radius, 2 * length) if fraction == 1 else max(length, _LEAST_RADIUS)
+            max(self.trust_radius, 2 * length) if fraction >= 1 else max(length, _LEAST_RADIUS)
         )
         self.theta, self.value, self.score = self.theta + step, value, score
         self._update(step, change, gain)
