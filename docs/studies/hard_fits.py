@@ -6,7 +6,8 @@
 Small tables are the hard ones: variances land on zero, correlations on ±1, and responses separate.
 Each model is fitted with default options, then again from three other starting values, or from
 one if the fit samples. `--responses further` draws ordinal, beta, Tweedie, t, zero-inflated and
-hurdle models and the like, in place of the exponential families.
+hurdle models and the like, in place of the exponential families. Their densities cost more, so
+they also get one restart where the rule has over 100 points.
 """
 
 import argparse
@@ -167,10 +168,12 @@ def other_starts(results, rng):
         yield start
 
 
-def gain_from_restarts(model, results, seed):
+def gain_from_restarts(model, results, seed, responses):
     """Give the first gain in the log-likelihood that is more than noise, or zero."""
     starts = list(other_starts(results, np.random.default_rng(seed)))
-    for start in starts if results.integration.ess is None else [starts[seed % 3]]:
+    is_costly = results.integration.ess is not None
+    is_costly |= responses == "further" and results.integration.size > 100
+    for start in [starts[seed % 3]] if is_costly else starts:
         again = model.fit(start_params=start, progress=False)
         noise = 3 * np.hypot(again.integration.error, results.integration.error)
         is_comparable = again.converged and again.method == results.method
@@ -233,7 +236,7 @@ def trial(seed, responses, limit):
     try:
         with warnings.catch_warnings(), time_limit(limit):
             warnings.simplefilter("ignore")
-            gain = gain_from_restarts(model, results, seed)
+            gain = gain_from_restarts(model, results, seed, responses)
     except OutOfTime:
         return "converged, but its restarts met the time limit", about, seconds
     except Exception as error:

@@ -174,7 +174,10 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
         likelihood = problem.likelihood(recipe)
         if shape.is_sampled and is_useless(likelihood.effective_size(checked_at), errors["outer"]):
             return _fall_back(problem, laplace, solver, near.theta, shape.outer)
-        optimum, solved = solver.solve(likelihood, checked_at, optimum.information), recipe
+        further = solver.solve(likelihood, checked_at, optimum.information)
+        if optimum.is_stalled and not np.isfinite(further.value):
+            return _record(problem, optimum, recipe, solver, _UNFINISHED)
+        optimum, solved = further, recipe
         iterations += optimum.iterations
         if optimum.is_stalled and retries:
             recipe, retries = finer_recipe(problem, recipe), retries - 1

@@ -23,7 +23,7 @@ _STALLED = "no step improves the likelihood as its gradient promises"
 _CONVERGED = 1e-5  # the estimates are then within 0.003 standard errors
 _STOP, _STOP_IF_CHEAP = 0.1 * _CONVERGED, 1e-13  # aim past that; to rounding if steps cost little
 _POLISH, _POLISH_IF_CHEAP = 1e-8, 1e-12  # a last step that gains less is not worth evaluating
-_LEVEL_GAIN, _LEVEL_STEP = 1e-7, 0.1  # so little from so long a step: ℓ has reached its limit
+_LEVEL_GAIN, _LONG_STEP = 1e-7, 0.3  # so little from so long a step: ℓ has reached its limit
 _RUNAWAY = 1e3  # working units; no finite maximum lies this far out
 _TINY_STEP, _MOST_TINY_STEPS = 0.003, 6  # so many steps cut to this share mean a stalled search
 # Curvature, in working units
@@ -115,7 +115,7 @@ def maximise(
                 message = _STALLED
                 break
             is_near = gain < tolerance or (not search.is_measured and search.is_slight(step, gain))
-            is_near |= gain < _LEVEL_GAIN and np.linalg.norm(step) > _LEVEL_STEP
+            is_near |= gain < _LEVEL_GAIN and np.linalg.norm(step) > _LONG_STEP
             if not is_near and search.advance(step, gain):
                 iteration += 1
                 report(search.value)
@@ -256,8 +256,9 @@ class _Search:
     def advance(self, step: Array, gain: float) -> bool:
         """Move along the step as far as pays, and say whether any distance did."""
         noise = self.objective.noise + ROUNDING * (1 + abs(self.value))
-        is_alike = np.linalg.norm(step - self._proposed) < _ALIKE * np.linalg.norm(step)
-        fraction, self._proposed = _TAIL_STRIDE if is_alike and gain < _TAIL_GAIN else 1.0, step
+        size, turn = np.linalg.norm(step), np.linalg.norm(step - self._proposed)
+        is_tail = gain < _TAIL_GAIN and size > _LONG_STEP and turn < _ALIKE * size
+        fraction, self._proposed = _TAIL_STRIDE if is_tail else 1.0, step
         for _ in range(_BACKTRACKS_IF_CONVERGED if gain < _CONVERGED else _BACKTRACKS):
             value, score = self._at(self.theta + fraction * step)
             rise = value - self.value
