@@ -23,6 +23,16 @@ def with_outliers(seed, deviation, n_groups=12, size=4):
     return pd.DataFrame({"y": y, "x": x, "g": g, "h": rng.integers(3, size=len(g))})
 
 
+def with_two_lines(seed, deviation, n_groups=4, size=8):
+    """Give a table in which half the rows of one group have another intercept and slope."""
+    rng = np.random.default_rng(seed)
+    g, x = np.repeat(np.arange(n_groups), size), rng.normal(size=n_groups * size)
+    intercepts, slopes = deviation * rng.normal(size=(2, n_groups))[:, g]
+    y = x + intercepts + slopes * x + rng.standard_t(3, len(g))
+    y[: size // 2] += deviation * (1 + x[: size // 2])
+    return pd.DataFrame({"y": y, "x": x, "g": g})
+
+
 def with_empty_groups(seed, deviation, n_groups=12, size=3):
     """Give large counts. A group of zeros has either a low mean or only structural zeros."""
     rng = np.random.default_rng(seed)
@@ -72,13 +82,45 @@ def by_grid(params, data, step):
     return total
 
 
-def fit(terms, data):
-    """Give a fit, its real error, and whether it warned of that."""
-    is_count = data["y"].dtype.kind == "i"
-    options = {"family": "poisson", "zero_inflation": "~ 1"} if is_count else {"family": "t"}
+def check(terms, data, params, step, **options):
+    """Compare `llf` at these values with the grid's, and give the real error and any warning."""
+    model = hglm.hglm(f"y ~ x + {terms}", data, **options)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        results = hglm.hglm(f"y ~ x + {terms}", data, **options).fit()
-    step = 0.7 / np.sqrt(data["y"].max()) if is_count else np.sqrt(results.params["scale"]) / 2.5
+        results = model.fit(start_params=pd.Series(params), maxiter=0)
     error = abs(results.llf - by_grid(results.params, data, step))
-    return results, error, any(w.category is ApproximationWarning for w in caught)
+    is_sampled = results.integration.ess is not None  # then the error is a standard error
+    assert error < (3 if is_sampled else 1.1) * results.integration.error + GRID_ERROR
+    assert error < 0.02 or any(w.category is ApproximationWarning for w in caught)
+    return error
+
+
+T = {"Intercept": 0, "x": 1, "scale": 1, "df": 3}
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("deviation", [10, 60, 1000])
+def test_outliers_in_small_groups(seed, deviation):
+    params = T | {"var(Intercept|g)": deviation**2}
+    check("(1|g)", with_outliers(seed, deviation), params, 0.2, family="t")
+
+
+@pytest.mark.parametrize("seed", [1, 7])
+def test_outliers_with_a_slope_of_their_own(seed):
+    params = T | {"var(Intercept|g)": 400, "var(x|g)": 400}
+    check("(x||g)", with_two_lines(seed, 20), params, 0.25, family="t")
+
+
+def test_outliers_under_crossed_terms():
+    params = T | {"var(Intercept|g)": 36, "var(Intercept|h)": 0.25}
+    check("(1|g) + (1|h)", with_outliers(0, 6, n_groups=5), params, 0.3, family="t")
+
+
+@pytest.mark.parametrize(
+    ("terms", "others"),
+    [("(1|g)", {}), ("(x||g)", {"var(x|g)": 0.1}), ("(1|g) + (1|h)", {"var(Intercept|h)": 0.02})],
+)
+def test_groups_of_zeros_under_zero_inflation(terms, others):
+    params = {"Intercept": 2.5, "x": 0.3, "var(Intercept|g)": 1.5, "zero[Intercept]": -1} | others
+    data = with_empty_groups(0, 1, n_groups=6)
+    assert check(terms, data, params, 0.04, family="poisson", zero_inflation="~ 1") < 0.02
