@@ -115,7 +115,7 @@ def maximise(
                 message = _STALLED
                 break
             is_near = gain < tolerance or (not search.is_measured and search.is_slight(step, gain))
-            is_near |= gain < _LEVEL_GAIN and np.linalg.norm(step) > _LONG_STEP
+            is_near |= gain < _LEVEL_GAIN and float(np.linalg.norm(step)) > _LONG_STEP
             if not is_near and search.advance(step, gain):
                 iteration += 1
                 report(search.value)
