@@ -18,6 +18,7 @@ from hglm.numerics.stacks import inner_products
 
 _MOST_WEIGHTED = 3_000_000  # elements of WX to hold at once
 _SAFE_STEP = 1e-3  # conditional standard deviations: a Newton step this short cannot overshoot
+_LONGEST_STEP = 1e4  # in z; a beta or gamma effect's flat tail gives steps too long to cut back
 _BLOCK_ROUNDING = 1e-7  # relative error of a block's ℓe, which huge counts can reach
 
 
@@ -229,6 +230,7 @@ class Point:
         step = self.uphill_factor.solve(self.gradient)
         lengths = np.sqrt(np.abs(step * self.gradient).max(axis=0))
         self._step_length = lengths.max()
+        step /= np.maximum(np.abs(step).max(axis=0) / _LONGEST_STEP, 1)
         return step, np.where(np.isfinite(self.value), lengths, np.nan)
 
     def at(self, position: Array) -> Point:
