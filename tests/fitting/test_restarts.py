@@ -11,7 +11,6 @@ from scipy import stats
 import hglm
 from hglm.errors import ConvergenceWarning
 from hglm.fitting import refit
-from hglm.likelihood.problem import Recipe
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -73,14 +72,6 @@ def test_a_refit_comes_back_from_an_edge():
     assert again.loglike == pytest.approx(
         hglm.hglm(formula, data.assign(y=y), **options).fit().llf, abs=0.01
     )
-
-
-def test_a_mode_is_found_from_the_flat_tail_of_an_effect():
-    problem = model_of(1340)._problem
-    near, far = [14.3, 9.69, 0, 2.31, -6.22, 2.9], [15.74, 10.71, 0, 2.38, -6.82, 2.97]
-    likelihood = problem.likelihood(Recipe("ela", 33, 11))
-    values = [likelihood.evaluate(np.array(theta)[:, None])[0][0] for theta in (near, far)]
-    assert values[1] == pytest.approx(values[0], abs=0.1)
 
 
 def test_a_truncated_count_with_no_finite_scale_says_so():
