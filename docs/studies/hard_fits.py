@@ -244,7 +244,9 @@ def trial(seed, responses, limit):
     if gain:
         return "improved by a restart", f"{about}: {gain:.3f} {said}", seconds
     if said:
-        return "converged, and warns of its integration", f"{about}: {said}", seconds
+        is_rough = any(w.category is hglm.errors.ApproximationWarning for w in caught)
+        subject = "integration" if is_rough else "data"
+        return f"converged, and warns of its {subject}", f"{about}: {said}", seconds
     return "converged", about, seconds
 
 

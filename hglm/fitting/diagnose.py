@@ -23,6 +23,7 @@ from hglm.numerics.optimize import Optimum
 
 _FLAT = 1e-4  # a standard error of 100 in working units
 _LARGE_DEVIATION, _RUNAWAY_DEVIATION = 8, 60  # of an effect on the scale of a logit or a logarithm
+_STEP = 100  # a working coefficient of a logit that leaves hardly a row between 0 and 1
 _LARGE_ROOT = 5  # of a count's φ
 _WEAK = 10  # a standard error of 0.3 in working units; a search may stop this far off a ridge
 _INVOLVED = 1e-4  # the share of a null vector that is more than rounding
@@ -301,6 +302,15 @@ def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
         advice = (
             "The scale is heading for zero, as when the response is constant within each group. "
             "Model one row for each group instead."
+        )
+    elif steps := [
+        place
+        for place, label in enumerate(problem.parameters.labels)
+        if label.kind == "zero" and abs(optimum.theta[place]) > _STEP
+    ]:
+        advice = (
+            f"The chance of a zero is becoming a step from 0 to 1, through "
+            f"{_names(problem.parameters, steps)}. Use a simpler formula for the zeros."
         )
     text = f"The fit did not converge: {optimum.message}. Do not use these estimates. {advice}"
     return Finding("convergence", text, tuple(range(len(optimum.theta))))

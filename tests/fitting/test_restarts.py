@@ -74,6 +74,11 @@ def test_a_refit_comes_back_from_an_edge():
     )
 
 
+def test_a_zero_model_that_runs_off_is_named():
+    with pytest.warns(ConvergenceWarning, match=r"a step from 0 to 1.*zero\[x\]"):
+        assert not model_of(11169).fit().converged
+
+
 def test_a_truncated_count_with_no_finite_scale_says_so():
     with pytest.warns(ConvergenceWarning, match="Nothing bounds the scale"):
         assert not model_of(33, hurdle="~ 1").fit().converged
