@@ -62,14 +62,17 @@ class Residual(ABC):
         gram = np.empty((size, size, batch))
         linked = np.empty((size, random.n_nodes, batch)).swapaxes(0, 1)  # each column together
         is_unweighted = not weights.strides[0]
+        if is_unweighted:  # one product is far quicker than one for each column
+            gram[:-1, :-1, 0] = x.T @ x
+            gram[-1, :-1, 0] = gram[:-1, -1, 0] = self._columns[-1] @ x
+            gram[-1, -1] = self._columns[-1] @ self._columns[-1]
         for place, column in enumerate(self._columns):
             weighted = column[:, None] if is_unweighted else weights * column[:, None]
-            gram[place:-1, place], gram[-1, place] = (
-                x[:, place:].T @ weighted,
-                self._columns[-1] @ weighted,
-            )
-            gram[place, place:] = gram[place:, place]
             linked[:, place] = random.zt_times(weighted[None])
+            if not is_unweighted:
+                gram[place:-1, place] = x[:, place:].T @ weighted
+                gram[-1, place] = self._columns[-1] @ weighted
+                gram[place, place:] = gram[place:, place]
         return Whitened(gram, linked, random.cross(weights[None, None]), log_det)
 
 
