@@ -17,6 +17,16 @@ from hglm.numerics.sampling.sampler import is_narrow
 
 _MODES = 1024  # values of θ at which v | y is found anew: the fewest that place a 95% limit
 _COST = 8  # numbers that one draw of one row takes, so that a chunk's tables fit in memory
+_POINTS_PER_DIMENSION = 4  # with fewer, matching the moments would distort the tails
+
+
+def _matched_points(dimension: int, size: int) -> Array:
+    """Give normal points of mean 0 and covariance I, so that a linear function's SD is exact."""
+    points = normal_points(dimension, size, np.random.default_rng(0))
+    if size < _POINTS_PER_DIMENSION * dimension:
+        return points
+    points -= points.mean(axis=1, keepdims=True)
+    return np.asarray(np.linalg.solve(np.linalg.cholesky(points @ points.T / size), points))
 
 
 def joint_draws(
@@ -29,9 +39,7 @@ def joint_draws(
     """
     parameters, places = posterior.parameters, posterior.random_places
     n_columns = sum(len(group.terms) for group in posterior.groups)
-    standard = normal_points(
-        parameters.size + len(places) + n_columns, size, np.random.default_rng(0)
-    )
+    standard = _matched_points(parameters.size + len(places) + n_columns, size)
     for_theta, for_seen, for_unseen = np.split(standard, np.cumsum([parameters.size, len(places)]))
     is_linear, order = True, np.arange(size)
     if sample is None:

@@ -29,7 +29,11 @@ def test_wald_limits_follow_the_inverse_h_information():
         mean, zero = np.exp(eta) * special.expit(-odds), special.expit(odds)
         table = results.get_prediction(NEW).summary_frame(0.1, obs=False).iloc[row]
         assert_allclose(table.filter(like="ci"), mean.quantile([0.05, 0.95]), rtol=0.03)  # sampled
-        assert table.mean_se == pytest.approx(mean[0] * (eta - zero[0] * odds).std(), rel=0.02)
+        slopes = pd.Series(0.0, information.index)
+        slopes[["Intercept", "x", f"g[{g}]"]] = 1, x, 1
+        slopes[["zero[Intercept]", "zero[z]", f"zero:g[{g}]"]] = -zero[0] * np.array([1, z, 1])
+        delta = mean[0] * np.sqrt(slopes @ np.linalg.solve(information, slopes))
+        assert table.mean_se == pytest.approx(delta, rel=1e-4)
         limits = results.get_prediction(NEW, "zero").conf_int(0.1)[row]
         assert_allclose(limits, zero.quantile([0.05, 0.95]), rtol=0.03)
 
