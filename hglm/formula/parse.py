@@ -205,7 +205,9 @@ class _Parser:
         text = spell(tokens)
         if text in ("0", "1"):
             return _Sum(intercept=text == "1")
-        if text == "." and self.dot is not None:
+        if text == ".":
+            if self.dot is None:
+                raise FormulaError("A dot cannot stand for other terms here. Write them out.")
             return _Sum([(self.translator.column(name),) for name in self.dot])
         if tokens[0].text in ("(", "{") and closing(tokens, 0) == len(tokens) - 1:
             inside = tokens[1:-1]

@@ -109,9 +109,11 @@ def make_plan(
         return read.fixed
 
     predictors = {} if dispersion is None else {"scale": fixed_terms(dispersion, "dispersion")}
+    main = formula
     for parameter in parameters:
-        if parameter.formula is not None and parameter.name not in predictors:
-            read = read_terms(parameter.formula, f"The {parameter.name} model")
+        if (given := parameter.formula) is not None and parameter.name not in predictors:
+            is_dot = isinstance(given, str) and "".join(given.split()) in ("~.", ".")  # as glmmTMB
+            read = main if is_dot else read_terms(given, f"The {parameter.name} model")
             terms = (replace(term, predictor=parameter) for term in read.random)
             formula = replace(formula, random=(*formula.random, *terms))
             predictors[parameter.name] = read.fixed

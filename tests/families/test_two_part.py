@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import hglm
-from hglm.errors import ConvergenceWarning, DataError, ModelError
+from hglm.errors import ConvergenceWarning, DataError, FormulaError, ModelError
 from hglm.families import get_family
 from hglm.families.two_part import Hurdle, ZeroInflated
 from tests.families import oracle
@@ -235,3 +235,11 @@ def test_laplace_agrees_with_r(formula, family, option, expected):
 def test_a_level_that_says_nothing_of_the_positive_part(y, family, extremes):
     with pytest.warns(ConvergenceWarning, match=f"responses are {extremes},"):
         hglm.hglm("y ~ I(t > 2)", DATA.assign(y=y), family=family, hurdle="~ 1").fit()
+
+
+def test_a_dot_repeats_the_terms_of_the_main_formula():
+    formula = "zip ~ x + offset(z / 10) + (1|g)"
+    dot, spelt = (fit(formula, family="poisson", hurdle=zeros) for zeros in ("~ .", "~ x + (1|g)"))
+    assert dot.params.to_dict() == spelt.params.to_dict()
+    with pytest.raises(FormulaError, match="Write them out"):
+        fit(formula, family="poisson", hurdle="~ . + z")
