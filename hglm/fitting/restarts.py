@@ -43,9 +43,14 @@ def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator
 
 def _correlation_starts(problem: Problem, is_weak: Array) -> Iterator[Array]:
     # At a variance of zero ρ has no slope, so a search cannot find its way to another sign.
+    # At a φ of zero the series stands in for the noise, and ρ only seems well known.
     parameters = problem.parameters
+    is_scale_weak = (
+        parameters.scale is not None and is_weak[parameters.spans[parameters.scale]].any()
+    )
+    is_doubtful = is_scale_weak and problem.counts.n_rows <= _SMALL
     for loading, correlation in zip(parameters.loadings, parameters.correlations, strict=True):
-        if correlation is None or not is_weak[parameters.spans[correlation]].any():
+        if correlation is None or not (is_doubtful or is_weak[parameters.spans[correlation]].any()):
             continue
         for strength, size in _CORRELATED_STARTS:
             start = problem.start.copy()

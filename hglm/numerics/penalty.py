@@ -22,6 +22,7 @@ _SINGULAR = 1e-12  # a whitened curvature that is rounding error
 _FIRST_RADIUS = 3.0  # standard errors: a little past a 95% limit
 _BACKTRACK, _LEAST_FRACTION = 0.25, 1e-5  # of a step: what a failure leaves, and when to give up
 _CONVERGED, _NOISE_MARGIN = 1e-3, 10  # a gain too small to move a limit, or to tell from noise
+_HIGHER = 0.05  # a rise in ℓ that no error of integration explains
 _VANISHED, _RESTART = 0.05, 0.4  # standard errors from zero: where the score fades, and is clear
 _DAMPING = 0.2  # Powell's value for the least share of a curvature that an update keeps
 RELATIVE_WIDTH = 0.2  # of a penalty, in g's standard errors: g ends near its aim, yet BFGS copes
@@ -71,6 +72,7 @@ class ProfilePoints:
     root_deviance: Array  # √(2·fall from the peak), the root of the likelihood ratio statistic
     multiplier: Array  # the slope of that fall in g
     converged: Array
+    is_above_peak: Array  # which shows that the peak is not the highest
 
 
 class PenaltyMethod:
@@ -82,6 +84,10 @@ class PenaltyMethod:
         self.theta = np.tile(peak.theta[:, None], count)
         self._peak, self._objective, self._tolerance = peak, objective, tolerance
         self._curvature = np.tile(np.eye(len(peak.theta)), (count, 1, 1))  # without the penalty's
+
+    def restart(self, searches: Array, theta: Array) -> None:
+        """Move these searches to θ, and forget the curvature that they learnt elsewhere."""
+        self.theta[:, searches], self._curvature[searches] = theta, np.eye(len(theta))
 
     def solve(self, searches: Array, aim: Array, width: Array, start: Array) -> ProfilePoints:
         """Run these searches from `start` or, where that is not valid, from where they ended."""
@@ -125,9 +131,14 @@ class PenaltyMethod:
             fraction[moving] = np.where(rose, 1, _BACKTRACK * fraction[moving])
         self.theta[:, searches] = theta
         violation = (aim - now.reached) / width
-        fall = np.maximum(self._peak.value - now.value - 0.5 * violation**2, 0)
-        converged = gains < max(_CONVERGED, _NOISE_MARGIN * self._peak.noise)
-        return ProfilePoints(now.reached, np.sqrt(2 * fall), violation / width, converged)
+        fall, noise = self._peak.value - now.value - 0.5 * violation**2, self._peak.noise
+        return ProfilePoints(
+            reached=now.reached,
+            root_deviance=np.sqrt(2 * np.maximum(fall, 0)),
+            multiplier=violation / width,
+            converged=gains < max(_CONVERGED, _NOISE_MARGIN * noise),
+            is_above_peak=-fall > max(_HIGHER, _NOISE_MARGIN * noise),
+        )
 
 
 def _put(whole: Penalised, places: Array, part: Penalised, which: Array | None = None) -> None:

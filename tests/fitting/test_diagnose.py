@@ -164,7 +164,7 @@ def test_a_series_finds_the_sign_of_its_correlation(seed):
         covariance = x[1] * x[2] ** lags + x[3] * np.eye(40)
         return -stats.multivariate_normal(np.full(40, x[0]), covariance).logpdf(y)
 
-    y = rng.multivariate_normal(np.zeros(40), 0.3 * (-0.8) ** lags + np.eye(40))
+    y = rng.multivariate_normal(np.zeros(40), 0.3 * (-0.8) ** lags + np.eye(40), method="cholesky")
     bounds = [(-2, 2), (0, 5), (-0.999, 0.999), (1e-6, 5)]
     peaks = [optimize.minimize(dense, [0, 0.5, r, 0.5], bounds=bounds).fun for r in (-0.9, 0, 0.9)]
     results = hglm.hglm("y ~ 1 + ar1(t)", {"y": y, "t": np.arange(40)}).fit()

@@ -20,7 +20,7 @@ def test_wald_limits_follow_the_inverse_h_information():
         [results.params, *(v.Intercept for v in results.random_effects.values())]
     )
     draws = np.random.default_rng(0).multivariate_normal(
-        centre, np.linalg.inv(information), 200_000
+        centre, np.linalg.inv(information), 200_000, method="cholesky"
     )
     draws = pd.DataFrame(np.vstack([centre, draws]), columns=information.index)
     for row, (x, z, g) in enumerate(NEW.itertuples(index=False)):

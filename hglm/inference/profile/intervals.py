@@ -84,7 +84,7 @@ class ProfileIntervals:
 
 def _parameter_limits(fit: Fit, alpha: float) -> Array:
     scales = NaturalCoordinates(fit.parameters, fit.peak)
-    objective = LevelAtBounds(fit.objective, fit.parameters, fit.peak.theta)
+    objective = LevelAtBounds(fit.objective, fit.parameters, fit.peak.theta, fit.restarts)
     reached, ends = profile_limits(
         objective, fit.peak, scales, scales.edges, alpha, scales.names, fit.restarts
     )

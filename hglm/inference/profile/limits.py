@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
-from hglm.errors import ApproximationWarning, warn
+from hglm.errors import ApproximationWarning, ConvergenceWarning, warn
 from hglm.numerics.optimize import Objective
 from hglm.numerics.penalty import RELATIVE_WIDTH, Peak, Penalised, PenaltyMethod
 
@@ -42,7 +42,7 @@ def profile_limits(
     """
     critical, count = -special.ndtri(alpha / 2), len(edges)
     solver = PenaltyMethod(peak, partial(_penalised, objective, coordinate), count, _TOLERANCE)
-    going, limits = np.arange(count), np.full(count, np.nan)
+    going, limits, is_above_peak = np.arange(count), np.full(count, np.nan), False
     with np.errstate(all="ignore"):
         origin = coordinate(solver.theta, going)[0]
         sites = [peak.off_saddles(solver.theta), *(np.tile(x[:, None], count) for x in restarts)]
@@ -57,11 +57,14 @@ def profile_limits(
         )
         limits[origin >= edges] = np.inf
         going = going[origin < edges]
-        is_unchecked = np.ones(count, bool)
+        is_unchecked, last_inside = np.ones(count, bool), solver.theta.copy()
         for rounds in range(_MOST_ROUNDS):
             if not going.size or rounds == _MOST_ROUNDS // 2:  # one may never finish
                 found = np.flatnonzero(np.isfinite(limits) & is_unchecked)
-                falls, theta = _retry(objective, peak, coordinate, restarts, found, limits, widths)
+                # Where a variance has reached zero within its limits, its ρ is free.
+                open_ends = solver.theta[:, np.isinf(limits) & (origin < edges)].T
+                starts = [*restarts, *open_ends] if len(restarts) else []
+                falls, theta = _retry(objective, peak, coordinate, starts, found, limits, widths)
                 is_higher = falls < 0.5 * (critical - _NEAR) ** 2
                 again, is_unchecked[found] = found[is_higher], is_higher
                 solver.theta[:, again], outside[again] = theta[:, is_higher], np.inf
@@ -74,8 +77,10 @@ def profile_limits(
             start = _start(peak, coordinate, solver.theta[:, going], going, edges[going])
             point = solver.solve(going, aim, width, start)
             g, is_short = point.reached, point.root_deviance < critical
+            is_above_peak |= bool(point.is_above_peak.any())
             inside[going] = np.where(is_short, np.fmax(inside[going], g), inside[going])
             outside[going] = np.where(is_short, outside[going], np.fmin(outside[going], g))
+            last_inside[:, going[is_short]] = solver.theta[:, going[is_short]]
 
             # 2. Stop at a limit, or where there can be none.
             distance = np.abs(g - origin[going])
@@ -94,6 +99,7 @@ def profile_limits(
             is_past = (g >= edges[going]) | (distance > _FAR * far_error[going])
             is_open = is_short & np.isinf(outside[going]) & (is_level | is_past) & ~is_found
             limits[going] = np.where(is_found, newton, np.where(is_open, np.inf, np.nan))
+            is_unchecked |= is_open.any()  # there is a new place to try again from
 
             # 3. Go on by Newton's method, or else bisect or extend the bracket.
             low, high = inside[going], outside[going]
@@ -104,11 +110,21 @@ def profile_limits(
             wanted[going] = np.where(is_usable, newton, fallback)
             span = np.abs(wanted[going] - origin[going]) / critical
             rate = np.fmax(rate, _LEAST_RATE * span)
-            widths[going], multipliers[going] = (
-                RELATIVE_WIDTH * np.minimum(rate, 2 * span),
-                critical / rate,
-            )
+            widths[going] = RELATIVE_WIDTH * np.min([rate, 2 * span, np.abs(high - low)], axis=0)
+            multipliers[going] = critical / rate
+
+            # 4. A search that climbs again past its limit is on a lower ridge: take it back.
+            strayed = going[~is_short & (point.multiplier < 0)]
+            solver.restart(strayed, last_inside[:, strayed])
+            outside[strayed] = np.inf
             going = going[~is_found & ~is_open]
+    if is_above_peak:
+        warn(
+            "A profile passed through a higher likelihood than the fit's, so the estimates are "
+            "not its highest maximum and these limits are wrong. Fit again from other "
+            "start_params, or simplify the model.",
+            ConvergenceWarning,
+        )
     if going.size:
         lost = ", ".join(dict.fromkeys(names[search] for search in going.tolist()))
         warn(
@@ -135,6 +151,11 @@ def _retry(
     penalised = partial(_penalised, objective, lambda theta, tries: coordinate(theta, each[tries]))
     solver = PenaltyMethod(peak, penalised, len(each), _ROUGH_TOLERANCE)
     starts = np.column_stack(restarts).repeat(len(searches), axis=1)
+    # Where g is linear, start on the limit: a large penalty would pay for a move off the ridge.
+    g, slope = coordinate(starts, each)
+    moved = starts + slope * (limits[each] - g) / (slope**2).sum(axis=0)
+    is_on_limit = np.abs(coordinate(moved, each)[0] - limits[each]) < widths[each]
+    starts = np.where(is_on_limit, moved, starts)
     point = solver.solve(np.arange(len(each)), limits[each], widths[each], starts)
     falls = 0.5 * point.root_deviance**2 + point.multiplier * (limits[each] - point.reached)
     falls = np.where(np.isfinite(falls), falls, np.inf)
