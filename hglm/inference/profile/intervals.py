@@ -83,10 +83,10 @@ class ProfileIntervals:
 
 
 def _parameter_limits(fit: Fit, alpha: float) -> Array:
-    scales = NaturalCoordinates(fit.parameters, fit.peak)
-    objective = LevelAtBounds(fit.objective, fit.parameters, fit.peak.theta, fit.restarts)
+    scales, restarts = NaturalCoordinates(fit.parameters, fit.peak), fit.restarts
+    objective = LevelAtBounds(fit.objective, fit.parameters, fit.peak.theta, restarts)
     reached, ends = profile_limits(
-        objective, fit.peak, scales, scales.edges, alpha, scales.names, fit.restarts
+        objective, fit.peak, scales, scales.edges, alpha, scales.names, restarts
     )
     if (ends := objective.clip(ends)[:, np.isfinite(reached)]).size:
         # The rule was chosen at the estimates, and a larger variance may need more nodes.
