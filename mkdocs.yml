@@ -30,6 +30,7 @@ nav:
   - Worked analyses:
       - zeros.md
       - ratings.md
+      - survival.md
   - coming-from.md
   - Models:
       - formulas.md

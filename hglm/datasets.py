@@ -18,6 +18,7 @@ __all__ = ["Description", "describe", "load", "names"]
 # A wheel holds the tables inside the package; a checkout holds them beside it.
 _INSTALLED = Path(__file__).with_name("_datasets")
 _FOLDER = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[1] / "datasets"
+_GPL = "the GNU General Public License (GPL)"
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,12 +84,13 @@ def describe(name: str) -> Description:
         Its `description`, `columns`, `credit` and `terms`. It prints as a short page.
     """
     entry = _entry(name)
+    package, licence = entry.get("package"), entry.get("licence", _GPL)
     return Description(
         name=name,
         description=entry["description"],
         columns=entry["columns"],
-        credit=f"{entry['study']}, from the R package {entry['package']}.",
-        terms="The table is under that package's licence, the GNU General Public License (GPL).",
+        credit=entry["study"] + (f", from the R package {package}." if package else "."),
+        terms=entry.get("terms", f"The table is under that package's licence, {licence}."),
     )
 
 

@@ -48,7 +48,8 @@ class HGLM(Checked):
     Parameters
     ----------
     endog : array_like
-        The response. For the binomial family, two columns are successes and failures.
+        The response. For the binomial family, two columns are successes and failures. For a
+        survival family the columns are time and event, or start, stop and event.
     exog : array_like
         The fixed effects' matrix, intercept included. DataFrames, and patsy or formulaic
         matrices, keep their column names.
@@ -145,7 +146,7 @@ class HGLM(Checked):
         family : str or statsmodels family
             "gaussian", "student_t", "binomial", "betabinomial", "ordinal", "poisson",
             "negativebinomial", "negativebinomial1", "gamma", "exponential", "inverse_gaussian",
-            "tweedie" or "beta".
+            "tweedie", "beta", or for a response ``Surv(time, event)``, "cox" or "weibull".
         link : str or statsmodels link, optional
             The default is identity for gaussian and student_t; logit for binomial, betabinomial,
             ordinal and beta; and otherwise log.
@@ -249,7 +250,7 @@ class HGLM(Checked):
 
     @property
     def endog(self) -> Array:
-        """The response in the rows that are used; a proportion of trials, or a level's position."""
+        """The response in the rows that are used; or its proportion, level's position or event."""
         return _read_only(self._backend.whole("endog").response)
 
     @property
@@ -320,9 +321,10 @@ class HGLM(Checked):
         -------
         HGLMResults
         """
-        if reml and self.family.levels:
+        if reml and (self.family.levels or self.family.is_semiparametric):
+            what = "an ordinal response" if self.family.levels else "a Cox model"
             raise ModelError(
-                "REML is not available for an ordinal response. Use maximum likelihood, and with "
+                f"REML is not available for {what}. Use maximum likelihood, and with "
                 'few groups method="h" for intervals that allow for estimating the coefficients.'
             )
         problem = self._problem.fresh()
@@ -456,6 +458,11 @@ def _is_dask(data: Any) -> bool:
 
 def _family(family: Any, link: Any, exposure: Any, zero_inflation: Any, hurdle: Any) -> Response:
     found = with_settings(get_family(family, link), zero_inflation, hurdle)
+    if exposure is not None and found.is_survival:
+        raise ModelError(
+            "The times in Surv() are the exposure already. To multiply the hazard by a known "
+            "factor, pass its logarithm as offset."
+        )
     if exposure is not None and found.link.name != "log":
         raise ModelError(
             f"exposure needs the log link, but the link is {found.link.name}. Use offset to add "
@@ -467,7 +474,13 @@ def _family(family: Any, link: Any, exposure: Any, zero_inflation: Any, hurdle: 
 def _needs_of(family: Response) -> dict[str, Any]:
     """Tell the formula what the family takes as its response, and which predictors it has."""
     is_ordinal = family.levels is not None
-    return {"binary": family.has_trials, "ordinal": is_ordinal, "parameters": family.parameters}
+    return {
+        "binary": family.has_trials,
+        "ordinal": is_ordinal,
+        "survival": family.is_survival,
+        "hides_intercept": is_ordinal or family.is_semiparametric,
+        "parameters": family.parameters,
+    }
 
 
 def _with_levels(family: Response, encoder: Encoder) -> Response:

@@ -3,14 +3,18 @@ import pytest
 from hglm import datasets
 
 ROWS = {
+    "bcg": 13,
     "cake": 270,
     "cbpp": 56,
     "contraception": 1934,
     "dyestuff2": 30,
     "epilepsy": 236,
+    "fev": 800,
     "grouseticks": 403,
+    "kidney": 76,
     "pastes": 60,
     "penicillin": 144,
+    "rats": 300,
     "sleepstudy": 180,
     "toenail": 1908,
     "verbagg": 7584,
@@ -27,7 +31,7 @@ def test_each_table_is_whole_and_described(name):
     table, about = datasets.load(name), datasets.describe(name)
     assert len(table) == ROWS[name]
     assert list(table) == list(about.columns)
-    assert "GPL" in about.terms
+    assert {"bcg": "no licence", "fev": "Apache"}.get(name, "GPL") in about.terms
     assert max(map(len, str(about).splitlines())) <= 80
 
 

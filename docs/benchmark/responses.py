@@ -7,12 +7,9 @@ Every table has 100,000 rows, four covariates and 10,000 random intercepts. A pe
 """
 
 import argparse
-import subprocess
-import tempfile
-from pathlib import Path
 
 import numpy as np
-from run import measure, print_table
+from run import measure, print_table, time_r
 from scipy import special
 from workloads import X4, linear
 
@@ -80,24 +77,12 @@ def table(rng):
     )
 
 
-def time_peer(path, response, family, cap):
+def time_peer(data, response, family, cap):
     """Give the peer's seconds and log-likelihood as cells of the table."""
     call = f"glmmTMB::glmmTMB({response}{TERMS}, d, {family})"
     if family is None:
         call = f"ordinal::clmm(factor({response}){TERMS}, data = d)"
-    script = (
-        f"library(glmmTMB); d <- read.csv('{path}'); d$g <- factor(d$g);"
-        f"cat(system.time(fit <- {call})[['elapsed']], sprintf('%.1f', logLik(fit)))"
-    )
-    try:
-        command = ["Rscript", "-e", script]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=cap, check=True)
-    except subprocess.TimeoutExpired:
-        return [f"over {cap:g}", ""]
-    except (subprocess.CalledProcessError, FileNotFoundError):
-        return ["failed", ""]
-    seconds, llf = done.stdout.split()[-2:]
-    return [f"{float(seconds):.0f}", llf]
+    return time_r("glmmTMB", call, "logLik(fit)", data, cap)
 
 
 def main():
@@ -114,18 +99,15 @@ def main():
         assert results.bse.notna().all()
         return results.llf
 
-    def rows(path):
+    def rows():
         unit = measure(lambda: fit("negativebinomial"), least=3)["seconds"]
         for name in args.only:
             ours = measure(lambda name=name: fit(name), least=2)
-            peer = time_peer(path, *MODELS[name][::2], args.cap) if args.cap else ["", ""]
+            peer = time_peer(data, *MODELS[name][::2], args.cap)
             seconds = ours["seconds"]
             yield [name, f"{seconds:.2f}", f"{seconds / unit:.1f}", f"{ours['llf']:.1f}", *peer]
 
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(path := Path(folder) / "table.csv", index=False)
-        header = "Response | Seconds | Times the first | Our ℓ | Peer's seconds | Peer's ℓ"
-        print_table(header, rows(path))
+    print_table("Response | Seconds | Times the first | Our ℓ | Peer's seconds | Peer's ℓ", rows())
 
 
 if __name__ == "__main__":

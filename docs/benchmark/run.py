@@ -12,6 +12,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from importlib import import_module, metadata
@@ -99,6 +100,28 @@ def run_apart(args, name, fitter="hglm", method="auto", k=1):
             sys.exit(error.stderr)
         return None
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def time_r(package, call, llf, data, cap):
+    """Give an R fit's seconds and ℓ as cells of a table. `d` is the data, with the factor `g`."""
+    if not cap:
+        return ["", ""]
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "table.csv", index=False)
+        script = (
+            f"library({package}); d <- read.csv('{path}', stringsAsFactors = TRUE);"
+            f"d$g <- factor(d$g); cat(system.time(fit <- {call})[['elapsed']],"
+            f"sprintf('%.1f', {llf}))"
+        )
+        try:
+            command = ["Rscript", "-e", script]
+            done = subprocess.run(command, capture_output=True, text=True, timeout=cap, check=True)
+        except subprocess.TimeoutExpired:
+            return [f"over {cap:g}", ""]
+        except (subprocess.CalledProcessError, FileNotFoundError):
+            return ["failed", ""]
+    seconds, value = done.stdout.split()[-2:]
+    return [f"{float(seconds):.1f}", value]
 
 
 def print_table(header, rows):

@@ -27,25 +27,44 @@ MODELS = {
     "binomial-normal": {"family": "binomial", "var_weights": "trials"},
     "ordinal": {"family": "ordinal"},
     "zero-inflated": {"family": "poisson", "zero_inflation": "~ 1"},
+    "Cox-gamma": {"family": "cox", "random_dist": "gamma"},
+    "Cox-normal": {"family": "cox"},
+    "Weibull-gamma": {"family": "weibull", "random_dist": "gamma"},
 }
+SURVIVAL = list(MODELS)[5:]
 ONE_WAY = list(MODELS)[:3]  # the others have a covariate, more rows, and ten groups only
 GROUPS = (5, 10, 20)
 REPLICATES = {("h", "wald", "plugin"): 1000, ("c3", "c2"): 1000}  # all see the same tables
 ROWS, TRIALS, INTERCEPT, VARIANCE, SCALE = 5, 4, 0.5, 0.5, 0.5
 DRAWS, BLOCK = 512, 50
 MORE_ROWS, MORE_DRAWS, SLOPE, THRESHOLDS, ZERO = 12, 1024, 0.5, (-1.0, 0.25, 1.5), -1.0
+PATIENTS, SHAPE, LONGEST = (10, 31), 1.5, 2.0  # in a centre; of the baseline; of the follow-up
+EARLY = 0.4  # the time at which survival is predicted
 TRUTH = {
     "Intercept": ("intercept", INTERCEPT),
     "x": ("slope", SLOPE),
     "var(Intercept|g)": ("variance", VARIANCE),
+    "shape": ("shape", SHAPE),
     "zero[Intercept]": ("zero", ZERO),
     **{f"threshold[{k}|{k + 1}]": (f"threshold {k + 1}", t) for k, t in enumerate(THRESHOLDS)},
 }
 HERE = Path(__file__).parent
 
 
+def draw_effects(model: str, groups: int, rng: np.random.Generator) -> np.ndarray:
+    if model.endswith("gamma"):
+        return np.log(rng.gamma(1 / VARIANCE, VARIANCE, groups))
+    return rng.normal(0, np.sqrt(VARIANCE), groups)
+
+
 def simulate(model: str, groups: int, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
     """Draw a table, and give the effects behind it."""
+    if model in SURVIVAL:
+        g = np.repeat(np.arange(groups), rng.integers(*PATIENTS, groups))
+        x, v = rng.integers(2, size=len(g)), draw_effects(model, groups, rng)
+        times = (rng.exponential(size=len(g)) / np.exp(INTERCEPT + SLOPE * x + v[g])) ** (1 / SHAPE)
+        ends = rng.uniform(0, LONGEST, len(g))
+        return pd.DataFrame({"time": np.minimum(times, ends), "y": times < ends, "g": g, "x": x}), v
     if model not in ONE_WAY:
         g, v = np.repeat(np.arange(groups), MORE_ROWS), rng.normal(0, np.sqrt(VARIANCE), groups)
         x = rng.normal(size=len(g))
@@ -55,16 +74,13 @@ def simulate(model: str, groups: int, rng: np.random.Generator) -> tuple[pd.Data
             y = rng.poisson(np.exp(INTERCEPT + SLOPE * x + v[g]))
             y *= rng.random(len(g)) > special.expit(ZERO)
         return pd.DataFrame({"y": y, "g": g, "x": x}), v
-    g = np.repeat(np.arange(groups), ROWS)
+    g, v = np.repeat(np.arange(groups), ROWS), draw_effects(model, groups, rng)
     if model == "Poisson-gamma":
-        v = np.log(rng.gamma(1 / VARIANCE, VARIANCE, groups))
         y = rng.poisson(np.exp(INTERCEPT + v[g]))
+    elif model == "normal-normal":
+        y = rng.normal(INTERCEPT + v[g], np.sqrt(SCALE))
     else:
-        v = rng.normal(0, np.sqrt(VARIANCE), groups)
-        if model == "normal-normal":
-            y = rng.normal(INTERCEPT + v[g], np.sqrt(SCALE))
-        else:
-            y = rng.binomial(TRIALS, special.expit(INTERCEPT + v[g])) / TRIALS
+        y = rng.binomial(TRIALS, special.expit(INTERCEPT + v[g])) / TRIALS
     return pd.DataFrame({"y": y, "g": g, "trials": TRIALS}), v
 
 
@@ -73,10 +89,11 @@ def replicate(model: str, groups: int, number: int, methods: tuple[str, ...]) ->
     rng = np.random.default_rng([list(MODELS).index(model), groups, number])
     data, v = simulate(model, groups, rng)
     formula, draws = ("y ~ 1 + (1|g)", DRAWS) if model in ONE_WAY else ("y ~ x + (1|g)", MORE_DRAWS)
+    formula = formula.replace("y", "Surv(time, y)") if model in SURVIVAL else formula
     results = hglm.hglm(formula, data, **MODELS[model]).fit(reml=model == "normal-normal")
     truth = {name: TRUTH[name] for name in results.params.index if name in TRUTH}
     effect = stats.gamma(1 / VARIANCE, scale=VARIANCE)
-    rank = effect.cdf(np.exp(v)) if model == "Poisson-gamma" else special.ndtr(v / VARIANCE**0.5)
+    rank = effect.cdf(np.exp(v)) if model.endswith("gamma") else special.ndtr(v / VARIANCE**0.5)
     records = []
     for method in methods:
         options = {} if method == "wald" else {"draws": draws, "seed": number}
@@ -90,6 +107,8 @@ def replicate(model: str, groups: int, number: int, methods: tuple[str, ...]) ->
                 limits = results.conf_int(method=method, **options)
                 for name, (unknown, value) in truth.items():
                     covered[unknown] = [limits.loc[name, 0] <= value <= limits.loc[name, 1]]
+                if model in SURVIVAL:
+                    covered |= cover_curves(results, model, v[0], method, options)
         except hglm.errors.ModelError:
             is_refused = True
         common = {"model": model, "groups": groups, "replicate": number, "method": method}
@@ -99,6 +118,21 @@ def replicate(model: str, groups: int, number: int, methods: tuple[str, ...]) ->
             for hit, place in zip(hits, rank, strict=False)
         ]
     return records
+
+
+def cover_curves(results, model: str, effect: float, method: str, options: dict) -> dict:
+    """Check the survival of a treated patient: in the first centre, and averaged over centres."""
+    hazard, row = np.exp(INTERCEPT + SLOPE) * EARLY**SHAPE, {"x": [1], "g": [0]}
+    averaged = (1 + VARIANCE * hazard) ** (-1 / VARIANCE)
+    if not model.endswith("gamma"):
+        nodes, weights = special.roots_hermitenorm(60)
+        averaged = np.average(np.exp(-hazard * np.exp(VARIANCE**0.5 * nodes)), weights=weights)
+    truths = {"survival in a centre": np.exp(-hazard * np.exp(effect)), "mean survival": averaged}
+    covered = {}
+    for marginal, (name, truth) in zip((False, True), truths.items(), strict=True):
+        curve = results.predict_survival(row, EARLY, marginal=marginal, method=method, **options)
+        covered[name] = (curve["lower"] <= truth) & (truth <= curve["upper"])
+    return covered
 
 
 def run(directory: Path, models: list[str]) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -61,10 +61,36 @@ class Grouping:
 
 
 @dataclass(frozen=True)
+class FollowUp:
+    """When each row of a survival response is at risk: after its start, and up to its stop."""
+
+    start: Array | None
+    stop: Array
+    strata: Array  # (rows,) each row's position in `levels`
+    levels: pd.Index | None  # None without strata
+    unit: float  # a typical time of an event
+
+    @property
+    def n_strata(self) -> int:
+        return 1 if self.levels is None else len(self.levels)
+
+    @property
+    def last_times(self) -> Array:
+        """The end of the follow-up in each stratum."""
+        times = np.zeros(self.n_strata)
+        np.maximum.at(times, self.strata, self.stop)
+        return times
+
+    def take(self, rows: Array) -> FollowUp:
+        start = None if self.start is None else self.start[rows]
+        return replace(self, start=start, stop=self.stop[rows], strata=self.strata[rows])
+
+
+@dataclass(frozen=True)
 class Design:
     """The complete rows of a table, in the table's order, ready to fit."""
 
-    response: Array  # a proportion where there are trials
+    response: Array  # a proportion where there are trials; for a survival response, the events
     response_name: str
     fixed: Matrix
     groupings: tuple[Grouping, ...]
@@ -76,6 +102,7 @@ class Design:
     n_dropped: int = 0  # rows with a missing value
     success: str | None = None  # which level of a two-level response counts as 1
     notes: tuple[str, ...] = ()  # what a reader of the summary must know about the data
+    follow_up: FollowUp | None = None
 
     @property
     def dispersion(self) -> Matrix | None:
@@ -108,3 +135,4 @@ class NewRows:
     offset: Array | None
     var_weights: Array | None  # where the table has them; only future observations need them
     predictors: Mapping[str, Array]  # likewise; NaN where not given
+    strata: Array | None = None  # of a survival model, if they were asked for

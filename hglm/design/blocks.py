@@ -219,6 +219,25 @@ class Correlation(Transformed):
         return np.asarray(-(1 + flat) * np.logaddexp(x, -x).sum(axis=0))
 
 
+class Shapes(Transformed):
+    """The shape of a Weibull baseline hazard in each stratum, by its logarithm."""
+
+    def __init__(self, strata: Sequence[Any] | None) -> None:
+        names = ["shape"] if strata is None else [f"shape[{level}]" for level in strata]
+        self.labels = [Parameter(name, "shape", is_transformed=True) for name in names]
+
+    def natural(self, x: Array) -> Array:
+        return np.asarray(np.exp(x))
+
+    def working(self, natural: Array) -> Array:
+        if not np.all(natural > 0):
+            raise ModelError("The shape must be positive.")
+        return np.asarray(np.log(natural))
+
+    def slopes(self, x: Array) -> Array:
+        return self.natural(x)
+
+
 class ResponseBlock(ParameterBlock):
     """A parameter of the response. Its `value` is on the scale of its link, as (rows or 1, B)."""
 

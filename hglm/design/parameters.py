@@ -19,11 +19,14 @@ from hglm.design.blocks import (
     Parameter,
     ParameterBlock,
     ResponseBlock,
+    Shapes,
     Thresholds,
     Vanishing,
 )
 from hglm.design.loadings import CholeskyLoading, Loading, LogLinearLoading
 from hglm.families import Response, ResponseParameter
+
+_IN_SPAN = 1e-6  # what a fit to a column of zeros and ones may miss by, from rounding
 
 
 class Parameters:
@@ -87,7 +90,7 @@ class Parameters:
 
     def jacobian(self, theta: Array) -> Array:
         """Differentiate the natural values in the working ones, as (size, size) or with B."""
-        batch = theta.reshape(self.size, -1)
+        batch = theta if theta.ndim == 2 else theta[:, None]
         jacobian = np.zeros((self.size, *batch.shape))
         for block, span in self.spans.items():
             jacobian[span, span] = block.jacobian(batch[span])
@@ -131,8 +134,12 @@ class ModelParameters(Parameters):
         # The block of φ, if there is one
         self.scale = self.response[family.parameters.index(family.scale)] if family.scale else None
         by_grouping = chain.from_iterable(zip(self.loadings, self.correlations, strict=True))
-        blocks = [self.coefficients, *filter(None, by_grouping), *self.response]
-        super().__init__(blocks, len(design.fixed.names))
+        follow_up = None if family.is_semiparametric else design.follow_up
+        self.shapes = Shapes(follow_up.levels) if follow_up else None
+        blocks = [self.coefficients, *by_grouping, *self.response, self.shapes]
+        super().__init__(filter(None, blocks), len(design.fixed.names))
+        # A Weibull's working intercept is that at a typical time, so it barely follows the shape.
+        self._time_shifts = _time_shifts(design) if self.shapes else np.zeros(0)
         # Where X is centred, its means times β are a part of the natural thresholds.
         self.means = (
             np.zeros(self.n_coefficients) if design.fixed.means is None else design.fixed.means
@@ -155,6 +162,11 @@ class ModelParameters(Parameters):
             values[self.is_threshold] += sign * np.tensordot(
                 self.means, values[: len(self.means)], 1
             )
+        if self.shapes:
+            shifts = np.tensordot(
+                self.basis @ self._time_shifts, values[self.spans[self.shapes]], 1
+            )
+            values[: self.n_coefficients] -= sign * shifts
         return values
 
     @property
@@ -166,8 +178,11 @@ class ModelParameters(Parameters):
         def value(block: ParameterBlock) -> Array:
             return block.value(theta[self.spans[block]])
 
+        coefficients = value(self.coefficients)
+        if self.shapes:
+            coefficients = coefficients - self._time_shifts @ value(self.shapes)
         return State(
-            value(self.coefficients),
+            coefficients,
             list(map(value, self.loadings)),
             [None if block is None else value(block) for block in self.correlations],
             list(map(value, self.response)),
@@ -175,13 +190,27 @@ class ModelParameters(Parameters):
 
     def pullback(self, theta: Array, gradient: State) -> Array:
         """Turn a gradient in the state, whose axes of length one may be full, into that in θ."""
-        score = np.empty_like(theta)
+        score = np.zeros_like(theta)
         blocks = [self.coefficients, *self.loadings, *self.correlations, *self.response]
         slopes = [gradient.coefficients, *gradient.loadings, *gradient.rhos, *gradient.response]
         for block, slope in zip(blocks, slopes, strict=True):
             if block is not None and slope is not None:
                 score[self.spans[block]] = block.pullback(theta[self.spans[block]], slope)
+        if self.shapes:
+            span = self.spans[self.shapes]
+            slope = -self._time_shifts.T @ gradient.coefficients
+            score[span] = self.shapes.pullback(theta[span], slope)
         return score
+
+
+def _time_shifts(design: Design) -> Array:
+    """Give the coefficients that add the log of the typical time to each stratum, or else zeros."""
+    follow_up, columns = design.follow_up, design.fixed.orthogonal()
+    assert follow_up is not None
+    indicators = follow_up.strata[:, None] == np.arange(follow_up.n_strata)
+    shifts = np.linalg.lstsq(columns.T @ columns, columns.T @ indicators, rcond=None)[0]
+    is_exact = np.abs(columns @ shifts - indicators).max(initial=0) < _IN_SPAN
+    return np.asarray(shifts * np.log(follow_up.unit) * is_exact)
 
 
 def _response_block(

@@ -35,8 +35,15 @@ def observation_rows(design: Design) -> Array:
 
 
 def with_response(design: Design, y: Array, trials: Array | None = None) -> Design:
-    """Put in a new response, with one value for each row or each observation, and its trials."""
+    """Put in a new response, with one value for each row or each observation, and its trials.
+
+    A survival response has two columns: the stops and the events.
+    """
     if len(y) == len(design.response):
+        if design.follow_up is not None:
+            return replace(
+                design, response=y[:, 1], follow_up=replace(design.follow_up, stop=y[:, 0])
+            )
         return replace(
             design, response=y, var_weights=design.var_weights if trials is None else trials
         )
@@ -71,4 +78,5 @@ def take_rows(design: Design, rows: Array) -> Design:
         freq_weights=take(design.freq_weights),
         predictors={name: of_matrix(matrix) for name, matrix in design.predictors.items()},
         index=design.index[rows],
+        follow_up=design.follow_up and design.follow_up.take(rows),
     )

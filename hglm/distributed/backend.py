@@ -28,8 +28,9 @@ class DaskBackend(Backend):
     def __init__(
         self, formula: str, data: Any, family: Response, random_dist: Any, **reading: Any
     ) -> None:
-        if family.levels is not None:
-            raise ModelError("An ordinal response needs its table in memory. Pass data.compute().")
+        if family.levels is not None or family.is_survival:
+            what = "A survival" if family.is_survival else "An ordinal"
+            raise ModelError(f"{what} response needs its table in memory. Pass data.compute().")
         options = tuple(reading.pop(option) for option in OPTIONS)
         for option, given in zip(OPTIONS, options, strict=True):
             if not isinstance(given, str | None):

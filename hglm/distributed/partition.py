@@ -137,7 +137,7 @@ class Partition:
     def posterior(self, session: Session) -> DesignPosterior:
         """Give v | y for these rows, at the θ where the session has settled."""
         assert session.settled is not None
-        return self.problem(session).posterior(session.settled, int(self.positions[0]))
+        return self.problem(session).posterior(session.settled, part=int(self.positions[0]))
 
     def covariance_gram(self) -> Array:
         """Give this partition's share of `Problem.covariance_gram`."""

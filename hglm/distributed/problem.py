@@ -58,7 +58,7 @@ class PartitionedProblem(Problem):
     def h_likelihood(self, recipe: Recipe) -> NoReturn:
         raise needs_rows("The h-likelihood")
 
-    def posterior(self, theta: Array) -> PartitionedPosterior:
+    def posterior(self, theta: Array, recipe: Recipe | None = None) -> PartitionedPosterior:
         session = self.session
         if session.settled is not theta:
             session = Session(session.origin, uuid4().hex, theta)

@@ -133,6 +133,10 @@ class Poisson(_Unbounded):
     concave_links = ("log", "identity", "sqrt")
     has_scale = False
 
+    @property
+    def is_log_poisson(self) -> bool:
+        return self == Poisson(Log())
+
     def variance(self, mu: Array, phi: Weight) -> Array:
         return np.array(mu, dtype=float)
 

@@ -18,6 +18,7 @@ from hglm.families.ordinal import Ordinal
 from hglm.families.proportions import Beta, BetaBinomial
 from hglm.families.response import Response
 from hglm.families.student import StudentT
+from hglm.families.survival import Cox, Weibull
 from hglm.families.tweedie import Tweedie
 from hglm.families.two_part import Hurdle, ZeroInflated
 
@@ -39,6 +40,8 @@ FAMILIES: dict[str, type[Response]] = {
         Tweedie,
         StudentT,
         Ordinal,
+        Cox,
+        Weibull,
     )
 }
 EFFECTS: dict[str, type[Effect]] = {
@@ -59,6 +62,7 @@ _SYNONYMS = {
     "nbinom1": "negativebinomial1",
     "t": "student_t",
     "student": "student_t",
+    "coxph": "cox",
     "cumulative": "ordinal",
     "cauchy": "cauchit",
     "inversepower": "inverse",
@@ -117,6 +121,8 @@ def with_settings(
 ) -> Response:
     """Give a family its further zeros, and whatever else `Response.settings` lists."""
     family = replace(family, **fields) if fields else family
+    if family.is_survival and not (zero_inflation is None and hurdle is None):
+        raise ModelError("A survival response has no zeros to model. Leave that option out.")
     if zero_inflation is not None and hurdle is not None:
         raise ModelError(
             "Give zero_inflation or hurdle, not both. With a hurdle, its formula is the model of "

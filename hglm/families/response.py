@@ -106,6 +106,8 @@ class Response(ABC):
     mean_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
     discrete: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False  # whether it is a proportion of `var_weights` trials
+    is_survival: ClassVar[bool] = False  # whether it is an event indicator, with times at risk
+    is_semiparametric: ClassVar[bool] = False  # whether a free baseline hazard is its intercept
     is_exponential_dispersion: ClassVar[bool] = False  # whether `information` is ∝ 1/φ
     scale_is_variance: ClassVar[bool] = False  # whether Var Y is φ itself
     log_link_ratio: ClassVar[str] = "mean ratio"  # what exp of a coefficient is under the log link
@@ -385,6 +387,11 @@ class Response(ABC):
     @property
     def is_linear(self) -> bool:
         """Whether the response is η plus a normal error of variance φ."""
+        return False
+
+    @property
+    def is_log_poisson(self) -> bool:
+        """Whether the log density is y·η − exp(η), and a constant."""
         return False
 
     @property

@@ -24,6 +24,7 @@ from hglm.numerics.optimize import Optimum
 _FLAT = 1e-4  # a standard error of 100 in working units
 _LARGE_DEVIATION, _RUNAWAY_DEVIATION = 8, 60  # of an effect on the scale of a logit or a logarithm
 _STEP = 100  # a working coefficient of a logit that leaves hardly a row between 0 and 1
+_ENDLESS_RANGE = 25  # of a log hazard ratio over the rows, where sums of hazards lose their digits
 _LARGE_ROOT = 5  # of a count's φ
 _WEAK = 10  # a standard error of 0.3 in working units; a search may stop this far off a ridge
 _INVOLVED = 1e-4  # the share of a null vector that is more than rounding
@@ -36,8 +37,8 @@ _NAMED = 6  # parameters in one message
 def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
     """List the findings of a fit."""
     parameters = problem.parameters
-    findings: list[Finding] = []
-    if optimum.value != -np.inf and np.isfinite(optimum.information).all():
+    findings: list[Finding] = list(_ordered_events(problem, optimum))
+    if not findings and optimum.value != -np.inf and np.isfinite(optimum.information).all():
         findings += (
             list(_endless_tails(problem, optimum.theta))
             or list(_endless_overdispersion(problem, optimum))
@@ -99,6 +100,22 @@ def _endless_overdispersion(problem: Problem, optimum: Optimum) -> Iterator[Find
             "Nothing bounds the scale: the positive counts fit as well or better as it grows and "
             "their mean before truncation falls to zero. The scale and the intercept are only "
             "where the search stopped. Try another family, or zero_inflation= in place of hurdle=."
+        )
+        yield Finding("separation", text, tuple(range(parameters.size)))
+
+
+def _ordered_events(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
+    """Find a covariate that orders the events. Its hazards overflow before ℓ levels off."""
+    if optimum.converged or not problem.family.is_survival:
+        return
+    parameters, values = problem.parameters, problem.whole("A survival fit").fixed.values
+    ranges = np.ptp(values, axis=0) * np.abs(parameters.natural(optimum.theta)[: values.shape[1]])
+    if ranges.max(initial=0) > _ENDLESS_RANGE:
+        text = (
+            "Separation: the covariates all but fix the order of the events, so the estimates of "
+            f"{_names(parameters, np.flatnonzero(ranges > _ENDLESS_RANGE / 2))} are infinite, and "
+            "the values shown are only where the search stopped. Check that no covariate is made "
+            "from the times, and drop any that is."
         )
         yield Finding("separation", text, tuple(range(parameters.size)))
 

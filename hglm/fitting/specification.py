@@ -13,6 +13,7 @@ from hglm.design import Design, Grouping
 from hglm.errors import DataError, LimitError, ModelError
 from hglm.families import Effect, Response, get_effect
 from hglm.families.checks import check_derivatives
+from hglm.fitting.follow_up import check_follow_up
 from hglm.likelihood.problem import Problem, Recipe
 
 _METHODS = ("auto", "exact", "ela", "laplace")
@@ -56,10 +57,12 @@ def check_design(design: Design, family: Response) -> None:
     family.validate(design.response, design.var_weights, design.response_name)
     family.check_whole(design.response, design.var_weights, design.response_name)
     check_derivatives(family, design.response, design.var_weights)
+    if family.is_survival:
+        check_follow_up(design, family)
     if design.dispersion is not None and not family.scale:
         remedy = 'use family="negativebinomial"' if family.name == "poisson" else "leave it out"
         raise ModelError(f"The {family.name} family has no scale for `dispersion`; {remedy}.")
-    if not (design.fixed.names or design.groupings or family.parameters):
+    if not (design.fixed.names or design.groupings or family.parameters or family.is_survival):
         raise ModelError("The model has nothing to estimate. Give it an intercept or another term.")
     n_rows = len(design.response)
     count = n_rows if design.freq_weights is None else design.freq_weights.sum()
@@ -112,7 +115,8 @@ def fit_recipe(
     if method == "exact" and not problem.has_closed_form:
         raise ModelError(
             "This model has no closed form. Those that do are the linear mixed model (gaussian, "
-            "identity link, normal effects), poisson with one gamma intercept, gamma or "
+            "identity link, normal effects), poisson, cox or weibull with one gamma intercept, "
+            "gamma or "
             "exponential with one inverse_gamma intercept (all with the log link), and models "
             'with no random term. Use method="auto", which finds the true maximum by the ELA.'
         )

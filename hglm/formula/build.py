@@ -20,6 +20,7 @@ from hglm.formula.plan import OPTIONS, Plan, make_plan, read_plan
 from hglm.formula.response import learn_ordinal, learn_response, response_columns
 from hglm.formula.rows import StandIns, variables
 from hglm.formula.sample import count_missing
+from hglm.formula.survival import learn_survival, survival_columns
 from hglm.formula.table import Table
 from hglm.formula.totals import check_table
 
@@ -38,8 +39,10 @@ def build_design(formula: str, data: Any, **options: Any) -> tuple[Design, Encod
     ----------------
     binary : bool
         Whether the family is binomial, which allows two levels or `cbind` as the response.
-    ordinal : bool
-        Whether the response is ordered levels, whose thresholds stand in for the intercept.
+    ordinal, survival : bool
+        Whether the response is ordered levels, or times and events.
+    hides_intercept : bool
+        Whether thresholds or a baseline hazard stand in for the intercept.
     parameters : sequence of ResponseParameter
         The family's. Each that has a formula gets a matrix, and groupings for its random terms.
     var_weights, freq_weights, offset, exposure : str or array, optional
@@ -94,10 +97,12 @@ def design_from_arrays(
             raise DataError(f"Without a formula there is no table: pass {option} as an array.")
 
     # Put the arrays in one table.
-    responses = response_columns(getattr(endog, "__wrapped__", endog))
+    is_survival = options.pop("survival", False)
+    given = getattr(endog, "__wrapped__", endog)
+    responses = survival_columns(endog, "endog") if is_survival else response_columns(given)
     labels = layout.split_groups(groups)
     table = layout.empty_table(responses[0], getattr(exog, "__wrapped__", exog), *labels.values())
-    names = _response_names(endog, responses)
+    names = _response_names(endog, responses, is_survival)
     response = tuple(Expression(name, (f"endog[{j}]",)) for j, name in enumerate(names))
     for part, values in zip(response, responses, strict=True):
         table.add(part.variables[0], values, part.name)
@@ -115,11 +120,13 @@ def design_from_arrays(
 
     # Fit the formula that has a term for each column.
     formula = Formula(response, arrays.exog.terms, arrays.random_terms)
+    if is_survival:
+        formula = replace(formula, response=response[-1:], times=response[:-1])
     design, encoder = learn(make_plan(formula, table, extras, read_terms, **options), table)
     return design, replace(encoder, layout=arrays)
 
 
-def _response_names(endog: Any, columns: list[Any]) -> list[str]:
+def _response_names(endog: Any, columns: list[Any], is_survival: bool) -> list[str]:
     known = _formulaic.matrix_labels(endog)
     names = known[0] if known else [getattr(column, "name", None) for column in columns]
     if len(names) == 2 and all(isinstance(name, str) and name.endswith("]") for name in names):
@@ -131,6 +138,8 @@ def _response_names(endog: Any, columns: list[Any]) -> list[str]:
             )
     if all(isinstance(name, str) and name for name in names):
         return list(map(str, names))
+    if is_survival:
+        return ["time", "event"] if len(columns) == 2 else ["start", "stop", "event"]
     return ["y"] if len(columns) == 1 else ["successes", "failures"]
 
 
@@ -152,13 +161,21 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
         if np.isscalar(value)
     ]
 
-    if plan.ordinal:
+    follow_up = None
+    if formula.times:
+        outcome, follow_up = learn_survival(
+            formula.times, formula.response[0], formula.strata, rows
+        )
+    elif plan.ordinal:
         outcome = learn_ordinal(formula.response[0], rows)
     else:
         outcome = learn_response(formula.response, plan.binary, rows)
     if stand_ins is None:
         check_table(rows, *outcome.values(rows))
-    fixed, x = learn_matrix(formula.fixed, rows, ("fixed", ""), hides_intercept=plan.ordinal)
+    absorbed = formula.strata if plan.hides_intercept else ()
+    fixed, x = learn_matrix(
+        formula.fixed, rows, ("fixed", ""), None, plan.hides_intercept, absorbed
+    )
     models = {k: learn_matrix(t, rows, ("predictor", k)) for k, t in plan.predictors.items()}
     groups = [
         learn_grouping(g, terms, rows, plan.covariances.get(g), plan.random_dispersion.get(g))
@@ -169,7 +186,15 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
     used = None if stand_ins or len(rows) == len(table) or table.index.is_unique else rows.mask
     predictors = {name: coder for name, (coder, _) in models.items()}
     encoder = Encoder(
-        outcome, fixed, coders, plan.extras, scope, plan.missing, predictors, used=used
+        outcome,
+        fixed,
+        coders,
+        plan.extras,
+        scope,
+        plan.missing,
+        predictors,
+        used=used,
+        follow_up=follow_up,
     )
     matrices = {name: matrix for name, (_, matrix) in models.items()}
     return encoder.assemble(

@@ -19,6 +19,7 @@ from hglm.formula.rows import Rows, variables
 from hglm.formula.sample import Extras, select_rows
 from hglm.formula.schema import read_encoder, write_encoder
 from hglm.formula.state import pack
+from hglm.formula.survival import FollowUpCoder, recode_survival
 from hglm.formula.table import Table
 
 
@@ -35,6 +36,7 @@ class Encoder:
     predictors: Mapping[str, MatrixCoder] = field(default_factory=dict)  # as in `Design`
     layout: Layout | None = None  # of the arrays, where there is no formula
     used: Array | None = None  # the mask of the fitted rows, where a repeated index cannot tell
+    follow_up: FollowUpCoder | None = None
 
     @property
     def terms(self) -> dict[str, list[int]]:
@@ -48,6 +50,7 @@ class Encoder:
         """The columns that `design` reads."""
         matrices = [*self.predictors.values(), *(group.dispersion for group in self.groups)]
         optional = [e for matrix in matrices if matrix for e in matrix.expressions]
+        optional += self.follow_up.expressions if self.follow_up else []
         needed = self._expressions(self.extras)
         return variables([*self.outcome.parts, *needed, *optional, *self.extras.weights])
 
@@ -78,7 +81,7 @@ class Encoder:
         slopes : bool
             If False, the groupings are left out, so the variables of random slopes are not needed.
         predictors : bool
-            Whether the covariates of the response's other parameters are needed too.
+            Whether the covariates of the response's other parameters, or its strata, are needed.
 
         Returns
         -------
@@ -93,6 +96,8 @@ class Encoder:
             raise DataError("A model with a formula reads groups and slopes from the new table.")
         extras = self.extras.renewed(table, offset=offset, exposure=exposure)
         others = [e for matrix in self.predictors.values() for e in matrix.expressions] * predictors
+        follow_up = self.follow_up if predictors else None
+        others += follow_up.labeller.group if follow_up else ()
         if others and self.layout is not None:
             raise DataError(
                 "This prediction depends on the covariates of the zero or dispersion model, which "
@@ -113,6 +118,7 @@ class Encoder:
             offset=extras.total_offset(rows),
             var_weights=var_weights,
             predictors={name: m.optional_values(rows) for name, m in self.predictors.items()},
+            strata=None if follow_up is None else follow_up.strata(rows),
         )
 
     def design(self, data: Any) -> Design:
@@ -158,6 +164,7 @@ class Encoder:
             success=self.outcome.success,
             notes=tuple(dict.fromkeys(rows.notes)),
             n_dropped=n_dropped,
+            follow_up=self.follow_up.values(rows) if self.follow_up else None,
             **matrices,
         )
 
@@ -168,7 +175,7 @@ class Encoder:
         ----------
         values : array-like
             Numbers on the scale of the fitted response, its two labels, or two columns of
-            successes and failures. They are taken by position.
+            successes and failures, or of times and events. They are taken by position.
 
         Returns
         -------
@@ -176,7 +183,7 @@ class Encoder:
         trials : ndarray or None
             Only where two columns were given.
         """
-        return self.outcome.recode(values)
+        return (recode_survival(values), None) if self.follow_up else self.outcome.recode(values)
 
     def to_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Describe the encoder for `encoder_from_state`.

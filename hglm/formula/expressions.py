@@ -7,7 +7,7 @@ import keyword
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
 
@@ -17,7 +17,7 @@ from hglm.errors import DataError, FormulaError
 from hglm.formula.functions import CONSTANTS, FUNCTIONS, MODULES, NUMERIC, OVERRIDABLE
 from hglm.formula.labels import fold
 from hglm.formula.table import Table
-from hglm.formula.tokens import WORD_OPERATORS, Token, bracket_special_operators, spell
+from hglm.formula.tokens import WORD_OPERATORS, Token, bracket_special_operators, spell, tokenize
 
 # As words, & | and ! bind more loosely than comparisons, which is what R's users expect.
 _OPERATORS = {"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not "}
@@ -42,6 +42,17 @@ class Translator:
         self.table = table
         self.context = {} if context is None else context
         self.borrowed: dict[str, Any] = {}  # the part of the context that is used
+        self.strata: set[Expression] = set()  # those that `stratum` has given
+
+    def is_users(self, name: str) -> bool:
+        """Whether the caller has a function of this name."""
+        return callable(self.context.get(name))
+
+    def stratum(self, tokens: list[Token]) -> Expression:
+        """The factor that `strata(...)` makes of one expression."""
+        factor = self.expression(tokenize(f"factor({spell(tokens)})"))
+        self.strata.add(named := replace(factor, name=f"strata({_canonical(tokens)})"))
+        return named
 
     def column(self, name: str) -> Expression:
         """The expression that reads one column."""
@@ -125,7 +136,7 @@ class Translator:
     def _other(self, word: str, called: bool) -> str:
         """Python for a word that is not a column."""
         root = word.partition(".")[0]
-        is_users = word in OVERRIDABLE and callable(self.context.get(word))
+        is_users = word in OVERRIDABLE and self.is_users(word)
         if called and word in FUNCTIONS and not is_users:
             return word.replace(".", "_")
         if word in WORD_OPERATORS or word in ("True", "False", "None"):
@@ -134,6 +145,8 @@ class Translator:
             return word
         value = self.context.get(root)
         if called and root == word:
+            if not callable(value) and word in ("frailty", "cluster"):
+                raise FormulaError(f"In place of {word}(g), write a random intercept: (1|g).")
             if not callable(value):
                 raise FormulaError(
                     f"The formula calls {word}(), which is neither built in nor one of your "

@@ -31,6 +31,7 @@ _RENAMED = {
 }
 _ADDED: dict[str, dict[str, Any]] = {
     "Clock": {"levels": None},
+    "Encoder": {"follow_up": None},
     "GroupCoder": {"predictor": None},
     "MatrixCoder": {"hides_intercept": False},
 }

@@ -18,7 +18,7 @@ from hglm.formula import _formulaic
 from hglm.formula.basis import find_span
 from hglm.formula.expressions import Expression
 from hglm.formula.labels import check_labels, match_all, show
-from hglm.formula.parse import Terms, spell_term
+from hglm.formula.parse import Term, Terms, spell_term
 from hglm.formula.rows import Role, Rows
 
 # Relative. Looser than the test that found a column redundant, so that the fitted rows pass.
@@ -67,7 +67,7 @@ class MatrixCoder:
     kept: Array
     basis: Array
     aliases: Array  # the redundant columns as combinations of the kept ones
-    hides_intercept: bool = False  # because thresholds stand in for it; it is the first column
+    hides_intercept: bool = False  # thresholds or a baseline stand in for this first column
 
     @property
     def expressions(self) -> list[Expression]:
@@ -208,10 +208,18 @@ def learn_matrix(
     role: Role,
     collapse: Callable[[Array, Sequence[str]], Array] | None = None,
     hides_intercept: bool = False,
+    strata: Term = (),
 ) -> tuple[MatrixCoder, Matrix]:
-    """Code terms and drop their redundant columns. `collapse` makes one row of each group."""
+    """Code terms and drop their redundant columns. `collapse` makes one row of each group.
+
+    Terms of `strata` alone get no columns, but decide how their interactions are coded.
+    """
     what = _IN_WORDS[role[0]].format(role[1])
-    products = learn_products(terms, rows, role)
+    absorbed = [term for term in terms if term and set(term) <= set(strata)]
+    others = tuple(term for term in terms if term not in absorbed)
+    interacts = any(e in strata for term in others for e in term)
+    products = learn_products(terms if interacts else others, rows, role)
+    products = tuple(part for part in products if part.term not in map(spell_term, absorbed))
     values, names = write_columns(products, rows), column_names(products)
     if (repeated := pd.Index(names[hides_intercept:]).duplicated()).any():
         name = names[hides_intercept + repeated.argmax()]
@@ -222,7 +230,7 @@ def learn_matrix(
         rows.report(
             f"Redundant columns{what} were dropped: {show(np.delete(names, coder.kept), 20)}. "
             "Each is zero, or a combination of the columns before it"
-            f"{' and of the thresholds' * hides_intercept}."
+            f"{' and of a constant' * hides_intercept}."
         )
         values = np.asfortranarray(values[:, coder.kept])
     return coder, coder.matrix(values[:, hides_intercept:])

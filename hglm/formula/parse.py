@@ -11,7 +11,7 @@ from hglm._support import limits
 from hglm.errors import FormulaError, LimitError
 from hglm.families import ResponseParameter
 from hglm.formula.expressions import Expression, Translator
-from hglm.formula.tokens import Token, arguments, closing, spell, split, tokenize
+from hglm.formula.tokens import Token, arguments, call_arguments, closing, spell, split, tokenize
 
 Term: TypeAlias = tuple[Expression, ...]  # a product; the empty one is the intercept
 Terms: TypeAlias = tuple[Term, ...]  # a sum
@@ -38,6 +38,8 @@ class Formula:
     fixed: Terms
     random: tuple[RandomTerm, ...]
     offsets: tuple[Expression, ...] = ()
+    times: tuple[Expression, ...] = ()  # of a survival response, whose events are the `response`
+    strata: Term = ()
 
 
 @dataclass
@@ -52,7 +54,9 @@ class _Sum:
         return (*intercept, *sorted(self.terms, key=len))
 
 
-def parse_formula(text: str, translator: Translator, reserved: Iterable[str] = ()) -> Formula:
+def parse_formula(
+    text: str, translator: Translator, reserved: Iterable[str] = (), *, is_survival: bool = False
+) -> Formula:
     """Parse `response ~ terms`. A `.` is every column with no other role, bar the reserved."""
     sides = _sides(text)
     if len(sides) != 2 or not all(sides):
@@ -67,17 +71,55 @@ def parse_formula(text: str, translator: Translator, reserved: Iterable[str] = (
         raise FormulaError(
             "The response cannot hold a bar. For trials write cbind(successes, failures)."
         )
+    times: tuple[Expression, ...] = ()
+    if is_survival:
+        *starts_and_stops, event = _survival_parts(sides[0])
+        times, parts = tuple(map(translator.expression, starts_and_stops)), [event]
+    elif arguments(sides[0], "Surv") is not None and not translator.is_users("Surv"):
+        raise FormulaError('A Surv() response needs family="cox" or family="weibull".')
     response = tuple(map(translator.expression, parts))
     right = _Parser(translator, []).sum(sides[1])
     if any(token.text == "." for token in sides[1]):
-        roles = [*response, *right.offsets, *(e for term in right.random for e in term.group)]
+        roles = [
+            *response,
+            *times,
+            *translator.strata,
+            *right.offsets,
+            *(e for term in right.random for e in term.group),
+        ]
         taken = {*reserved, *(name for e in roles for name in e.variables)}
         rest = [name for name in translator.table.names if name not in taken]
         right = _Parser(translator, rest).sum(sides[1])
     if any(term == response for term in right.terms):
         raise FormulaError(f"The response {response[0].name!r} is also a term. Remove that term.")
     offsets = tuple(dict.fromkeys(right.offsets))
-    return Formula(response, right.ordered(), tuple(right.random), offsets)
+    strata = tuple(e for term in right.terms if set(term) <= translator.strata for e in term)
+    if translator.strata and not is_survival:
+        raise FormulaError(
+            'strata() gives each level a baseline hazard, so it needs family="cox" or "weibull". '
+            "For a coefficient for each level, write factor()."
+        )
+    return Formula(response, right.ordered(), tuple(right.random), offsets, times, _product(strata))
+
+
+def _survival_parts(tokens: list[Token]) -> list[list[Token]]:
+    """The times and then the events of `Surv(...)`, whose arguments have R's names."""
+    usage = (
+        "A survival response is Surv(time, event), or Surv(start, stop, event), for times that are "
+        f"censored on the right; got {spell(tokens)!r}."
+    )
+    if not (called := arguments(tokens, "Surv")):
+        raise FormulaError(usage)
+    ordered, named = call_arguments(called, ("time", "time2", "event", "type"), usage)
+    if spell(named.pop("type", [])).strip("'\"") not in ("", "right", "counting"):
+        raise FormulaError(usage)
+    for name in ("time", "time2", "event"):
+        if name not in named and ordered:
+            named[name] = ordered.pop(0)
+    if ordered or "time" not in named:
+        raise FormulaError(usage)
+    parts = [named[name] for name in ("time", "time2", "event") if name in named]
+    return parts if parts[1:] else [*parts, tokenize(f"({spell(parts[0])}) >= 0")]  # no censoring
 
 
 def parse_terms(translator: Translator, text: str, option: str) -> Formula:
@@ -220,8 +262,15 @@ class _Parser:
             return _Sum(offsets=[self.translator.expression(called)])
         if (called := arguments(tokens, "ar1")) is not None:
             return _Sum(random=[self.series(called, text)])
+        if (called := self.special(tokens, "strata")) is not None:
+            usage = f"{text} must list one or more columns, as in strata(sex)."
+            return _Sum([tuple(map(self.translator.stratum, call_arguments(called, (), usage)[0]))])
         _check_factor(tokens)
         return _Sum([(self.translator.expression(tokens),)])
+
+    def special(self, tokens: list[Token], name: str) -> list[Token] | None:
+        """The arguments of one of our terms, unless the user has a function of that name."""
+        return None if self.translator.is_users(name) else arguments(tokens, name)
 
     def beside_bar(self, tokens: list[Token]) -> _Sum:
         return _plain(_Parser(self.translator, None).sum(tokens), "|")

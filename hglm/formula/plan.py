@@ -31,6 +31,7 @@ class Plan:
     extras: Extras
     binary: bool
     ordinal: bool
+    hides_intercept: bool
     missing: str
     predictors: dict[str, Terms]  # the fixed terms of each parameter of the response that has some
     random_dispersion: dict[str, Terms]
@@ -60,7 +61,8 @@ class Plan:
         """Everything that is read from the table."""
         keys = [e for term in self.formula.random for e in (*term.group, term.time) if e]
         extras = [*self.extras.all_offsets, *self.extras.weights]
-        return list(dict.fromkeys([*self.formula.response, *self.covariates, *keys, *extras]))
+        response = [*self.formula.times, *self.formula.response, *self.formula.strata]
+        return list(dict.fromkeys([*response, *self.covariates, *keys, *extras]))
 
     def rows(self, table: Table) -> tuple[Rows, int]:
         """The rows to fit, and how many others have a missing value."""
@@ -75,11 +77,13 @@ def read_plan(
     options: tuple[Any, ...],
     *,
     context: Mapping[str, Any] | None = None,
+    survival: bool = False,
     **model: Any,
 ) -> Plan:
     """Parse the formulas against a table's column names. The rest is as for `make_plan`."""
     translator = Translator(table, context)
-    parsed = parse_formula(formula, translator, [o for o in options if isinstance(o, str)])
+    reserved = [option for option in options if isinstance(option, str)]
+    parsed = parse_formula(formula, translator, reserved, is_survival=survival)
     plan = make_plan(parsed, table, options, partial(parse_terms, translator), **model)
     return replace(plan, scope=Scope(translator.borrowed, tuple(translator.borrowed)))
 
@@ -92,6 +96,7 @@ def make_plan(
     *,
     binary: bool = False,
     ordinal: bool = False,
+    hides_intercept: bool = False,
     parameters: Sequence[ResponseParameter] = (),
     missing: str = "drop",
     dispersion: Any = None,
@@ -117,7 +122,9 @@ def make_plan(
             terms = (replace(term, predictor=parameter) for term in read.random)
             formula = replace(formula, random=(*formula.random, *terms))
             predictors[parameter.name] = read.fixed
-    if ordinal:  # the thresholds span an intercept, so code the factors as if there were one
+    if (
+        hides_intercept
+    ):  # thresholds or a baseline span one, so code the factors as if it were there
         formula = replace(formula, fixed=((), *filter(None, formula.fixed)))
     groups = _gather(formula.random)
     variances = _by_group("random_dispersion", random_dispersion, groups)
@@ -132,7 +139,16 @@ def make_plan(
             "rows, use freq_weights."
         )
     return Plan(
-        formula, Scope(), extras, binary, ordinal, missing, predictors, variances, covariances
+        formula,
+        Scope(),
+        extras,
+        binary,
+        ordinal,
+        hides_intercept,
+        missing,
+        predictors,
+        variances,
+        covariances,
     )
 
 

@@ -22,6 +22,7 @@ from hglm.formula.matrix import Factor, MatrixCoder, Product
 from hglm.formula.response import ResponseCoder
 from hglm.formula.sample import Extras
 from hglm.formula.state import labels_from_state, labels_to_state, pack, unpack
+from hglm.formula.survival import FollowUpCoder
 from hglm.formula.times import Clock, TimeSeries
 
 VERSION = 2
@@ -132,6 +133,13 @@ _GROUP = _record(
     dispersion=("dispersion", _MATRIX),
     predictor=("predictor", _JSON),
 )
+_FOLLOW_UP = _record(
+    FollowUpCoder,
+    times=("times", _EXPRESSIONS),
+    strata=("labeller", _KEY),
+    levels=("levels", _LABELS),
+    typical_time=("unit", _JSON),
+)
 _OFFSETS_AND_WEIGHTS = _record(
     Extras,
     formula_offsets=("offsets", _EXPRESSIONS),
@@ -169,6 +177,7 @@ _ENCODER = _record(
     missing=("missing", _JSON),
     array_model=("layout", _ARRAYS),
     fitted_rows=("used", _ARRAY),
+    follow_up=("follow_up", _FOLLOW_UP),
 )
 
 

@@ -118,3 +118,19 @@ def arguments(tokens: list[Token], function: str) -> list[Token] | None:
     """What is between the brackets, if the tokens are one call of `function`."""
     called = [token.text for token in tokens[:2]] == [function, "("]
     return tokens[2:-1] if called and closing(tokens, 1) == len(tokens) - 1 else None
+
+
+def call_arguments(
+    tokens: list[Token], keywords: tuple[str, ...], usage: str
+) -> tuple[list[list[Token]], dict[str, list[Token]]]:
+    """The positional and the named arguments of a call. `usage` is the error for any others."""
+    ordered, named = [], {}
+    for part in split(tokens, ","):
+        is_named = len(part) > 2 and part[1].text == "="
+        if not part or (is_named and (part[0].text not in keywords or part[0].text in named)):
+            raise FormulaError(usage)
+        if is_named:
+            named[part[0].text] = part[2:]
+        else:
+            ordered.append(part)
+    return ordered, named

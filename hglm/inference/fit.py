@@ -37,7 +37,9 @@ class DesignFit(Fit):
     posterior: Posterior[DesignPosterior]
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        super().__init__(Wald(problem.parameters, estimate), problem.posterior(estimate.theta))
+        super().__init__(
+            Wald(problem.parameters, estimate), problem.posterior(estimate.theta, estimate.recipe)
+        )
         self.problem = problem
 
     @property
@@ -90,7 +92,7 @@ class DesignFit(Fit):
 
 
 def _replicate(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> Array | str:
-    posterior = problem.posterior(estimate.theta).local("The bootstrap")
+    posterior = problem.posterior(estimate.theta, estimate.recipe).local("The bootstrap")
     try:
         found = refit(problem, estimate, with_response(posterior.design, posterior.simulate(rng)))
     except HGLMError:

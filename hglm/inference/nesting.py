@@ -101,6 +101,15 @@ def _of_response(small: Model, large: Model) -> Restriction:
         raise NotNestedError(
             f"its {small.family.title} family with the {small.family.link.name} link"
         )
+    if (own := small.design.follow_up) and (other := large.design.follow_up):
+        n_cells = len(np.unique(own.strata * other.n_strata + other.strata))
+        if large.family.is_semiparametric and not own.n_strata == n_cells == other.n_strata:
+            raise ModelError(
+                "Cox fits with different strata have different risk sets, so their partial "
+                "likelihoods cannot be compared. Give both the same strata."
+            )
+        if n_cells > other.n_strata:
+            raise NotNestedError("its strata")
     weights = small.design.var_weights
     reads_rates = [model.family == model.family.reading_rates() for model in (small, large)]
     are_repeats = (

@@ -100,7 +100,8 @@ class Prediction:
         return self.family.link if self.quantity.labels is None else Logit()
 
     def _uncentred(self, posterior: DesignPosterior, rows: Targets) -> Targets:
-        return posterior.uncentred(rows) if self.which is None else rows
+        is_of_eta = self.which is None or self.family.is_survival
+        return posterior.uncentred(rows) if is_of_eta else rows
 
     def _averages(self, posterior: DesignPosterior, rows: Targets, theta: Array) -> Array:
         """Average each row over v, for a batch of θ, as (..., n, B)."""
@@ -211,6 +212,10 @@ def observation_limits(
 ) -> Array:
     """Give limits for a future response, as (2, n); NaN where a row does not describe one."""
     family = posterior.family
+    if family.is_survival:
+        raise ModelError(
+            "For the time of a future event, use predict_survival(), which gives its distribution."
+        )
     if family.levels is not None:
         raise ModelError(
             "A future ordinal response has no limits. Its distribution is the chance of each "

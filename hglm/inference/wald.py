@@ -78,7 +78,7 @@ class Wald:
 
     def variances(self, posterior: LocalPosterior, targets: Any) -> Array:
         """Give the variance of each target's estimate less its value, without unseen effects."""
-        variances, length = np.empty(targets.size), max(_CHUNK // len(self.root), 1)
+        variances, length = np.empty(targets.size), max(_CHUNK // (len(self.root) or 1), 1)
         for rows in (slice(start, start + length) for start in range(0, targets.size, length)):
             chunk = targets.subset(rows)
             variances[rows] = posterior.variances(chunk) + self.propagate(posterior.slopes(chunk))

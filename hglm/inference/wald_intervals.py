@@ -37,7 +37,7 @@ class WaldIntervals:
         margin = z * np.linalg.norm(wald.natural_root, axis=1)
         lower, upper = natural - margin, natural + margin
 
-        is_variance = np.array([label.is_variance for label in parameters.labels])
+        is_variance = np.array([label.is_variance for label in parameters.labels], bool)
         is_zero = is_variance & (natural == 0)
         with np.errstate(all="ignore"):
             log_margin = margin / natural

@@ -119,9 +119,13 @@ class DesignPosterior(LocalPosterior):
 
     def slopes(self, targets: Targets) -> Array:
         coefficients = self.coefficient_slopes(targets, self.parameters.n_coefficients)
+        return np.hstack([coefficients, self._differences(targets) / (2 * _STEP)])
+
+    def _differences(self, targets: Targets) -> Array:
+        """Give the change of the targets across each pair of `_neighbours`."""
         ends = [targets.linear(joint, with_unseen=False).at(z) for joint, z in self._neighbours]
         changes = (ahead - behind for ahead, behind in zip(ends[::2], ends[1::2], strict=True))
-        return np.hstack([coefficients, *(change / (2 * _STEP) for change in changes)])
+        return np.hstack([np.zeros((targets.size, 0)), *changes])
 
     def covariance_times(self, matrix: Array) -> Array:
         solved = self._mode.factor.solve(sparse_product(self._to_effects.T, matrix)[..., None])
@@ -176,15 +180,14 @@ class DesignPosterior(LocalPosterior):
         theta, normal = sample.theta[:, draws], sample.normal and sample.normal.take(draws)
         if normal is not None:
             theta[: len(normal.centres)] = normal.centres
-        if not self.n_effects:  # then the rows of the fit play no part
+        if not (self.n_effects or self.family.is_semiparametric):  # then the rows play no part
             linear = targets.linear(Joint(self._extended, theta))
             deviations = np.zeros(1) if normal is None else normal.deviations(targets.columns)
             deviations = self.parameters.unit * deviations
             return Laws(linear.fixed, deviations + 0 * linear.fixed), np.ones(len(draws), bool)
 
         # 1. The effects that the data saw
-        mode = self._search.find(theta)
-        point = mode.point
+        point, found = self._mode_at(theta)
         linear = targets.linear(point.joint)
         if self.is_normal or not linear.weights.any():
             laws = Laws(linear.at(point.z), np.sqrt(np.maximum(linear.variance(point.factor), 0)))
@@ -194,24 +197,39 @@ class DesignPosterior(LocalPosterior):
         for effect, sigma in linear.unseen:
             laws = laws.plus(unseen_laws(effect, sigma + 0 * laws.mean))
         # 3. The coefficients, where they are normal given the dispersions
-        if normal is not None:
-            slopes = targets.coefficient_slopes(linear, point).transpose(2, 0, 1)
-            deviations = np.linalg.norm(slopes.copy() @ normal.roots[normal.which], axis=2).T
-            laws = laws.plus(Laws(np.zeros_like(deviations), deviations))
-        return laws, mode.found
+        roots = None if normal is None else normal.roots[normal.which]
+        if (variances := self._other_variances(targets, linear, point, roots)) is not None:
+            laws = laws.plus(Laws(np.zeros_like(variances), np.sqrt(variances)))
+        return laws, found
+
+    def _mode_at(self, theta: Array) -> tuple[Point, Array]:
+        mode = self._search.find(theta)
+        return mode.point, mode.found
+
+    def _other_variances(
+        self, targets: Targets, linear: Linear, point: Point, roots: Array | None
+    ) -> Array | None:
+        """Give what the targets owe to unknowns that are integrated out as normal, if any are."""
+        if roots is None:
+            return None
+        slopes = targets.coefficient_slopes(linear, point).transpose(2, 0, 1)
+        return np.asarray(((slopes.copy() @ roots) ** 2).sum(axis=2).T)
 
     def draw(self, theta: Array, standard: Array) -> list[Array]:
         step, parts = batch_size(self._extended.work), []
         for some in (slice(start, start + step) for start in range(0, theta.shape[1], step)):
             with np.errstate(all="ignore"):
-                point = self._search.find(theta[:, some]).point
-                moves = point.factor.colour(standard[:, some])
-                z = point.z + moves
-                if not self.is_normal:
-                    scores = moves / np.sqrt(point.factor.selected_inverse()[0])
-                    z = self._lines.of_nodes(point, np.arange(len(z))).at_scores(scores)
+                point = self._mode_at(theta[:, some])[0]
+                z = self._draw_at(point, standard[:, some])
             parts.append(point.joint.user_effects(z))
         return [np.concatenate(group, axis=2) for group in zip(*parts, strict=True)]
+
+    def _draw_at(self, point: Point, standard: Array) -> Array:
+        moves = point.factor.colour(standard)
+        if self.is_normal:
+            return np.asarray(point.z + moves)
+        scores = moves / np.sqrt(point.factor.selected_inverse()[0])
+        return self._lines.of_nodes(point, np.arange(len(moves))).at_scores(scores)
 
     # The response
 
@@ -232,6 +250,10 @@ class DesignPosterior(LocalPosterior):
         if self.family.has_linked_mean:  # which needs no covariates of the other parameters
             return np.asarray(self.family.link.inverse(self.modes(rows)))
         return self.family.expected(or_one(rows.var_weights), *self.arguments(rows))
+
+    def residuals(self, rows: Targets) -> Array:
+        """Give the fitted rows' responses less their means at ṽ."""
+        return np.asarray(self.design.response - self.fitted(rows))
 
     def parameters_at(self, rows: Targets, theta: Array) -> list[Array]:
         """Give the response's natural parameters for a batch of θ, as (n, B), with v at zero."""

@@ -17,13 +17,15 @@ from hglm.likelihood.extended import Extended, Joint, Point
 from hglm.likelihood.likelihood import Likelihood
 from hglm.numerics.special import LOG_2PI, stirling_remainder, stirling_remainder_slope
 
-_CONJUGATE_EFFECTS = {"poisson": "gamma", "gamma": "inverse_gamma", "exponential": "inverse_gamma"}
+_CONJUGATE_EFFECTS = {"gamma": "inverse_gamma", "exponential": "inverse_gamma"}
 _LEAST_VARIANCE = 1e-60  # keeps 1/λ finite
 
 
 def is_conjugate(family: Response, effects: Sequence[Sequence[Effect]]) -> bool:
     """Say whether a model has one random intercept, of the family's conjugate distribution."""
     names = [effect.name for columns in effects for effect in columns]
+    if family.is_log_poisson:
+        return names == ["gamma"]
     return names == [_CONJUGATE_EFFECTS.get(family.name)] and family == get_family(family.name)
 
 
@@ -73,6 +75,9 @@ class ConjugateLikelihood(Likelihood):
         super().__init__(extended.parameters, extended.work, extended.observations.n_rows)
         self.extended = extended
 
+    def mode(self, theta: Array) -> Point:
+        return self._mode(theta)[0]
+
     def _mode(self, theta: Array) -> tuple[Point, GammaPosterior]:
         joint = Joint(self.extended, theta)
         posterior = _gamma_posterior(joint)
@@ -98,4 +103,4 @@ class ConjugateLikelihood(Likelihood):
         return value, joint.score(slopes)
 
     def _coefficient_information(self, theta: Array) -> Array:
-        return self._mode(theta)[0].coefficient_information()
+        return self.mode(theta).coefficient_information()

@@ -11,6 +11,7 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.design.parameters import ModelParameters, State
 from hglm.design.random_part import RandomPart
+from hglm.likelihood.hazards import BaselineHazard
 from hglm.likelihood.observations import Observations
 from hglm.numerics.linalg import Cholesky
 from hglm.numerics.newton import fall_below
@@ -49,6 +50,14 @@ class Extended:
     offset: Array  # (rows, 1), with X times the centre of the coefficients
     random: RandomPart
     parameters: ModelParameters
+    hazard: BaselineHazard | None = None
+
+    @property
+    def baseline_span(self) -> slice:
+        """Where the values of the baseline hazard are in θ, or follow it."""
+        assert self.hazard is not None
+        stop = self.parameters.size + self.hazard.size * self.hazard.is_profiled
+        return slice(stop - self.hazard.size, stop)
 
     @property
     def work(self) -> int:
@@ -64,7 +73,11 @@ class Extended:
 
 
 class Joint:
-    """ℓe at a batch of θ, as a function of z. With one θ, z may have a batch of its own."""
+    """ℓe at a batch of θ, as a function of z. With one θ, z may have a batch of its own.
+
+    In a survival model, more rows may follow θ: those of a baseline that is maximised out, and then
+    a number to add to each row's η, whose scores are the rows' own.
+    """
 
     def __init__(self, extended: Extended, theta: Array) -> None:
         self.extended, self.random, self.theta = extended, extended.random, theta
@@ -72,6 +85,13 @@ class Joint:
         self.loadings, self.density = state.loadings, extended.observations.density(state.response)
         mean = extended.columns @ state.coefficients
         mean += extended.offset
+        if (hazard := extended.hazard) is not None:
+            span = extended.baseline_span
+            self.baseline = theta[span] if len(theta) >= span.stop else hazard.start(mean)
+            self.hazard_offsets = hazard.offsets(self.baseline)
+            mean += self.hazard_offsets
+            if len(theta) > span.stop:
+                mean += theta[span.stop :]
         self.fixed = self.density.with_mean(mean)  # (K, rows, B): the predictors at z = 0
         parts = zip(self.random.terms, self.loadings, state.rhos, strict=True)
         self.priors = [term.prior(loading, rho) for term, loading, rho in parts]
@@ -80,10 +100,14 @@ class Joint:
     def _normaliser(self) -> tuple[Array, list[Array]]:
         return self.extended.observations.normaliser(self.state.response)
 
-    @property
+    @cached_property
     def constant(self) -> Array:
         """The part of ℓe that `density` and `prior` leave out."""
-        return self._normaliser[0]
+        if (hazard := self.extended.hazard) is None:
+            return self._normaliser[0]
+        return np.asarray(
+            self._normaliser[0] + hazard.event_term(self.baseline, self.hazard_offsets)
+        )
 
     def z_times(self, z: Array) -> Array:
         """Give ZΛz, for z shaped (nodes, B) or (nodes, columns, B)."""
@@ -140,7 +164,13 @@ class Joint:
         response = self.density.family.parameter_slopes(self.extended.observations.y, response)
         coefficients = self.extended.columns.T @ by_place[0]
         gradient = State(coefficients, [x for x, _ in pairs], [x for _, x in pairs], response)
-        return self.extended.parameters.pullback(self.theta, gradient)
+        score = self.extended.parameters.pullback(self.theta, gradient)
+        if (hazard := self.extended.hazard) is not None:
+            span = self.extended.baseline_span
+            score[span] += hazard.score(self.baseline, self.hazard_offsets, by_place[0])
+            if len(score) > span.stop:
+                score[span.stop :] = by_place[0]
+        return score
 
 
 class Point:

@@ -31,7 +31,10 @@ class LaplaceLikelihood(Likelihood):
         return value, point.joint.score(laplace_slopes(point)) if score else theta
 
     def _coefficient_information(self, theta: Array) -> Array:
-        return self.search.find(theta).point.coefficient_information()
+        return self.mode(theta).coefficient_information()
+
+    def mode(self, theta: Array) -> Point:
+        return self.search.find(theta).point
 
 
 def laplace_slopes(point: Point) -> Slopes:

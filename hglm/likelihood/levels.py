@@ -15,7 +15,7 @@ import numpy as np
 from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 from hglm.design.terms import IndependentPrior
-from hglm.families import Rows, get_family
+from hglm.families import Rows
 from hglm.likelihood.extended import Extended, Joint
 from hglm.numerics.rules import Rule, log_normal_density
 from hglm.numerics.special import MAX_EXPONENT
@@ -60,8 +60,7 @@ class LevelQuadrature:
         order = np.argsort(codes, kind="stable")
         self._sizes = np.bincount(codes)
         self._starts = np.cumsum(self._sizes) - self._sizes
-        is_poisson = self._observations.family == get_family("poisson")
-        self._is_pooled = is_poisson and self.term.is_ones == [True]
+        self._is_pooled = self._observations.family.is_log_poisson and self.term.is_ones == [True]
         self._rectangles = [self._pack(order, *span) for span in _size_classes(self._sizes)]
 
     def integrate(

@@ -17,13 +17,17 @@ from hglm.design.random_part import RandomPart
 from hglm.design.rows import take_rows
 from hglm.design.sketch import covariance_gram
 from hglm.design.terms import RandomTerm
+from hglm.errors import ModelError
 from hglm.families import Effect, Response, get_family
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.conjugate import ConjugateLikelihood, is_conjugate
+from hglm.likelihood.cox import CoxLikelihood, Trail
 from hglm.likelihood.ela import ElaLikelihood
 from hglm.likelihood.extended import Extended
+from hglm.likelihood.frailties import CoxPosterior, SurvivalPosterior
 from hglm.likelihood.gaussian import GaussianLikelihood
 from hglm.likelihood.h import HLikelihood
+from hglm.likelihood.hazards import baseline_hazard
 from hglm.likelihood.laplace import LaplaceLikelihood
 from hglm.likelihood.levels import LevelQuadrature
 from hglm.likelihood.likelihood import Likelihood, Reordered
@@ -75,13 +79,17 @@ class LocalProblem(Problem):
             columns = design.fixed.orthogonal()
         observations = Observations(design, family, random.predictors)
         offset = np.zeros((1, 1)) if design.offset is None else design.offset[:, None]
+        hazard = baseline_hazard(design, family)
         if origin is None or origin.start is None:
             with np.errstate(all="ignore"):
-                baseline = fit_baseline(observations, columns, offset)
+                shapes, exposure = (None, 0) if hazard is None else hazard.rough(offset)
+                baseline = fit_baseline(observations, columns, offset + exposure)
                 centre, unit = (origin or baseline).centre, (origin or baseline).unit
                 self.parameters = ModelParameters(design, family, centre, unit)
                 moments = score_moments(observations, random, self.parameters, baseline)
                 start = starting_theta(family, random, self.parameters, baseline, moments)
+                if self.parameters.shapes:
+                    start[self.parameters.spans[self.parameters.shapes]] = shapes
             origin = Origin(centre, unit, baseline.values, start)
             del baseline
         else:
@@ -89,9 +97,16 @@ class LocalProblem(Problem):
             start = origin.start
         self.origin, self.start = origin, start
         offset = offset + columns @ origin.centre[:, None]
-        self._extended: Extended = Extended(observations, columns, offset, random, self.parameters)
+        self._extended: Extended = Extended(
+            observations, columns, offset, random, self.parameters, hazard
+        )
+        self._forget()
+
+    def _forget(self) -> None:
         self._search = ModeSearch(self._extended, self.origin.values)
         self._likelihoods: dict[Recipe, Likelihood] = {}
+        self._trail = Trail()
+        vars(self).pop("_collapsed", None)
 
     def on(self, design: Design) -> LocalProblem:
         origin = Origin(self.parameters.centre, self.parameters.unit)
@@ -104,22 +119,34 @@ class LocalProblem(Problem):
     def whole(self, purpose: str) -> Design:
         return self.design
 
-    def posterior(self, theta: Array, part: int = 0) -> DesignPosterior:
-        return DesignPosterior(self.design, self._search, theta, part)
+    def posterior(
+        self, theta: Array, recipe: Recipe | None = None, part: int = 0
+    ) -> DesignPosterior:
+        given = self.design, self._search, theta
+        if not self.family.is_survival:
+            return DesignPosterior(*given, part)
+        cheap = self.likelihood(Recipe("exact" if self.has_closed_form else "laplace"))
+        likelihood = cheap if recipe is None else self.likelihood(recipe)
+        if self.family.is_semiparametric:
+            return CoxPosterior(*given, likelihood, cheap)
+        return SurvivalPosterior(*given, likelihood)
 
     def h_likelihood(self, recipe: Recipe) -> HLikelihood:
+        if self.family.is_semiparametric:
+            raise ModelError(
+                "The h-likelihood of a Cox model is a function of the baseline hazard too, which "
+                'is not among its params. Use loglike(), or family="weibull".'
+            )
         return HLikelihood(self.likelihood(recipe), self._search)
 
     def fresh(self) -> Self:
         problem = copy.copy(self)
-        problem._search = ModeSearch(self._extended, self.origin.values)
-        problem._likelihoods = {}
-        vars(problem).pop("_collapsed", None)
+        problem._forget()
         return problem
 
     def settle(self, theta: Array) -> None:
         self._search.settle(theta)
-        self._likelihoods = {}
+        self._likelihoods, self._trail = {}, replace(self._trail, home=theta)
         if collapsed := vars(self).get("_collapsed"):
             collapsed[0].settle(theta[collapsed[1]])
 
@@ -152,7 +179,11 @@ class LocalProblem(Problem):
 
     def likelihood(self, recipe: Recipe) -> Likelihood:
         if recipe not in self._likelihoods:
-            self._likelihoods[recipe] = self._build(recipe)
+            likelihood = self._build(recipe)
+            if self.family.is_semiparametric:
+                assert isinstance(likelihood, LaplaceLikelihood | ConjugateLikelihood)
+                likelihood = CoxLikelihood(likelihood, self._trail)
+            self._likelihoods[recipe] = likelihood
         return self._likelihoods[recipe]
 
     def _build(self, recipe: Recipe) -> Likelihood:

@@ -74,6 +74,8 @@ class ModeSearch:
 
     def _start(self, joint: Joint) -> Point:
         zero = np.zeros((joint.random.n_nodes, joint.theta.shape[1]))
+        if self._quadratic is None and self.extended.hazard is not None:
+            return Point(joint, zero)  # an event indicator is no guide to its row's η
         model = self._quadratic = self._quadratic or self._quadratic_at_data()
         _, slope, curvature = joint.prior(zero, 2)
         sums = joint.random.zt_times(model.linear - contract(model.weights, joint.fixed))

@@ -107,7 +107,7 @@ class ReferencePriors:
         """
         state = self._parameters.unpack(theta)
         parts, slopes, factor = self._variances(state)
-        factor = factor + self._parameters.log_prior(theta, flat=False) + np.zeros(theta.shape[1])
+        factor = factor + self._common_factor(theta, flat=False)
         ranks = [term.n_levels for term in self._random.terms] + [self._observations.n_rows]
         directions = []
         for part, (block, slope) in enumerate(zip(self._blocks, slopes, strict=True)):
@@ -129,7 +129,7 @@ class ReferencePriors:
         """
         state = self._parameters.unpack(theta)
         parts, slopes, factor = self._variances(state)
-        factor = factor + self._parameters.log_prior(theta, flat=True) + np.zeros(theta.shape[1])
+        factor = factor + self._common_factor(theta, flat=True)
         matrices = self._shape_information(state)
         for block, variance, slope in zip(self._blocks, parts, slopes, strict=True):
             if block is self._scale and not scale_may_vanish:
@@ -141,6 +141,9 @@ class ReferencePriors:
                 x = block.covariates
                 matrices.append(np.einsum("ia,ib,in->nab", x, x, weights, optimize=True))
         return LogPrior(factor, matrices)
+
+    def _common_factor(self, theta: Array, *, flat: bool) -> Array:
+        return np.asarray(self._parameters.log_prior(theta, flat=flat) + np.zeros(theta.shape[1]))
 
     @property
     def _blocks(self) -> list[ParameterBlock]:

@@ -111,7 +111,8 @@ class Problem(ABC):
     def likelihood(self, recipe: Recipe) -> Likelihood: ...
 
     @abstractmethod
-    def posterior(self, theta: Array) -> Posterior[DesignPosterior]: ...
+    def posterior(self, theta: Array, recipe: Recipe | None = None) -> Posterior[DesignPosterior]:
+        """Give v | y. A baseline hazard is estimated by the recipe, or else by the cheapest."""
 
     @abstractmethod
     def covariance_gram(self) -> Array:

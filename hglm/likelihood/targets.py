@@ -63,6 +63,8 @@ class Targets:
     var_weights: Array | None = None
     is_fresh: bool = False  # whether the effects are drawn anew, with their levels' variances
     place: int = 0  # of the predictor that they stand for, among η and the parameters
+    strata: Array | None = None  # of a survival model
+    times: Array | None = None  # with `strata`, they make η the log cumulative hazard by then
 
     @classmethod
     def of_fitted_rows(cls, extended: Extended, design: Design) -> Self:
@@ -72,7 +74,9 @@ class Targets:
         }
         models = [design.predictors.get(p.name) for p in extended.observations.family.parameters]
         covariates = [None if matrix is None else matrix.values for matrix in models]
-        return cls(extended.columns, extended.offset, groupings, covariates, design.var_weights)
+        strata = None if design.follow_up is None else design.follow_up.strata
+        given = groupings, covariates, design.var_weights
+        return cls(extended.columns, extended.offset, *given, strata=strata)
 
     @classmethod
     def of_new_rows(cls, extended: Extended, design: Design, rows: NewRows) -> Self:
@@ -81,7 +85,9 @@ class Targets:
         offset = columns @ parameters.centre + (0 if rows.offset is None else rows.offset)
         covariates = [rows.predictors.get(p.name) for p in extended.observations.family.parameters]
         groupings = dict(enumerate(rows.groupings))
-        return cls(columns, offset[:, None], groupings, covariates, rows.var_weights)
+        return cls(
+            columns, offset[:, None], groupings, covariates, rows.var_weights, strata=rows.strata
+        )
 
     @classmethod
     def of_effects(cls, extended: Extended, index: int) -> Self:
@@ -100,6 +106,7 @@ class Targets:
     def digest(self) -> bytes:
         digest = hashlib.blake2b(repr((list(self.groupings), self.is_fresh, self.place)).encode())
         arrays = [x for grouping in self.groupings.values() for x in vars(grouping).values()]
+        arrays += [self.strata, self.times]
         for array in (self.columns, self.offset, *arrays, *(self.covariates or ())):
             digest.update(b"-" if array is None else np.ascontiguousarray(array).tobytes())
         return digest.digest()
@@ -126,6 +133,8 @@ class Targets:
             groupings=groupings,
             covariates=self.covariates and list(map(take, self.covariates)),
             var_weights=take(self.var_weights),
+            strata=take(self.strata),
+            times=take(self.times),
         )
 
     def of_predictor(self, place: int) -> Self:
@@ -161,6 +170,8 @@ class Targets:
             fixed = self.values(joint)[place - 1] + np.zeros((self.size, 1))
         else:
             fixed = self.columns @ joint.state.coefficients + self.offset
+        if (hazard := joint.extended.hazard) and self.strata is not None and self.times is not None:
+            fixed = fixed + hazard.log_cumulative(joint.baseline, self.strata, self.times)
         nodes, weights = [np.zeros((0, len(fixed)), np.intp)], [np.zeros((0, *fixed.shape))]
         unseen: list[tuple[Effect, Array]] = []
         for index, grouping in self.groupings.items():

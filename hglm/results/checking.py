@@ -41,8 +41,11 @@ class Checking(Influence):
 
     @property
     def resid_response(self) -> pd.Series:
-        """The response less its fitted mean given v̂; in proportions for the binomial family."""
-        return self._by_row(_response_residuals)
+        """The response less its fitted mean given v̂; in proportions for the binomial family.
+
+        For a survival response they are the martingale residuals.
+        """
+        return self._by_row(lambda posterior, rows: posterior.residuals(rows))
 
     @property
     def resid_pearson(self) -> pd.Series:
@@ -91,7 +94,8 @@ class Checking(Influence):
         DataFrame
             A column for each draw, ready for `refit`, on the scale of `fittedvalues`: a binomial
             response comes as proportions of the same trials, or as 0 and 1, and an ordinal one as
-            its levels. A row of frequency f comes f times.
+            its levels. A survival response has the two columns `time` and `event` under each
+            draw. A row of frequency f comes f times.
         """
         effects = check_choice("effects", effects, ("new", "same"))
         posterior = self._fit.posterior.local("simulate()")
@@ -101,11 +105,17 @@ class Checking(Influence):
                 f"{nsim:,} responses of {len(rows):,} rows are past the limit of "
                 f"{limits.DESIGN_CELLS:,} values. Draw fewer at a time, with different seeds."
             )
-        rng, draws = stream(seed, "simulate"), np.empty((nsim, len(rows)))
+        parts = ["time", "event"] * self.model.family.is_survival
+        rng = stream(seed, "simulate")
+        draws = np.empty((nsim, len(rows), 2) if parts else (nsim, len(rows)))
         for draw in draws:
             draw[:] = posterior.simulate(rng, keep_effects=effects == "same")
         columns = pd.RangeIndex(nsim, name=_SIMULATIONS)
         outcome, index = self.model._backend.encoder.outcome, posterior.design.index[rows]
+        if parts:
+            both = pd.MultiIndex.from_product([columns, parts])
+            table = pd.DataFrame(np.hstack(list(draws)), index, both)
+            return table.astype(dict.fromkeys(both[1::2], int))
         if outcome.ordinal_levels is None:
             return pd.DataFrame(draws.T, index=index, columns=columns)
         return pd.DataFrame(dict(enumerate(map(outcome.decode, draws))), index, columns)
@@ -118,7 +128,8 @@ class Checking(Influence):
         response : array_like, Series or DataFrame
             A value for each row that was used, such as a column of `simulate()`. A pandas object
             is matched by its index. A binomial response may be proportions of the same trials,
-            the two labels, or two columns of successes and failures.
+            the two labels, or two columns of successes and failures. A survival response is two
+            columns, of times and events; the rows keep their starts and strata.
 
         Returns
         -------
@@ -160,6 +171,11 @@ class Checking(Influence):
             With `statistic`, `expected`, `pvalue` and `nsim`.
         """
         family, design = self.model.family, self._problem.whole("test_overdispersion()")
+        if family.is_survival:
+            raise ModelError(
+                "Survival times show overdispersion as a frailty. Compare the fits with and "
+                "without a random intercept by hglm.anova."
+            )
         if family.scale:
             raise ModelError(
                 f"The {family.name} family estimates its own scale, so it cannot be overdispersed. "
@@ -199,7 +215,8 @@ class Checking(Influence):
             With `zeros`, `fitted_zeros`, `statistic`, `expected`, `pvalue` and `nsim`.
         """
         family, design = self.model.family, self._problem.whole("test_zero_inflation()")
-        if family.levels or not family.takes_zeros or _is_binary(family, design):
+        is_count = family.takes_zeros and not (family.levels or family.is_survival)
+        if not is_count or _is_binary(family, design):
             raise ModelError(
                 "The test is for counts, successes in several trials, and Tweedie amounts. For "
                 "zeros among gamma or beta responses, use hurdle."
@@ -225,7 +242,8 @@ class Checking(Influence):
         """Put a labelled response in the order of the fitted rows."""
         if not isinstance(response, pd.Series | pd.DataFrame):
             return response
-        if response.ndim == 2 and response.columns.name == _SIMULATIONS and response.shape[1] > 1:
+        is_simulated = response.ndim == 2 and response.columns.names[0] == _SIMULATIONS
+        if is_simulated and response.columns.get_level_values(0).nunique() > 1:
             raise DataError("refit takes one response. Pass one column of simulate(), as draws[0].")
         given = response.index
         if given.equals(fitted):
@@ -257,22 +275,18 @@ def _given(posterior: DesignPosterior, rows: Targets) -> tuple[Array, Array, lis
     return or_one(rows.var_weights), *posterior.arguments(rows)
 
 
-def _response_residuals(posterior: DesignPosterior, rows: Targets) -> Array:
-    return np.asarray(posterior.design.response - posterior.fitted(rows))
-
-
 def _pearson_residuals(scale: float, posterior: DesignPosterior, rows: Targets) -> Array:
     variance = posterior.family.response_variance(*_given(posterior, rows)) / scale
     if posterior.family.has_outliers and np.isinf(variance).any():
         raise ModelError(INFINITE_VARIANCE + " Use resid_quantile() or resid_response.")
     return np.asarray(
-        _response_residuals(posterior, rows) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+        posterior.residuals(rows) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
     )
 
 
 def _deviance_residuals(scale: float, posterior: DesignPosterior, rows: Targets) -> Array:
     deviance = posterior.family.scaled_deviance(posterior.design.response, *_given(posterior, rows))
-    return np.asarray(np.sign(_response_residuals(posterior, rows)) * np.sqrt(scale * deviance))
+    return np.asarray(np.sign(posterior.residuals(rows)) * np.sqrt(scale * deviance))
 
 
 def _quantile_residuals(seed: int, posterior: DesignPosterior, rows: Targets) -> Array:

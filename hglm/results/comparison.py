@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.design.rows import take_rows
 from hglm.errors import ApproximationWarning, ConvergenceWarning, ModelError, warn
@@ -152,9 +153,10 @@ def _on_same_rows(small: Design, large: Design) -> Design:
     if not has_same_labels and small.index.is_unique:
         places = small.index.get_indexer(large.index)
         has_same_labels = bool(places.min() >= 0)
-        if has_same_labels and np.array_equal(small.response[places], large.response):
+        if has_same_labels and np.array_equal(_outcomes(small)[places], _outcomes(large)):
             small = take_rows(small, places)
-    if not np.allclose(small.response, large.response, rtol=_SAME_DATA, atol=0):
+    own, other = _outcomes(small), _outcomes(large)
+    if own.shape != other.shape or not np.allclose(own, other, rtol=_SAME_DATA, atol=0):
         cause = "responses" if has_same_labels else "rows"
         raise ModelError(
             f"The fits have different {cause}, so their likelihoods cannot be compared. Fit each "
@@ -165,6 +167,14 @@ def _on_same_rows(small: Design, large: Design) -> Design:
         if not np.allclose(weights[0], weights[1], rtol=_SAME_DATA, atol=0):
             raise ModelError(f"The fits have different {kind} or trials. Give each the same.")
     return small
+
+
+def _outcomes(design: Design) -> Array:
+    """Give the response, with any times at risk beside it."""
+    if (follow_up := design.follow_up) is None:
+        return design.response
+    start = 0 * follow_up.stop if follow_up.start is None else follow_up.start
+    return np.column_stack([design.response, start, follow_up.stop])
 
 
 def _check_same_coefficients(small: Design, large: Design) -> None:

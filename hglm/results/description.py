@@ -97,8 +97,16 @@ class Description(Testing, Limits):
         -------
         float
         """
+        if self.model.family.is_semiparametric:
+            raise ModelError(
+                "A Cox model has a jump of its baseline for each event time, so its conditional "
+                "AIC compares with nothing. Use aic, or hglm.anova."
+            )
         model = self._trusted("conditional_aic()").working_model
         freedom = model.trace() + sum(len(block.labels) for block in self._fit.parameters.response)
+        freedom += (
+            sum(label.kind == "shape" for label in self._labels) * self.model.family.is_survival
+        )
         freedom -= self._outline.fixed.means is not None  # ρ has counted the thresholds' mean
         if corrected:
             freedom += model.dispersion_freedom(self._wald.covariance)

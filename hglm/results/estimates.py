@@ -13,6 +13,7 @@ from scipy import special
 
 from hglm._support.options import Checked, position
 from hglm._support.typing import Array
+from hglm.families.response import or_one
 from hglm.fitting import Integration
 from hglm.inference.fit import DesignFit
 from hglm.inference.protocol import Fit
@@ -80,8 +81,8 @@ class Estimates(Checked):
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, counting all of θ and `nobs`."""
-        return float(-2 * self.llf + np.log(self.nobs) * len(self._labels))
+        """Schwarz's criterion, counting all of θ and `nobs`, or in a survival model the events."""
+        return float(-2 * self.llf + np.log(self._sample_size) * len(self._labels))
 
     @property
     def nobs(self) -> int | float:
@@ -103,6 +104,10 @@ class Estimates(Checked):
     def integration(self) -> Integration:
         """The rule that integrated the effects out, its size and its estimated error."""
         return self._estimate.integration
+
+    @property
+    def _sample_size(self) -> float:
+        return self.nobs
 
     @cached_property
     def _natural(self) -> Array:
@@ -195,13 +200,20 @@ class DesignEstimates(Estimates):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The mean of each row that was used, given v̂."""
-        return self._by_row(DesignPosterior.fitted)
+        """The mean of each row that was used, given v̂; for a survival response, exp(η)."""
+        return self._by_row(lambda posterior, rows: posterior.fitted(rows))
 
     @property
     def reml(self) -> bool:
         """Whether the dispersions were estimated by REML."""
         return self._estimate.reml
+
+    @property
+    def _sample_size(self) -> float:
+        if not self.model.family.is_survival:
+            return self.nobs
+        design = self._problem.whole("The number of events")
+        return float((design.response * or_one(design.freq_weights)).sum())
 
     def _by_row(self, question: Question) -> Any:
         """Answer for each fitted row, as a Series, which on Dask is lazy."""

@@ -15,7 +15,7 @@ import numpy as np
 from hglm._support.archive import write_archive
 from hglm._support.typing import Array
 from hglm.covariance.structures import structure_from_state
-from hglm.design import Design, Grouping, Matrix
+from hglm.design import Design, FollowUp, Grouping, Matrix
 from hglm.design.parameters import Parameters
 from hglm.errors import HGLMError
 from hglm.families import Response, get_family
@@ -200,6 +200,7 @@ def _write_design(design: Design, arrays: Arrays) -> Record:
         "n_dropped": design.n_dropped,
         "success": design.success,
         "notes": design.notes,
+        "follow_up": design.follow_up and _write_follow_up(design.follow_up, arrays),
     }
 
 
@@ -223,7 +224,28 @@ def _read_design(record: Record, arrays: Arrays) -> Design:
         n_dropped=record["n_dropped"],
         success=record["success"],
         notes=tuple(record["notes"]),
+        follow_up=_read_follow_up(record.get("follow_up"), within("follow_up", arrays)),
     )
+
+
+def _write_follow_up(follow_up: FollowUp, arrays: Arrays) -> Record:
+    parts = {"start": follow_up.start, "stop": follow_up.stop, "strata": follow_up.strata}
+    arrays |= _under("follow_up", {name: x for name, x in parts.items() if x is not None})
+    levels = None if follow_up.levels is None else labels_to_state(follow_up.levels)
+    return {"levels": levels, "typical_time": follow_up.unit}
+
+
+def _read_follow_up(record: Record | None, arrays: Arrays) -> FollowUp | None:
+    if record is None:
+        return None
+    levels = None if record["levels"] is None else labels_from_state(record["levels"])
+    strata = arrays["strata"].astype(np.intp)
+    follow_up = FollowUp(
+        arrays.get("start"), arrays["stop"], strata, levels, record["typical_time"]
+    )
+    if strata.min() < 0 or strata.max() >= follow_up.n_strata:
+        raise IndexError("a row has no stratum")
+    return follow_up
 
 
 def _write_grouping(grouping: Grouping, prefix: str, arrays: Arrays) -> Record:

@@ -43,7 +43,8 @@ class Predicting(DesignEstimates, Limits):
         which : {"mean", "linear", "conditional", "zero"}
             The mean of the response, or the linear predictor; "response" and "link" mean the same.
             With `zero_inflation` or `hurdle` the mean counts the zeros, and is the "conditional"
-            mean of the other part times one less the chance of a "zero".
+            mean of the other part times one less the chance of a "zero". In a survival model
+            "mean" is the relative hazard exp(η); for chances of survival use `predict_survival`.
         marginal : bool
             Whether to average over the distribution of the random effects. It needs no groups.
         offset, exposure : str or array_like, optional

@@ -45,7 +45,7 @@ class PredictionResults(Checked):
         self._observations = partial(observation_limits, wald, intervals)
         self._levels, self._has_limits = (
             prediction.quantity.labels,
-            prediction.family.levels is None,
+            prediction.family.levels is None and not prediction.family.is_survival,
         )
         self._bands: dict[float, Any] = {}
         self.predicted_mean = self.predicted = self._plain(

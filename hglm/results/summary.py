@@ -108,6 +108,8 @@ class Summarising(Testing, Limits):
             ]
             rows = [row[: len(headings) + 1] for row in rows]
             title = "Variance components" if self._outline.groupings else "Dispersion"
+            if self.model.family.is_survival and not self._outline.groupings:
+                title = "Baseline hazard"
             tables.append(Numbers(title, headings, rows))
         models: dict[str, list[int]] = {}
         for place, label in enumerate(self._labels):
@@ -125,7 +127,8 @@ class Summarising(Testing, Limits):
         formula = self.model.formula
         rows = [["Formula:", " ".join(formula.split())]] if formula else []
         if formula is None or design.success is not None:
-            success = "" if design.success is None else f" (success is {design.success})"
+            kind = "an event" if family.is_survival else "success"
+            success = "" if design.success is None else f" ({kind} is {design.success})"
             rows.append(["Response:", design.response_name + success])
         rows.append(["Family:", f"{family.title}, {family.link.name} link"])
         for parameter in family.parameters if formula else ():
@@ -145,6 +148,10 @@ class Summarising(Testing, Limits):
         rows.append(["Intervals:", self._describe_intervals(method, options)])
         if design.freq_weights is not None:
             rows.append(["Observations:", f"{self.nobs:,.14g}, by the frequency weights"])
+        if design.follow_up is not None:
+            strata = f" in {design.follow_up.n_strata:,} strata" * (design.follow_up.n_strata > 1)
+            ties = "; ties by Breslow's method" * family.is_semiparametric
+            rows.append(["Events:", f"{self._sample_size:,.14g}{strata}{ties}"])
         llf = "Restricted log-lik.:" if self.reml else "Log-likelihood:"
         return [
             *rows,

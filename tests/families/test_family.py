@@ -12,7 +12,11 @@ from scipy import stats
 from hglm.errors import DataError, ModelError
 from hglm.families import Family, get_family, lookup
 
-FAMILIES = {name: kind for name, kind in lookup.FAMILIES.items() if issubclass(kind, Family)}
+FAMILIES = {
+    name: kind
+    for name, kind in lookup.FAMILIES.items()
+    if issubclass(kind, Family) and not kind.is_survival
+}
 every_link = pytest.mark.parametrize(
     "family",
     [kind(link()) for kind in FAMILIES.values() for link in kind.links],

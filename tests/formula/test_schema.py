@@ -11,7 +11,7 @@ from hglm.formula import build_design, design_from_arrays, encoder_from_state
 
 FIELDS = {
     "encoder": "version response fixed groups predictors offsets_and_weights missing array_model "
-    "fitted_rows user_names constants modules transforms not_rowwise dtypes",
+    "fitted_rows follow_up user_names constants modules transforms not_rowwise dtypes",
     "expression": "name columns python numeric_columns",
     "response": "name expressions binomial levels",
     "matrix": "products kept basis aliases hides_intercept",

@@ -13,8 +13,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from hglm._support.typing import Array
+from hglm.design import Design
 from hglm.design.sketch import predictor_columns
 from hglm.errors import ImproperError
 from hglm.families.response import or_one
@@ -92,7 +95,11 @@ def check_tails(problem: Problem, posterior: Posterior[DesignPosterior], method:
             counted = f"{n_levels} level{'s' * (n_levels != 1)}"
             if pinned < n_levels:
                 counted += f", of which {n_levels - pinned} do not bound their effect because "
-                counted += "all their responses are at an end of the range"
+                counted += (
+                    "they have no events, or none among those of other levels"
+                    if problem.family.is_survival
+                    else "all their responses are at an end of the range"
+                )
             other = 'method="h", ' * (pinned - absorbed >= needs["c1"])
             raise ImproperError(
                 f"The {method.upper()} confidence distribution is improper: there are too few "
@@ -118,6 +125,34 @@ def _effect_bounds(index: int, column: int, posterior: DesignPosterior) -> Bound
     # A level bounds its effect if some row resists a rise in it, and some row a fall.
     resists = [(values > 0) & ~a | (values < 0) & ~b for a, b in ((up, down), (down, up))]
     is_pinned = np.all([levels.sum(1.0 * rows) > 0 for rows in resists], axis=0)
+    n_pinned = int(is_pinned.sum())
+    if posterior.family.is_semiparametric and np.ptp(values) == 0:
+        n_pinned = min(n_pinned, 1 + _count_interleaved(design, grouping.codes))
     norms = np.sqrt(levels.sum(values**2))
     projected = levels.sum(values[:, None] * columns)[norms > 0] / norms[norms > 0, None]
-    return Bounds(int((norms > 0).sum()), int(is_pinned.sum()), projected.T @ projected)
+    return Bounds(int((norms > 0).sum()), n_pinned, projected.T @ projected)
+
+
+def _count_interleaved(design: Design, codes: Array) -> int:
+    """Count the differences between levels that the order of a Cox model's events bounds both ways.
+
+    Two levels of a stratum are tied together if each has an event before the other's last stop.
+    """
+    follow_up = design.follow_up
+    assert follow_up is not None
+    keys, cells = np.unique(follow_up.strata * (codes.max() + 1) + codes, return_inverse=True)
+    ranks = np.unique(follow_up.stop, return_inverse=True)[1] + follow_up.strata * len(codes)
+    first, last, is_event = (
+        np.full(len(keys), ranks.max() + 1),
+        np.zeros(len(keys), int),
+        design.response > 0,
+    )
+    np.minimum.at(first, cells[is_event], ranks[is_event])
+    np.maximum.at(last, cells, ranks)
+    order = np.argsort(first)[: np.count_nonzero(first <= last)]
+    overlaps = first[order[1:]] <= np.maximum.accumulate(last[order])[:-1]
+    levels, size = keys[order] % (codes.max() + 1), codes.max() + 1
+    links = sparse.coo_array(
+        (overlaps[overlaps], (levels[:-1][overlaps], levels[1:][overlaps])), (size, size)
+    )
+    return int(size - connected_components(links, directed=False)[0])

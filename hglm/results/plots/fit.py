@@ -118,7 +118,8 @@ class FitPlots(Checking, Limits):
             if self.model.family.link == Log() and fitted.max() > 30 * fitted.min() > 0:
                 one.set_xscale("log")
             name = "Quantile residual" if is_signed else "Absolute quantile residual"
-            drawing.name_axes(one, "Linear predictor" if is_ordinal else "Fitted mean", name)
+            across = "Relative hazard" if self.model.family.is_survival else "Fitted mean"
+            drawing.name_axes(one, "Linear predictor" if is_ordinal else across, name)
         return figure
 
     def plot_effect_distribution(

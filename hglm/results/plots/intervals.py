@@ -123,7 +123,8 @@ class IntervalPlots(Predicting):
         table = self.get_prediction(data, **options).summary_frame(alpha, obs=obs)
         x = self._varying(data, by) if x is None else x
         across, lines = _column(data, x, len(table)), _column(data, by, len(table))
-        what = _AXIS_NAMES.get(options.get("which", "mean").lower(), self.model.endog_names)
+        what = "Relative hazard" if self.model.family.is_survival else self.model.endog_names
+        what = _AXIS_NAMES.get(options.get("which", "mean").lower(), what)
         if table.columns.nlevels > 1:  # a probability for each level of an ordinal response
             if by is not None:
                 raise ModelError(
