@@ -28,9 +28,12 @@ nav:
   - index.md
   - tutorial.md
   - Worked analyses:
+      - trial.md
       - zeros.md
       - ratings.md
       - survival.md
+      - meta-analysis.md
+      - field.md
   - coming-from.md
   - Models:
       - formulas.md

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from hglm.families import Response, get_family
 from hglm.families.lookup import with_settings
 from hglm.fitting import accurate_recipe, estimate
 from hglm.fitting.specification import check_design, column_effects, fit_recipe
+from hglm.fitting.visits import check_visits
 from hglm.formula import Encoder, build_design, design_from_arrays
 from hglm.formula.values import read_effects, read_params
 from hglm.inference.fit import DesignFit
@@ -57,8 +59,10 @@ class HGLM(Checked):
         Each row's group; several columns give several groupings, and None gives a GLM.
     exog_re : array_like, optional
         The columns that vary by group. The default is an intercept.
-    family, link, random_dist, var_weights, freq_weights, offset, exposure, missing, random_cov
+    family, link, random_dist, var_weights, freq_weights, offset, exposure, missing
         As for `hglm.hglm`.
+    random_cov, scale
+        Likewise.
     dispersion, random_dispersion, zero_inflation, hurdle : optional
         As for `hglm.hglm`, with matrices in place of formulas.
 
@@ -93,8 +97,9 @@ class HGLM(Checked):
         random_cov: Mapping[str, Any] | None = None,
         zero_inflation: Any = None,
         hurdle: Any = None,
+        scale: float | None = None,
     ) -> None:
-        family = _family(family, link, exposure, zero_inflation, hurdle)
+        family = _family(family, link, exposure, zero_inflation, hurdle, scale)
         design, encoder = design_from_arrays(
             endog,
             exog,
@@ -132,6 +137,8 @@ class HGLM(Checked):
         random_cov: Mapping[str, Any] | None = None,
         zero_inflation: str | None = None,
         hurdle: str | None = None,
+        scale: float | None = None,
+        residual_cov: str | None = None,
         context: Mapping[str, Any] | None = None,
     ) -> Self:
         """Describe a model by a formula and a table.
@@ -158,7 +165,8 @@ class HGLM(Checked):
         missing : {"drop", "raise"}
             What to do with rows that have a missing value. The summary counts the dropped ones.
         dispersion : str, optional
-            A formula for log φ, such as ``"~ x"``.
+            A formula for log φ, such as ``"~ x"``. With random terms, as in ``"~ 1 + (1|id)"``, the
+            model is a double HGLM, and their groups are named as in ``log_scale:id``.
         random_dispersion : dict, optional
             From group to a formula for log λ, in covariates that are constant in each level.
         random_cov : dict, optional
@@ -169,6 +177,13 @@ class HGLM(Checked):
             or ``"~ x + (1|id)"``. Its coefficients are ``zero[x]``, and its groups ``zero:id``.
         hurdle : str, optional
             The same for the chance of any zero. The family then models the positive responses.
+        scale : float, optional
+            φ, if it is known. With ``scale=1`` and reciprocal variances as `var_weights`, a random
+            intercept for each study gives a random-effects meta-analysis.
+        residual_cov : str, optional
+            The covariance of a subject's Gaussian residuals between visits, as in
+            ``"us(visit|id)"``: the mixed model for repeated measures (MMRM). The structures are
+            `us`, `cs`, `csh`, `ar1`, `ar1h` and `toep`. Random terms are optional.
         context : mapping, optional
             Functions and constants that the formula uses. The default is the caller's variables.
 
@@ -183,7 +198,7 @@ class HGLM(Checked):
         >>> round(hglm.hglm("Reaction ~ Days + (Days|Subject)", data).fit().llf, 2)
         -875.97
         """
-        family = _family(family, link, exposure, zero_inflation, hurdle)
+        family = _family(family, link, exposure, zero_inflation, hurdle, scale)
         reading: dict[str, Any] = {
             **_needs_of(family),
             "var_weights": var_weights,
@@ -194,6 +209,7 @@ class HGLM(Checked):
             "dispersion": dispersion,
             "random_dispersion": random_dispersion,
             "random_cov": random_cov,
+            "residual_cov": residual_cov,
             "context": caller_variables() if context is None else context,
         }
         if _is_dask(data):
@@ -447,8 +463,11 @@ def _in_memory(
     random_dist: Any,
     like: Problem | None = None,
 ) -> Backend:
+    effects = column_effects(design, random_dist)
+    if design.visits is not None:
+        check_visits(design, family, effects)
     check_design(design, family)
-    return MemoryBackend(design, encoder, family, column_effects(design, random_dist), like)
+    return MemoryBackend(design, encoder, family, effects, like)
 
 
 def _is_dask(data: Any) -> bool:
@@ -456,8 +475,20 @@ def _is_dask(data: Any) -> bool:
     return module is not None and isinstance(data, module.DataFrame)
 
 
-def _family(family: Any, link: Any, exposure: Any, zero_inflation: Any, hurdle: Any) -> Response:
-    found = with_settings(get_family(family, link), zero_inflation, hurdle)
+def _family(
+    family: Any, link: Any, exposure: Any, zero_inflation: Any, hurdle: Any, scale: Any
+) -> Response:
+    found = get_family(family, link)
+    if scale is not None:
+        if found.scale is None:
+            raise ModelError(f"The {found.name} family has no scale to fix. Leave scale= out.")
+        if isinstance(scale, bool) or not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
+            raise ModelError(
+                f"scale must be one positive number; got {scale!r:.40}. For a known variance in "
+                "each row, pass scale=1 and their reciprocals as var_weights."
+            )
+        found = with_settings(found, known_scale=float(scale))
+    found = with_settings(found, zero_inflation, hurdle)
     if exposure is not None and found.is_survival:
         raise ModelError(
             "The times in Surv() are the exposure already. To multiply the hazard by a known "

@@ -35,6 +35,7 @@ SURVIVAL = list(MODELS)[5:]
 ONE_WAY = list(MODELS)[:3]  # the others have a covariate, more rows, and ten groups only
 GROUPS = (5, 10, 20)
 REPLICATES = {("h", "wald", "plugin"): 1000, ("c3", "c2"): 1000}  # all see the same tables
+MORE_REPLICATES = {"Cox-gamma": 3000}  # its coverage of the variance is the lowest of all
 ROWS, TRIALS, INTERCEPT, VARIANCE, SCALE = 5, 4, 0.5, 0.5, 0.5
 DRAWS, BLOCK = 512, 50
 MORE_ROWS, MORE_DRAWS, SLOPE, THRESHOLDS, ZERO = 12, 1024, 0.5, (-1.0, 0.25, 1.5), -1.0
@@ -139,9 +140,11 @@ def run(directory: Path, models: list[str]) -> pd.DataFrame:
     """Run the blocks that are not yet in the directory, and read them all."""
     directory.mkdir(parents=True, exist_ok=True)
     paths = []
-    blocks = [(key, start) for key, size in REPLICATES.items() for start in range(0, size, BLOCK)]
-    for (methods, start), model, groups in product(blocks, models, GROUPS):
+    starts = range(0, max(*REPLICATES.values(), *MORE_REPLICATES.values()), BLOCK)
+    for methods, start, model, groups in product(REPLICATES, starts, models, GROUPS):
         if model not in ONE_WAY and (groups != 10 or "h" not in methods):
+            continue
+        if start >= MORE_REPLICATES.get(model, REPLICATES[methods]):
             continue
         paths.append(directory / f"{methods[0]}-{model}-{groups}-{start}.csv")
         if not paths[-1].exists():

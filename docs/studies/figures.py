@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1]
-PAGES = ["survival.md"]
+PAGES = ["survival.md", "field.md"]
 
 for page in PAGES:
     namespace = {}

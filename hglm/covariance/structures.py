@@ -41,7 +41,7 @@ class Structure(ABC):
     """
 
     name: ClassVar[str]
-    title: ClassVar[str]  # in a summary
+    title: ClassVar[str]
     # The constructor's arguments, which are kept as attributes of the same names.
     _state: ClassVar[tuple[str, ...]]
     n_levels: int
@@ -50,6 +50,12 @@ class Structure(ABC):
     bounds: tuple[float, float] | None
     spacing = 1.0
     has_unit_variance = False  # whether Q⁻¹ has ones on its diagonal
+    has_distances = False  # whether its one parameter is a range, in the units of some sites
+
+    @property
+    def description(self) -> str:
+        """What a summary calls it."""
+        return self.title
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -67,6 +73,13 @@ class Structure(ABC):
     @abstractmethod
     def log_det(self, rho: Array | None) -> tuple[Array, Array]:
         """Return log |Q| and its derivative in ρ, each of shape (B,)."""
+
+    def at_share(self, share: Array | float) -> Array:
+        """Give the ρ, (r, 1), that lie this share of the way from zero to an end of their range."""
+        low, high = np.array(list(self.ranges.values())).T
+        return np.asarray(np.where(share > 0, high, low) * np.abs(share) ** (1 / self.spacing))[
+            :, None
+        ]
 
     def factor(self, rho: Array | None) -> Cholesky:
         """Return the sparse Cholesky factor of Q, for draws and marginal variances."""
@@ -265,7 +278,7 @@ class SAR(Structure):
 
 def structure_from_state(name: str, arrays: Mapping[str, Any]) -> Structure:
     """Rebuild the structure whose `Structure.to_state` gave this name and these arrays."""
-    kinds: dict[str, type[Structure]] = {"known": Known, "ar1": AR1, "car": CAR, "sar": SAR}
+    kinds = {getattr(kind, "name", ""): kind for kind in Structure.__subclasses__()}
     if name not in kinds:
         raise ModelError(f"Unknown covariance structure {name!r}; there are {', '.join(kinds)}.")
     return kinds[name](**arrays)

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.numerics.patterns import VisitPatterns
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from hglm.covariance.structures import Structure
+
+_SAME = 1e-12  # relative, in a sum of squares: a difference between rows that is rounding
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Grouping:
     predictor: str | None = None  # the response's parameter that it adds to, if not the mean
     # Where a row is in several levels: their positions and their weights, each as (rows, m)
     memberships: tuple[Array, Array] | None = None
+    is_smooth: bool = False  # whether its levels are the coefficients of a curve, in every row
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,47 @@ class FollowUp:
 
 
 @dataclass(frozen=True)
+class Visits:
+    """The subject and the visit of each row, where a subject's residuals are correlated."""
+
+    structure: str  # "us", "cs", "csh", "ar1", "ar1h" or "toep"
+    name: str  # of the visits
+    text: str  # the whole option
+    subjects: Array  # (rows,)
+    codes: Array  # (rows,) each row's position in `levels`
+    levels: pd.Index
+
+    @property
+    def correlation(self) -> str:
+        return self.structure.removesuffix("h")
+
+    @property
+    def is_heterogeneous(self) -> bool:
+        """Whether each visit has a variance of its own."""
+        return self.structure in ("us", "csh", "ar1h")
+
+    @cached_property
+    def patterns(self) -> VisitPatterns:
+        return VisitPatterns.of(self.subjects, self.codes, len(self.levels))
+
+    def take(self, rows: Array) -> Visits:
+        return replace(self, subjects=self.subjects[rows], codes=self.codes[rows])
+
+    def matches(self, codes: Array) -> bool:
+        """Say whether these codes divide the rows as the subjects do."""
+        sizes = [len(np.unique(x)) for x in (codes, self.subjects, codes + 1j * self.subjects)]
+        return len(set(sizes)) == 1
+
+    def by_visit(self, columns: Array) -> Array:
+        """Give the combinations of some columns that depend on the visit alone, as (T, any)."""
+        means = np.zeros((len(self.levels), columns.shape[1]))
+        means[self.codes] = columns
+        within = columns - means[self.codes]
+        sizes, axes = np.linalg.eigh(within.T @ within)
+        return np.asarray(means @ axes[:, sizes <= _SAME * np.vdot(columns, columns)])
+
+
+@dataclass(frozen=True)
 class Design:
     """The complete rows of a table, in the table's order, ready to fit."""
 
@@ -103,6 +149,7 @@ class Design:
     success: str | None = None  # which level of a two-level response counts as 1
     notes: tuple[str, ...] = ()  # what a reader of the summary must know about the data
     follow_up: FollowUp | None = None
+    visits: Visits | None = None
 
     @property
     def dispersion(self) -> Matrix | None:
@@ -122,6 +169,7 @@ class NewGrouping:
     times: Array | None = None  # AR(1): (rows,) whole steps, on the fitted scale
     levels: Array | None = None  # with `weights`, as in `Grouping.memberships`
     weights: Array | None = None
+    sites: Array | None = None  # of a field: (rows, coordinates)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ are the ones that users see. *Sampling* coordinates ψ have no boundary, and no 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +23,7 @@ from hglm.families.links import Identity
 _COMPLEX_STEP = 1e-30  # an imaginary step differentiates an analytic map without cancellation
 _LEAST_SCALE = 1e-13  # stands in for a φ of zero
 LEAST_ROOT = 1e-12  # stands in for a standard deviation of zero, which has no logarithm
-_TANH_SATURATES = 8.0  # tanh of this is within 2e-7 of one
+TANH_SATURATES = 8.0  # tanh of this is within 2e-7 of one
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,13 @@ class Parameter:
         return bool(self.columns) and self.kind not in ("variance", "covariance")
 
 
+def complex_step(function: Callable[[Array], Array], x: Array) -> Array:
+    """Differentiate an analytic function of (size, B), giving (..., size, B)."""
+    nudged = x[:, None] + 1j * _COMPLEX_STEP * np.eye(len(x))[:, :, None]
+    slopes = function(nudged.reshape(len(x), -1)).imag / _COMPLEX_STEP
+    return np.asarray(slopes).reshape(*slopes.shape[:-1], *x.shape)
+
+
 class ParameterBlock(ABC):
     """Some of θ, with its labels, transform, boundary, starts, prior and sampling coordinates."""
 
@@ -63,10 +70,7 @@ class ParameterBlock(ABC):
 
     def jacobian(self, x: Array) -> Array:
         """Differentiate `natural`, as (size, size, B)."""
-        nudged = x[:, None] + 1j * _COMPLEX_STEP * np.eye(len(x))[:, :, None]
-        return np.asarray(self.natural(nudged.reshape(len(x), -1)).imag / _COMPLEX_STEP).reshape(
-            nudged.shape
-        )
+        return complex_step(self.natural, x)
 
     def value(self, x: Array) -> Array:
         """Give what the densities take."""
@@ -180,6 +184,10 @@ class Transformed(ParameterBlock):
 class Correlation(Transformed):
     """The parameters ρ of a structure, each kept inside its valid range by tanh."""
 
+    doubtful_error = 0.15  # a standard error of x with which there may be another peak
+    # Pairs of a strength and a standard deviation to look from, for both signs and both ends
+    other_starts: Sequence[tuple[float, float]] = (-0.95, 0.2), (-0.4, 0.6), (0.2, 0.8), (0.95, 0.3)
+
     def __init__(self, group: str, structure: Structure) -> None:
         self._low, self._high = np.array(list(structure.ranges.values())).T[:, :, None]
         self._middle, self._half = (self._high + self._low) / 2, (self._high - self._low) / 2
@@ -193,19 +201,22 @@ class Correlation(Transformed):
         return np.asarray(self._middle + self._half * np.tanh(x))
 
     def working(self, natural: Array) -> Array:
+        self._check(natural)
+        return np.asarray(np.arctanh((natural - self._middle) / self._half))
+
+    def _check(self, natural: Array) -> None:
         for label, value, (low,), (high,) in zip(
             self.labels, natural, self._low, self._high, strict=True
         ):
             if not np.all((value > low) & (value < high)):
                 raise ModelError(f"{label.name} must lie between {low:.6g} and {high:.6g}.")
-        return np.asarray(np.arctanh((natural - self._middle) / self._half))
 
     def slopes(self, x: Array) -> Array:
         return np.asarray(self._half / np.cosh(x) ** 2)
 
     @property
     def ends(self) -> Array:
-        return np.asarray(np.sign(super().ends) * _TANH_SATURATES)
+        return np.asarray(np.sign(super().ends) * TANH_SATURATES)
 
     def start(self, strength: float = 0.5) -> Array:
         """Give the ρ that ties typical neighbours with this share of the most that is valid."""
@@ -217,6 +228,41 @@ class Correlation(Transformed):
     def log_prior(self, x: Array, *, flat: bool) -> Array:
         """Give the uniform law on the range, or the arcsine law."""
         return np.asarray(-(1 + flat) * np.logaddexp(x, -x).sum(axis=0))
+
+
+class Range(Correlation):
+    """The range of a field. Far from its bounds, x is the log of its ratio to a typical range."""
+
+    doubtful_error = 0.7  # a factor of two
+    other_starts = (-0.9, 0.6), (0.95, 0.6)
+
+    def __init__(self, group: str, structure: Structure) -> None:
+        super().__init__(group, structure)
+        self._middle, self._half = (
+            np.log(self._high * self._low) / 2,
+            np.log(self._high / self._low) / 2,
+        )
+
+    def natural(self, x: Array) -> Array:
+        return np.asarray(np.exp(super().natural(x / self._half)))
+
+    def working(self, natural: Array) -> Array:
+        self._check(natural)
+        return np.asarray(self._half * np.arctanh((np.log(natural) - self._middle) / self._half))
+
+    def slopes(self, x: Array) -> Array:
+        return np.asarray(self.natural(x) / np.cosh(x / self._half) ** 2)
+
+    @property
+    def ends(self) -> Array:
+        return np.asarray(super().ends * self._half)
+
+    def start(self, strength: float = 0.5) -> Array:
+        return np.array([np.arctanh(strength) - 1])
+
+    def log_prior(self, x: Array, *, flat: bool) -> Array:
+        """Give the logistic law. The likelihood levels off at both ends, so a prior must not."""
+        return np.asarray(-2 * np.logaddexp(x / 2, -x / 2).sum(axis=0))
 
 
 class Shapes(Transformed):
@@ -278,6 +324,31 @@ class Constant(Transformed, ResponseBlock):
 
     def start(self, value: float) -> Array:
         return np.array([value])
+
+
+class Known(ResponseBlock):
+    """A parameter of the response that is given, and so has no place in θ."""
+
+    def __init__(self, value: Array) -> None:
+        self.labels, self._value = [], value
+
+    def natural(self, x: Array) -> Array:
+        return x
+
+    def working(self, natural: Array) -> Array:
+        return natural
+
+    def jacobian(self, x: Array) -> Array:
+        return np.zeros((0, *x.shape))
+
+    def value(self, x: Array) -> Array:
+        return np.full((1, x.shape[1]), self._value)
+
+    def pullback(self, x: Array, slope: Array) -> Array:
+        return x
+
+    def start(self, value: Any) -> Array:
+        return np.zeros(0)
 
 
 class Vanishing(ResponseBlock):

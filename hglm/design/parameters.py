@@ -15,15 +15,18 @@ from hglm.design.blocks import (
     Coefficients,
     Constant,
     Correlation,
+    Known,
     LinearPredictor,
     Parameter,
     ParameterBlock,
+    Range,
     ResponseBlock,
     Shapes,
     Thresholds,
     Vanishing,
 )
 from hglm.design.loadings import CholeskyLoading, Loading, LogLinearLoading
+from hglm.design.visits import VisitScales, visit_correlation
 from hglm.families import Response, ResponseParameter
 
 _IN_SPAN = 1e-6  # what a fit to a column of zeros and ones may miss by, from rounding
@@ -110,6 +113,7 @@ class State:
     loadings: list[Array]  # for each grouping, Λ as (k, k, levels or 1, B)
     rhos: list[Array | None]  # for each grouping, its structure's parameters as (r, B)
     response: list[Array]  # for each parameter of the response, (rows or 1, B) under its link
+    visits: Array | None = None  # the residual covariance between visits, as (T, T, B)
 
 
 class ModelParameters(Parameters):
@@ -125,18 +129,22 @@ class ModelParameters(Parameters):
             for g in design.groupings
         ]
         self.correlations = [
-            Correlation(g.name, g.structure) if g.structure and g.structure.ranges else None
+            (Range if g.structure.has_distances else Correlation)(g.name, g.structure)
+            if g.structure and g.structure.ranges
+            else None
             for g in design.groupings
         ]
         self.response = [
             _response_block(design, family, parameter) for parameter in family.parameters
         ]
-        # The block of φ, if there is one
-        self.scale = self.response[family.parameters.index(family.scale)] if family.scale else None
+        # The block of φ, if it is estimated
+        pairs = zip(family.parameters, self.response, strict=True)
+        self.scale = next((b for p, b in pairs if p.name == "scale" and b.labels), None)
         by_grouping = chain.from_iterable(zip(self.loadings, self.correlations, strict=True))
         follow_up = None if family.is_semiparametric else design.follow_up
         self.shapes = Shapes(follow_up.levels) if follow_up else None
-        blocks = [self.coefficients, *by_grouping, *self.response, self.shapes]
+        self.visits = visit_correlation(design.visits) if design.visits else None
+        blocks = [self.coefficients, *by_grouping, *self.response, self.visits, self.shapes]
         super().__init__(filter(None, blocks), len(design.fixed.names))
         # A Weibull's working intercept is that at a typical time, so it barely follows the shape.
         self._time_shifts = _time_shifts(design) if self.shapes else np.zeros(0)
@@ -186,13 +194,26 @@ class ModelParameters(Parameters):
             list(map(value, self.loadings)),
             [None if block is None else value(block) for block in self.correlations],
             list(map(value, self.response)),
+            None if self.visits is None else value(self.visits) * self._visit_scales(theta),
         )
+
+    def _visit_scales(self, theta: Array) -> Array:
+        """Give the product of the standard deviations of each pair of visits."""
+        deviations = np.exp(0.5 * theta[self.spans[self.response[0]]])
+        return np.asarray(deviations[:, None] * deviations)
 
     def pullback(self, theta: Array, gradient: State) -> Array:
         """Turn a gradient in the state, whose axes of length one may be full, into that in θ."""
         score = np.zeros_like(theta)
         blocks = [self.coefficients, *self.loadings, *self.correlations, *self.response]
         slopes = [gradient.coefficients, *gradient.loadings, *gradient.rhos, *gradient.response]
+        if self.visits is not None and gradient.visits is not None:
+            span, scaled = self.spans[self.visits], gradient.visits * self._visit_scales(theta)
+            score[span] = self.visits.pullback(theta[span], scaled)
+            in_logs = (scaled * self.visits.value(theta[span])).sum(axis=1)
+            is_shared = len(self.response[0].labels) == 1
+            score[self.spans[self.response[0]]] = in_logs.sum(axis=0) if is_shared else in_logs
+            blocks, slopes = blocks[:-1], slopes[: len(blocks) - 1]
         for block, slope in zip(blocks, slopes, strict=True):
             if block is not None and slope is not None:
                 score[self.spans[block]] = block.pullback(theta[self.spans[block]], slope)
@@ -217,7 +238,11 @@ def _response_block(
     design: Design, family: Response, parameter: ResponseParameter
 ) -> ResponseBlock:
     if (matrix := design.predictors.get(parameter.name)) is not None:
+        if design.visits is not None:
+            return VisitScales(matrix, design.visits.levels)
         return LinearPredictor(matrix, parameter.predictor_name, parameter.predictor_name)
+    if parameter.name == "scale" and family.known_scale is not None:
+        return Known(parameter.link.link(np.array(family.known_scale)))
     if parameter.ordered:
         return Thresholds(parameter)
     return (

@@ -23,7 +23,15 @@ from hglm.design.arrays import Grouping
 from hglm.design.terms import Prior, RandomTerm
 from hglm.families import Effect
 from hglm.numerics.linalg import Pattern
-from hglm.numerics.stacks import Groups, Memberships, index_type, product, sparse_product, transpose
+from hglm.numerics.stacks import (
+    Groups,
+    Memberships,
+    Products,
+    index_type,
+    product,
+    sparse_product,
+    transpose,
+)
 
 Entries = tuple[Array, Array]  # the diagonal (nodes, B) and the rest of the pattern (entries, B)
 
@@ -37,9 +45,15 @@ class Pair:
     A *square* pair has the cells that join each level of one term to itself.
     """
 
-    def __init__(self, terms: Sequence[RandomTerm], left: int, right: int, is_square: bool) -> None:
-        self.indices, self.is_square = (left, right), is_square
-        self.left, self.right = terms[left], terms[right]
+    def __init__(
+        self,
+        left: Sequence[RandomTerm],
+        right: Sequence[RandomTerm],
+        indices: tuple[int, int],
+        is_square: bool,
+    ) -> None:
+        self.indices, self.is_square = indices, is_square
+        self.left, self.right = left[indices[0]], right[indices[1]]
         self.predictors = self.left.predictor, self.right.predictor
         self.cells, self.levels = _find_cells(self.left, self.right, is_square)
         shape = (self.left.width, self.right.width)
@@ -82,10 +96,17 @@ class RandomPart:
 
     The *leading* term is the largest with independent levels. Its nodes come first and are
     eliminated first, and the ELA integrates it level by level.
+
+    Where residuals are correlated, `links` lists the pairs of rows that W joins. `cross` then takes
+    W on those, and `row_covariances` answers on them, up to the order within each pair.
     """
 
     def __init__(
-        self, groupings: Sequence[Grouping], effects: Sequence[Sequence[Effect]], n_rows: int
+        self,
+        groupings: Sequence[Grouping],
+        effects: Sequence[Sequence[Effect]],
+        n_rows: int,
+        links: tuple[Array, Array] | None = None,
     ) -> None:
         self.leading, self._n_rows = _find_leading(groupings), n_rows
         # The response's parameter that each predictor gives; None stands for the mean.
@@ -98,20 +119,46 @@ class RandomPart:
             RandomTerm(g, effects[i], first_nodes[i], self.predictors.index(g.predictor))
             for i, g in enumerate(groupings)
         ]
-        self.pairs = [Pair(terms, index, index, True) for index in indices]
-        self.pairs += [Pair(terms, *two, False) for two in combinations(indices, 2)]
-        self.pairs += [Pair(terms, i, i, False) for i in indices if not terms[i].is_plain]
-
-        links = [pair.node_pairs() for pair in self.pairs] + [term.prior_links for term in terms]
-        ends = np.cumsum([0, *(len(rows) for rows, _ in links)])
-        spans = [slice(start, stop) for start, stop in pairwise(ends)]
-        self.pair_spans, self.prior_spans = spans[: len(self.pairs)], spans[len(self.pairs) :]
-        self.rows, self.cols = (
-            np.concatenate([np.zeros(0, np.intp), *(link[side] for link in links)])
-            for side in (0, 1)
+        self._links = links
+        left, right = (
+            (terms, terms) if links is None else ([t.on_rows(x) for t in terms] for x in links)
         )
-        first = 0 if self.leading is None else terms[self.leading].span.stop
-        self.pattern = Pattern(self.n_nodes, self.rows, self.cols, first=first)
+        self.pairs = [Pair(left, right, (index, index), True) for index in indices]
+        others = [*combinations(indices, 2), *((i, i) for i in indices if not left[i].is_plain)]
+        pairs = (Pair(left, right, two, False) for two in others)
+        self.pairs += [pair for pair in pairs if pair.cells.count]
+
+    @cached_property
+    def _entries(self) -> tuple[Array, Array, list[slice]]:
+        """The entries of H off its diagonal: those of each pair, then those of each prior."""
+        links = [pair.node_pairs() for pair in self.pairs] + [t.prior_links for t in self.terms]
+        ends = np.cumsum([0, *(len(rows) for rows, _ in links)])
+        rows, cols = (
+            np.concatenate([np.zeros(0, np.intp), *(x[side] for x in links)]) for side in (0, 1)
+        )
+        return rows, cols, [slice(start, stop) for start, stop in pairwise(ends)]
+
+    @property
+    def rows(self) -> Array:
+        return self._entries[0]
+
+    @property
+    def cols(self) -> Array:
+        return self._entries[1]
+
+    @property
+    def pair_spans(self) -> list[slice]:
+        return self._entries[2][: len(self.pairs)]
+
+    @property
+    def prior_spans(self) -> list[slice]:
+        return self._entries[2][len(self.pairs) :]
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The plan of H's factor. The fit of a large Gaussian field does without it."""
+        first = 0 if self.leading is None else self.terms[self.leading].span.stop
+        return Pattern(self.n_nodes, self.rows, self.cols, first=first)
 
     @cached_property
     def matrices(self) -> list[sparse.sparray]:
@@ -131,8 +178,12 @@ class RandomPart:
 
     @cached_property
     def row_blocks(self) -> Groups:
-        term, blocks = self.terms[0], self.node_blocks
-        return Groups(blocks.codes[term.nodes[0]][term.levels.codes], blocks.count)
+        first, blocks = self.terms[0], self.node_blocks
+        codes = blocks.codes[first.nodes[0]][first.levels.codes]
+        for term in self.terms[1:]:
+            if term.is_smooth:  # the curves for the levels of a factor share no row
+                codes[term.weights.any(axis=1)] = blocks.codes[term.span.start]
+        return Groups(codes, blocks.count)
 
     def z_times(self, v: Array) -> Array:
         """Zv, as (K, rows, ...)."""
@@ -159,7 +210,11 @@ class RandomPart:
 
     def cross(self, weights: Array) -> list[Array]:
         """Z′WZ, as blocks."""
-        if weights.size == weights.shape[2] and not weights.strides[2]:  # one weight, broadcast
+        if self._links is not None:
+            first, second = self._links
+            if weights.shape[2] != len(first):  # a weight for each row
+                weights = weights[:, :, first] * (first == second)[:, None]
+        elif weights.size == weights.shape[2] and not weights.strides[2]:  # one weight, broadcast
             return [weights.flat[0] * block for block in self._unweighted_cross]
         return [pair.cross(weights) for pair in self.pairs]
 
@@ -297,14 +352,23 @@ def _weighted_cells(
     left: RandomTerm, right: RandomTerm, is_square: bool
 ) -> tuple[Groups, tuple[Array, Array]]:
     """Pair each of a row's levels in one term with each in the other."""
+    is_own = left.span == right.span
+    if left.is_smooth and right.is_smooth:
+        levels = np.nonzero(
+            np.tri(left.n_levels, k=-1) if is_own else np.ones((left.n_levels, right.n_levels))
+        )
+        levels = (np.arange(left.n_levels),) * 2 if is_square else levels
+        return Products(left.weights, right.weights, levels), (levels[0], levels[1])
     first, second = np.broadcast_arrays(left.codes[:, :, None], right.codes[:, None])
     weights = left.weights[..., None] * right.weights[..., None, :]
     if is_square:
         cells = first.reshape(len(first), -1), (weights * (first == second)).reshape(len(first), -1)
         return Memberships(*cells, left.n_levels), (np.arange(left.n_levels),) * 2
-    is_kept = first > second if left is right else np.ones(first.shape, bool)
+    is_kept = first > second if is_own else np.ones(first.shape, bool)
     keys = first.astype(np.int64) * right.n_levels + second
     distinct = np.unique(keys[is_kept])
+    if not len(distinct):
+        return Groups(distinct, 0), (distinct, distinct)
     codes = np.searchsorted(distinct, keys * is_kept).reshape(len(keys), -1)
     weights = (weights * is_kept).reshape(codes.shape)
     return Memberships(codes, weights, len(distinct)), np.divmod(distinct, right.n_levels)

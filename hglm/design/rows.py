@@ -79,4 +79,5 @@ def take_rows(design: Design, rows: Array) -> Design:
         predictors={name: of_matrix(matrix) for name, matrix in design.predictors.items()},
         index=design.index[rows],
         follow_up=design.follow_up and design.follow_up.take(rows),
+        visits=design.visits and design.visits.take(rows),
     )

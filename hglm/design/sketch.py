@@ -51,10 +51,7 @@ class Sketch:
         if isinstance(structure, AR1) and share == 1:
             codes, structure = structure.series[codes], None
         elif structure is not None and structure.ranges:
-            low, high = np.array(list(structure.ranges.values())).T
-            rho = (np.where(share > 0, high, low) * np.abs(share) ** (1 / structure.spacing))[
-                :, None
-            ]
+            rho = structure.at_share(share)
             structure = structure if np.any(share) else None
         columns = grouping.columns.orthogonal() * np.exp(log_variance / 2)[:, None]
         return [
@@ -66,6 +63,7 @@ class Sketch:
                 structure,
                 rho,
                 grouping.predictor,
+                grouping.memberships[1] if grouping.memberships and grouping.is_smooth else None,
             )
             for end, width in zip(np.cumsum(grouping.blocks), grouping.blocks, strict=True)
         ]
@@ -82,6 +80,7 @@ class Term:
     structure: Structure | None
     rho: Array | None
     predictor: str | None
+    spline: Array | None  # (rows, levels) of a smooth, in place of `codes`
 
     @property
     def width(self) -> int:
@@ -95,6 +94,8 @@ class Term:
         sums = np.hstack(
             [sparse.csr_array((z, (self.codes, rows)), shape) @ probes for z in self.columns.T]
         )
+        if self.spline is not None:
+            sums = self.spline.T @ (self.columns * probes)
         if self.structure is not None:
             sums = self.structure.factor(self.rho).whiten(sums[:, :, None])[:, :, 0]
         products = (sums.T @ sums).reshape((self.width, probes.shape[1]) * 2).transpose(0, 2, 1, 3)

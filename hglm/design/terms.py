@@ -7,6 +7,7 @@ slopes come for each level, so that callers can sum them over any block.
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -49,7 +50,23 @@ class RandomTerm:
         self.columns: Array = np.broadcast_to(1.0, columns.shape) if all(self.is_ones) else columns
         self.span = slice(first_node, first_node + self.width * self.n_levels)
         self.nodes = np.arange(self.span.start, self.span.stop).reshape(self.width, -1)
-        self._neighbours = None if self.structure is None else _Neighbours(self.structure)
+        self.is_smooth = grouping.is_smooth
+
+    @cached_property
+    def _neighbours(self) -> _Neighbours | None:
+        return None if self.structure is None else _Neighbours(self.structure)
+
+    def on_rows(self, rows: Array) -> RandomTerm:
+        """Give what a `Pair` needs of this term in some rows, which may repeat."""
+        term = copy.copy(self)
+        term.is_plain, term.columns = False, self.columns[:, rows]
+        term.codes = (
+            np.broadcast_to(self.codes[:1], (len(rows), self.n_levels))
+            if self.is_smooth
+            else self.codes[rows]
+        )
+        term.weights = np.broadcast_to(self.weights, self.codes.shape)[rows]
+        return term
 
     def view(self, nodes: Array) -> Array:
         """Select this term's part of a vector of all effects, as (width, levels, ...)."""
@@ -77,7 +94,11 @@ class Prior(ABC):
     """The density of one term's z, for a batch of θ."""
 
     n_shapes: int
-    off_diagonal: Array  # of the precision, as (columns, links, B or 1)
+
+    @property
+    @abstractmethod
+    def off_diagonal(self) -> Array:
+        """The precision off its diagonal, as (columns, links, B or 1)."""
 
     @abstractmethod
     def log_density(self, z: Array, order: int) -> list[Array]:
@@ -111,7 +132,10 @@ class IndependentPrior(Prior):
     def __init__(self, effects: Sequence[Effect], loading: Array) -> None:
         self._columns = [(effect, loading[a, a]) for a, effect in enumerate(effects)]
         self.n_shapes = 0 if all(effect.is_normal for effect in effects) else len(effects)
-        self.off_diagonal = np.zeros((len(effects), 0, 1))
+
+    @property
+    def off_diagonal(self) -> Array:
+        return np.zeros((len(self._columns), 0, 1))
 
     def log_density(self, z: Array, order: int) -> list[Array]:
         return _stack([e.log_density(z[a], s, order) for a, (e, s) in enumerate(self._columns)])
@@ -150,8 +174,14 @@ class _Neighbours:
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
-        self._rows = Groups(structure.rows, structure.n_levels)
-        self._cols = Groups(structure.cols, structure.n_levels)
+
+    @cached_property
+    def _rows(self) -> Groups:
+        return Groups(self.structure.rows, self.structure.n_levels)
+
+    @cached_property
+    def _cols(self) -> Groups:
+        return Groups(self.structure.cols, self.structure.n_levels)
 
     def multiply(self, diagonal: Array, off: Array, z: Array) -> Array:
         rows, cols = self._rows, self._cols
@@ -167,9 +197,15 @@ class CorrelatedPrior(Prior):
 
     def __init__(self, neighbours: _Neighbours, width: int, rho: Array | None) -> None:
         self._neighbours, self._structure, self._rho = neighbours, neighbours.structure, rho
-        self._precision = self._structure.precision(rho)
-        self.n_shapes = 0 if rho is None else len(rho)
-        self.off_diagonal = np.broadcast_to(self._precision[1], (width, *self._precision[1].shape))
+        self.n_shapes, self._width = 0 if rho is None else len(rho), width
+
+    @cached_property
+    def _precision(self) -> tuple[Array, Array]:
+        return self._structure.precision(self._rho)
+
+    @property
+    def off_diagonal(self) -> Array:
+        return np.broadcast_to(self._precision[1], (self._width, *self._precision[1].shape))
 
     def log_density(self, z: Array, order: int) -> list[Array]:
         slope = -self._neighbours.multiply(*self._precision, z)
@@ -197,7 +233,7 @@ class CorrelatedPrior(Prior):
 
     @property
     def normal_precision(self) -> tuple[Array, Array]:
-        return self._precision[0], 0.5 * len(self.off_diagonal) * self._log_det[0]
+        return self._precision[0], 0.5 * self._width * self._log_det[0]
 
     def draw(self, rng: np.random.Generator, standard: Array) -> Array:
         return self._structure.factor(self._rho).colour(standard.T).T

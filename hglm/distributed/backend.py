@@ -39,6 +39,13 @@ class DaskBackend(Backend):
                     f"travels with its rows. Add it with data.assign({option}=...)."
                 )
         plan = read_plan(formula, Table(data._meta), options, **reading)
+        if plan.visits is not None:
+            raise ModelError("residual_cov needs its table in memory. Pass data.compute().")
+        if whole := [term.text for term in plan.formula.random if term.smooth or term.field]:
+            raise ModelError(
+                f"{whole[0]} ties all the rows together, so the table cannot be split. Pass "
+                "data.compute(), or for a curve use fixed terms such as ns(x, 5)."
+            )
         self._split = split(data, plan, family, random_dist)
         self.encoder, self.outline = self.problem.layout.encoder, self.problem.outline
         self.effects = self.problem.effects

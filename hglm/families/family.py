@@ -14,7 +14,7 @@ from hglm.families.links import Log, Logit
 from hglm.families.response import Response, ResponseParameter, Rows, Weight, live_rows, or_one
 from hglm.families.response import refuse as refuse
 from hglm.numerics.autodiff import Key
-from hglm.numerics.special import chain
+from hglm.numerics.special import central_differences, chain
 
 Factor: TypeAlias = Weight  # the name under which users' families import it
 _Terms: TypeAlias = Callable[[Rows, Array, Weight, int], list[Array]]
@@ -77,6 +77,14 @@ class Family(Response):
             if orders := [key.count(0) for key in keys if key[key.count(0) :] == suffix]:
                 values = function(rows, eta, phi, max(orders))
                 terms |= {(0,) * order + suffix: values[order] for order in orders}
+        if higher := [key for key in keys if key.count(1) > 1]:  # φ has random terms
+            order = max(key.count(0) for key in higher)
+
+            def slopes(step: float) -> list[Array]:
+                return self.scale_derivatives(rows, eta, or_one(phi) * np.exp(step), order)
+
+            bends = central_differences(slopes)
+            terms |= {key: bends[key.count(1) - 1][key.count(0)] for key in higher}
         return terms
 
     def normaliser(

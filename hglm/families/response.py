@@ -88,6 +88,8 @@ class Response(ABC):
     ----------
     link : Link
         The link of η.
+    known_scale : float or None
+        φ, if it is not to be estimated.
     links : tuple of type
         The links that have a meaning for the family, the default first.
     concave_links : tuple of str
@@ -99,6 +101,7 @@ class Response(ABC):
     """
 
     link: Link
+    known_scale: float | None = field(default=None, kw_only=True, repr=False)
 
     name: ClassVar[str]
     links: ClassVar[tuple[type[Link], ...]] = (Log, Identity, Sqrt, Inverse, InverseSquared)
@@ -337,7 +340,7 @@ class Response(ABC):
     @property
     def settings(self) -> dict[str, Any]:
         """What a file must hold, beside the name and the link, to build it again."""
-        return {}
+        return {} if self.known_scale is None else {"known_scale": self.known_scale}
 
     @property
     def ratio_name(self) -> str | None:
@@ -378,6 +381,11 @@ class Response(ABC):
     def has_residual_scale(self) -> bool:
         """Whether φ multiplies the variance, and so takes up what the predictor leaves."""
         return self.scale is not None and not self.scale.may_vanish
+
+    @property
+    def estimates_scale(self) -> bool:
+        """Whether it has a φ that is not known."""
+        return self.scale is not None and self.known_scale is None
 
     @property
     def has_linked_mean(self) -> bool:

@@ -71,7 +71,7 @@ class Tweedie(SplitResponse):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {} if self.power is None else {"power": self.power}
+        return super().settings | ({} if self.power is None else {"power": self.power})
 
     @property
     def takes_zeros(self) -> bool:

@@ -55,6 +55,7 @@ class _TwoPart(Response):
             "has_trials",
             "log_link_ratio",
             "extremes",
+            "known_scale",
         ):
             object.__setattr__(self, trait, getattr(self.base, trait))
 
@@ -66,7 +67,8 @@ class _TwoPart(Response):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {self.option: self.formula if isinstance(self.formula, str) else "~ 1"}
+        formula = self.formula if isinstance(self.formula, str) else "~ 1"
+        return super().settings | {self.option: formula}
 
     @property
     def _ends(self) -> tuple[str | None, str | None]:

@@ -12,8 +12,9 @@ from itertools import compress
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.covariance.matern import Matern
 from hglm.design.blocks import ParameterBlock
-from hglm.design.parameters import ModelParameters, Parameters
+from hglm.design.parameters import Parameters
 from hglm.design.sketch import gram_owners, null_space
 from hglm.families.two_part import Hurdle
 from hglm.fitting.findings import Finding
@@ -36,7 +37,6 @@ _NAMED = 6  # parameters in one message
 
 def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
     """List the findings of a fit."""
-    parameters = problem.parameters
     findings: list[Finding] = list(_ordered_events(problem, optimum))
     if not findings and optimum.value != -np.inf and np.isfinite(optimum.information).all():
         findings += (
@@ -48,7 +48,7 @@ def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
             findings += _confounded_variances(problem, optimum)
             # A zero at the end of a ridge is no estimate.
             confounded = {place for finding in findings for place in finding.parameters}
-            zeros = _zero_variances(parameters, optimum.theta)
+            zeros = _zero_variances(problem, optimum.theta)
             findings += [zero for zero in zeros if confounded.isdisjoint(zero.parameters)]
             explained = {place for finding in findings for place in finding.parameters}
             findings += _flat_dispersions(problem, optimum, explained)
@@ -57,7 +57,10 @@ def diagnose(problem: Problem, optimum: Optimum) -> list[Finding]:
     return findings
 
 
-def _zero_variances(parameters: ModelParameters, theta: Array) -> Iterator[Finding]:
+def _zero_variances(problem: Problem, theta: Array) -> Iterator[Finding]:
+    parameters = problem.parameters
+    pairs = zip(parameters.loadings, problem.outline.groupings, strict=True)
+    smooths: dict[ParameterBlock, str] = {block: g.name for block, g in pairs if g.is_smooth}
     correlations: dict[ParameterBlock, ParameterBlock | None] = dict(
         zip(parameters.loadings, parameters.correlations, strict=True)
     )
@@ -66,6 +69,8 @@ def _zero_variances(parameters: ModelParameters, theta: Array) -> Iterator[Findi
             places = [span.start + place for place in pinned]
             if (correlation := correlations.get(block)) and not theta[span].any():
                 places += range(parameters.size)[parameters.spans[correlation]]  # ρ has no effect
+            if block in smooths:
+                text = f"The estimate of {smooths[block]} is a straight line: its variance is zero."
             yield Finding("boundary", text, tuple(places))
 
 
@@ -128,6 +133,8 @@ def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     deviations = np.abs(optimum.theta) * parameters.may_vanish
     if parameters.scale is not None:
         deviations[parameters.spans[parameters.scale]] = 0  # a large φ is no sign of separation
+    for grouping, loading in zip(problem.outline.groupings, parameters.loadings, strict=True):
+        deviations[parameters.spans[loading]] *= not grouping.is_smooth  # nor is a rough curve
     errors = rough_errors(optimum.information)
     is_adrift = (deviations > _LARGE_DEVIATION) & (errors > 1.5 * deviations)
     if (runaway := np.flatnonzero(is_adrift | (deviations > _RUNAWAY_DEVIATION))).size:
@@ -159,15 +166,17 @@ def _confounded_variances(problem: Problem, optimum: Optimum) -> Iterator[Findin
     """Find variances that give the same covariance of the rows, from the design itself."""
     design, family, parameters = problem.outline, problem.family, problem.parameters
     p = parameters.n_coefficients
-    if not design.groupings:
-        return
+    fields = (g.structure for g in design.groupings if isinstance(g.structure, Matern))
+    if not design.groupings or not all(field.is_exact for field in fields):
+        return  # for so many sites, the test would take longer than the fit
     # A ridge leaves little curvature, unless the search ran to its end, where a variance is zero.
     is_weak = np.linalg.eigvalsh(optimum.information[p:, p:])[0] < _WEAK
     if not is_weak and optimum.theta[parameters.may_vanish].all():
         return
     # A binary response is a latent one cut at zero, whose unit only an offset could fix.
     is_binary = family.discrete and family.mean_range == (0, 1) and design.offset is None
-    owners = gram_owners(design, with_residual=problem.is_linear or is_binary)
+    with_residual = is_binary or (problem.is_linear and family.estimates_scale)
+    owners = gram_owners(design, with_residual=with_residual)
     gram, random = problem.covariance_gram(), owners[owners >= 0]
 
     def with_their_groups(moved: Array) -> list[int]:

@@ -110,7 +110,7 @@ def _off_boundaries(problem: Problem, theta: Array) -> Array:
     is_stuck = parameters.may_vanish & (np.abs(theta) < _LEAST_START) & (problem.start != 0)
     for parameter, block in zip(problem.family.parameters, parameters.response, strict=True):
         span = parameters.spans[block]
-        if any(parameter.ends) and np.abs(theta - problem.start)[span].max() > _LEVEL:
+        if any(parameter.ends) and np.abs(theta - problem.start)[span].max(initial=0) > _LEVEL:
             is_stuck[span] = True
     return np.where(is_stuck, problem.start, theta)
 

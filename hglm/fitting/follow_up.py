@@ -59,7 +59,7 @@ def _check_weibull(design: Design) -> None:
 def _check_cox(design: Design) -> None:
     hazard = BreslowHazard(design)
     risk, counts, strata = hazard.risk, hazard.counts, hazard.follow_up.strata
-    for grouping in design.groupings:
+    for grouping in (grouping for grouping in design.groupings if not grouping.is_smooth):
         level_of_stratum = np.zeros(hazard.follow_up.n_strata, np.intp)
         level_of_stratum[strata] = grouping.codes
         if (

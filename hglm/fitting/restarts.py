@@ -14,8 +14,6 @@ _WEAK = 0.15  # standard error of a working dispersion
 _SMALL_ROOT, _LOG_SCALE_DROP = 0.05, 2.5  # a φ that leaves nearly all variation to the effects
 _SMALL = 5_000  # rows; with more, a second peak in the variances is too rare to look for
 _SHRINKAGE = 0.02  # of a standard deviation: nearly no effects, but off the saddle at zero
-# Pairs of ρ and a standard deviation, which cover both signs and both ends
-_CORRELATED_STARTS = (-0.95, 0.2), (-0.4, 0.6), (0.2, 0.8), (0.95, 0.3)
 # A logit and its slope in a standardised covariate: zeros only in that covariate's last tenth
 _STEEP_LEVEL, _STEEP_SLOPE, _MOST_STEEP = -4.0, 3.0, 3  # and the most covariates to try so
 _STEEPER, _VERY_WEAK = 5.0, 1.0  # times the estimates, if a slope has such a standard error
@@ -30,7 +28,7 @@ def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator
         return
     errors = np.append(np.zeros(p), rough_errors(information[p:, p:]))
     is_weak = errors > _WEAK
-    yield from _correlation_starts(problem, is_weak)
+    yield from _correlation_starts(problem, errors)
     if problem.counts.n_rows > _SMALL:
         return
     is_doubtful = (is_weak | (theta == 0))[parameters.may_vanish].any()
@@ -41,18 +39,22 @@ def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator
     yield from _lump_starts(problem, theta)
 
 
-def _correlation_starts(problem: Problem, is_weak: Array) -> Iterator[Array]:
+def _correlation_starts(problem: Problem, errors: Array) -> Iterator[Array]:
     # At a variance of zero ρ has no slope, so a search cannot find its way to another sign.
     # At a φ of zero the series stands in for the noise, and ρ only seems well known.
-    parameters = problem.parameters
+    parameters, is_weak = problem.parameters, errors > _WEAK
     is_scale_weak = (
         parameters.scale is not None and is_weak[parameters.spans[parameters.scale]].any()
     )
     is_doubtful = is_scale_weak and problem.counts.n_rows <= _SMALL
     for loading, correlation in zip(parameters.loadings, parameters.correlations, strict=True):
-        if correlation is None or not (is_doubtful or is_weak[parameters.spans[correlation]].any()):
+        if correlation is None:
             continue
-        for strength, size in _CORRELATED_STARTS:
+        if not (
+            is_doubtful or errors[parameters.spans[correlation]].max() > correlation.doubtful_error
+        ):
+            continue
+        for strength, size in correlation.other_starts:
             start = problem.start.copy()
             start[parameters.spans[correlation]] = correlation.start(strength)
             span = parameters.spans[loading]

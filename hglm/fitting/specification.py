@@ -33,7 +33,7 @@ def column_effects(design: Design, random_dist: Any) -> list[tuple[Effect, ...]]
 
 def _effects_of(grouping: Grouping, effect: Effect) -> tuple[Effect, ...]:
     normal, names = get_effect("normal"), grouping.columns.names
-    if effect.is_normal:
+    if effect.is_normal or grouping.is_smooth:
         return (normal,) * len(names)
     remedy = f'Give {grouping.name!r} "normal" in a random_dist dict'
     if grouping.structure is not None:
@@ -62,26 +62,30 @@ def check_design(design: Design, family: Response) -> None:
     if design.dispersion is not None and not family.scale:
         remedy = 'use family="negativebinomial"' if family.name == "poisson" else "leave it out"
         raise ModelError(f"The {family.name} family has no scale for `dispersion`; {remedy}.")
-    if not (design.fixed.names or design.groupings or family.parameters or family.is_survival):
+    if design.dispersion is not None and not family.estimates_scale:
+        raise ModelError("scale= says that φ is known, so leave out `dispersion`, which models it.")
+    has_parameters = len(family.parameters) > (family.known_scale is not None) or family.is_survival
+    if not (design.fixed.names or design.groupings or has_parameters):
         raise ModelError("The model has nothing to estimate. Give it an intercept or another term.")
     n_rows = len(design.response)
     count = n_rows if design.freq_weights is None else design.freq_weights.sum()
-    if family.scale and count <= len(design.fixed.names):
+    if family.estimates_scale and count <= len(design.fixed.names):
         raise DataError(
             f"There are {len(design.fixed.names)} coefficients but only {count:g} observations, "
             "which leaves nothing to estimate the scale from. Use fewer terms."
         )
     weights = design.var_weights
     is_even = weights is None or weights.min() == weights.max()
-    is_linear = family.is_linear
+    is_linear = family.is_linear and family.estimates_scale
     is_single_trial = family.has_trials and (weights is None or weights.max() == 1)
     for grouping in design.groupings:
         is_binary = is_single_trial or bool(family.levels) or grouping.predictor == "zero"
-        is_plain = grouping.structure is None and grouping.dispersion is None
+        is_plain = not (grouping.structure or grouping.dispersion or grouping.is_smooth)
         is_by_row = (
             len(grouping.levels) == count == n_rows and "Intercept" in grouping.columns.names
         )
-        if is_plain and is_by_row and is_even and (is_linear or is_binary):
+        is_residual = is_linear and grouping.predictor is None
+        if is_plain and is_by_row and is_even and (is_residual or is_binary):
             kind = "residual" if is_linear else "ordinal" if family.levels else "binary"
             raise DataError(
                 f"Each level of {grouping.name!r} has one row, so its variance cannot be told "
@@ -121,7 +125,7 @@ def fit_recipe(
             'with no random term. Use method="auto", which finds the true maximum by the ELA.'
         )
     is_exact = method == "exact" or (method == "auto" and draws is None and problem.has_closed_form)
-    if is_exact or not problem.effects:
+    if is_exact or not problem.effects or problem.outline.visits:
         return Recipe("exact")
     proposal = proposal or (None if draws is None else "normal")
     if method == "laplace" or (draws, proposal) == (1, "normal"):  # one draw, at the mode

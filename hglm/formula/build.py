@@ -7,22 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from hglm.design import Design
+from hglm.design import Design, Grouping
 from hglm.errors import DataError
 from hglm.formula import _formulaic, layout
 from hglm.formula.encoder import Encoder
 from hglm.formula.expressions import Expression
-from hglm.formula.groups import learn_grouping
+from hglm.formula.groups import GroupCoder, learn_field, learn_grouping, learn_smooths
 from hglm.formula.layout import ArrayColumns, Layout
 from hglm.formula.matrix import learn_matrix
-from hglm.formula.parse import Formula
+from hglm.formula.parse import Formula, RandomTerm
 from hglm.formula.plan import OPTIONS, Plan, make_plan, read_plan
 from hglm.formula.response import learn_ordinal, learn_response, response_columns
 from hglm.formula.rows import StandIns, variables
 from hglm.formula.sample import count_missing
+from hglm.formula.smooths import with_multipliers
 from hglm.formula.survival import learn_survival, survival_columns
 from hglm.formula.table import Table
 from hglm.formula.totals import check_table
+from hglm.formula.visits import learn_visits
 
 
 def build_design(formula: str, data: Any, **options: Any) -> tuple[Design, Encoder]:
@@ -51,6 +53,8 @@ def build_design(formula: str, data: Any, **options: Any) -> tuple[Design, Encod
         What to do with rows that have a missing value.
     dispersion : str, optional
         A formula for log φ.
+    residual_cov : str, optional
+        A covariance of the residuals between visits.
     random_dispersion, random_cov : dict, optional
         From group to a formula for log λ, and to a covariance structure.
     context : mapping, optional
@@ -172,15 +176,27 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
         outcome = learn_response(formula.response, plan.binary, rows)
     if stand_ins is None:
         check_table(rows, *outcome.values(rows))
+    terms = {
+        name: with_multipliers(own, [t for t in formula.random if _predictor(t) == name], rows)
+        for name, own in ({"": formula.fixed} | plan.predictors).items()
+    }
     absorbed = formula.strata if plan.hides_intercept else ()
-    fixed, x = learn_matrix(
-        formula.fixed, rows, ("fixed", ""), None, plan.hides_intercept, absorbed
-    )
-    models = {k: learn_matrix(t, rows, ("predictor", k)) for k, t in plan.predictors.items()}
-    groups = [
-        learn_grouping(g, terms, rows, plan.covariances.get(g), plan.random_dispersion.get(g))
-        for g, terms in plan.members.items()
-    ]
+    fixed, x = learn_matrix(terms[""], rows, ("fixed", ""), None, plan.hides_intercept, absorbed)
+    models = {
+        name: learn_matrix(terms[name], rows, ("predictor", name)) for name in plan.predictors
+    }
+    visits, scales = learn_visits(plan.visits, rows) if plan.visits else (None, None)
+    if scales is not None:
+        models["scale"] = scales, scales.matrix(scales.values(rows))
+    groups: list[tuple[GroupCoder, Grouping]] = []
+    for name, members in plan.members.items():
+        if members[0].smooth:
+            groups += learn_smooths(name, members[0], terms[_predictor(members[0])], rows)
+        elif members[0].field:
+            groups.append(learn_field(name, members[0], rows))
+        else:
+            options = plan.covariances.get(name), plan.random_dispersion.get(name)
+            groups.append(learn_grouping(name, members, rows, *options))
     coders, groupings = tuple(g[0] for g in groups), tuple(g[1] for g in groups)
     scope.dtypes = rows.dtypes(plan.expressions)
     used = None if stand_ins or len(rows) == len(table) or table.index.is_unique else rows.mask
@@ -197,6 +213,9 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
         follow_up=follow_up,
     )
     matrices = {name: matrix for name, (_, matrix) in models.items()}
-    return encoder.assemble(
-        rows, dropped, fixed=x, groupings=groupings, predictors=matrices
-    ), encoder
+    parts = {"fixed": x, "groupings": groupings, "predictors": matrices, "visits": visits}
+    return encoder.assemble(rows, dropped, **parts), encoder
+
+
+def _predictor(term: RandomTerm) -> str:
+    return term.predictor.name if term.predictor else ""

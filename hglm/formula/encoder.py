@@ -6,8 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from hglm._support.typing import Array
-from hglm.design import Design, NewRows
+from hglm.design import Design, NewGrouping, NewRows
 from hglm.errors import DataError
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
@@ -79,7 +81,7 @@ class Encoder:
         effects : bool
             If False, no group labels are needed and each row is in a separate unseen level.
         slopes : bool
-            If False, the groupings are left out, so the variables of random slopes are not needed.
+            If False, only smooths get columns, so the variables of random slopes are not needed.
         predictors : bool
             Whether the covariates of the response's other parameters, or its strata, are needed.
 
@@ -105,16 +107,20 @@ class Encoder:
             )
         without_groups = variables(self._expressions(extras, effects=False, slopes=False) + others)
         needed = variables(self._expressions(extras, effects, slopes) + others)
-        if absent := next((name for name in needed if name not in table), None):
-            raise DataError(table.absence(absent) + WITHOUT_GROUPS * (absent not in without_groups))
+        if lost := next((name for name in needed if name not in table), None):
+            raise DataError(table.absence(lost) + WITHOUT_GROUPS * (lost not in without_groups))
         rows = Rows.complete(table, needed, self.scope)
         weights = extras.var_weights
         var_weights = optional_numbers((weights,), rows) if weights else self.outcome.trials(rows)
+        nowhere = np.full(len(rows), -1)
+        absent = NewGrouping(nowhere, nowhere, np.zeros((len(rows), 0)))
         return NewRows(
             index=table.index,
             complete=rows.mask,
             fixed=self.fixed.values(rows),
-            groupings=tuple(group.locate(rows, effects) for group in self.groups if slopes),
+            groupings=tuple(
+                g.locate(rows, effects) if slopes or g.spline else absent for g in self.groups
+            ),
             offset=extras.total_offset(rows),
             var_weights=var_weights,
             predictors={name: m.optional_values(rows) for name, m in self.predictors.items()},
@@ -203,6 +209,8 @@ class Encoder:
     ) -> list[Expression]:
         columns = [e for group in self.groups for e in group.columns.expressions] if slopes else []
         keys = [e for group in self.groups for e in group.keys] if effects else []
+        splines = (group.spline for group in self.groups if group.spline)
+        columns += [e for spline in splines for e in (spline.x, spline.by) if e]
         return [*self.fixed.expressions, *columns, *keys, *extras.all_offsets]
 
 

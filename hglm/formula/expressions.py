@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from types import ModuleType
 from typing import Any
 
@@ -47,6 +48,16 @@ class Translator:
     def is_users(self, name: str) -> bool:
         """Whether the caller has a function of this name."""
         return callable(self.context.get(name))
+
+    def number(self, tokens: list[Token]) -> float:
+        """The value of an option: a number, a fraction or the caller's variable; else NaN."""
+        text = spell(tokens)
+        try:
+            return float(
+                self.context[text] if text in self.context else Fraction(text.replace(" ", ""))
+            )
+        except (TypeError, ValueError, ZeroDivisionError, OverflowError):
+            return float("nan")
 
     def stratum(self, tokens: list[Token]) -> Expression:
         """The factor that `strata(...)` makes of one expression."""

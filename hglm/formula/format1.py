@@ -32,7 +32,7 @@ _RENAMED = {
 _ADDED: dict[str, dict[str, Any]] = {
     "Clock": {"levels": None},
     "Encoder": {"follow_up": None},
-    "GroupCoder": {"predictor": None},
+    "GroupCoder": {"predictor": None, "spline": None, "coordinates": []},
     "MatrixCoder": {"hides_intercept": False},
 }
 

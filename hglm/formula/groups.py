@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,6 +24,8 @@ from hglm.formula.levels import Labeller
 from hglm.formula.matrix import MatrixCoder, Product, column_names, learn_matrix
 from hglm.formula.parse import RandomTerm, Terms
 from hglm.formula.rows import Rows
+from hglm.formula.sites import learn_sites, read_sites
+from hglm.formula.smooths import Spline, learn_splines
 from hglm.formula.times import TimeSeries, label_in_time, learn_clock
 
 _LEVEL_ROUNDING = 1e-12  # relative; equal covariates can differ by this after a transform
@@ -42,11 +44,17 @@ class GroupCoder:
     linked: bool = False  # whether random_cov ties its levels together
     dispersion: MatrixCoder | None = None
     predictor: str | None = None  # the response's parameter that it adds to, if not the mean
+    spline: Spline | None = None
+    coordinates: tuple[Expression, ...] = ()  # of a field
 
     @property
     def keys(self) -> list[Expression]:
         """The expressions that say which level a row is in."""
-        return [*self.labeller.group, *([self.series.time] if self.series else [])]
+        return [
+            *self.labeller.group,
+            *([self.series.time] if self.series else []),
+            *self.coordinates,
+        ]
 
     def grouping(self, rows: Rows) -> Grouping:
         """The grouping of a part of the table, with the levels that occur in that part."""
@@ -82,6 +90,17 @@ class GroupCoder:
         """Where new rows fall. Without effects, each row is in a separate new level."""
         size = len(rows)
         codes, places = np.arange(size), np.full(size, -1)
+        if self.spline is not None:
+            levels, weights = self.spline.memberships(rows)
+            return NewGrouping(
+                0 * codes, places, np.ones((size, 1)), levels=levels, weights=weights
+            )
+        if self.coordinates and effects:
+            sites = read_sites(self.coordinates, rows)
+            places = self.labels.get_indexer(pd.MultiIndex.from_arrays(sites.T))
+            return NewGrouping(
+                places, np.where(places < 0, codes, -1), np.ones((size, 1)), sites=sites
+            )
         series, steps = (places, np.zeros(size, dtype=np.int64)) if self.series else (None, None)
         if effects and size:
             codes, places = self.labeller.locate(rows, self.labels)
@@ -92,6 +111,35 @@ class GroupCoder:
         dispersion = self.dispersion.optional_values(rows) if self.dispersion else None
         columns = self.columns.values(rows)
         return NewGrouping(places[codes], unseen[codes], columns, dispersion, series, steps)
+
+
+def learn_smooths(
+    name: str, term: RandomTerm, fixed: Terms, rows: Rows
+) -> Iterator[tuple[GroupCoder, Grouping]]:
+    """Give a grouping for each curve of a smooth. Its levels are the curve's wiggly columns."""
+    for own, spline in learn_splines(name, term, fixed, rows):
+        levels, codes = pd.RangeIndex(1, 1 + spline.values.shape[1]), np.zeros(len(rows), np.intp)
+        coder, grouping = _intercepts(own, term, codes, levels, rows)
+        yield (
+            replace(coder, spline=spline),
+            replace(grouping, memberships=spline.memberships(rows), is_smooth=True),
+        )
+
+
+def learn_field(name: str, term: RandomTerm, rows: Rows) -> tuple[GroupCoder, Grouping]:
+    """Give the grouping whose levels are the sites of a field."""
+    codes, levels, field = learn_sites(term, rows)
+    coder, grouping = _intercepts(name, term, codes, levels, rows)
+    return replace(coder, coordinates=tuple(term.keys)), replace(grouping, structure=field)
+
+
+def _intercepts(
+    name: str, term: RandomTerm, codes: Array, levels: pd.Index, rows: Rows
+) -> tuple[GroupCoder, Grouping]:
+    columns, blocks, values = _learn_columns(name, [term], rows)
+    predictor = term.predictor.name if term.predictor else None
+    coder = GroupCoder(name, Labeller((), ()), levels, columns, blocks, predictor=predictor)
+    return coder, Grouping(name, codes, levels, columns.matrix(values), blocks, predictor=predictor)
 
 
 def learn_grouping(

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from hglm._support import limits
+from hglm.covariance.matern import SMOOTHNESSES
 from hglm.errors import FormulaError, LimitError
 from hglm.families import ResponseParameter
 from hglm.formula.expressions import Expression, Translator
@@ -17,9 +18,28 @@ Term: TypeAlias = tuple[Expression, ...]  # a product; the empty one is the inte
 Terms: TypeAlias = tuple[Term, ...]  # a sum
 
 
+_KNOTS, _NU = 10, 1.5  # by default
+
+
+class Smooth(NamedTuple):
+    """The parts of `s(x, k=, by=)`. `line` is x less its mean, which is a fixed term."""
+
+    x: Expression
+    line: Expression
+    k: int
+    by: Expression | None
+
+
+class Field(NamedTuple):
+    """The parts of `matern(east, north, nu=)`."""
+
+    coordinates: tuple[Expression, ...]
+    nu: float
+
+
 @dataclass(frozen=True)
 class RandomTerm:
-    """`(terms | group)`, or `ar1(time | group)`."""
+    """`(terms | group)`, `ar1(time | group)`, a field, or the wiggly part of a smooth."""
 
     text: str
     terms: Terms
@@ -28,6 +48,28 @@ class RandomTerm:
     time: Expression | None = None
     by_level: bool = False  # spelt ar1(time + 0|group), as in R, where a category is one step
     predictor: ResponseParameter | None = None  # what it adds to, if not the mean's predictor
+    smooth: Smooth | None = None
+    field: Field | None = None
+
+    @property
+    def keys(self) -> list[Expression]:
+        """The expressions that say which level a row is in."""
+        return [
+            *self.group,
+            *filter(None, [self.time]),
+            *(self.field.coordinates if self.field else ()),
+        ]
+
+    @property
+    def name(self) -> str:
+        """What its grouping is called, unless that is taken."""
+        if self.smooth:
+            return f"s({self.smooth.x.name})" + (
+                f":{self.smooth.by.name}" if self.smooth.by else ""
+            )
+        if self.field:
+            return f"matern({', '.join(e.name for e in self.keys)})"
+        return ":".join(e.name for e in self.group or self.keys)
 
 
 @dataclass(frozen=True)
@@ -80,13 +122,9 @@ def parse_formula(
     response = tuple(map(translator.expression, parts))
     right = _Parser(translator, []).sum(sides[1])
     if any(token.text == "." for token in sides[1]):
-        roles = [
-            *response,
-            *times,
-            *translator.strata,
-            *right.offsets,
-            *(e for term in right.random for e in term.group),
-        ]
+        roles = [*response, *times, *translator.strata, *right.offsets]
+        for term in right.random:
+            roles += [term.smooth.x] if term.smooth else term.group if term.time else term.keys
         taken = {*reserved, *(name for e in roles for name in e.variables)}
         rest = [name for name in translator.table.names if name not in taken]
         right = _Parser(translator, rest).sum(sides[1])
@@ -174,6 +212,7 @@ _RULES: dict[str, Callable[[list[Term], list[Term]], Iterable[Term]]] = {
     "%in%": lambda a, b: _interact(a, [_product(*b)]),
     ":": _interact,
 }
+_OF_VISITS = ("us", "cs", "csh", "ar1h", "toep")
 _PRECEDENCE = (("*", "/"), ("%in%",), (":",))
 
 
@@ -262,6 +301,10 @@ class _Parser:
             return _Sum(offsets=[self.translator.expression(called)])
         if (called := arguments(tokens, "ar1")) is not None:
             return _Sum(random=[self.series(called, text)])
+        if (called := self.special(tokens, "s")) is not None:
+            return self.smooth(called, text)
+        if (called := self.special(tokens, "matern")) is not None:
+            return _Sum(random=[self.field(called, text)])
         if (called := self.special(tokens, "strata")) is not None:
             usage = f"{text} must list one or more columns, as in strata(sex)."
             return _Sum([tuple(map(self.translator.stratum, call_arguments(called, (), usage)[0]))])
@@ -271,6 +314,39 @@ class _Parser:
     def special(self, tokens: list[Token], name: str) -> list[Token] | None:
         """The arguments of one of our terms, unless the user has a function of that name."""
         return None if self.translator.is_users(name) else arguments(tokens, name)
+
+    def smooth(self, tokens: list[Token], text: str) -> _Sum:
+        usage = (
+            f"{text} must be s(x), s(x, k=10) or s(x, by=f), with one variable; its basis is "
+            "mgcv's bs='cr'. For a surface write matern(x, y), and for bs='re', (1|g)."
+        )
+        ordered, named = call_arguments(tokens, ("k", "by", "bs"), usage)
+        if len(ordered) != 1 or spell(named.get("bs", [])).strip("'\"") not in ("", "cr"):
+            raise FormulaError(usage)
+        k = self.translator.number(named["k"]) if "k" in named else _KNOTS
+        if k not in range(3, limits.KNOTS + 1):
+            raise FormulaError(f"The k of {text} must be a whole number from 3 to {limits.KNOTS}.")
+        x, has_by = (
+            self.translator.expression(ordered[0]),
+            spell(named.get("by", [])) not in ("", "None", "NA"),
+        )
+        by = self.translator.expression(named["by"]) if has_by else None
+        line = self.translator.expression(tokenize(f"center({spell(ordered[0])})"))
+        line = replace(line, name=f"s({x.name})")
+        term = RandomTerm(text, ((),), (), smooth=Smooth(x, line, int(k), by))
+        return _Sum([(line, by) if by else (line,)], random=[term])
+
+    def field(self, tokens: list[Token], text: str) -> RandomTerm:
+        usage = (
+            f"{text} must be matern(east, north) or matern(east, north, nu=1.5), with one to three "
+            f"coordinates and nu among {SMOOTHNESSES}."
+        )
+        ordered, named = call_arguments(tokens, ("nu",), usage)
+        nu = self.translator.number(named["nu"]) if named else _NU
+        if len(ordered) not in (1, 2, 3) or nu not in SMOOTHNESSES or split(tokens, "|")[1:]:
+            raise FormulaError(usage)
+        coordinates = tuple(map(self.translator.expression, ordered))
+        return RandomTerm(text, ((),), (), field=Field(coordinates, nu))
 
     def beside_bar(self, tokens: list[Token]) -> _Sum:
         return _plain(_Parser(self.translator, None).sum(tokens), "|")
@@ -317,7 +393,10 @@ def _operands(tokens: list[Token], operators: tuple[str, ...]) -> list[list[Toke
 def _plain(value: _Sum, operator: str) -> _Sum:
     if value.random or value.offsets:
         what = value.random[0].text if value.random else f"offset({value.offsets[0].name})"
-        raise FormulaError(f"{what} can only be added with +, not used with {operator!r}.")
+        hint = " For a curve in each level, write s(x, by=f)." * any(
+            t.smooth is not None for t in value.random
+        )
+        raise FormulaError(f"{what} can only be added with +, not used with {operator!r}.{hint}")
     return value
 
 
@@ -333,5 +412,9 @@ def _check_factor(tokens: list[Token]) -> None:
             "and put a name with spaces or symbols in `backticks`."
         )
     called = arguments(tokens, tokens[0].text)
-    if called and tokens[0].text in ("us", "cs", "diag", "toep", "ou") and split(called, "|")[1:]:
-        raise FormulaError(f"{text} is not a known structure. Use (x|g), (x||g) or ar1(time|g).")
+    if called and tokens[0].text in (*_OF_VISITS, "diag", "ou") and split(called, "|")[1:]:
+        remedy = f'residual_cov="{text}" for the residuals' if tokens[0].text in _OF_VISITS else ""
+        raise FormulaError(
+            f"{text} is not a known structure. Use (x|g), (x||g) or ar1(time|g)"
+            f"{f', or {remedy}' if remedy else ''}."
+        )

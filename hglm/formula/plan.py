@@ -17,7 +17,9 @@ from hglm.formula.parse import Formula, RandomTerm, Terms, parse_formula, parse_
 from hglm.formula.response import check_pair
 from hglm.formula.rows import Role, Rows, variables
 from hglm.formula.sample import Extras, read_option, select_rows
+from hglm.formula.sites import check_coordinates
 from hglm.formula.table import Table
+from hglm.formula.visits import VisitTerm, parse_visits
 
 OPTIONS = ("offset", "exposure", "var_weights", "freq_weights")
 
@@ -36,6 +38,7 @@ class Plan:
     predictors: dict[str, Terms]  # the fixed terms of each parameter of the response that has some
     random_dispersion: dict[str, Terms]
     covariances: dict[str, Any]
+    visits: VisitTerm | None = None
 
     @property
     def members(self) -> dict[str, list[RandomTerm]]:
@@ -59,7 +62,8 @@ class Plan:
     @property
     def expressions(self) -> list[Expression]:
         """Everything that is read from the table."""
-        keys = [e for term in self.formula.random for e in (*term.group, term.time) if e]
+        keys = [e for term in self.formula.random for e in term.keys]
+        keys += [self.visits.visit, *self.visits.subject] if self.visits else []
         extras = [*self.extras.all_offsets, *self.extras.weights]
         response = [*self.formula.times, *self.formula.response, *self.formula.strata]
         return list(dict.fromkeys([*response, *self.covariates, *keys, *extras]))
@@ -67,6 +71,10 @@ class Plan:
     def rows(self, table: Table) -> tuple[Rows, int]:
         """The rows to fit, and how many others have a missing value."""
         names = variables(self.expressions)
+        for term in self.formula.random:
+            if term.field is not None:
+                others = [name for name in names if name not in variables(term.keys)]
+                check_coordinates(term, Rows.complete(table, others, self.scope))
         rows = Rows.complete(table, names, self.scope)
         return select_rows(rows, names, self.missing, self.extras, self.formula.response)
 
@@ -78,14 +86,24 @@ def read_plan(
     *,
     context: Mapping[str, Any] | None = None,
     survival: bool = False,
+    residual_cov: Any = None,
     **model: Any,
 ) -> Plan:
     """Parse the formulas against a table's column names. The rest is as for `make_plan`."""
     translator = Translator(table, context)
     reserved = [option for option in options if isinstance(option, str)]
+    visits = None if residual_cov is None else parse_visits(residual_cov, translator)
+    if visits is not None:
+        reserved += variables(visits.subject)
+        if model.get("dispersion") is not None:
+            raise ModelError(
+                "residual_cov models the residual variances, so leave `dispersion` out. For one "
+                "at each visit, use us, csh or ar1h."
+            )
     parsed = parse_formula(formula, translator, reserved, is_survival=survival)
     plan = make_plan(parsed, table, options, partial(parse_terms, translator), **model)
-    return replace(plan, scope=Scope(translator.borrowed, tuple(translator.borrowed)))
+    scope = Scope(translator.borrowed, tuple(translator.borrowed))
+    return replace(plan, scope=scope, visits=visits)
 
 
 def make_plan(
@@ -113,20 +131,27 @@ def make_plan(
             raise FormulaError(f"{option} takes one or more fixed terms only; got {given!r}.")
         return read.fixed
 
-    predictors = {} if dispersion is None else {"scale": fixed_terms(dispersion, "dispersion")}
-    main = formula
-    for parameter in parameters:
-        if (given := parameter.formula) is not None and parameter.name not in predictors:
-            is_dot = isinstance(given, str) and "".join(given.split()) in ("~.", ".")  # as glmmTMB
-            read = main if is_dot else read_terms(given, f"The {parameter.name} model")
-            terms = (replace(term, predictor=parameter) for term in read.random)
-            formula = replace(formula, random=(*formula.random, *terms))
-            predictors[parameter.name] = read.fixed
+    main, predictors = formula, {}
+    models = {
+        p.name: (p, p.formula, f"The {p.name} model") for p in parameters if p.formula is not None
+    }
+    if dispersion is not None:  # a family with no scale is refused later, by its name
+        scale = next((p for p in parameters if p.name == "scale"), ResponseParameter("scale"))
+        models["scale"] = scale, dispersion, "dispersion"
+    for name, (parameter, given, option) in models.items():
+        is_dot = isinstance(given, str) and "".join(given.split()) in ("~.", ".")  # as glmmTMB
+        read = main if is_dot and name != "scale" else read_terms(given, option)
+        terms = (replace(term, predictor=parameter) for term in read.random)
+        formula = replace(formula, random=(*formula.random, *terms))
+        predictors[name] = read.fixed
     if (
         hides_intercept
     ):  # thresholds or a baseline span one, so code the factors as if it were there
         formula = replace(formula, fixed=((), *filter(None, formula.fixed)))
     groups = _gather(formula.random)
+    groups = {
+        name: terms for name, terms in groups.items() if not (terms[0].smooth or terms[0].field)
+    }
     variances = _by_group("random_dispersion", random_dispersion, groups)
     variances = {g: fixed_terms(v, f"random_dispersion of {g!r}") for g, v in variances.items()}
     sources = (read_option(*pair, table) for pair in zip(OPTIONS, options, strict=True))
@@ -156,17 +181,19 @@ def _gather(terms: tuple[RandomTerm, ...]) -> dict[str, list[RandomTerm]]:
     """The terms of each grouping by its name, in order of first appearance."""
     gathered: dict[Any, list[RandomTerm]] = {}
     for term in terms:
-        gathered.setdefault((frozenset(term.group), term.time, term.predictor), []).append(term)
+        key = frozenset(term.group), term.time, term.predictor, term.smooth, term.field
+        gathered.setdefault(key, []).append(term)
     firsts = [members[0] for members in gathered.values()]
     prefixes = [f"{t.predictor.predictor_name}:" if t.predictor else "" for t in firsts]
-    names = [":".join(e.name for e in t.group or [t.time] if e) for t in firsts]
-    names = list(map(str.__add__, prefixes, names))
+    names = [prefix + first.name for prefix, first in zip(prefixes, firsts, strict=True)]
     names = [
-        prefix + first.text if first.time and names.count(name) > 1 else name
+        prefix + first.text if (first.time or first.field) and names.count(name) > 1 else name
         for first, prefix, name in zip(firsts, prefixes, names, strict=True)
     ]
     if repeated := [name for name in names if names.count(name) > 1]:
-        raise FormulaError(f"Two groups are both named {repeated[0]!r}. Rename a column.")
+        raise FormulaError(
+            f"Two groups are both named {repeated[0]!r}. Drop one, or rename a column."
+        )
     return dict(zip(names, gathered.values(), strict=True))
 
 

@@ -21,6 +21,7 @@ from hglm.formula.levels import Labeller
 from hglm.formula.matrix import Factor, MatrixCoder, Product
 from hglm.formula.response import ResponseCoder
 from hglm.formula.sample import Extras
+from hglm.formula.smooths import Spline
 from hglm.formula.state import labels_from_state, labels_to_state, pack, unpack
 from hglm.formula.survival import FollowUpCoder
 from hglm.formula.times import Clock, TimeSeries
@@ -120,6 +121,16 @@ _AR1 = _record(
     series=("series", _ARRAY),
     steps=("steps", _ARRAY),
 )
+_SPLINE = _record(
+    Spline,
+    x=("x", _EXPRESSION),
+    line=("line", _JSON),
+    centre=("centre", _JSON),
+    knots=("knots", _ARRAY),
+    values=("values", _ARRAY),
+    by=("by", _EXPRESSION),
+    level=("level", _LABELS),
+)
 _KEY = _record(Labeller, expressions=("group", _EXPRESSIONS), levels=("parts", _list_of(_LABELS)))
 _GROUP = _record(
     GroupCoder,
@@ -132,6 +143,8 @@ _GROUP = _record(
     has_random_cov=("linked", _JSON),
     dispersion=("dispersion", _MATRIX),
     predictor=("predictor", _JSON),
+    spline=("spline", _SPLINE),
+    coordinates=("coordinates", _EXPRESSIONS),
 )
 _FOLLOW_UP = _record(
     FollowUpCoder,

@@ -16,9 +16,14 @@ from hglm.likelihood.conditional import DesignPosterior
 
 
 def fixed_variance(posterior: DesignPosterior) -> float:
-    """Give the sample variance of Xβ, without the offset."""
+    """Give the sample variance of Xβ and any smooths, without the offset."""
     fixed, counts = posterior.design.fixed.values, posterior.design.freq_weights
     fitted = fixed @ posterior.parameters.natural(posterior.theta)[: fixed.shape[1]]
+    if posterior.has_smooths:  # they belong to the mean
+        rows = replace(posterior.rows(), is_fresh=True)
+        fitted = posterior.modes(rows) - (
+            0 if posterior.design.offset is None else posterior.design.offset
+        )
     count = len(fixed) if counts is None else counts.sum()
     variance = _mean(posterior, (fitted - _mean(posterior, fitted)) ** 2)
     return float(variance * count / (count - 1) if count > 1 else variance)

@@ -42,7 +42,7 @@ def _coefficients_from(problem: Problem, estimate: Estimate, design: Design) -> 
 
 
 def _without_empty_levels(grouping: Grouping) -> Grouping:
-    if grouping.structure is not None:  # an empty level still links its neighbours
+    if grouping.structure or grouping.is_smooth:  # an empty level still links its neighbours
         return grouping
     kept, codes = np.unique(grouping.codes, return_inverse=True)
     model = grouping.dispersion

@@ -6,14 +6,14 @@ Models are compared by the means and covariances that they can reach, so any spe
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from hglm._support.typing import Array
 from hglm.covariance.structures import AR1
-from hglm.design import Design, Grouping, Matrix
+from hglm.design import Design, Grouping, Matrix, Visits
 from hglm.design.sketch import (
     Sketch,
     Term,
@@ -27,6 +27,9 @@ from hglm.errors import ModelError
 from hglm.families import Effect, Response
 from hglm.families.family import is_whole
 from hglm.inference.cones import TOLERANCE, coordinates, embed
+
+# The correlations between visits that are special cases of another
+_WITHIN = {"us": ("cs", "ar1", "toep"), "toep": ("cs", "ar1")}
 
 
 class NotNestedError(ModelError):
@@ -74,6 +77,7 @@ def restriction(small: Model, large: Model) -> Restriction:
     if not has_coefficients_within(small.design, large.design):
         raise NotNestedError("its fixed terms or its offset")
     total = _of_response(small, large)
+    small = _beside_residuals(small, large.design.visits)
     if not (small.design.groupings or large.design.groupings):
         return total
     sketch = Sketch(small.design, large.design)
@@ -82,6 +86,50 @@ def restriction(small: Model, large: Model) -> Restriction:
         # The larger model may reach ρ > 0 only, or variances in one order only.
         _of_effects(_arbitrary_settings(small, sketch, -1), large, sketch)
     return total + Restriction(redundant=_count_redundant(large) - _count_redundant(small))
+
+
+def _beside_residuals(small: Model, visits: Visits | None) -> Model:
+    """Check the smaller model's residuals against the larger's, and drop the terms those absorb."""
+    own = small.design.visits
+    if own is not None:
+        is_same = (
+            visits is not None
+            and visits.matches(own.subjects)
+            and np.array_equal(own.codes, visits.codes)
+        )
+        if (
+            visits is None
+            or not is_same
+            or own.correlation not in (visits.correlation, *_WITHIN.get(visits.correlation, ()))
+        ):
+            raise NotNestedError(f"its residual covariance {own.text}")
+    if visits is None:
+        return small
+
+    def is_absorbed(grouping: Grouping, effects: Sequence[Effect]) -> bool:
+        is_plain = (
+            grouping.structure is None and grouping.dispersion is None and not grouping.is_smooth
+        )
+        if (
+            not (is_plain and effects[0].is_normal and visits.matches(grouping.codes))
+            or grouping.predictor
+        ):
+            return False
+        if small.design.var_weights is not None:  # they scale the residuals, but not the effects
+            return False
+        columns = grouping.columns.orthogonal()
+        if visits.structure == "us":
+            return bool(visits.by_visit(columns).shape[1] == columns.shape[1])
+        is_intercept = not np.ptp(columns, axis=0).any()
+        return is_intercept and visits.correlation != "ar1" and small.design.dispersion is None
+
+    kept = [
+        pair
+        for pair in zip(small.design.groupings, small.effects, strict=True)
+        if not is_absorbed(*pair)
+    ]
+    design = replace(small.design, groupings=tuple(grouping for grouping, _ in kept))
+    return replace(small, design=design, effects=[effects for _, effects in kept])
 
 
 def has_coefficients_within(small: Design, large: Design) -> bool:
@@ -101,6 +149,8 @@ def _of_response(small: Model, large: Model) -> Restriction:
         raise NotNestedError(
             f"its {small.family.title} family with the {small.family.link.name} link"
         )
+    if large.family.known_scale not in (None, small.family.known_scale) and small.family.scale:
+        raise NotNestedError("its scale")
     if (own := small.design.follow_up) and (other := large.design.follow_up):
         n_cells = len(np.unique(own.strata * other.n_strata + other.strata))
         if large.family.is_semiparametric and not own.n_strata == n_cells == other.n_strata:
@@ -208,7 +258,9 @@ def _count_redundant(model: Model) -> int:
     if not model.design.groupings:
         return 0
     gram = covariance_gram(model.design, model.family, model.effects)
-    owners = gram_owners(model.design, with_residual=model.is_linear)
+    owners = gram_owners(
+        model.design, with_residual=model.is_linear and model.family.estimates_scale
+    )
     return int(null_space(gram, owners).shape[1])
 
 

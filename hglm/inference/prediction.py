@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
+from scipy.linalg import block_diag
 
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, DataError, DataWarning, ModelError, warn
@@ -20,6 +21,7 @@ from hglm.inference.protocol import Intervals
 from hglm.inference.wald import Wald
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.targets import Targets
+from hglm.numerics.sampling.proposals import normal_points
 from hglm.numerics.sampling.sample import Sample, weighted_quantiles
 
 _STEP = 1e-4  # of a central difference in the working θ, or as a share of a draw's deviation
@@ -103,14 +105,18 @@ class Prediction:
         is_of_eta = self.which is None or self.family.is_survival
         return posterior.uncentred(rows) if is_of_eta else rows
 
-    def _averages(self, posterior: DesignPosterior, rows: Targets, theta: Array) -> Array:
+    def _averages(
+        self, posterior: DesignPosterior, rows: Targets, theta: Array, scores: Array | None = None
+    ) -> Array:
         """Average each row over v, for a batch of θ, as (..., n, B)."""
         quantity, parts = self.quantity, []
-        batch = max(_BATCH // max(posterior.mode_work, rows.size), 1)
+        work = posterior.mode_work if posterior.has_smooths else len(posterior.design.response)
+        batch = max(_BATCH // max(work, rows.size), 1)
         with np.errstate(all="ignore"):
             for start in range(0, theta.shape[1], batch):
                 some = theta[:, start : start + batch]
-                laws, shape = posterior.before_data(rows, some), (rows.size, some.shape[1])
+                own = None if scores is None else scores[:, start : start + batch]
+                laws, shape = posterior.before_data(rows, some, own), (rows.size, some.shape[1])
                 if quantity.place is None:
                     weights = np.broadcast_to(or_one(rows.var_weights), shape[::-1]).T.ravel()
                     means = average_function(self.family, quantity.function, weights, laws)
@@ -124,20 +130,28 @@ class Prediction:
     ) -> Array:
         """Give limits of a marginal prediction that are symmetric on the scale of its link."""
         parameters, theta, parts = posterior.parameters, posterior.theta[:, None], []
-        steps = _STEP * np.eye(len(theta))[:, parameters.n_coefficients :]
+        # The coefficients act only through Xβ, so one difference serves them all, unless a smooth
+        # follows them. Its own error then counts too.
+        first = 0 if posterior.has_smooths else parameters.n_coefficients
+        n_scores = len(posterior.random_places) * posterior.has_smooths
+        steps, scores = np.split(_STEP * np.eye(len(theta) + n_scores)[:, first:], [len(theta)])
         for _, chunk in rows.in_chunks(2 * len(theta)):
-            # The coefficients act only through Xβ, so one difference serves them all.
             ends = []
             for sign in (1, -1):
                 shifted = replace(chunk, offset=chunk.offset + sign * _STEP * parameters.unit)
                 ends.append([self._averages(posterior, shifted, theta)])
-                ends[-1] += (
-                    [self._averages(posterior, chunk, theta + sign * steps)] if steps.size else []
-                )
+                if steps.size:
+                    ends[-1].append(
+                        self._averages(posterior, chunk, theta + sign * steps, sign * scores)
+                    )
             with np.errstate(all="ignore"):
                 slopes = np.subtract(*(np.concatenate(end, axis=-1) for end in ends)) / (2 * _STEP)
-                slopes = np.concatenate([slopes[..., :1] * chunk.columns, slopes[..., 1:]], axis=-1)
-                parts.append(np.linalg.norm(slopes @ wald.root, axis=-1))
+                slopes = np.concatenate(
+                    [slopes[..., :1] * chunk.columns[:, :first], slopes[..., 1:]], axis=-1
+                )
+                parts.append(
+                    np.linalg.norm(slopes @ block_diag(wald.root, np.eye(n_scores)), axis=-1)
+                )
         errors = np.concatenate(parts, axis=-1)
         with np.errstate(all="ignore"):
             eta = self._link.link(self._averages(posterior, rows, theta)[..., 0])
@@ -149,7 +163,10 @@ class Prediction:
         self, posterior: DesignPosterior, rows: Targets, sample: Sample, alpha: float
     ) -> Array:
         chunks = rows.in_chunks(len(sample.weights) * len(self.quantity.labels or [0]))
-        draws = (self._averages(posterior, chunk, sample.theta) for _, chunk in chunks)
+        rng = np.random.default_rng(0)
+        scores = normal_points(len(posterior.random_places), len(sample.weights), rng)
+        scores = rng.permutation(scores, axis=1)
+        draws = (self._averages(posterior, chunk, sample.theta, scores) for _, chunk in chunks)
         return np.concatenate([_summarised(x, x, sample.weights, alpha) for x in draws], axis=-1)
 
     def _by_joint_draws(

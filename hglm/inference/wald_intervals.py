@@ -46,6 +46,12 @@ class WaldIntervals:
             upper = np.where(is_variance, anchor * np.exp(margin / anchor), upper)
         lower[is_zero], upper[is_zero] = 0.0, z**2 * self._root_variances()[is_zero]
 
+        is_correlation = np.array(
+            [label.kind == "correlation" for label in parameters.labels], bool
+        )
+        with np.errstate(all="ignore"):  # by Fisher's transformation
+            fisher = np.tanh(np.arctanh(natural) + np.outer([-1, 1], margin / (1 - natural**2)))
+        lower, upper = np.where(is_correlation, fisher, [lower, upper])
         for place, first, second in covariance_places(parameters.labels):
             most = np.sqrt(upper[first] * upper[second])
             is_free = is_zero[first] or is_zero[second]

@@ -51,16 +51,22 @@ class DesignPosterior(LocalPosterior):
         terms = self._extended.random.terms
         self.n_effects = self._extended.random.n_nodes
         self.random_places = self._extended.observations.random  # among η and the parameters
-        self.mode_work = self._extended.work  # the numbers that one θ takes in a search for ṽ
         self.groups = [
-            Group(grouping.name, grouping.columns.names, term.effects)
+            Group(grouping.name, grouping.columns.names, term.effects, term.is_smooth)
             for grouping, term in zip(design.groupings, terms, strict=True)
         ]
         are_normal = all(effect.is_normal for term in terms for effect in term.effects)
-        self.is_normal = not terms or (are_normal and self.family.is_linear)
+        self.has_smooths = any(term.is_smooth for term in terms)
+        self._is_linear = self.family.is_linear and len(self.random_places) == 1
+        self.is_normal = not terms or (are_normal and self._is_linear)
 
     def at(self, theta: Array) -> Self:
         return type(self)(self.design, self._search, theta, self.part)
+
+    @property
+    def mode_work(self) -> int:
+        """The numbers that one θ takes in a search for ṽ."""
+        return self._extended.work
 
     @property
     def description(self) -> str:
@@ -137,11 +143,12 @@ class DesignPosterior(LocalPosterior):
         variances = [np.maximum(part.variance(factor)[:, 0], 0) for part in parts]
         correlations = np.eye(len(parts))[:, :, None] * np.ones(rows.size)
         for a, b in combinations(range(len(parts)), 2):
+            is_wide = parts[a].is_wide or parts[b].is_wide
             nodes, weights = (
                 np.concatenate([getattr(parts[k], x) for k in (a, b)]) for x in ("nodes", "weights")
             )
             twice = (
-                Linear(parts[a].fixed, nodes, weights, []).variance(factor)[:, 0]
+                Linear(parts[a].fixed, nodes, weights, [], is_wide).variance(factor)[:, 0]
                 - variances[a]
                 - variances[b]
             )
@@ -260,16 +267,24 @@ class DesignPosterior(LocalPosterior):
         values = self.family.natural(rows.values_at(self.parameters, theta))
         return [np.broadcast_to(x, (rows.size, theta.shape[1])) for x in values]
 
-    def before_data(self, rows: Targets, theta: Array) -> list[UncertainPredictor]:
+    def before_data(
+        self, rows: Targets, theta: Array, scores: Array | None = None
+    ) -> list[UncertainPredictor]:
         """Give the laws of η and of each parameter's predictor when the effects are drawn anew.
 
-        Each is flattened from (n, B).
+        Each is flattened from (n, B). Smooths are not drawn anew: in each of the K predictors they
+        are `scores`, (K, B), standard deviations from their modes.
         """
         joint, zeros = Joint(self._extended, theta), np.zeros((rows.size, theta.shape[1]))
         flattened = ((x + zeros).reshape(*x.shape[:-2], -1) for x in rows.values(joint))
         laws = [UncertainPredictor(x, ()) for x in flattened]
         laws.insert(0, UncertainPredictor.of(np.zeros(0), []))
         parts = replace(rows, is_fresh=True).predictors(joint)
+        if self.has_smooths:
+            point = self._mode_at(theta)[0]
+            for k, part in enumerate(parts):
+                moves = 0 if scores is None else scores[k] * np.sqrt(part.variance(point.factor))
+                parts[k] = replace(part, fixed=part.at(point.z) + moves)
         for place, part in zip(joint.density.random, parts, strict=True):
             laws[place] = UncertainPredictor.of(part.fixed, part.unseen)
         return laws
@@ -277,13 +292,24 @@ class DesignPosterior(LocalPosterior):
     def simulate(self, rng: np.random.Generator, *, keep_effects: bool = False) -> Array:
         """Draw a response for each of `observation_rows`, with new effects or at ṽ."""
         joint = Joint(self._extended, self.theta[:, None])
-        z = self._mode.z if keep_effects else joint.draw_effects(rng)[:, None]
+        z = self._mode.z if keep_effects else self._new_effects(joint, rng)
+        if joint.residual_inverse is not None:
+            noise = joint.residual_inverse.colour(rng.standard_normal((len(joint.fixed[0]), 1, 1)))
+            return np.asarray(joint.predictors(z)[0, :, 0] + noise[:, 0, 0])
         rows, zeros = observation_rows(self.design), np.zeros((len(self.design.response), 1))
         with np.errstate(all="ignore"):
             eta, others = joint.density.arguments(joint.predictors(z))
             weights = or_one(self._extended.observations.var_weights)
             weights, eta, *others = ((x + zeros)[..., rows, 0] for x in (weights, eta, *others))
             return np.asarray(self.family.simulate(rng, weights, eta, others), float)
+
+    def _new_effects(self, joint: Joint, rng: np.random.Generator) -> Array:
+        """Draw z anew. A smooth belongs to the mean, and so stays as it was fitted."""
+        z = joint.draw_effects(rng)[:, None]
+        for term in joint.random.terms:
+            if term.is_smooth:
+                z[term.span] = self._mode.z[term.span]
+        return z
 
     @cached_property
     def working_model(self) -> WorkingModel:
@@ -292,7 +318,7 @@ class DesignPosterior(LocalPosterior):
     @cached_property
     def priors(self) -> ReferencePriors:
         # A linear model's weights are free of η, so its priors need no mode.
-        eta = self._extended.offset[None] if self.family.is_linear else self._mode.eta
+        eta = self._extended.offset[None] if self._is_linear else self._mode.eta
         return ReferencePriors(self._extended, self.theta, eta)
 
     @cached_property

@@ -13,6 +13,7 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.families import Effect, Response, get_family
+from hglm.families.links import Log
 from hglm.likelihood.extended import Extended, Joint, Point
 from hglm.likelihood.likelihood import Likelihood
 from hglm.numerics.special import LOG_2PI, stirling_remainder, stirling_remainder_slope
@@ -26,7 +27,9 @@ def is_conjugate(family: Response, effects: Sequence[Sequence[Effect]]) -> bool:
     names = [effect.name for columns in effects for effect in columns]
     if family.is_log_poisson:
         return names == ["gamma"]
-    return names == [_CONJUGATE_EFFECTS.get(family.name)] and family == get_family(family.name)
+    return names == [_CONJUGATE_EFFECTS.get(family.name)] and (
+        type(family) is type(get_family(family.name)) and family.link == Log()
+    )
 
 
 @dataclass(frozen=True)

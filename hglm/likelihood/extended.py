@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,9 @@ from hglm.likelihood.hazards import BaselineHazard
 from hglm.likelihood.observations import Observations
 from hglm.numerics.linalg import Cholesky
 from hglm.numerics.newton import fall_below
-from hglm.numerics.stacks import inner_products
+from hglm.numerics.patterns import BlockInverse, VisitPatterns
+from hglm.numerics.special import LOG_2PI
+from hglm.numerics.stacks import contract, inner_products
 
 _MOST_WEIGHTED = 3_000_000  # elements of WX to hold at once
 _SAFE_STEP = 1e-3  # conditional standard deviations: a Newton step this short cannot overshoot
@@ -51,6 +53,7 @@ class Extended:
     random: RandomPart
     parameters: ModelParameters
     hazard: BaselineHazard | None = None
+    visits: VisitPatterns | None = None  # within which a linear model's residuals are correlated
 
     @property
     def baseline_span(self) -> slice:
@@ -62,7 +65,8 @@ class Extended:
     @property
     def work(self) -> int:
         """Roughly how many numbers one pass handles."""
-        return int(self.observations.n_rows + self.random.pattern.cost)
+        links = self.visits.n_entries * (1 + len(self.random.pairs)) if self.visits else 0
+        return int(self.observations.n_rows + self.random.pattern.cost + links)
 
     @cached_property
     def slope_blocks(self) -> Slopes:
@@ -97,12 +101,25 @@ class Joint:
         self.priors = [term.prior(loading, rho) for term, loading, rho in parts]
 
     @cached_property
+    def residual_inverse(self) -> BlockInverse | None:
+        """R⁻¹, where residuals are correlated."""
+        patterns, weights = self.extended.visits, self.extended.observations.var_weights
+        if patterns is None or self.state.visits is None:
+            return None
+        return BlockInverse(patterns, self.state.visits, None if weights is None else weights[:, 0])
+
+    def point(self, z: Array) -> Point:
+        return Point(self, z) if self.extended.visits is None else _CorrelatedPoint(self, z)
+
+    @cached_property
     def _normaliser(self) -> tuple[Array, list[Array]]:
         return self.extended.observations.normaliser(self.state.response)
 
     @cached_property
     def constant(self) -> Array:
         """The part of ℓe that `density` and `prior` leave out."""
+        if self.residual_inverse is not None:
+            return -0.5 * (len(self.fixed[0]) * LOG_2PI + self.residual_inverse.log_det)
         if (hazard := self.extended.hazard) is None:
             return self._normaliser[0]
         return np.asarray(
@@ -158,13 +175,17 @@ class Joint:
         """Sum slopes into the score in θ."""
         by_term = zip(self.priors, slopes.loadings, slopes.shapes, strict=True)
         pairs = [prior.gradient(loading, shapes) for prior, loading, shapes in by_term]
+        coefficients = self.extended.columns.T @ slopes.predictors[0]
+        gradient = State(coefficients, [x for x, _ in pairs], [x for _, x in pairs], [])
+        if self.extended.visits is not None:
+            return self.extended.parameters.pullback(
+                self.theta, replace(gradient, visits=slopes.held)
+            )
         places = [*self.density.random, *self.density.held]
         by_place = dict(zip(places, [*slopes.predictors, *slopes.held], strict=True))
         response = [by_place[i] + slope for i, slope in enumerate(self._normaliser[1], 1)]
         response = self.density.family.parameter_slopes(self.extended.observations.y, response)
-        coefficients = self.extended.columns.T @ by_place[0]
-        gradient = State(coefficients, [x for x, _ in pairs], [x for _, x in pairs], response)
-        score = self.extended.parameters.pullback(self.theta, gradient)
+        score = self.extended.parameters.pullback(self.theta, replace(gradient, response=response))
         if (hazard := self.extended.hazard) is not None:
             span = self.extended.baseline_span
             score[span] += hazard.score(self.baseline, self.hazard_offsets, by_place[0])
@@ -179,9 +200,20 @@ class Point:
     def __init__(self, joint: Joint, z: Array) -> None:
         self.joint, self.position = joint, z
         self.z, self.eta = z, joint.predictors(z)
-        self.rows = joint.density(self.eta, 3)
+        self.rows = self._rows()
         self.prior = joint.prior(z, 3)
         self._step_length = np.inf
+
+    def _rows(self) -> list[Array]:
+        return self.joint.density(self.eta, 3)
+
+    def weigh(self, changes: Array) -> Array:
+        """Multiply changes of the K predictors, (K, rows, c, B), by the observed weights."""
+        return -contract(self.rows[2][:, :, :, None], changes)
+
+    def _bent(self, columns: Array) -> Array:
+        """Give −W times some columns of the mean's predictor, as (K, rows, c, B)."""
+        return np.multiply(columns[:, :, None], self.rows[2][0, :, :, None], order="C")
 
     @cached_property
     def value(self) -> Array:
@@ -246,12 +278,12 @@ class Point:
 
     def _coefficient_products(self) -> tuple[Array, Array]:
         """Give −X′WX and −Λ′Z′WX."""
-        joint, columns, bends = self.joint, self.joint.extended.columns, self.rows[2][0, :, :, None]
-        (n_rows, p), batch = columns.shape, bends.shape[-1]
+        joint, columns = self.joint, self.joint.extended.columns
+        (n_rows, p), batch = columns.shape, self.eta.shape[-1]
         gram, sums = np.empty((p, p, batch)), np.empty((joint.random.n_nodes, p, batch))
         width = max(1, _MOST_WEIGHTED // (n_rows * batch))
         for some in (slice(start, start + width) for start in range(0, p, width)):
-            weighted = np.multiply(columns[:, some, None], bends, order="C")
+            weighted = self._bent(columns[:, some])
             gram[:, some] = (columns.T @ weighted[0].reshape(n_rows, -1)).reshape(p, -1, batch)
             sums[:, some] = joint.random.zt_times(weighted)
         return gram, joint.random.load(joint.loadings, sums, transposed=True)
@@ -264,10 +296,43 @@ class Point:
         return step, np.where(np.isfinite(self.value), lengths, np.nan)
 
     def at(self, position: Array) -> Point:
-        return Point(self.joint, position)
+        return self.joint.point(position)
 
     def fall(self, start: Point) -> Array:
         if start._step_length < _SAFE_STEP and np.isfinite(self.value).all():
             return np.zeros_like(self.value)
         falls = fall_below(self.block_values, start.block_values, _BLOCK_ROUNDING)
         return self.joint.random.node_blocks.expand(falls)
+
+
+class _CorrelatedPoint(Point):
+    """A `Point` of a linear model whose W is R⁻¹. Its `held` slopes are those in Σ."""
+
+    @property
+    def _inverse(self) -> BlockInverse:
+        assert self.joint.residual_inverse is not None
+        return self.joint.residual_inverse
+
+    def _rows(self) -> list[Array]:
+        self._residuals = self.joint.extended.observations.y - self.eta[0]
+        slope = self._inverse.times(self._residuals[:, None])[:, 0]
+        return [-0.5 * self._residuals * slope, slope[None]]
+
+    def weigh(self, changes: Array) -> Array:
+        return self._inverse.times(changes[0])[None]
+
+    def _bent(self, columns: Array) -> Array:
+        return -self._inverse.times(columns[:, :, None])[None]
+
+    @cached_property
+    def cross(self) -> list[Array]:
+        random = self.joint.random
+        return random.cross(self._inverse.entries[None, None]) if random.terms else []
+
+    @property
+    def uphill_factor(self) -> Cholesky:
+        return self.factor
+
+    def slopes(self) -> Slopes:
+        held = self._inverse.gradient(self._residuals[:, None])
+        return self.joint.slopes(self.z, self.rows[1], self.sums, held)

@@ -82,13 +82,22 @@ class SurvivalPosterior(DesignPosterior):
 
     def curves_before_data(self, rows: Targets, theta: Array) -> tuple[Linear, Array]:
         """Write cumulative hazards with new effects at a batch of θ, with their errors given θ."""
+        if self.has_smooths:
+            return self._before_data_at(rows, self._mode_at(theta)[0])
         linear = replace(rows, is_fresh=True).linear(Joint(self._extended, theta))
         return linear, np.zeros_like(linear.fixed)
+
+    def _before_data_at(self, rows: Targets, point: Point) -> tuple[Linear, Array]:
+        linear = replace(rows, is_fresh=True).linear(point.joint)
+        variances = linear.variance(point.factor)  # of the smooths, which are not drawn anew
+        if (others := self._other_variances(rows, linear, point, None)) is not None:
+            variances += others
+        return replace(linear, fixed=linear.at(point.z)), np.sqrt(variances)
 
     def simulate(self, rng: np.random.Generator, *, keep_effects: bool = False) -> Array:
         """Draw a time and an event indicator for each of `observation_rows`, as (n, 2)."""
         joint, rows = self._mode.joint, observation_rows(self.design)
-        z = self._mode.z if keep_effects else joint.draw_effects(rng)[:, None]
+        z = self._mode.z if keep_effects else self._new_effects(joint, rng)
         eta = (joint.predictors(z)[0] - joint.hazard_offsets)[rows, 0]
         with np.errstate(all="ignore"):
             hazards = rng.standard_exponential(len(rows)) * np.exp(-eta)
@@ -183,9 +192,7 @@ class CoxPosterior(SurvivalPosterior):
     def curves_before_data(self, rows: Targets, theta: Array) -> tuple[Linear, Array]:
         is_near = np.abs(theta - self.theta[:, None]).max(initial=0) < 2 * _STEP  # a difference
         point = self._search.find((self._whole if is_near else self._roughly_whole)(theta)).point
-        linear = replace(rows, is_fresh=True).linear(point.joint)
-        variances = self._baseline_variances(self._curvature_at(point), rows, linear)
-        return linear, np.sqrt(variances)
+        return self._before_data_at(rows, point)
 
     def work(self, with_coefficients: bool = False) -> int:
         by_direction = self._extended.work * self._directions.shape[1] // 8

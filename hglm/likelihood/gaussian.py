@@ -14,8 +14,9 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.design.parameters import State
 from hglm.likelihood.extended import Extended
+from hglm.likelihood.fields import FieldAndNoise, is_lone_field
 from hglm.likelihood.likelihood import Likelihood
-from hglm.likelihood.residuals import KnownWeights, Residual, RowVariances
+from hglm.likelihood.residuals import CorrelatedVisits, Fitted, KnownWeights, Residual, RowVariances
 from hglm.numerics.profile import Profile
 from hglm.numerics.special import LOG_2PI
 from hglm.numerics.stacks import inner_products, positive_cholesky
@@ -29,9 +30,8 @@ class GaussianLikelihood(Likelihood):
     knows_exactly = has_closed_profile = True
 
     def __init__(self, extended: Extended) -> None:
-        parameters, self.random = extended.parameters, extended.random
-        is_modelled = parameters.response[0].covariates is not None
-        self.residual: Residual = (RowVariances if is_modelled else KnownWeights)(extended)
+        parameters, self.residual = extended.parameters, _residual(extended)
+        self.random = self.residual.random
         self.n_observations, p = extended.observations.count, parameters.n_coefficients
         work = int(self.random.pattern.cost + (self.random.n_nodes + p) * (1 + p // 4))
         super().__init__(parameters, work + self.residual.work, extended.observations.n_rows)
@@ -54,6 +54,14 @@ class GaussianLikelihood(Likelihood):
 
     def _coefficient_information(self, theta: Array) -> Array:
         return _System(self, theta).coefficient_information
+
+
+def _residual(extended: Extended) -> Residual:
+    if extended.visits is not None:
+        return CorrelatedVisits(extended)
+    if extended.parameters.response[0].covariates is not None:
+        return RowVariances(extended)
+    return FieldAndNoise(extended) if is_lone_field(extended) else KnownWeights(extended)
 
 
 class _GaussianProfile(Profile):
@@ -102,9 +110,10 @@ class _System:
     def __init__(self, likelihood: GaussianLikelihood, theta: Array) -> None:
         self.likelihood, self.random, self.theta = likelihood, likelihood.random, theta
         self.state = state = likelihood.parameters.unpack(theta)
-        self.scale, self.data = likelihood.residual.whiten(state.response)
-        self.loadings = [loading / np.sqrt(self.scale) for loading in state.loadings]
-        parts = zip(self.random.terms, self.loadings, state.rhos, strict=True)
+        self.scale, self.data = likelihood.residual.whiten(state)
+        loadings = state.loadings[: len(self.random.terms)]
+        self.loadings = [loading / np.sqrt(self.scale) for loading in loadings]
+        parts = zip(self.random.terms, self.loadings, state.rhos, strict=False)
         self.priors = [term.prior(loading, rho) for term, loading, rho in parts]
         diagonal, off = self.random.curvature(self.data.cross, self.loadings, self.priors)
         self.factor = self.random.pattern.factor(diagonal, off)
@@ -157,8 +166,8 @@ class _System:
         S = E + E′; scaling all of V has ½N, and that gives the row of log φ.
         """
         parameters, random = self.likelihood.parameters, self.random
-        if not self.likelihood.residual.is_fixed:
-            return None
+        if not self.likelihood.residual.is_fixed or parameters.scale is None:
+            return self.likelihood.residual.information(self.theta[:, 0], self.data)
         information = np.zeros((parameters.size, parameters.size))
         information[-1, -1] = 0.5 * self.likelihood.n_observations
         blocks = random.blocks(self.factor.selected_inverse())
@@ -220,16 +229,15 @@ class _System:
                 shapes = prior.shape_score(zero) + prior.shape_correction(zero, zero, *entries)
             rhos.append(prior.gradient(slope, shapes)[1])
 
-        def row_moments() -> Array:
-            residuals = likelihood.residual.row_residuals(combinations)
-            residuals -= random.z_times(random.load(self.loadings, z))[0]
-            variances = random.row_covariances(self.loadings, random.blocks(inverse))[0, 0]
-            return np.asarray((residuals**2).sum(axis=1) + variances)
+        def row_effects() -> tuple[Array, Array]:
+            covariances = random.row_covariances(self.loadings, random.blocks(inverse))[0, 0]
+            return random.z_times(random.load(self.loadings, z))[0], covariances
 
         effects = random.load(self.loadings, z[:, :1])
         coefficients = (gram - _combine(data.linked.swapaxes(0, 1), effects))[:-1, 0] / root
-        response = likelihood.residual.slopes(self.state.response, in_scale, row_moments)
-        gradient = State(coefficients, [slope / root for slope in slopes], rhos, response)
+        gradient = State(coefficients, [slope / root for slope in slopes], rhos, [])
+        fitted = Fitted(combinations, in_scale, row_effects)
+        gradient = likelihood.residual.slopes(self.state, data, fitted, gradient)
         return value, likelihood.parameters.pullback(self.theta, gradient)
 
 

@@ -46,7 +46,7 @@ class HLikelihood:
         if not np.allclose(reached, v, rtol=0, atol=_ROUNDING * np.abs(v).max(initial=0)):
             return -np.inf  # a singular covariance gives this v no density
         with np.errstate(all="ignore"):
-            return float(Point(mode.joint, z).value[0] - mode.value[0] + self.marginal(theta))
+            return float(mode.joint.point(z).value[0] - mode.value[0] + self.marginal(theta))
 
     def information(self, theta: Array, v: Array) -> Array:
         """Give −∇²h in the natural θ and v."""
@@ -61,7 +61,7 @@ class HLikelihood:
         steps = theta[:, None] + _STEP * np.hstack([np.eye(size), -np.eye(size)])
         with np.errstate(all="ignore"):
             scores = self._score(steps, v)
-            point = Point(joint, self._standardise(joint, v))
+            point = joint.point(self._standardise(joint, v))
         columns = np.linalg.solve(jacobian.T, (scores[:, size:] - scores[:, :size]).T / (2 * _STEP))
 
         diagonal, off = random.curvature(point.cross, joint.loadings, joint.priors, -point.prior[2])
@@ -75,7 +75,7 @@ class HLikelihood:
         """Give ∇h in the natural θ and v, for a batch of θ."""
         mode, parameters = self._mode(theta), self._extended.parameters
         joint = mode.joint
-        point = Point(joint, self._standardise(joint, v))
+        point = joint.point(self._standardise(joint, v))
         slopes = point.slopes()
         for index, term in enumerate(joint.random.terms):
             # At a fixed v, z = Λ⁻¹v moves by −Λ⁻¹ dΛ z.

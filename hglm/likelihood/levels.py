@@ -143,7 +143,7 @@ class LevelQuadrature:
             levels,
             rows,
             rows if smallest == height else np.where(is_real, rows, observations.n_rows),
-            observations.family.prepare(observations.y[rows], weights, counts),
+            observations.prepare(observations.y[rows], weights, counts),
             [
                 None if is_ones else column[rows, None]
                 for column, is_ones in zip(self.term.columns, self.term.is_ones, strict=True)

@@ -42,6 +42,9 @@ class Lines:
         self._rows_of = sparse.hstack([m.T for m in random.matrices], "csr")
         self._rows_of.indices %= fitted.size
         self._sizes = np.diff(self._rows_of.indptr)
+        self._is_smooth = np.zeros(random.n_nodes, bool)
+        for term in random.terms:
+            self._is_smooth[term.span] = term.is_smooth
         width = sum(term.width for term in random.terms)
         is_one_term = len(random.terms) == 1 and random.leading is not None
         self.is_exact = is_one_term and width - 1 <= max(_ACROSS)
@@ -56,6 +59,15 @@ class Lines:
 
     def laws(self, point: Point, linear: Linear) -> Laws:
         """Give the laws of the targets' seen parts."""
+        # What many rows or many effects determine is near normal, but not about its mode.
+        is_curve = not linear.weights[~self._is_smooth[linear.nodes]].any()
+        if linear.is_wide or is_curve:
+            inverse = point.factor.selected_inverse()
+            skew, _ = skewness(point, point.joint.random.blocks(inverse), inverse[0])
+            deviation = np.sqrt(linear.variance(point.factor))
+            shift = linear.at(point.factor.solve(skew)) - linear.fixed
+            most = _MOST_SHIFT * deviation
+            return Laws(linear.at(point.z) + np.clip(shift, -most, most), deviation)
         if len(linear.nodes) == 1:  # targets on one node share its law
             nodes, places = np.unique(linear.nodes[0], return_inverse=True)
             return self.of_nodes(point, nodes).take(places).affine(linear.fixed, linear.weights[0])

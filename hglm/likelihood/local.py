@@ -35,7 +35,7 @@ from hglm.likelihood.mode import ModeSearch
 from hglm.likelihood.monte_carlo import MonteCarloLikelihood
 from hglm.likelihood.observations import Observations
 from hglm.likelihood.problem import MOST_QUADRATURE_DIMENSIONS, Counts, Problem, Recipe, Shape
-from hglm.likelihood.start import fit_baseline, score_moments, starting_theta
+from hglm.likelihood.start import fit_baseline, score_moments, starting_theta, with_visits
 from hglm.numerics.rules import BlockPoints, ProductPoints, SobolPoints, product_rule
 from hglm.numerics.stacks import Groups
 
@@ -72,10 +72,12 @@ class LocalProblem(Problem):
         self.design: Design = design
         self.family, self.effects = family, effects
         self.outline = take_rows(design, np.zeros(0, np.intp))
+        patterns = design.visits.patterns if design.visits else None
         if isinstance(like, LocalProblem) and like.design.fixed is design.fixed:
             random, columns = like._extended.random, like._extended.columns
         else:
-            random = RandomPart(design.groupings, effects, len(design.response))
+            links = patterns.links if patterns and design.groupings else None
+            random = RandomPart(design.groupings, effects, len(design.response), links)
             columns = design.fixed.orthogonal()
         observations = Observations(design, family, random.predictors)
         offset = np.zeros((1, 1)) if design.offset is None else design.offset[:, None]
@@ -88,6 +90,8 @@ class LocalProblem(Problem):
                 self.parameters = ModelParameters(design, family, centre, unit)
                 moments = score_moments(observations, random, self.parameters, baseline)
                 start = starting_theta(family, random, self.parameters, baseline, moments)
+                if design.visits:
+                    start = with_visits(start, design, self.parameters, baseline)
                 if self.parameters.shapes:
                     start[self.parameters.spans[self.parameters.shapes]] = shapes
             origin = Origin(centre, unit, baseline.values, start)
@@ -98,7 +102,7 @@ class LocalProblem(Problem):
         self.origin, self.start = origin, start
         offset = offset + columns @ origin.centre[:, None]
         self._extended: Extended = Extended(
-            observations, columns, offset, random, self.parameters, hazard
+            observations, columns, offset, random, self.parameters, hazard, patterns
         )
         self._forget()
 
@@ -155,6 +159,8 @@ class LocalProblem(Problem):
 
     @property
     def is_dense(self) -> bool:
+        if self.is_linear:
+            return self._gaussian.residual.is_dense or self._gaussian.random.pattern.is_dense
         return self._extended.random.pattern.is_dense
 
     def shape(self, recipe: Recipe) -> Shape:
@@ -187,7 +193,7 @@ class LocalProblem(Problem):
         return self._likelihoods[recipe]
 
     def _build(self, recipe: Recipe) -> Likelihood:
-        if recipe.method == "exact" or not self.design.groupings:
+        if recipe.method == "exact" or not self.design.groupings or self.design.visits:
             return self._closed_form()
         if recipe.collapse and self._collapsed:
             return Reordered(

@@ -64,18 +64,21 @@ class ModeSearch:
         with np.errstate(all="ignore"):
             joint = Joint(self.extended, theta)
             if not joint.random.terms:
-                point = Point(joint, np.zeros((0, theta.shape[1])))
+                point = joint.point(np.zeros((0, theta.shape[1])))
                 return Mode(point, np.isfinite(point.value))
             point, found = maximise_batch(self._start(joint), _TOLERANCE)
             mode = Mode(point, found & point.factor.positive)
         if follow and mode.found.all():
-            self._last, self._quadratic = mode, self._quadratic_at(point)
+            self._last = mode
+            if self.extended.visits is None:
+                self._quadratic = self._quadratic_at(point)
         return mode
 
     def _start(self, joint: Joint) -> Point:
         zero = np.zeros((joint.random.n_nodes, joint.theta.shape[1]))
-        if self._quadratic is None and self.extended.hazard is not None:
-            return Point(joint, zero)  # an event indicator is no guide to its row's η
+        # An event indicator is no guide to its row's η, and a linear model needs none.
+        if self._quadratic is None and (self.extended.hazard or self.extended.visits):
+            return joint.point(zero)
         model = self._quadratic = self._quadratic or self._quadratic_at_data()
         _, slope, curvature = joint.prior(zero, 2)
         sums = joint.random.zt_times(model.linear - contract(model.weights, joint.fixed))

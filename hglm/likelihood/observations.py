@@ -11,8 +11,10 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.families import Response, Rows
+from hglm.families.family import is_whole
 from hglm.families.response import or_one
 from hglm.numerics.autodiff import Key
+from hglm.numerics.special import central_differences
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,9 @@ class RowDensity:
     rows: Rows
     values: Sequence[Array]  # the fixed part of each parameter's predictor
     random: tuple[int, ...]  # the places of the K predictors among η and the parameters
+    # Where φ has random terms, the normaliser varies with them. This family then gives it, from the
+    # last three of `rows`: y and its weights.
+    normalising: Response | None = None
 
     def __call__(self, eta: Array, order: int) -> list[Array]:
         """Give the value less the normaliser, and its derivatives, with `j` axes of K in front."""
@@ -39,7 +44,7 @@ class RowDensity:
         """Give the value, and its slopes in the K predictors and in the held parameters."""
         places = [*self.random, *self.held]
         keys = [(), *((place,) for place in places)]
-        terms = self.family.derivatives(self.rows, self.predictors(eta), keys)
+        terms = self._derivatives(eta, keys)
         value, *slopes = (terms[key] for key in keys)
         return [value, _stacked(slopes[: len(eta)], value), _stacked(slopes[len(eta) :], value)]
 
@@ -70,12 +75,35 @@ class RowDensity:
         rows = rows or tuple(None if x is None else take(x) for x in self.rows)
         return replace(self, rows=rows, values=[take(values) for values in self.values])
 
+    def _derivatives(self, eta: Array, keys: Sequence[Key]) -> dict[Key, Array]:
+        predictors, family = self.predictors(eta), self.normalising
+        if family is None:
+            return self.family.derivatives(self.rows, predictors, keys)
+        terms = self.family.derivatives(self.rows[:-3], predictors, keys)
+        scale = 1 + [parameter.name for parameter in family.parameters].index("scale")
+
+        def normaliser(step: float) -> list[Array]:
+            moved = [x + step if i == scale else x for i, x in enumerate(predictors)]
+            y, var_weights, freq_weights = self.rows[-3:]
+            return family.normaliser(y, var_weights, freq_weights, moved[1:])
+
+        # Each derivative is a first slope, or the value, differenced in log φ. The normaliser is
+        # free of η, and of any other predictor with random terms.
+        wanted = {}
+        for key in keys:
+            rest = [place for place in key if place != scale] or [scale] * bool(key)
+            if 0 not in key and len(rest) < 2:
+                wanted[key] = len(key) - len(rest), rest[0] if rest else 0
+        is_differenced = any(order for order, _ in wanted.values())
+        parts = central_differences(normaliser) if is_differenced else [normaliser(0)]
+        return terms | {key: terms[key] + parts[order][i] for key, (order, i) in wanted.items()}
+
     def _tensors(self, eta: Array, order: int, suffixes: tuple[Key, ...]) -> list[Array]:
         shapes = [(len(self.random),) * j + (len(suffixes),) for j in range(order + 1)]
         if not suffixes:
             return [np.empty(shape + eta.shape[1:]) for shape in shapes]
         layout, keys = _keys(self.random, order, suffixes)
-        terms = self.family.derivatives(self.rows, self.predictors(eta), keys)
+        terms = self._derivatives(eta, keys)
         stacks = [_stacked([terms[key] for key in some], eta[0]) for some in layout]
         return [x.reshape(shape + x.shape[1:]) for x, shape in zip(stacks, shapes, strict=True)]
 
@@ -110,13 +138,21 @@ class Observations:
         self.freq_weights = None if design.freq_weights is None else design.freq_weights[:, None]
         names = [None, *(parameter.name for parameter in family.parameters)]
         self.random = tuple(map(names.index, predictors))
+        self._normalising = None
+        if "scale" in predictors:  # it sees a few rows at a time, which may all be whole by chance
+            self._normalising = family if is_whole(self.y).all() else family.reading_rates()
+
+    def prepare(self, y: Array, var_weights: Array | None, freq_weights: Array | None) -> Rows:
+        """Compute what the densities of some rows need."""
+        rows = self.family.prepare(y, var_weights, freq_weights)
+        return rows if self._normalising is None else (*rows, y, var_weights, freq_weights)
 
     @cached_property
     def _rows(self) -> Rows:
-        return self.family.prepare(self.y, self.var_weights, self.freq_weights)
+        return self.prepare(self.y, self.var_weights, self.freq_weights)
 
     def density(self, values: Sequence[Array]) -> RowDensity:
-        return RowDensity(self.family, self._rows, values, self.random)
+        return RowDensity(self.family, self._rows, values, self.random, self._normalising)
 
     @cached_property
     def counts(self) -> Array:
@@ -137,7 +173,9 @@ class Observations:
 
         A predictor other than the mean's gets its mean squared score, and no cross terms.
         """
-        density = RowDensity(self.family, self._rows if len(eta) > 1 else (), values, self.random)
+        density = (
+            self.density(values) if len(eta) > 1 else RowDensity(self.family, (), values, (0,))
+        )
         information = self.family.information(or_one(self.var_weights), *density.arguments(eta))
         weights: Array = self.counts * information
         if len(eta) == 1:
@@ -154,6 +192,12 @@ class Observations:
     def _fixed_normaliser(self) -> tuple[Array, list[Array]]:
         return self._normaliser([])
 
+    def row_normaliser(self, values: Sequence[Array]) -> list[Array]:
+        """Give what `density` leaves out of each row, and its slopes."""
+        if self._normalising is not None:
+            return [np.zeros(())] * (1 + self.family.n_row_parameters)
+        return self.family.normaliser(self.y, self.var_weights, self.freq_weights, values)
+
     def _normaliser(self, values: Sequence[Array]) -> tuple[Array, list[Array]]:
-        value, *slopes = self.family.normaliser(self.y, self.var_weights, self.freq_weights, values)
+        value, *slopes = self.row_normaliser(values)
         return np.broadcast_arrays(value, self.y)[0].sum(axis=0), slopes

@@ -185,7 +185,7 @@ def departures(mode: Point, linear: Linear, offsets: Array) -> list[tuple[Array,
 def _seen_departures(mode: Point, linear: Linear, offsets: Array) -> list[tuple[Array, Array]]:
     """Move z along H⁻¹ times each target. Targets in different blocks move at the same time."""
     joint, random, weights = mode.joint, mode.joint.random, linear.weights[:, :, 0]
-    if not weights.size:
+    if not weights.size or joint.extended.visits is not None:  # which leaves v | y normal
         return []
     codes = random.node_blocks.codes[linear.nodes]
     blocks = np.where(weights != 0, codes, -1).max(axis=0)

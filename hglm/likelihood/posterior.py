@@ -57,6 +57,7 @@ class Group:
     name: str
     terms: tuple[str, ...]
     scales: Sequence[EffectScale]
+    is_smooth: bool = False  # whether they are the coefficients of a curve, and no one's effects
 
 
 class Posterior(ABC, Generic[Local]):

@@ -17,7 +17,7 @@ from hglm._support.typing import Array
 from hglm.design.blocks import ParameterBlock
 from hglm.design.parameters import State
 from hglm.design.terms import Prior
-from hglm.likelihood.extended import Extended
+from hglm.likelihood.extended import Extended, Joint
 from hglm.numerics.stacks import product, semidefinite_cholesky, transpose
 
 _STEP = 1e-3  # a relative change in V
@@ -75,8 +75,12 @@ class ReferencePriors:
         self._random, self._observations = extended.random, extended.observations
         self._parameters = parameters = extended.parameters
         self._eta, self._values = eta, parameters.unpack(theta[:, None]).response
-        # φ is a part of V, unless it has random terms of its own.
-        self._scale = None if "scale" in self._random.predictors else parameters.scale
+        # φ is a part of V, unless it has random terms of its own. Correlated residuals are held
+        # at each draw's values, and their own priors are in closed form.
+        self._extended, is_correlated = extended, extended.visits is not None
+        self._scale = (
+            None if "scale" in self._random.predictors or is_correlated else parameters.scale
+        )
         self._is_proportional = (
             self._scale is not None
             and self._scale.covariates is None
@@ -85,13 +89,19 @@ class ReferencePriors:
         self._others = [
             block
             for block in parameters.response
-            if block is not self._scale and not block.is_location
+            if block is not self._scale
+            and block.labels
+            and not (block.is_location or is_correlated)
         ]
         self._shapes_work = self._observations.n_rows * len(self._others)
 
     def work(self, method: str) -> int:
         """Count the numbers that one θ takes."""
         rows, d = self._observations.n_rows, self._parameters.dispersions.size
+        if (patterns := self._extended.visits) is not None:
+            return (patterns.n_entries + 4 * self._random.pattern.cost) * len(
+                self._random.pairs
+            ) + 1
         if method == "c2":
             is_by_row = self._scale is not None and self._scale.covariates is not None
             return rows * is_by_row + self._random.n_nodes + self._shapes_work
@@ -119,7 +129,10 @@ class ReferencePriors:
         if directions:
             terms = zip(self._random.terms, state.loadings, state.rhos, strict=True)
             priors = [term.prior(loading, rho) for term, loading, rho in terms]
-            matrices.append(self._information(parts, directions, priors))
+            cross = self._cross
+            if self._extended.visits and (inverse := Joint(self._extended, theta).residual_inverse):
+                cross = self._random.cross(inverse.entries[None, None])
+            matrices.append(self._information(parts, directions, priors, cross))
         return LogPrior(factor, matrices, bool(directions))
 
     def flat(self, theta: Array, scale_may_vanish: bool) -> LogPrior:
@@ -202,9 +215,7 @@ class ReferencePriors:
     def _log_densities(self, eta: Array, values: Sequence[Array]) -> tuple[Array, list[Array]]:
         """Give each row's whole log density, and the slopes of its normaliser."""
         rows = self._observations
-        constant, *slopes = rows.family.normaliser(
-            rows.y, rows.var_weights, rows.freq_weights, values
-        )
+        constant, *slopes = rows.row_normaliser(values)
         return rows.density(values)(eta, 0)[0] + constant, slopes
 
     @cached_property
@@ -212,7 +223,11 @@ class ReferencePriors:
         return self._log_densities(self._eta, self._values)[0]
 
     def _information(
-        self, parts: list[Array], directions: list[_Direction], priors: Sequence[Prior]
+        self,
+        parts: list[Array],
+        directions: list[_Direction],
+        priors: Sequence[Prior],
+        cross: list[Array],
     ) -> Array:
         """Difference log |V| forwards, which keeps V valid."""
 
@@ -220,7 +235,7 @@ class ReferencePriors:
             moved = list(parts)
             for direction, step in moves:
                 moved[direction.part] = moved[direction.part] + step * direction.change
-            return self._log_det(moved, priors)
+            return self._log_det(moved, priors, cross)
 
         centre, moves = log_det(), []
         for direction in directions:
@@ -235,13 +250,15 @@ class ReferencePriors:
             information[:, a, b] = information[:, b, a] = bend / (moves[a][1] * moves[b][1])
         return information
 
-    def _log_det(self, parts: Sequence[Array], priors: Sequence[Prior]) -> Array:
+    def _log_det(
+        self, parts: Sequence[Array], priors: Sequence[Prior], cross: list[Array]
+    ) -> Array:
         """Give log |V|, less what does not depend on φ and the covariances."""
         random, counts = self._random, self._observations.counts
         if self._scale is None:
-            cross, total = self._cross, np.zeros(1)
+            total = np.zeros(1)
         elif self._is_proportional:
-            cross = [block / parts[-1] for block in self._cross]
+            cross = [block / parts[-1] for block in cross]
             total = self._observations.count * np.log(parts[-1][0])
         else:
             weights = self._weights_at(np.log(parts[-1]))

@@ -135,8 +135,13 @@ class Problem(ABC):
     def is_linear(self) -> bool:
         """Whether this is a linear mixed model."""
         is_normal = all(effect.is_normal for effects in self.effects for effect in effects)
-        return is_normal and self.family.is_linear
+        return is_normal and self.family.is_linear and self._are_in_mean
 
     @property
     def has_closed_form(self) -> bool:
-        return self.is_linear or is_conjugate(self.family, self.effects) or not self.effects
+        is_closed = self.is_linear or is_conjugate(self.family, self.effects) or not self.effects
+        return is_closed and self._are_in_mean
+
+    @property
+    def _are_in_mean(self) -> bool:
+        return not any(grouping.predictor for grouping in self.outline.groupings)

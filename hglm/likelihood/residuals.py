@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.design.parameters import State
 from hglm.likelihood.extended import Extended
+from hglm.numerics.patterns import BlockInverse
 
 
 @dataclass(frozen=True)
@@ -20,30 +23,41 @@ class Whitened:
     linked: Array  # (nodes, p + 1, B) of Z with [X, y]
     cross: Sequence[Array]  # of Z, as blocks
     log_det: Array  # log |R|
+    factor: Any = None  # whatever else the `Residual` keeps for its slopes
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What the slopes of ℓ in R depend on: the residuals [X, y]·combinations, over √φ."""
+
+    combinations: Array  # (p + 1, columns, B)
+    in_scale: Array  # the slope of ℓ in log φ
+    effects: Callable[[], tuple[Array, Array]]  # E(Zv | y) for each column, and Cov(Zv | y)
 
 
 class Residual(ABC):
-    """A model of φR. `values` are those of its parameter blocks."""
+    """A model of φR. `random` has the terms that are not a part of it."""
 
     is_fixed: bool  # whether R is free of θ
+    is_dense = False  # whether it factors a block that is large enough to repay BLAS threads
     work: int  # the numbers that one θ takes
 
     def __init__(self, extended: Extended) -> None:
         self._extended, self._observations = extended, extended.observations
+        self.random = extended.random
         self._columns = [*extended.columns.T, (self._observations.y - extended.offset)[:, 0]]
 
     @abstractmethod
-    def whiten(self, values: Sequence[Array]) -> tuple[Array, Whitened]:
+    def whiten(self, state: State) -> tuple[Array, Whitened]:
         """Give φ as (B,), and the whitened data."""
 
     @abstractmethod
-    def slopes(
-        self, values: Sequence[Array], in_scale: Array, moments: Callable[[], Array]
-    ) -> list[Array]:
-        """Differentiate ℓ in each of `values`.
+    def slopes(self, state: State, data: Whitened, fitted: Fitted, gradient: State) -> State:
+        """Fill in the parts of ℓ's gradient that belong to R."""
 
-        `in_scale` is its slope in log φ, and `moments` gives E((y − Xβ − Zv)² | y) for each row.
-        """
+    def information(self, theta: Array, data: Whitened) -> Array | None:
+        """Give the Fisher information in the working dispersions at one θ, if it is at hand."""
+        return None
 
     def row_residuals(self, combinations: Array) -> Array:
         """Give [X, y]·combinations, as (rows, columns, B)."""
@@ -85,13 +99,11 @@ class KnownWeights(Residual):
         super().__init__(extended)
         self._products = self._whitened(None)
 
-    def whiten(self, values: Sequence[Array]) -> tuple[Array, Whitened]:
-        return np.exp(values[0][0]), self._products
+    def whiten(self, state: State) -> tuple[Array, Whitened]:
+        return np.exp(state.response[0][0]), self._products
 
-    def slopes(
-        self, values: Sequence[Array], in_scale: Array, moments: Callable[[], Array]
-    ) -> list[Array]:
-        return [in_scale[None]]
+    def slopes(self, state: State, data: Whitened, fitted: Fitted, gradient: State) -> State:
+        return replace(gradient, response=[fitted.in_scale[None]])
 
 
 class RowVariances(Residual):
@@ -103,11 +115,45 @@ class RowVariances(Residual):
         super().__init__(extended)
         self.work = self._observations.n_rows * (1 + len(self._columns) // 4)
 
-    def whiten(self, values: Sequence[Array]) -> tuple[Array, Whitened]:
-        return np.ones(values[0].shape[1]), self._whitened(values[0])
+    def whiten(self, state: State) -> tuple[Array, Whitened]:
+        return np.ones(state.response[0].shape[1]), self._whitened(state.response[0])
 
-    def slopes(
-        self, values: Sequence[Array], in_scale: Array, moments: Callable[[], Array]
-    ) -> list[Array]:
-        observations = self._observations
-        return [0.5 * (observations.weights * np.exp(-values[0]) * moments() - observations.counts)]
+    def slopes(self, state: State, data: Whitened, fitted: Fitted, gradient: State) -> State:
+        observations, (effects, variances) = self._observations, fitted.effects()
+        squares = ((self.row_residuals(fitted.combinations) - effects) ** 2).sum(axis=1) + variances
+        slope = observations.weights * np.exp(-state.response[0]) * squares - observations.counts
+        return replace(gradient, response=[0.5 * slope])
+
+
+class CorrelatedVisits(Residual):
+    """Subjects whose residuals have the covariance Σ between their visits."""
+
+    is_fixed = False
+
+    def __init__(self, extended: Extended) -> None:
+        super().__init__(extended)
+        assert extended.visits is not None
+        self._patterns, self._data = extended.visits, np.column_stack(self._columns)
+        weights, self._log_det = self._observations.var_weights, 0.0
+        self._weights = None if weights is None else weights[:, 0]
+        if not self.random.terms:  # then a few subjects can stand for all those of a pattern
+            if weights is not None:
+                self._data, self._log_det = self._data * np.sqrt(weights), -np.log(weights).sum()
+            (self._patterns, self._data), self._weights = self._patterns.reduced(self._data), None
+        self.work = self._data.size // 2 + self._patterns.n_entries * (1 + len(self.random.pairs))
+
+    def whiten(self, state: State) -> tuple[Array, Whitened]:
+        assert state.visits is not None
+        inverse = BlockInverse(self._patterns, state.visits, self._weights)
+        weighted, random = inverse.times(self._data[:, :, None]), self.random
+        gram = (self._data.T @ weighted.transpose(2, 0, 1)).transpose(1, 2, 0)
+        cross = random.cross(inverse.entries[None, None]) if random.terms else []
+        parts = gram, random.zt_times(weighted[None]), cross, inverse.log_det + self._log_det
+        return np.ones(gram.shape[2]), Whitened(*parts, inverse)
+
+    def slopes(self, state: State, data: Whitened, fitted: Fitted, gradient: State) -> State:
+        residuals, covariances = np.tensordot(self._data, fitted.combinations, 1), None
+        if self.random.terms:
+            effects, covariances = fitted.effects()
+            residuals -= effects
+        return replace(gradient, visits=data.factor.gradient(residuals, covariances))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.design import Design
 from hglm.design.parameters import ModelParameters
 from hglm.design.random_part import RandomPart
 from hglm.errors import DataError
@@ -58,6 +59,9 @@ def fit_baseline(observations: Observations, columns: Array, offset: Array) -> B
     values = [
         p.link.link(np.ones((1, 1)) * x) + bool(p.ordered) * offset.mean() for p, x in guesses
     ]
+    if family.scale is not None and family.known_scale is not None:
+        known = family.scale.link.link(np.full((1, 1), family.known_scale))
+        values[family.parameters.index(family.scale)] = known
     if family.is_linear:
         weights, residuals = observations.weights, y - offset
         centre = _least_squares(columns, weights, _times(weights, residuals))
@@ -72,7 +76,9 @@ def fit_baseline(observations: Observations, columns: Array, offset: Array) -> B
     if family.link.keeps_units:
         unit = float(np.sqrt(np.vdot(residuals, residuals) / len(y)))
         unit = unit if 0 < unit < np.inf else 1.0
-    if family.scale is not None and family.has_residual_scale:
+    if family.is_linear and family.known_scale is not None:
+        weights = weights / family.known_scale
+    elif family.scale is not None and family.has_residual_scale and family.estimates_scale:
         size = np.abs(family.link.link(np.array([y.min(), y.max()])))
         size = size[np.isfinite(size)].max(initial=unit)
         if not max(residuals.max(), -residuals.min()) > _NO_VARIATION * size:
@@ -216,7 +222,7 @@ def starting_theta(
     """Give the working θ to start from."""
     theta, unit = np.zeros(parameters.size), baseline.unit
     gram, target, residual_share = moments.gram, moments.target, 1.0
-    if family.has_residual_scale:
+    if family.has_residual_scale and family.estimates_scale:
         entries = _solve(gram, target)
         residual_share = float(np.clip(entries[-1], _LEAST_RESIDUAL_SHARE, 1))
     else:
@@ -254,6 +260,28 @@ def starting_theta(
     elif family.link == Log():
         coefficients = coefficients - 0.5 * normal_variance * baseline.constant
     theta[: parameters.n_coefficients] = (coefficients - parameters.centre) / parameters.unit
+    return theta
+
+
+def with_visits(
+    theta: Array, design: Design, parameters: ModelParameters, baseline: Baseline
+) -> Array:
+    """Start the covariance between visits from that of the baseline's residuals."""
+    assert design.visits is not None
+    assert parameters.visits is not None
+    patterns, residuals = (
+        design.visits.patterns,
+        (baseline.slope[0] / np.sqrt(baseline.weights[0, 0]))[:, 0],
+    )
+    counts = patterns.together()
+    covariance = (patterns.products(residuals) + np.eye(len(counts))) / (counts + 1)
+    variances, theta = np.diag(covariance), theta.copy()
+    correlations = covariance / np.sqrt(np.outer(variances, variances))
+    if design.groupings:  # they take a share
+        correlations = 0.5 * (correlations + np.eye(len(counts)))
+    theta[parameters.spans[parameters.visits]] = parameters.visits.start(correlations)
+    if design.visits.is_heterogeneous:
+        theta[parameters.spans[parameters.response[0]]] += np.log(variances)
     return theta
 
 

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.covariance.matern import Matern
 from hglm.design import Design, NewGrouping, NewRows
 from hglm.design.parameters import ModelParameters
 from hglm.errors import DataError
@@ -19,6 +20,7 @@ from hglm.likelihood.extended import Extended, Joint, Point
 from hglm.numerics.linalg import Cholesky
 
 _CHUNK = 2_000_000  # numbers in the largest array of one chunk of targets
+_SOLVE = 20_000_000  # and in the sides of one solve, which has a large cost of its own
 # What `_place` gives for rows that owe nothing to a fitted level
 _NOWHERE: tuple[Array, Array, Array] = np.zeros(0, np.intp), np.zeros(0), np.ones((1, 1))
 
@@ -31,6 +33,7 @@ class Linear:
     nodes: Array  # (r, n)
     weights: Array  # (r, n, B)
     unseen: list[tuple[Effect, Array]]  # independent effects, each with its σ as (n, B)
+    is_wide: bool = False  # whether they are kriged, from many nodes that H need not join
 
     def at(self, z: Array) -> Array:
         """Give the targets with the unseen effects at zero."""
@@ -39,6 +42,15 @@ class Linear:
     def variance(self, factor: Cholesky) -> Array:
         """Give the variance of the seen part, where z has the covariance H⁻¹."""
         total = np.zeros(self.fixed.shape)
+        if self.is_wide:
+            (n, batch), size = self.fixed.shape, factor.pattern.n
+            step = max(_SOLVE // (size * batch), 1)
+            for some in (slice(start, start + step) for start in range(0, n, step)):
+                nodes = self.nodes[:, some]
+                columns = np.zeros((size, nodes.shape[1], batch))
+                np.add.at(columns, (nodes, np.arange(nodes.shape[1])), self.weights[:, some])
+                total[some] = (factor.whiten(columns) ** 2).sum(axis=0)
+            return total
         for a, b in combinations_with_replacement(range(len(self.nodes)), 2):
             both = self.weights[a] * self.weights[b]
             used = np.flatnonzero(both.any(axis=1))
@@ -174,11 +186,14 @@ class Targets:
             fixed = fixed + hazard.log_cumulative(joint.baseline, self.strata, self.times)
         nodes, weights = [np.zeros((0, len(fixed)), np.intp)], [np.zeros((0, *fixed.shape))]
         unseen: list[tuple[Effect, Array]] = []
+        is_wide = False
         for index, grouping in self.groupings.items():
             term = joint.random.terms[index]
             if joint.density.random[term.predictor] != place and self.covariates is not None:
                 continue
-            levels, shares, rest = _NOWHERE if self.is_fresh else _place(joint, index, grouping)
+            is_fresh = self.is_fresh and not term.is_smooth
+            levels, shares, rest = _NOWHERE if is_fresh else _place(joint, index, grouping)
+            is_wide |= grouping.sites is not None and len(levels) > 1
             if not with_unseen:
                 grouping = replace(grouping, codes=np.maximum(grouping.codes, 0))
             loaded = _loaded(joint, index, grouping)
@@ -188,7 +203,7 @@ class Targets:
             if with_unseen and rest.any():
                 sigmas = loaded * np.sqrt(rest * _prior_variance(joint, index, grouping))
                 unseen += zip(term.effects, sigmas, strict=True)
-        return Linear(fixed, np.concatenate(nodes), np.concatenate(weights), unseen)
+        return Linear(fixed, np.concatenate(nodes), np.concatenate(weights), unseen, is_wide)
 
 
 def _seen(codes: Array, columns: Array, members: tuple[Array, Array] | None = None) -> NewGrouping:
@@ -203,6 +218,8 @@ def _place(joint: Joint, index: int, grouping: NewGrouping) -> tuple[Array, Arra
     structure = joint.random.terms[index].structure
     if structure and grouping.series is not None and grouping.times is not None:
         return structure.bridge(joint.state.rhos[index], grouping.series, grouping.times)
+    if isinstance(structure, Matern) and grouping.sites is not None and grouping.codes.min() < 0:
+        return structure.krige(joint.state.rhos[index], grouping.sites)
     is_seen = (grouping.codes >= 0)[:, None] * 1.0
     return np.maximum(grouping.codes, 0)[None], is_seen[None], 1 - is_seen
 

@@ -19,7 +19,7 @@ from hglm.likelihood.extended import Point
 from hglm.likelihood.laplace import laplace_slopes
 from hglm.likelihood.mode import ModeSearch
 from hglm.likelihood.targets import Targets
-from hglm.numerics.stacks import Groups, contract
+from hglm.numerics.stacks import Groups
 
 _STEP = 1e-5  # of a central difference in the working dispersions
 _NO_INFORMATION = 1e-12  # a curvature, relative to the largest, that is rounding error
@@ -32,7 +32,7 @@ class WorkingModel:
     """The weighted linear model at a mode. Arrays over the rows have the K predictors in front."""
 
     def __init__(self, design: Design, search: ModeSearch, mode: Point) -> None:
-        self._design, self._search, self._mode, self._weights = design, search, mode, -mode.rows[2]
+        self._design, self._search, self._mode = design, search, mode
         self._columns = search.extended.parameters.unit * search.extended.columns
         self._p, self._mode_slopes = self._columns.shape[1], mode.coefficient_slopes
         if design.fixed.means is not None:  # the thresholds, moving together, are an intercept
@@ -54,23 +54,33 @@ class WorkingModel:
         slopes[0] += self._columns
         return slopes
 
+    def _weighted(self, changes: Array) -> Array:
+        return self._mode.weigh(changes[..., None])[..., 0]
+
     @cached_property
     def _root(self) -> Array:
         """R, with RR′ = (X′WS)⁻¹. A direction with no information counts as fixed."""
-        curvatures, axes = np.linalg.eigh(
-            self._columns.T @ contract(self._weights[0], self._slopes)
-        )
+        curvatures, axes = np.linalg.eigh(self._columns.T @ self._weighted(self._slopes)[0])
         is_curved = curvatures > _NO_INFORMATION * curvatures.max(initial=0)
         return np.asarray(axes[:, is_curved] / np.sqrt(curvatures[is_curved]))
 
     def trace(self) -> float:
         """Give the trace of the hat matrix: the effective number of coefficients and effects."""
         joint, whitened = self._mode.joint, self._slopes @ self._root
-        covariances = np.einsum("aip,bip->abi", whitened, whitened)[..., None]
-        if joint.random.terms:
+        trace = np.vdot(whitened, self._weighted(whitened))
+        if joint.random.terms:  # ⟨H⁻¹, Λ′Z′WZΛ⟩, which is quadratic in Λ
             blocks = joint.random.blocks(self._mode.factor.selected_inverse())
-            covariances += joint.random.row_covariances(joint.loadings, blocks)
-        return float((self._weights * covariances).sum())
+            slopes = joint.random.trace_slopes(self._mode.cross, joint.loadings, blocks)
+            trace -= sum(map(np.vdot, slopes, joint.loadings))
+        return float(trace)
+
+    def effective_counts(self, index: int) -> float:
+        """Give what one term of independent normal effects adds to `trace`: Σ 1 − Var z."""
+        term, factor = self._mode.joint.random.terms[index], self._mode.factor
+        through_coefficients = self._mode_slopes[term.span, :, 0] @ self._root
+        return float(
+            (1 - factor.selected_inverse()[0][term.span]).sum() - (through_coefficients**2).sum()
+        )
 
     def dispersion_freedom(self, covariance: Array) -> float:
         """Give what estimating the dispersions τ adds to Σ ∂μ̂/∂y: Greven and Kneib's term.
@@ -86,7 +96,7 @@ class WorkingModel:
             np.subtract(*np.split(x, 2, axis=2)) / (2 * _STEP) for x in (point.eta, point.rows[1])
         )
         followed = self._slopes @ (self._root @ (self._root.T @ (self._columns.T @ score[0])))
-        score = score - contract(self._weights, followed)  # as β̂ follows τ
+        score = score - self._weighted(followed)  # as β̂ follows τ
         return -float(
             (covariance[p:, p:] * np.tensordot(eta + followed, score, ([0, 1], [0, 1]))).sum()
         )
@@ -98,6 +108,11 @@ class WorkingModel:
         dispersions. If the level's rows have the matrix T in the unknowns that they touch, whose
         covariance is C, it is C(I − T′WTC)⁻¹T′g. It is NaN where the rest cannot determine β.
         """
+        if self._design.visits is not None:
+            raise LimitError(
+                'The one-step approximation needs independent residuals: use method="refit".'
+            )
+
         # 1. Find the effects that each level's rows touch.
         point, grouping, n_nodes = self._mode, self._design.groupings[index], len(self._mode.z)
         codes, n_levels = grouping.codes.astype(np.int64), len(grouping.levels)
@@ -106,7 +121,7 @@ class WorkingModel:
         sizes = np.bincount(cells // n_nodes, minlength=n_levels)
         firsts, fixed = np.cumsum(sizes) - sizes, self._slopes[0] @ self._root
         p = fixed.shape[1]
-        if len(self._weights) > 1:
+        if len(point.eta) > 1:
             raise LimitError(
                 'The one-step approximation needs all random terms in the mean: use method="refit".'
             )
@@ -133,7 +148,7 @@ class WorkingModel:
             starts = np.arange(len(rows) + 1) * values.shape[1]
             entries = values[rows].ravel(), (owners[:, None] * width + slots[rows]).ravel(), starts
             matrix = sparse.csr_array(entries, (len(rows), len(levels) * width))
-            steps[levels] = _step(matrix, self._weights[0, 0, rows], scores[rows], covariance, p)
+            steps[levels] = _step(matrix, -point.rows[2][0, 0, rows], scores[rows], covariance, p)
         return np.asarray(steps @ self._root[: self._p].T)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import factorial
 
 import numpy as np
@@ -14,6 +14,7 @@ LOG_2PI = float(np.log(2 * np.pi))
 HALF_LOG_2PI = 0.5 * LOG_2PI
 # Exponents stop here: exp(250) = 4e108 leaves room for counts, weights and sums.
 MAX_EXPONENT = 250.0
+_STEP = 1e-3  # of a central difference in a logarithm; the error is then about 1e-7
 
 # B(2k) / (2k (2k - 1)): the remainder is their series in odd powers of 1/x.
 STIRLING = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156])
@@ -191,3 +192,14 @@ def chain(outer: list[Array], inner: list[Array]) -> list[Array]:
         third = outer[3] * inner[1] * inner[1] + 3 * outer[2] * inner[2]
         result.append(third * inner[1] + outer[1] * inner[3])
     return result
+
+
+def central_differences(function: Callable[[float], Sequence[Array]]) -> list[list[Array]]:
+    """Give some functions of a step at zero, then their first and their second derivatives."""
+    middle, ahead, behind = (function(step) for step in (0.0, _STEP, -_STEP))
+    triples = list(zip(middle, ahead, behind, strict=True))
+    return [
+        list(middle),
+        [(a - b) / (2 * _STEP) for _, a, b in triples],
+        [(a - 2 * m + b) / _STEP**2 for m, a, b in triples],
+    ]

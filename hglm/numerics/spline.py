@@ -16,6 +16,6 @@ def natural_spline(x: Array, y: Array) -> Callable[[Array], Array]:
 
     def curve(at: Array) -> Array:
         inside = np.clip(at, x[0], x[-1])
-        return np.asarray(spline(inside) + spline(inside, 1) * (at - inside))
+        return np.asarray(spline(inside) + (spline(inside, 1).T * (at - inside)).T)
 
     return curve

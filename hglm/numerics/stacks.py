@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy import sparse
 from hglm._support.typing import Array
 
 _LEAST_PIVOT = 1e-14  # relative to its diagonal entry; a smaller one is rounding error
+_CHUNK = 100_000  # products that are held at once, to stay in the cache
 
 
 class Groups:
@@ -47,6 +49,34 @@ class Memberships(Groups):
 
     def expand(self, values: Array) -> Array:
         return sparse_product(self.indicator.T, values)
+
+
+class Products(Groups):
+    """Like `Memberships`, where a member's weight in group c is left[:, a[c]]·right[:, b[c]].
+
+    Those are formed for a few members at a time, since each member is in every group.
+    """
+
+    def __init__(self, left: Array, right: Array, pairs: tuple[Array, ...]) -> None:
+        self._left, self._right, self._pairs = left, right, pairs
+        self._members = np.flatnonzero(left.any(axis=1) & right.any(axis=1))
+        self.count = len(pairs[0]) if len(self._members) else 0
+
+    def sum(self, values: Array) -> Array:
+        sums = (np.tensordot(weights, values[some], (0, 0)) for some, weights in self._chunks())
+        return sum(sums, np.zeros((self.count, *values.shape[1:])))
+
+    def expand(self, values: Array) -> Array:
+        result = np.zeros((len(self._left), *values.shape[1:]))
+        for some, weights in self._chunks():
+            result[some] = np.tensordot(weights, values, 1)
+        return result
+
+    def _chunks(self) -> Iterator[tuple[Array, Array]]:
+        step = max(_CHUNK // max(self.count, 1), 1)
+        for start in range(0, len(self._members), step):
+            some = self._members[start : start + step]
+            yield some, self._left[some][:, self._pairs[0]] * self._right[some][:, self._pairs[1]]
 
 
 def index_type(largest: int) -> type[np.int32 | np.int64]:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._support.typing import Array
+from hglm.covariance.matern import Matern
 from hglm.design import Design, NewRows
 from hglm.errors import DataError, ModelError
 from hglm.families import Effect, Response
@@ -135,17 +136,25 @@ class MemoryRows:
             if marginal:
                 rows = _with_levels(posterior.design, rows, lambda: encoder.encode(data, **extras))
             targets, index, self._complete = posterior.rows(rows), rows.index, rows.complete
-        targets = replace(
-            targets, groupings=targets.groupings if effects else {}, is_fresh=marginal
-        )
+        groupings = posterior.design.groupings
+        kept = {i: own for i, own in targets.groupings.items() if effects or groupings[i].is_smooth}
+        targets = replace(targets, groupings=kept, is_fresh=marginal)
         if (weights := options.get("var_weights")) is not None:
             targets = replace(targets, var_weights=_read_weights(weights, index)[self._complete])
         self._posterior, self._targets, self.index = posterior, targets, index
 
     def answer(self, question: Question, columns: Sequence[Any] | None = None) -> Any:
         values = np.full((1 if columns is None else len(columns), len(self._complete)), np.nan)
-        if size := self._targets.size:
-            values[:, self._complete] = question(self._posterior, self._targets).reshape(-1, size)
+        targets, groupings = self._targets, self._posterior.design.groupings
+        # A new site is written in many fitted ones, so a large grid goes a part at a time.
+        fields = [
+            groupings[i].structure for i, g in targets.groupings.items() if g.sites is not None
+        ]
+        width = sum(field.n_kriging for field in fields if isinstance(field, Matern))
+        if targets.size:
+            parts = [part for _, part in targets.in_chunks(width)] if width else [targets]
+            answers = [question(self._posterior, part).reshape(-1, part.size) for part in parts]
+            values[:, self._complete] = np.hstack(answers)
         if columns is None:
             return pd.Series(values[0], self.index)
         return pd.DataFrame(values.T, self.index, pd.Index(columns))

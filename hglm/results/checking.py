@@ -176,7 +176,7 @@ class Checking(Influence):
                 "Survival times show overdispersion as a frailty. Compare the fits with and "
                 "without a random intercept by hglm.anova."
             )
-        if family.scale:
+        if family.estimates_scale:
             raise ModelError(
                 f"The {family.name} family estimates its own scale, so it cannot be overdispersed. "
                 "The test is for the poisson, binomial and exponential families."

@@ -47,7 +47,7 @@ class Description(Testing, Limits):
         >>> round(hglm.hglm("Reaction ~ Days + (1|Subject)", data).fit(reml=True).icc(), 3)
         0.589
         """
-        if all(grouping.predictor for grouping in self._outline.groupings):
+        if all(grouping.predictor or grouping.is_smooth for grouping in self._outline.groupings):
             raise ModelError(
                 "An intraclass correlation needs a random term, such as (1|group), in the formula "
                 "of the mean."
@@ -107,6 +107,7 @@ class Description(Testing, Limits):
         freedom += (
             sum(label.kind == "shape" for label in self._labels) * self.model.family.is_survival
         )
+        freedom += len(visits.labels) if (visits := self._fit.parameters.visits) else 0
         freedom -= self._outline.fixed.means is not None  # ρ has counted the thresholds' mean
         if corrected:
             freedom += model.dispersion_freedom(self._wald.covariance)
@@ -124,7 +125,7 @@ class Description(Testing, Limits):
         posterior = self._fit.posterior.local("coef()")
         fixed, effects, tables = posterior.design.fixed, self.random_effects, {}
         for grouping in posterior.design.groupings:
-            if grouping.predictor:
+            if grouping.predictor or grouping.is_smooth:
                 continue
             multiples, is_fixed = coordinates(grouping.columns.values, fixed.values @ fixed.basis)
             multiples = fixed.basis @ multiples[:, is_fixed]

@@ -13,6 +13,7 @@ from scipy import special
 
 from hglm._support.options import Checked, position
 from hglm._support.typing import Array
+from hglm.errors import ModelError
 from hglm.families.response import or_one
 from hglm.fitting import Integration
 from hglm.inference.fit import DesignFit
@@ -120,6 +121,15 @@ class Estimates(Checked):
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, index=[label.name for label in self._labels], copy=True)
 
+    def _group_indices(self, group: Any) -> list[int]:
+        """Give the place of one group, or of all but the smooths."""
+        groups = enumerate(self._fit.posterior.groups)
+        return (
+            [i for i, each in groups if not each.is_smooth]
+            if group is None
+            else [self._group_index(group)]
+        )
+
     def _group_index(self, group: Any) -> int:
         return position("group", group, (each.name for each in self._fit.posterior.groups))
 
@@ -187,12 +197,24 @@ class DesignEstimates(Estimates):
             tables[grouping.name] = pd.DataFrame(covariance, index=names, columns=names)
         return tables
 
+    @property
+    def cov_resid(self) -> pd.DataFrame:
+        """The covariance matrix of a subject's residuals between visits, under `residual_cov`."""
+        matrix = self._fit.parameters.unpack(self._estimate.theta[:, None]).visits
+        if matrix is None or self._outline.visits is None:
+            raise ModelError(
+                'cov_resid is for a model with residual_cov, such as "us(visit|id)". The variance '
+                "of independent residuals is `scale`."
+            )
+        levels = self._outline.visits.levels.rename(self._outline.visits.name)
+        return pd.DataFrame(matrix[..., 0], levels, levels)
+
     @cached_property
     def scale(self) -> float:
-        """φ: 1 for a family that has none, and its mean over the rows where log φ has a model."""
+        """φ: as given, or 1 for a family with none, or its mean over the rows if it varies."""
         parameters = self._fit.parameters
         if parameters.scale is None:
-            return 1.0
+            return self.model.family.known_scale or 1.0
         if parameters.scale.covariates is None:
             return float(self._natural[parameters.spans[parameters.scale]][0])
         place = parameters.response.index(parameters.scale)

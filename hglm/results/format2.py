@@ -15,7 +15,7 @@ import numpy as np
 from hglm._support.archive import write_archive
 from hglm._support.typing import Array
 from hglm.covariance.structures import structure_from_state
-from hglm.design import Design, FollowUp, Grouping, Matrix
+from hglm.design import Design, FollowUp, Grouping, Matrix, Visits
 from hglm.design.parameters import Parameters
 from hglm.errors import HGLMError
 from hglm.families import Response, get_family
@@ -201,6 +201,7 @@ def _write_design(design: Design, arrays: Arrays) -> Record:
         "success": design.success,
         "notes": design.notes,
         "follow_up": design.follow_up and _write_follow_up(design.follow_up, arrays),
+        "visits": design.visits and _write_visits(design.visits, arrays),
     }
 
 
@@ -225,7 +226,24 @@ def _read_design(record: Record, arrays: Arrays) -> Design:
         success=record["success"],
         notes=tuple(record["notes"]),
         follow_up=_read_follow_up(record.get("follow_up"), within("follow_up", arrays)),
+        visits=_read_visits(record.get("visits"), within("visits", arrays)),
     )
+
+
+def _write_visits(visits: Visits, arrays: Arrays) -> Record:
+    arrays |= _under("visits", {"subjects": visits.subjects, "codes": visits.codes})
+    names = {"structure": visits.structure, "name": visits.name, "text": visits.text}
+    return names | {"levels": labels_to_state(visits.levels)}
+
+
+def _read_visits(record: Record | None, arrays: Arrays) -> Visits | None:
+    if record is None:
+        return None
+    levels = labels_from_state(record["levels"])
+    subjects, codes = (arrays[name].astype(np.intp) for name in ("subjects", "codes"))
+    if codes.min() < 0 or codes.max() >= len(levels) or subjects.max() >= len(subjects):
+        raise IndexError("a row has no visit")
+    return Visits(record["structure"], record["name"], record["text"], subjects, codes, levels)
 
 
 def _write_follow_up(follow_up: FollowUp, arrays: Arrays) -> Record:
@@ -251,6 +269,8 @@ def _read_follow_up(record: Record | None, arrays: Arrays) -> FollowUp | None:
 def _write_grouping(grouping: Grouping, prefix: str, arrays: Arrays) -> Record:
     structure, state = grouping.structure.to_state() if grouping.structure else (None, {})
     part = {"codes": grouping.codes} | _under("structure", state)
+    if grouping.is_smooth and grouping.memberships:
+        part["spline"] = grouping.memberships[1]
     record = {
         "name": grouping.name,
         "levels": labels_to_state(grouping.levels),
@@ -270,7 +290,12 @@ def _read_grouping(record: Record, arrays: Arrays) -> Grouping:
     levels, codes = labels_from_state(record["levels"]), arrays["codes"].astype(np.intp)
     if codes.min() < 0 or codes.max() >= len(levels):  # sparse products would not check
         raise IndexError("a row has no level")
+    spline = arrays.get("spline")
     return Grouping(
+        memberships=None
+        if spline is None
+        else (np.broadcast_to(np.arange(len(levels)), spline.shape), spline),
+        is_smooth=spline is not None,
         name=record["name"],
         codes=codes,
         levels=levels,

@@ -40,7 +40,8 @@ class Influence(DesignEstimates):
         """
         method = check_choice("method", method, ("auto", "refit", "one-step"))
         design = self._problem.whole("influence()")
-        if not design.groupings or self.fe_params.empty:
+        indices = [i for i in self._group_indices(group) if not design.groupings[i].is_smooth]
+        if not indices or self.fe_params.empty:
             raise ModelError(
                 "influence measures how each level of a group moves the coefficients, so it needs "
                 "a random term and a fixed one."
@@ -50,14 +51,14 @@ class Influence(DesignEstimates):
                 f"{list(self.bse_fe.index[self.bse_fe.isna()])} have no standard errors to measure "
                 "influence by. The summary's notes say why."
             )
-        indices = range(len(design.groupings)) if group is None else [self._group_index(group)]
         return pd.concat([self._influence(i, method, progress) for i in indices], ignore_index=True)
 
     def _influence(self, index: int, method: str, progress: bool) -> pd.DataFrame:
         posterior, parameters = self._fit.posterior.local("influence()"), self._fit.parameters
         grouping = posterior.design.groupings[index]
         if method == "auto":
-            method = "refit" if len(np.unique(grouping.codes)) <= _MOST_REFITS else "one-step"
+            is_few = len(np.unique(grouping.codes)) <= _MOST_REFITS
+            method = "refit" if is_few or posterior.design.visits else "one-step"
         if method == "refit":
             changes = deletion_refits(self._problem, self._estimate, index, progress)
         else:

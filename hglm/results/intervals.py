@@ -64,7 +64,7 @@ class Limits(Confidence):
         Parameters
         ----------
         group : str, optional
-            The default is every group, one after another.
+            The default is every group, one after another, but no smooth.
         scale : {"v", "u"}
             v adds to the linear predictor. u is the effect on its own scale: exp(v) for a gamma or
             inverse gamma effect, expit(v) for a beta effect, and v itself for a normal one.
@@ -84,8 +84,7 @@ class Limits(Confidence):
         """
         alpha, scale = check_alpha(alpha), check_choice("scale", scale, ("v", "u"))
         method = check_choice("method", method, METHODS)
-        every = range(len(self._fit.posterior.groups))
-        indices = every if group is None else [self._group_index(group)]
+        indices = self._group_indices(group)
         if not indices:
             return pd.DataFrame(columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[3:], float))
         try:

@@ -14,9 +14,9 @@ from hglm.design import Grouping
 from hglm.design.blocks import Parameter
 from hglm.families import Response
 from hglm.inference.wald_intervals import WaldIntervals, correlations_of, covariance_places
-from hglm.results.intervals import Limits
 from hglm.results.markup import number, statistic
 from hglm.results.options import METHODS
+from hglm.results.smooths import Smooths
 from hglm.results.summary_tables import (
     Facts,
     Numbers,
@@ -29,6 +29,8 @@ from hglm.results.summary_tables import (
 from hglm.results.testing import Testing
 
 _FEW_GROUPS = 30
+_MOST_VISITS = 12  # in the table of the residual covariance; `cov_resid` has them all
+_FOUR_FIGURES = 0.1  # of the least variance: the error whose digits that table shows
 _UNSAMPLED = ("wald", "profile")
 _METHODS = {"exact": "exact", "ela": "ELA", "laplace": "Laplace approximation"}
 _INTERVALS = {
@@ -42,7 +44,7 @@ _INTERVALS = {
 }
 
 
-class Summarising(Testing, Limits):
+class Summarising(Testing, Smooths):
     """The summary of a fit."""
 
     def summary(
@@ -93,6 +95,12 @@ class Summarising(Testing, Limits):
             tables.append(
                 coefficient_table("Coefficients", names, values[:p], scores[:p], alpha, df)
             )
+        if splines := self._splines:
+            rows = [
+                [name, str(len(splines[name][1].knots)), f"{edf:.2f}"]
+                for name, edf in self.edf.items()
+            ]
+            tables.append(Numbers("Smooths", ["knots", "edf"], rows))
         if places := [i for i, label in enumerate(self._labels) if label.kind == "threshold"]:
             rows = [
                 [self._labels[i].name.removeprefix("threshold")[1:-1], *estimate_cells(values[i])]
@@ -111,6 +119,8 @@ class Summarising(Testing, Limits):
             if self.model.family.is_survival and not self._outline.groupings:
                 title = "Baseline hazard"
             tables.append(Numbers(title, headings, rows))
+        if self._outline.visits is not None:
+            tables.append(self._residual_matrix())
         models: dict[str, list[int]] = {}
         for place, label in enumerate(self._labels):
             if label.is_coefficient and place >= p:
@@ -121,6 +131,23 @@ class Summarising(Testing, Limits):
                 coefficient_table(title, names, values[places], scores[places], alpha, None)
             )
         return Report(tables, notes)
+
+    def _residual_matrix(self) -> Numbers:
+        covariance = self.cov_resid
+        names, values = list(map(str, covariance.index[:_MOST_VISITS])), covariance.to_numpy()
+        deviations = np.sqrt(np.diag(values))
+        rows = [
+            [
+                name,
+                *(number(x, _FOUR_FIGURES * deviations.min() ** 2) for x in values[i, : i + 1]),
+                *(f"{x:.3f}" for x in (values[i] / deviations[i] / deviations)[i + 1 : len(names)]),
+            ]
+            for i, name in enumerate(names)
+        ]
+        title = "Residual covariance, with correlations above the diagonal"
+        return Numbers(
+            title + f" (first {len(names)} visits)" * (len(names) < len(values)), names, rows
+        )
 
     def _facts(self, method: str, options: dict[str, Any]) -> list[list[str]]:
         design, family = self._outline, self.model.family
@@ -136,11 +163,19 @@ class Summarising(Testing, Limits):
                 rows.append(
                     [f"{parameter.name.capitalize()} model:", " ".join(parameter.formula.split())]
                 )
+        if family.known_scale is not None:
+            rows.append(["Scale:", f"{family.known_scale:g}, known"])
         distributions, counts = self.model.random_dist, self._problem.counts
-        for place, grouping in enumerate(design.groupings):
+        for count, place in enumerate(self._group_indices(None)):
+            grouping = design.groupings[place]
             sizes = counts.n_levels[place], counts.n_seen[place]
             text = _describe_grouping(grouping, distributions[grouping.name], *sizes)
-            rows.append(["" if place else "Groups:", text])
+            rows.append(["" if count else "Groups:", text])
+        if design.visits is not None:
+            visits = self._problem.whole("A summary").visits
+            assert visits is not None
+            seen = f"{len(np.unique(visits.subjects)):,} subjects at {len(visits.levels)} visits"
+            rows.append(["Residuals:", f"{visits.text}: {seen}"])
         criterion = "REML" if self.reml else "maximum likelihood"
         rows.append(["Method:", f"{criterion}, {_METHODS[self.method]}"])
         if self.method == "ela":
@@ -214,9 +249,15 @@ class Summarising(Testing, Limits):
                     rows.append(
                         ["corr" + label.name.removeprefix("cov"), *estimate_cells(correlation), ""]
                     )
+            elif label.kind == "correlation" and self._is_unstructured:
+                continue  # there are too many, and the matrix shows them
             elif not (label.is_coefficient or label.kind == "threshold"):
                 rows.append(row)
         return rows
+
+    @property
+    def _is_unstructured(self) -> bool:
+        return self._outline.visits is not None and self._outline.visits.structure == "us"
 
     def _is_variance(self, label: Parameter) -> bool:
         """Say whether a parameter's square root is the standard deviation of something."""
@@ -243,7 +284,10 @@ class Summarising(Testing, Limits):
             notes += self._confidence(method, **options).sample.notes
         if method != "wald":
             notes.append("Standard errors and tests are Wald's, whatever the intervals.")
-        elif self.converged and (self._problem.counts.n_levels < _FEW_GROUPS).any():
+        elif (
+            self.converged
+            and (self._problem.counts.n_levels[self._group_indices(None)] < _FEW_GROUPS).any()
+        ):
             notes.append(
                 f'With under {_FEW_GROUPS} groups Wald intervals can be too narrow: use method="h".'
             )
@@ -264,5 +308,5 @@ def _describe_grouping(grouping: Grouping, distribution: str, n_levels: int, n_s
     parts = [f"{n_levels} levels" + f" ({n_seen} with rows)" * bool(n_seen < n_levels)]
     parts.append(f"{distribution.replace('_', ' ')} effects")
     if grouping.structure is not None:
-        parts.append(grouping.structure.title)
+        parts.append(grouping.structure.description)
     return f"{grouping.name}: {', '.join(parts)}"

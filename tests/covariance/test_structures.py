@@ -149,5 +149,5 @@ def test_misuse_is_refused():
         AR1([0, 0], [2, 2])
     with pytest.raises(ModelError, match="needs a value of rho"):
         AR1([0, 0], [1, 2]).precision(None)
-    with pytest.raises(ModelError, match="Unknown covariance structure 'matern'"):
-        structure_from_state("matern", {})
+    with pytest.raises(ModelError, match="Unknown covariance structure 'spherical'"):
+        structure_from_state("spherical", {})

@@ -33,7 +33,7 @@ def test_a_double_bar_separates_the_columns_of_a_factor(sleep):
         ("y ~ (1|g)", {"random_dispersion": "~ x"}, "dict"),
         ("y ~ (1|g)", {"random_dispersion": {"g": "~ x"}}, "'x' varies within g 308"),
         ("y ~ (x|g)", {"random_dispersion": {"g": "~ 1"}}, "one variance"),
-        ("y ~ (1|g)", {"dispersion": "~ (1|g)"}, "fixed terms only"),
+        ("y ~ (1|g)", {"random_dispersion": {"g": "~ (1|f)"}}, "fixed terms only"),
         ("y ~ (1|g)", {"dispersion": "y ~ x"}, "no response"),
         ("y ~ ar1(z|g)", {}, "whole numbers"),
         ("y ~ ar1(f|g)", {}, "needs the order of 'even', 'odd'"),

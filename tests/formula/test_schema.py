@@ -17,7 +17,8 @@ FIELDS = {
     "matrix": "products kept basis aliases hides_intercept",
     "product": "term factors",
     "factor": "expression names levels contrasts",
-    "group": "name key levels effects block_sizes ar1 has_random_cov dispersion predictor",
+    "group": "name key levels effects block_sizes ar1 has_random_cov dispersion predictor "
+    "spline coordinates",
     "key": "expressions levels",
     "ar1": "time clock series steps",
     "clock": "unit origin step day_of_month time_zone levels",

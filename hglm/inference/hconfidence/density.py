@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hglm._support.threads import share_cores
 from hglm._support.typing import Array
 from hglm.fitting import Estimate, cheap_recipe, recipe_for
 from hglm.inference.hconfidence.propriety import check_predictors, check_tails
@@ -53,7 +54,7 @@ def normalised(
     check_predictors(problem, estimate)
     check_tails(problem, posterior, method)
     p, rng = problem.parameters.n_coefficients, np.random.default_rng(seed)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), share_cores(with_blas=problem.is_dense):
         density = _Density(problem, estimate, posterior, method, rng)
         sample = sampler.draw(density, density.start, draws, rng)
         if (accurate := density.accurate_likelihood) is not None:

@@ -115,6 +115,8 @@ def _effect_bounds(index: int, column: int, posterior: DesignPosterior) -> Bound
     """Measure how one column of one grouping is bounded by the rows."""
     design, grouping = posterior.design, posterior.design.groupings[index]
     levels = Groups(grouping.codes, len(grouping.levels))
+    if grouping.is_smooth:  # every row bounds every level
+        return Bounds(levels.count, levels.count, np.zeros((1, 1)))
     values, columns = grouping.columns.values[:, column], posterior.rows().columns
     if grouping.predictor:
         columns = predictor_columns(design, grouping.predictor)

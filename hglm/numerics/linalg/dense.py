@@ -123,3 +123,16 @@ def invert(root: Array, out: Array) -> None:
         inverse, _ = lapack.dpotri(lower, lower=1, overwrite_c=1)
         if inverse is not lower:
             lower[...] = inverse
+
+
+def inverse(matrices: Array) -> tuple[Array, Array]:
+    """The inverses and log determinants of a (B, n, n) stack; NaN where not positive definite."""
+    inverses, log_dets = np.full_like(matrices, np.nan), np.full(len(matrices), np.nan)
+    for member, matrix in enumerate(matrices):
+        root, failed = lapack.dpotrf(matrix.T, lower=1)
+        if not failed:
+            log_dets[member] = 2 * np.log(np.diag(root)).sum()
+            lower = lapack.dpotri(root, lower=1, overwrite_c=1)[0]
+            np.add(lower, lower.T, out=inverses[member])
+            np.einsum("ii->i", inverses[member])[...] /= 2
+    return inverses, log_dets

@@ -104,6 +104,13 @@ def trend(ax: Axes, x: Array, y: Array) -> None:
     ax.plot(np.bincount(bins, x) / counts, np.bincount(bins, y) / counts, color="C1", linewidth=1.6)
 
 
+def curve(ax: Axes, x: Array, y: Array, lower: Array, upper: Array) -> None:
+    """Draw an effect with its band, and the line of no effect."""
+    (line,) = ax.plot(x, y)
+    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.axhline(0, **GUIDE)
+
+
 def quantiles(ax: Axes, observed: Array, expected: Array, lower: Array, upper: Array) -> None:
     """Draw sorted values against where they are expected, within a band."""
     grid = np.linspace(expected[0], expected[-1], _CURVE_POINTS)

@@ -175,10 +175,9 @@ class FitPlots(Checking, Limits):
 
     def _random_columns(self, group: str | None, term: str | None) -> list[tuple[int, int]]:
         """Give the places of the groupings and the columns that were asked for."""
-        groupings = self._outline.groupings
-        if not groupings:
+        groupings, indices = self._outline.groupings, self._group_indices(group)
+        if not indices:
             raise ModelError("The model has no random term, so there are no effects to draw.")
-        indices = range(len(groupings)) if group is None else [self._group_index(group)]
         names = {(i, j): n for i in indices for j, n in enumerate(groupings[i].columns.names)}
         if term is not None:
             position("random term", term, dict.fromkeys(names.values()))
