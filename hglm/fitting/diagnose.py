@@ -31,7 +31,7 @@ _WEAK = 10  # a standard error of 0.3 in working units; a search may stop this f
 _INVOLVED = 1e-4  # the share of a null vector that is more than rounding
 _MOVED = 1e-3  # the share of a flat direction that a coefficient must have, to be named
 _RUN_OFF = 3.0  # from its start, of a logarithm or a logit that is on its way to an end
-_VANISHED = 1e-5  # of φ, relative to its start
+_VANISHED = 1e-5  # of φ, relative to its start, or of an eigenvalue of a correlation matrix
 _NAMED = 6  # parameters in one message
 
 
@@ -324,6 +324,11 @@ def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
             f"The {link.name} link allows means that are out of range, and the maximum may be at "
             "that edge. Try the family's default link."
         )
+    elif _visits_are_singular(problem, optimum.theta):
+        advice = (
+            "The covariance between visits is becoming singular, as when there are too few "
+            "subjects at some visits. Choose a simpler residual_cov, or merge visits."
+        )
     elif _scale_has_vanished(problem, optimum.theta):
         advice = (
             "The scale is heading for zero, as when the response is constant within each group. "
@@ -340,6 +345,13 @@ def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
         )
     text = f"The fit did not converge: {optimum.message}. Do not use these estimates. {advice}"
     return Finding("convergence", text, tuple(range(len(optimum.theta))))
+
+
+def _visits_are_singular(problem: Problem, theta: Array) -> bool:
+    if (block := problem.parameters.visits) is None:
+        return False
+    correlations = block.value(theta[problem.parameters.spans[block], None])[..., 0]
+    return bool(np.linalg.eigvalsh(correlations)[0] < _VANISHED)
 
 
 def _scale_has_vanished(problem: Problem, theta: Array) -> bool:

@@ -17,6 +17,7 @@ _SHRINKAGE = 0.02  # of a standard deviation: nearly no effects, but off the sad
 # A logit and its slope in a standardised covariate: zeros only in that covariate's last tenth
 _STEEP_LEVEL, _STEEP_SLOPE, _MOST_STEEP = -4.0, 3.0, 3  # and the most covariates to try so
 _STEEPER, _VERY_WEAK = 5.0, 1.0  # times the estimates, if a slope has such a standard error
+_STRONG, _MOST_FLIPS = 2.0, 2  # a working correlation of 0.96, and how many to try at its far end
 # A working Tweedie power, of 1.18 and of 1.1, and the moves in log φ to try from below the first
 _LUMPY_POWER, _LUMPY_START, _LUMP_MOVES = -1.5, -2.2, (-0.6, -0.3, 0.3, 0.6)
 
@@ -37,6 +38,7 @@ def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator
     if not problem.family.is_concave:
         yield from _steep_starts(problem, theta, errors)
     yield from _lump_starts(problem, theta)
+    yield from _visit_starts(problem, theta, errors)
 
 
 def _correlation_starts(problem: Problem, errors: Array) -> Iterator[Array]:
@@ -88,6 +90,18 @@ def _lump_starts(problem: Problem, theta: Array) -> Iterator[Array]:
     if (theta[kinds == "power"] < _LUMPY_POWER).any():
         for move in _LUMP_MOVES:
             yield np.where(kinds == "power", _LUMPY_START, theta + move * (kinds == "scale"))
+
+
+def _visit_starts(problem: Problem, theta: Array, errors: Array) -> Iterator[Array]:
+    # A correlation that few pairs of visits inform can have a peak towards each of its ends.
+    if (block := problem.parameters.visits) is None:
+        return
+    places = np.arange(len(theta))[problem.parameters.spans[block]]
+    doubts = np.maximum(errors[places] / _WEAK, np.abs(theta[places]))
+    for place in places[np.argsort(-doubts)[: min(_MOST_FLIPS, np.sum(doubts > 1))]]:
+        start = problem.start.copy()
+        start[place] = -np.copysign(_STRONG, theta[place])
+        yield start
 
 
 def _variance_starts(problem: Problem, theta: Array) -> Iterator[Array]:

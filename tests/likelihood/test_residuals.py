@@ -315,3 +315,26 @@ def test_equal_known_variances_leave_room_for_an_effect_in_each_row():
     fit = hglm.hglm("log_risk_ratio ~ 1 + (1|trial)", BCG, scale=0.1).fit(reml=True)
     assert fit.converged
     assert fit.params.iloc[1] == pytest.approx(BCG.log_risk_ratio.var() - 0.1)
+
+
+def test_the_higher_of_two_peaks_in_a_correlation_is_found():
+    # Three subjects alone link the first visit to the last, and their values are all small.
+    rng = np.random.default_rng(8)
+    y = rng.normal(size=(24, 1)) + 0.8 * rng.normal(size=(24, 3))
+    y[:12, 0] = y[12:21, 2] = np.nan
+    y[21:] *= 0.3
+    data = pd.DataFrame(y).stack().dropna().rename_axis(["g", "v"]).reset_index(name="y")
+    model = hglm.hglm("y ~ 1", data, residual_cov="toep(v|g)")
+    fit = model.fit()
+    starts = [[0, 1.5, 0.5, rho] for rho in (-0.45, 0.95)]
+    peaks = [model.fit(start_params=start).llf for start in starts]
+    assert np.ptp(peaks) > 1
+    assert fit.llf == pytest.approx(max(peaks), abs=1e-5)
+
+
+def test_too_few_subjects_for_the_matrix_are_named_as_the_cause():
+    few = SLEEP[SLEEP.Subject.isin(SLEEP.Subject.unique()[:3]) & (SLEEP.Days < 5)]
+    with pytest.warns(hglm.errors.ConvergenceWarning, match="becoming singular"):
+        assert (
+            not hglm.hglm("Reaction ~ Days", few, residual_cov="us(Days|Subject)").fit().converged
+        )
