@@ -127,7 +127,7 @@ class Request:
 
     def likelihood(self, partition: Partition, number: int) -> Likelihood:
         recipe = self.recipe
-        if self.samples(partition):
+        if recipe.is_by_ep_alone or self.samples(partition):
             recipe = replace(recipe, seed=recipe.seed + _SEED_STRIDE * number)
         elif self.is_sampled:  # this partition's blocks are all small enough for quadrature
             nodes = node_ladder(True)[0] + recipe.inner
@@ -142,9 +142,10 @@ class SummedLikelihood(Likelihood):
         self._problem, self._recipe, layout = problem, recipe, problem.layout
         describe = partial(_ask, problem.request(recipe), _traits)
         traits = layout.partitions.select(layout.sample).map(describe, layout.sample).gather()
-        work, most, noise, knows_exactly, has_coarse = zip(*traits, strict=True)
+        work, most, noise, knows_exactly, has_coarse, steps, errors = zip(*traits, strict=True)
         super().__init__(problem.parameters, int(sum(work) / layout.sample_share))
         self.noise, self.knows_exactly = max(noise), all(knows_exactly)
+        self.difference_step, self.score_error = max(steps), max(errors)
         self._batch_size = min(batch_size(self.work), *most)
         if any(has_coarse):
             self.coarse = problem.likelihood(replace(recipe, replicate=0))
@@ -159,6 +160,9 @@ class SummedLikelihood(Likelihood):
             return None
         sizes = partitions.map(partial(_effective_size, request, theta), range(len(partitions)))
         return float(sizes.reduce(np.minimum))
+
+    def remainder(self) -> Array:
+        return self._sum(operator.methodcaller("remainder"))
 
     def _in_chunks(self, function: Callable[[Array], Any], theta: Array) -> list[Any]:
         return [function(theta)]  # each worker cuts the batch to suit its own rows
@@ -182,8 +186,9 @@ def _ask(
     return question(request.likelihood(partition, number))
 
 
-def _traits(term: Likelihood) -> tuple[int, int, float, bool, bool]:
-    return term.work, term.batch_size, term.noise, term.knows_exactly, term.coarse is not None
+def _traits(term: Likelihood) -> tuple[int, int, float, bool, bool, float, float]:
+    has_coarse, steps = term.coarse is not None, (term.difference_step, term.score_error)
+    return term.work, term.batch_size, term.noise, term.knows_exactly, has_coarse, *steps
 
 
 def _value_and_score(theta: Array, score: bool, likelihood: Likelihood) -> Array:

@@ -1,7 +1,7 @@
 """From a problem to its estimates: choose the rule, maximise, and say how it went."""
 
-from hglm.fitting.accuracy import Integration, accurate_recipe, cheap_recipe, recipe_for
-from hglm.fitting.estimate import Estimate, estimate, refit, rough_laplace
+from hglm.fitting.accuracy import Integration, cheap_recipe, recipe_for
+from hglm.fitting.estimate import Estimate, accurate_recipe, estimate, refit, rough_laplace
 
 __all__ = [
     "Estimate",

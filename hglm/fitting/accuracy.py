@@ -23,7 +23,7 @@ from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS, REPLICATES, node_ladder, 
 
 Stage = Literal["inner", "outer"]
 
-QUADRATURE_AIM, SAMPLING_AIM = 0.01, 0.03  # standard errors
+QUADRATURE_AIM, SAMPLING_AIM, EP_AIM = 0.01, 0.03, 0.1  # standard errors
 # Aims for the error of ℓ itself:
 _LLF_AIMS = 0.002, 0.03  # for `llf`: as measured, and as the change that a last jump makes
 _VALUE_AIM = 1e-8  # for `loglike` by quadrature
@@ -38,6 +38,7 @@ _VERY_CHEAP, _CHEAP_START = (
     _CHEAP / 6,
 )  # for nodes and draws not yet shown to be needed
 _COSTLY, _AFFORDABLE = 2 * _CHEAP, 3e8  # the most for one value by nested rules, and for any pass
+_LEAST_SITE_NODES, _MOST_SITE_NODES = 9, 1100  # in each dimension, and in all
 _MOST_NODES = 40_000  # for each row, over all dimensions of quadrature
 _ALWAYS_AFFORDABLE = 2_000  # points for each row
 _DRAW_COSTS, _ENTRIES_PER_ROW = (4, 8), 4  # of a draw in rows, with an inner rule and without
@@ -110,6 +111,8 @@ def rough_recipe(problem: Problem, recipe: Recipe) -> Recipe:
     if recipe.method != "ela":
         return recipe
     shape = problem.shape(recipe)
+    if recipe.ep_nodes:
+        return replace(recipe, inner=0, outer=0, anchor=None)
     if recipe.draws or shape.is_sampled:
         recipe = first_recipe(problem, replace(recipe, draws=None, proposal=None))
     if shape.inner + shape.outer < 2 or not (shape.inner_is_heavy or shape.outer_is_heavy):
@@ -118,6 +121,24 @@ def rough_recipe(problem: Problem, recipe: Recipe) -> Recipe:
         size = _ROUGH_DRAWS if _samples(shape, stage) else _ROUGH_NODES
         recipe = _resized(recipe, stage, min(size, getattr(recipe, stage)))
     return recipe
+
+
+def ep_ladder(problem: Problem, recipe: Recipe) -> tuple[int, ...]:
+    """List the node counts to try for each argument of a site."""
+    shape = problem.shape(recipe)
+    sizes = node_ladder(shape.inner_is_heavy or shape.outer_is_heavy)
+    most = _MOST_SITE_NODES ** (1 / shape.n_predictors)
+    return tuple(size for size in sizes if _LEAST_SITE_NODES <= size <= max(most, sizes[1]))
+
+
+def share_of_draws(
+    problem: Problem, recipe: Recipe, theta: Array, draws: int = _FEW_DRAWS
+) -> float:
+    """Try a few draws, and give the effective share of them in the block where it is least."""
+    if problem.shape(recipe).outer > MOST_SOBOL_DIMENSIONS:
+        return 0.0
+    trial = replace(first_recipe(problem, recipe), outer=draws, anchor=None)
+    return float(np.nan_to_num(problem.likelihood(trial).effective_size(theta) or 0.0) / draws)
 
 
 def finer_recipe(problem: Problem, recipe: Recipe) -> Recipe:
@@ -134,22 +155,33 @@ class RuleErrors:
     """Measures the errors of rules at one θ."""
 
     def __init__(
-        self, problem: Problem, theta: Array, information: Array, report: Callable[[float], None]
+        self,
+        problem: Problem,
+        theta: Array,
+        information: Array | None,
+        report: Callable[[float], None] = lambda value: None,
     ) -> None:
         self._problem, self._theta, self._report = problem, theta, report
         self._seen: dict[Recipe, tuple[float, Array]] = {}
+        self._far_modes = _far_modes(problem, theta)
+        self.far_mass = missed_by(None, self._far_modes)  # that one normal law would miss
+        if information is None:  # only ℓ matters
+            self._to_shifts = np.zeros((1, len(theta)))
+            return
         curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
         covariance = (axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ axes.T
         p, scales = problem.parameters.n_coefficients, np.eye(len(theta))
         scales[:p, :p] = problem.parameters.basis
         errors = np.sqrt(np.einsum("ij,jk,ik->i", scales, covariance, scales))
         self._to_shifts = scales @ covariance / errors[:, None]
-        self._far_modes = _far_modes(problem, theta)
 
     def measure(self, recipe: Recipe) -> Array:
         """Give a rule's ℓ, then how far its score would move each estimate, in standard errors."""
-        value, score = self._at(recipe)
-        return np.append(value, self._to_shifts @ score)
+        return self.as_shifts(np.append(*self._at(recipe)))
+
+    def as_shifts(self, rows: Array) -> Array:
+        """Turn the score that follows a value, along the last axis, into such moves."""
+        return np.concatenate([rows[..., :1], rows[..., 1:] @ self._to_shifts.T], axis=-1)
 
     def enlarge_until_accurate(
         self, recipe: Recipe, leniency: float
@@ -262,9 +294,11 @@ def describe(
     )
 
 
-def accuracy_findings(integration: Integration, most_error: float | None = None) -> list[Finding]:
+def accuracy_findings(
+    integration: Integration, most_error: float | None = None, aim: float | None = None
+) -> list[Finding]:
     """Report a rule that misses its aim. `most_error` bounds ℓ's error, in units of that aim."""
-    aim = QUADRATURE_AIM if integration.ess is None else SAMPLING_AIM
+    aim = aim or (QUADRATURE_AIM if integration.ess is None else SAMPLING_AIM)
     is_close = most_error is None or integration.error <= most_error * aim
     if integration.parameter_error <= aim and is_close:
         return []
@@ -276,14 +310,10 @@ def accuracy_findings(integration: Integration, most_error: float | None = None)
     return [Finding("approximation", text)]
 
 
-def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
-    """Choose how to compute ℓ at one θ as well as is affordable, and estimate the error."""
-    if problem.has_closed_form:
-        return Recipe("exact"), 0.0
-    recipe = first_recipe(problem, Recipe("ela"))
+def finest_recipe(problem: Problem, recipe: Recipe, theta: Array) -> tuple[Recipe, float]:
+    """Enlarge a rule until it gives ℓ at one θ as well as is affordable, and estimate the error."""
+    recipe = first_recipe(problem, recipe)
     shape, error = problem.shape(recipe), 0.0
-    if shape.outer > MOST_SOBOL_DIMENSIONS:
-        return Recipe("laplace"), np.nan
     far_modes = _far_modes(problem, theta)
     for stage in _stages(shape):
         aim = _SAMPLED_VALUE_AIMS[stage] if shape.is_sampled else _VALUE_AIM

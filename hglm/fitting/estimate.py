@@ -13,17 +13,22 @@ from hglm.design import Design
 from hglm.errors import ConvergenceWarning
 from hglm.fitting.accuracy import (
     CLOSED_FORM,
+    EP_AIM,
+    SAMPLING_AIM,
     Integration,
     RuleErrors,
     accuracy_findings,
     describe,
     finer_recipe,
+    finest_recipe,
     first_recipe,
     has_collapsed,
     is_useless,
     rough_recipe,
+    share_of_draws,
 )
 from hglm.fitting.diagnose import diagnose
+from hglm.fitting.ep import by_ep, ep_at
 from hglm.fitting.findings import Finding
 from hglm.fitting.monte_carlo import by_draws
 from hglm.fitting.restarts import other_starts
@@ -31,9 +36,11 @@ from hglm.fitting.solve import Solver
 from hglm.likelihood.likelihood import Likelihood
 from hglm.likelihood.problem import Problem, Recipe
 from hglm.numerics.optimize import MOST_ITERATIONS, Optimum, maximise
-from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS
 
 _WARM_START_EFFECTS, _WARM_START_COST = 50, 300_000  # in a block; evaluations in a pass
+_FEW_EFFECTS = 12  # in a block: few enough for Sobol points to be much better than random ones
+# Effective shares of some trial draws: at which they beat EP, are quick to mend it, and have a use
+_EVEN_SHARE, _GOOD_SHARE, _USABLE_SHARE = 0.9, 0.6, 0.04
 _LEAST_START = 0.05  # a working standard deviation; at zero its score vanishes whatever the data
 _LEVEL = 5.0  # from its start, a logarithm or a logit is where ℓ has too little slope to follow
 _RETRIES = 2  # with a finer rule, after a search stalls
@@ -96,6 +103,21 @@ def refit(problem: Problem, found: Estimate, design: Design) -> Estimate:
     return estimate(other, found.recipe, reml=found.reml, start=_off_boundaries(other, found.theta))
 
 
+def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
+    """Choose how to compute ℓ at one θ as well as is affordable, and estimate the error."""
+    if problem.has_closed_form:
+        return Recipe("exact"), 0.0
+    recipe = first_recipe(problem, Recipe("ela"))
+    with np.errstate(all="ignore"):
+        if not problem.shape(recipe).is_sampled or _has_even_weights(problem, recipe, theta):
+            return finest_recipe(problem, recipe, theta)
+        choices = [choice for choice in [ep_at(problem, recipe, theta)] if np.isfinite(choice[1])]
+        recipe = replace(recipe, ep_nodes=choices[0][0].ep_nodes if choices else 0)
+        if share_of_draws(problem, recipe, theta) >= (_GOOD_SHARE if choices else _USABLE_SHARE):
+            return finest_recipe(problem, recipe, theta)
+    return choices[0] if choices else (Recipe("laplace"), np.nan)
+
+
 def rough_laplace(problem: Problem, start: Array) -> Array | None:
     """Give Laplace's estimate to a tenth of a standard error, or None if there is none."""
     with np.errstate(all="ignore"):
@@ -145,35 +167,73 @@ def _highest_peak(problem: Problem, recipe: Recipe, solver: Solver, best: Estima
 
 
 def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Estimate:
-    shape, laplace = problem.shape(recipe), replace(recipe, method="laplace")
-    if shape.outer > MOST_SOBOL_DIMENSIONS:
-        return _fall_back(problem, laplace, solver, start, shape.outer)
-    recipe = first_recipe(problem, recipe)
+    recipe = first_recipe(problem, replace(recipe, ep_nodes=0, anchor=None))
+    shape, laplace = problem.shape(recipe), Recipe("laplace", collapse=recipe.collapse)
     # 1. Come near. Laplace can lead away from the true peak, so use it only if the rule is costly.
     is_costly = shape.outer > _WARM_START_EFFECTS or (
         shape.outer and shape.cost(recipe) > _WARM_START_COST
     )
-    optimum = near = solver.approach(problem.likelihood(laplace if is_costly else recipe), start)
+    near = solver.approach(problem.likelihood(laplace if is_costly else recipe), start)
     if not np.isfinite(near.value) or (near.is_stalled and problem.family.has_edge):
         return _record(problem, near, recipe, solver, _UNFINISHED)
-    iterations = near.iterations
+
+    # 2. Integrate around the mode, if that needs no draws or they have even weights.
+    is_quick = not shape.is_sampled or _has_even_weights(problem, recipe, near.theta)
+    if is_quick and (found := _by_rule(problem, recipe, solver, near)):
+        return found
+
+    # 3. Use EP: alone if its error is small, and else as the proposal for draws.
+    fits, least_share = [], _USABLE_SHARE
+    if propagated := by_ep(problem, recipe, solver, near):
+        optimum, by_ep_alone, integration = propagated
+        findings = accuracy_findings(integration, aim=EP_AIM)
+        fits.append(_record(problem, optimum, by_ep_alone, solver, integration, *findings))
+        if optimum.converged:
+            if integration.parameter_error <= SAMPLING_AIM:
+                return fits[0]
+            near, recipe = optimum, replace(recipe, ep_nodes=by_ep_alone.ep_nodes)
+            least_share = _USABLE_SHARE if findings else _GOOD_SHARE
+    if share_of_draws(problem, recipe, near.theta) >= least_share:
+        fits += filter(None, [_by_rule(problem, recipe, solver, near)])
+    if fits:
+        return min(fits, key=lambda fit: (not fit.converged, fit.integration.parameter_error))
+    optimum = solver.solve(problem.likelihood(laplace), near.theta)
+    text = (
+        f"Given the data, a block of {shape.outer:,} dependent effects is too far from normal for "
+        "expectation propagation or for sampling, as when it has several modes. So this is the "
+        "Laplace approximation and not the true maximum likelihood, and its error is not known. "
+        'Pass method="laplace" to accept this.'
+    )
+    return _record(problem, optimum, laplace, solver, _LAPLACE, Finding("approximation", text))
+
+
+def _has_even_weights(problem: Problem, recipe: Recipe, theta: Array) -> bool:
+    """Say whether draws around the mode will be quick to give an accurate answer."""
+    shape = problem.shape(recipe)
+    if not shape.inner and shape.outer > _FEW_EFFECTS:
+        return False  # without quadrature for most of the effects, EP is the quicker
+    least = _EVEN_SHARE if shape.outer > _FEW_EFFECTS else _GOOD_SHARE
+    return share_of_draws(problem, recipe, theta, recipe.outer) >= least
+
+
+def _by_rule(problem: Problem, recipe: Recipe, solver: Solver, near: Optimum) -> Estimate | None:
+    """Fit by quadrature and draws, from near the estimate. Give None if the weights collapse."""
+    shape, optimum, iterations = problem.shape(recipe), near, near.iterations
     if isinstance(coarse := problem.likelihood(recipe).coarse, Likelihood) and shape.inner:
         optimum = solver.approach(coarse, near.theta, near.information, most_steps=_COARSE_STEPS)
 
-    # 2. Size the rule and maximise, in turn, until neither changes the other.
+    # Size the rule and maximise, in turn, until neither changes the other.
     solved: Recipe | None = None
     retries = 0 if problem.family.has_edge else _RETRIES
     while True:
         checked_at = optimum.theta
         rule_errors = RuleErrors(problem, checked_at, optimum.information, solver.report)
         recipe, errors = rule_errors.enlarge_until_accurate(recipe, _LENIENCY if solved else 1)
-        if solver.reml and recipe != solved:  # REML needs the curvature right too
-            recipe, errors = rule_errors.enlarge_until_accurate(finer_recipe(problem, recipe), 1)
         if recipe == solved:
             break
         likelihood = problem.likelihood(recipe)
         if shape.is_sampled and is_useless(likelihood.effective_size(checked_at), errors["outer"]):
-            return _fall_back(problem, laplace, solver, near.theta, shape.outer)
+            return None
         further = solver.solve(likelihood, checked_at, optimum.information)
         if optimum.is_stalled and not np.isfinite(further.value):
             return _record(problem, optimum, recipe, solver, _UNFINISHED)
@@ -184,26 +244,14 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
         elif np.abs(optimum.theta - checked_at).max() < _SAME_ERROR or not optimum.converged:
             break
 
-    # 3. Correct ℓ by a larger rule, and report the errors that are left.
+    # Correct ℓ by a larger rule, and report the errors that are left.
     errors = rule_errors.refine_loglike(recipe, errors)
     integration = describe(problem, recipe, errors, optimum.theta)
     if has_collapsed(integration.ess):
-        return _fall_back(problem, laplace, solver, near.theta, shape.outer)
+        return None
     value = optimum.value + sum(np.nan_to_num(error.correction) for error in errors.values())
     optimum = replace(optimum, value=value, iterations=iterations)
     return _record(problem, optimum, recipe, solver, integration, *accuracy_findings(integration))
-
-
-def _fall_back(
-    problem: Problem, laplace: Recipe, solver: Solver, start: Array, dimension: int
-) -> Estimate:
-    optimum = solver.solve(problem.likelihood(laplace), start)
-    text = (
-        f"A block of {dimension:,} dependent effects is too large to sample, so this is the "
-        "Laplace approximation and not the true maximum likelihood. Its variances can be biased "
-        'where each effect has little data. Pass method="laplace" to accept this.'
-    )
-    return _record(problem, optimum, laplace, solver, _LAPLACE, Finding("approximation", text))
 
 
 def _record(

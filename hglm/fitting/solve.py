@@ -12,10 +12,18 @@ from hglm._support.typing import Array
 from hglm.design.parameters import ModelParameters
 from hglm.likelihood.likelihood import Likelihood
 from hglm.numerics.optimize import MOST_ITERATIONS, Objective, Optimum, maximise
+from hglm.numerics.restricted import Penalised, Penalty
 
 # Gains at which a rough search stops: to start another, and to compare the heights of peaks
 _NEAR, _ROUGH, _ROUGH_IF_CLOSED = 0.5, 1e-3, 1e-4
 _ROUGH_STEPS = 30  # a start that needs more is not near a peak
+# REML
+_MOST_PENALTIES, _NEAR_REML = (
+    12,
+    0.02,
+)  # times that its penalty is fitted; the gain of a rough search
+_SHORT_MOVE, _SAME_INFORMATION = 0.1, 0.002  # in the working θ
+_FLAT = 1e-4  # a curvature along which a last step would mean nothing
 _VANISHED = 0.01  # standard errors from zero, within which zero itself is tried
 _NO_LOSS, _NOISE_SHARE = 1e-7, 1e-3  # what that may cost ℓ; little of a rule's noise acts so near
 _LEAST_CURVATURE = 1e-12  # gives a flat direction a large, finite error
@@ -64,15 +72,50 @@ class Solver:
             return replace(
                 optimum, theta=theta, information=block_diag(coefficients, optimum.information)
             )
-        if not self.reml:
+        if self.reml:
+            near = self.approach(likelihood, start, guide)
+            optimum = self._by_penalty(likelihood, near) or self._by_profile(likelihood, near.theta)
+        else:
             optimum = self._maximise(likelihood, start, guide)
-            coefficients, mixed = optimum.information[:p, :p], optimum.information[p:, :p]
-            if not self.is_linear:
-                return optimum
-            profiled = optimum.information[p:, p:] - explained_by_coefficients(coefficients, mixed)
-            return replace(optimum, information=block_diag(coefficients, profiled))
+        if not self.is_linear:
+            return optimum
+        coefficients, mixed = optimum.information[:p, :p], optimum.information[p:, :p]
+        profiled = optimum.information[p:, p:] - explained_by_coefficients(coefficients, mixed)
+        return replace(optimum, information=block_diag(coefficients, profiled))
 
-        start = self.approach(likelihood, start, guide).theta
+    def _by_penalty(self, likelihood: Likelihood, optimum: Optimum) -> Optimum | None:
+        """Find REML's maximum by fitting its penalty and maximising, in turn, if they settle."""
+        theta, information, iterations = optimum.theta, optimum.information, optimum.iterations
+        is_near = is_measured = False
+        for _ in range(_MOST_PENALTIES):
+            penalty = Penalty.guess(likelihood, theta, information)
+            if is_measured and penalty.is_finite:
+                penalty = penalty.corrected(likelihood, information)
+            if not penalty.is_finite:
+                return None
+            objective, whole = (
+                Penalised(likelihood, penalty),
+                information + penalty.information(theta),
+            )
+            if is_measured and (last := _short_step(objective, theta, whole)):
+                value = last[1] + self.parameters.log_volume
+                return replace(
+                    optimum, theta=last[0], value=value, information=whole, iterations=iterations
+                )
+            if is_near:
+                optimum, is_measured = self._maximise(objective, theta, whole), True
+                if not optimum.converged:
+                    return None
+            else:
+                optimum = maximise(objective, theta, whole, rough=_NEAR_REML, maxiter=self.maxiter)
+                is_near = np.abs(optimum.theta - theta).max() < _SHORT_MOVE
+            theta, iterations = optimum.theta, iterations + optimum.iterations
+            information = optimum.information - penalty.information(theta)
+        return None
+
+    def _by_profile(self, likelihood: Likelihood, start: Array) -> Optimum:
+        """Maximise the restricted likelihood itself, which is slower and surer."""
+        p = self.parameters.n_coefficients
         restricted = likelihood.profile(start, reml=True)
         optimum = self._maximise(restricted, start[p:], None)
         theta, coefficients, mixed = restricted.complete(optimum.theta)
@@ -80,7 +123,6 @@ class Solver:
             # β̂ may be infinite. Where the likelihood's own search ends shows the cause.
             ended = self._maximise(likelihood, start, None)
             return replace(ended, value=np.nan, converged=False, message=optimum.message)
-        mixed = mixed * (not self.is_linear)
         # ℓ gives the rows of β; the corner makes REML's curvature the Schur complement.
         corner = optimum.information + explained_by_coefficients(coefficients, mixed)
         information = np.block([[coefficients, mixed.T], [mixed, corner]])
@@ -99,6 +141,18 @@ class Solver:
         if not value > optimum.value - _NO_LOSS - _NOISE_SHARE * objective.noise:
             return optimum
         return replace(optimum, theta=theta, value=value)
+
+
+def _short_step(
+    objective: Objective, theta: Array, information: Array
+) -> tuple[Array, float] | None:
+    """Give where Newton's step ends and the value there, if it leaves the information as it is."""
+    value, score = (x[..., 0] for x in objective.evaluate(theta[:, None]))
+    curvatures, axes = np.linalg.eigh(information)
+    step = axes @ (axes.T @ score / np.where(curvatures > _FLAT, curvatures, np.inf))
+    if not (np.abs(step).max(initial=0) < _SAME_INFORMATION and curvatures[0] > -_FLAT):
+        return None
+    return theta + step * (theta != 0), float(value + 0.5 * score @ step)
 
 
 def rough_errors(information: Array) -> Array:

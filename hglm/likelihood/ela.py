@@ -23,7 +23,7 @@ from hglm.likelihood.extended import Point, Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode, skewness
 from hglm.likelihood.levels import LevelQuadrature
 from hglm.likelihood.likelihood import batch_size
-from hglm.likelihood.mode import ModeSearch
+from hglm.likelihood.mode import Mode, ModeSearch
 from hglm.numerics.rules import BlockPoints, Rule
 from hglm.numerics.stacks import product, transpose
 
@@ -58,15 +58,17 @@ class _Sum:
 
 
 class ElaLikelihood(LaplaceLikelihood):
-    """ℓ by an inner rule, outer points, or both."""
+    """ℓ by an inner rule, outer points, or both. `proposal` may stand in for the mode."""
 
     def __init__(
         self,
         search: ModeSearch,
         inner: tuple[LevelQuadrature, Rule] | None,
         outer: BlockPoints | None,
+        proposal: Callable[..., Mode] | None = None,
     ) -> None:
         super().__init__(search)
+        self._proposal = proposal or search.find
         self._inner, self._outer = inner, outer
         self._n_inner = 0 if inner is None else inner[0].term.span.stop
         self._weighed: tuple[Array, float] | None = None  # the last θ and its effective size
@@ -92,7 +94,7 @@ class ElaLikelihood(LaplaceLikelihood):
         return np.nan if self._weighed is None else self._weighed[1]
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
-        mode = self.search.find(theta, follow=follow)
+        mode = self._proposal(theta, follow=follow)
         point = mode.point
         if not mode.found.any():
             return np.full(theta.shape[1], -np.inf), theta

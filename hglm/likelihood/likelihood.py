@@ -80,6 +80,13 @@ class Likelihood(Objective, ABC):
         """Give the least effective sample size of any block at one θ, if this method samples."""
         return None
 
+    def remainder(self) -> Array:
+        """Estimate what a series for ℓ leaves out, as rows of a value followed by its slopes.
+
+        The first two rows are biases. The others are independent errors.
+        """
+        return np.zeros((2, 1 + self.parameters.size))
+
     def _in_chunks(self, function: Callable[[Array], Result], theta: Array) -> list[Result]:
         size = self.batch_size
         chunks = [theta[:, start : start + size] for start in range(0, theta.shape[1], size)]
@@ -102,7 +109,7 @@ class Reordered(Likelihood):
     def __init__(self, likelihood: Likelihood, order: Array, parameters: ModelParameters) -> None:
         super().__init__(parameters, likelihood.work, likelihood.n_rows)
         self._likelihood, self._order = likelihood, order
-        self.noise, self.knows_exactly = likelihood.noise, likelihood.knows_exactly
+        self.take_traits(likelihood)
         if isinstance(likelihood.coarse, Likelihood):
             self.coarse = Reordered(likelihood.coarse, order, parameters)
 
@@ -112,6 +119,9 @@ class Reordered(Likelihood):
 
     def effective_size(self, theta: Array) -> float | None:
         return self._likelihood.effective_size(theta[self._order])
+
+    def remainder(self) -> Array:
+        return self._likelihood.remainder()[:, np.append(0, 1 + np.argsort(self._order))]
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
         value, slope = self._likelihood._evaluate(theta[self._order], score, follow)

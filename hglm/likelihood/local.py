@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -23,6 +23,8 @@ from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.conjugate import ConjugateLikelihood, is_conjugate
 from hglm.likelihood.cox import CoxLikelihood, Trail
 from hglm.likelihood.ela import ElaLikelihood
+from hglm.likelihood.ep import EpLikelihood, Propagation
+from hglm.likelihood.ep_correction import CorrectedLikelihood
 from hglm.likelihood.extended import Extended
 from hglm.likelihood.frailties import CoxPosterior, SurvivalPosterior
 from hglm.likelihood.gaussian import GaussianLikelihood
@@ -109,7 +111,7 @@ class LocalProblem(Problem):
     def _forget(self) -> None:
         self._search = ModeSearch(self._extended, self.origin.values)
         self._likelihoods: dict[Recipe, Likelihood] = {}
-        self._trail = Trail()
+        self._trail, self._propagation = Trail(), Propagation(self._search)
         vars(self).pop("_collapsed", None)
 
     def on(self, design: Design) -> LocalProblem:
@@ -150,6 +152,7 @@ class LocalProblem(Problem):
 
     def settle(self, theta: Array) -> None:
         self._search.settle(theta)
+        self._propagation.settle(theta)
         self._likelihoods, self._trail = {}, replace(self._trail, home=theta)
         if collapsed := vars(self).get("_collapsed"):
             collapsed[0].settle(theta[collapsed[1]])
@@ -176,6 +179,7 @@ class LocalProblem(Problem):
             self._is_heavy(inner),
             self._is_heavy(outer),
             factor_size=random.pattern.cost,
+            n_predictors=len(random.predictors),
         )
 
     def _is_heavy(self, terms: Sequence[RandomTerm]) -> bool:
@@ -186,7 +190,7 @@ class LocalProblem(Problem):
     def likelihood(self, recipe: Recipe) -> Likelihood:
         if recipe not in self._likelihoods:
             likelihood = self._build(recipe)
-            if self.family.is_semiparametric:
+            if self.family.is_semiparametric and recipe.anchor is None:
                 assert isinstance(likelihood, LaplaceLikelihood | ConjugateLikelihood)
                 likelihood = CoxLikelihood(likelihood, self._trail)
             self._likelihoods[recipe] = likelihood
@@ -196,15 +200,18 @@ class LocalProblem(Problem):
         if recipe.method == "exact" or not self.design.groupings or self.design.visits:
             return self._closed_form()
         if recipe.collapse and self._collapsed:
-            return Reordered(
-                self._collapsed[0].likelihood(recipe), self._collapsed[1], self.parameters
-            )
+            problem, order = self._collapsed
+            anchor = recipe.anchor and tuple(np.array(recipe.anchor)[order])
+            collapsed = problem.likelihood(replace(recipe, anchor=anchor))
+            return Reordered(collapsed, order, self.parameters)
         if recipe.method == "laplace":
             return LaplaceLikelihood(self._search)
         if recipe.draws is not None:
             return MonteCarloLikelihood(
                 self._search, recipe.draws, recipe.proposal, recipe.seed, recipe.replicate
             )
+        if recipe.is_by_ep_alone:
+            return self._by_ep(recipe)
         shape, inner = self.shape(recipe), None
         if shape.inner:
             inner = self._levels, product_rule(recipe.inner, shape.inner, shape.inner_is_heavy)
@@ -213,10 +220,21 @@ class LocalProblem(Problem):
             outer = SobolPoints(self._outer_blocks, recipe.outer, recipe.seed, recipe.replicate)
         elif shape.outer:
             outer = ProductPoints(self._outer_blocks, recipe.outer, shape.outer_is_heavy)
-        likelihood = ElaLikelihood(self._search, inner, outer)
+        proposal = partial(self._propagation.proposal, recipe.ep_nodes)
+        likelihood = ElaLikelihood(
+            self._search, inner, outer, proposal if recipe.ep_nodes else None
+        )
         if shape.is_sampled and recipe.replicate is None and shape.cost(recipe) > _COARSE_COST:
             likelihood.coarse = self.likelihood(replace(recipe, replicate=0))
         return likelihood
+
+    def _by_ep(self, recipe: Recipe) -> Likelihood:
+        given = self._propagation, recipe.ep_nodes
+        if recipe.anchor is None:
+            return EpLikelihood(*given)
+        plain = self.likelihood(replace(recipe, anchor=None))
+        complete = plain.complete if isinstance(plain, CoxLikelihood) else np.asarray
+        return CorrectedLikelihood(plain, *given, np.array(recipe.anchor), recipe.seed, complete)
 
     def _closed_form(self) -> Likelihood:
         if self.is_linear:

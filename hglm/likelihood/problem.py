@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -36,6 +36,15 @@ class Recipe:
     collapse: bool = True  # integrate a gamma effect for each Poisson row in closed form
     draws: int | None = None  # plain Monte Carlo, in place of `inner` and `outer`
     proposal: str | None = None
+    ep_nodes: int = 0  # for each argument of a site, where EP gives the proposal
+    anchor: tuple[float, ...] | None = None  # the θ at which EP's error is found, without draws
+
+    @property
+    def is_by_ep_alone(self) -> bool:
+        return bool(self.ep_nodes and not self.outer)
+
+    def anchored_at(self, theta: Array) -> Recipe:
+        return replace(self, anchor=tuple(theta)) if self.is_by_ep_alone else self
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,7 @@ class Shape:
     outer_is_heavy: bool
     is_collapsed: bool = False
     factor_size: int = 0  # of H's factor, which each outer point is multiplied by
+    n_predictors: int = 1  # that have random terms
 
     @property
     def is_sampled(self) -> bool:

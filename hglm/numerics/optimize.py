@@ -48,6 +48,7 @@ class Objective(ABC):
     """A log-likelihood of free parameters that are of order one."""
 
     noise = 0.0  # how far the value may fall along a step that the score says is uphill
+    score_error = 0.0  # in standard errors, where the score comes from an unfinished iteration
     difference_step = 1e-3  # in standard errors
     n_coefficients = 0  # the first values of θ, whose information is known, if only roughly
     knows_exactly = True  # whether `coefficient_information` is −∂²ℓ/∂β² itself
@@ -57,6 +58,11 @@ class Objective(ABC):
     def batch_size(self) -> int:
         """How many θ cost little more than one."""
         return 1
+
+    def take_traits(self, other: Objective) -> None:
+        """Be as exact as another objective, on which this one is built."""
+        self.noise, self.score_error = other.noise, other.score_error
+        self.difference_step, self.knows_exactly = other.difference_step, other.knows_exactly
 
     @abstractmethod
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:

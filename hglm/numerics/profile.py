@@ -50,7 +50,9 @@ class BestCoefficients:
             blank = np.full((len(far), p, p), np.nan)
             start = cls(likelihood, theta, *likelihood.evaluate(theta), blank, far, far, not rough)
             return maximise_batch(
-                start, rough or _TOLERANCE, _MOST_ROUGH_STEPS if rough else _MOST_STEPS
+                start,
+                rough or max(_TOLERANCE, likelihood.score_error),
+                _MOST_ROUGH_STEPS if rough else _MOST_STEPS,
             )[0]
 
     def newton_step(self) -> tuple[Array, Array]:
@@ -64,7 +66,7 @@ class BestCoefficients:
             is_stale &= (gain < _NEAR**2) | (self.last_step < 1)
             if is_stale.any():
                 at = self.position[:, is_stale], self.score[:, is_stale], self.information[is_stale]
-                self.information[is_stale] = _curvature(likelihood, *at).information
+                self.information[is_stale] = coefficient_curvature(likelihood, *at).information
                 step, gain = _newton_step(self.information, self.score[:p])
         self.drift, self.last_step = (
             np.where(is_stale, 0, self.drift),
@@ -92,7 +94,7 @@ class BestCoefficients:
 
 
 @dataclass(frozen=True)
-class _Curvature:
+class Curvature:
     """Derivatives of ℓ along p directions in β, for each θ of a batch."""
 
     information: Array  # (B, p, p) the observed I_ββ
@@ -100,22 +102,25 @@ class _Curvature:
     trace_gradient: Array  # (size, B) the gradient of tr(guide⁻¹ ∂²ℓ/∂β²)
 
 
-def _curvature(likelihood: Objective, theta: Array, score: Array, guide: Array) -> _Curvature:
+def coefficient_curvature(
+    likelihood: Objective, theta: Array, score: Array, guide: Array
+) -> Curvature:
     """Difference the score along directions in which `guide`, a guess at I_ββ, is the identity."""
     (size, batch), p = theta.shape, likelihood.n_coefficients
     if p == 0:
-        return _Curvature(guide, np.zeros((batch, size, 0)), np.zeros_like(theta))
+        return Curvature(guide, np.zeros((batch, size, 0)), np.zeros_like(theta))
     root = positive_cholesky(guide)
     steps = np.zeros((size, p, batch))
-    steps[:p] = _STEP * np.linalg.inv(root).transpose(2, 1, 0)
+    step = max(_STEP, likelihood.difference_step)
+    steps[:p] = step * np.linalg.inv(root).transpose(2, 1, 0)
     points = theta[:, None, None] + np.stack([steps, -steps], axis=1)
     values, scores = likelihood.evaluate(points.reshape(size, -1))
     scores = np.where(np.isfinite(values), scores, np.nan).reshape(points.shape)
-    slopes = (scores[:, 1] - scores[:, 0]).transpose(2, 0, 1) / (2 * _STEP)
+    slopes = (scores[:, 1] - scores[:, 0]).transpose(2, 0, 1) / (2 * step)
     columns = slopes @ root.transpose(0, 2, 1)
     information = 0.5 * (columns[:, :p] + columns[:, :p].transpose(0, 2, 1))
-    trace_gradient = (scores.sum(axis=1) - 2 * score[:, None]).sum(axis=1) / _STEP**2
-    return _Curvature(
+    trace_gradient = (scores.sum(axis=1) - 2 * score[:, None]).sum(axis=1) / step**2
+    return Curvature(
         guide if likelihood.knows_exactly else information, columns[:, p:], trace_gradient
     )
 
@@ -158,13 +163,17 @@ class NumericalProfile(Profile):
         start = np.vstack([np.tile(self._coefficients, dispersions.shape[1]), dispersions])
         return BestCoefficients.find(self._likelihood, start)
 
-    def _curvature(self, best: BestCoefficients) -> _Curvature:
+    def _curvature(self, best: BestCoefficients) -> Curvature:
         at = self._likelihood, best.position, best.score
         with np.errstate(all="ignore"):
             if self._likelihood.knows_exactly:
-                return _curvature(*at, self._likelihood.coefficient_information(best.position))
+                return coefficient_curvature(
+                    *at, self._likelihood.coefficient_information(best.position)
+                )
             # `trace_gradient` needs I_ββ at this very θ: one from nearby spoils REML's curvature.
-            return _curvature(*at, _curvature(*at, best.information).information)
+            return coefficient_curvature(
+                *at, coefficient_curvature(*at, best.information).information
+            )
 
 
 def _newton_step(information: Array, score: Array) -> tuple[Array, Array]:

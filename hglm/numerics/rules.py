@@ -52,6 +52,16 @@ def product_rule(nodes: int, dimension: int, heavy_tails: bool) -> Rule:
     return Rule(name, points[grid], log_weights[grid].sum(axis=0))
 
 
+@cache
+def matched_rule(nodes: int, dimension: int, heavy_tails: bool) -> Rule:
+    """Scale a product rule so that it gives the normal law its mass and variance exactly."""
+    rule = product_rule(nodes, dimension, heavy_tails)
+    log_weights = rule.log_weights - special.logsumexp(rule.log_weights)
+    return Rule(
+        rule.name, rule.points / np.sqrt(rule.points[0] ** 2 @ np.exp(log_weights)), log_weights
+    )
+
+
 def _sinh_rule(nodes: int) -> tuple[Array, Array]:
     # The trapezoid rule in t, for e = core·sinh(t). More nodes both reach further, for tails that
     # fall only exponentially, and resolve more, for a cliff on the other side of the mode.

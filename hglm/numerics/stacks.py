@@ -115,6 +115,18 @@ def contract(tensor: Array, other: Array, axes: int = 1) -> Array:
     return total
 
 
+def inverse(stack: Array) -> Array:
+    """Invert each matrix of a stack whose leading minors are not zero, by Gauss–Jordan."""
+    result = stack.copy()
+    for j in range(len(result)):
+        column = result[:, j].copy()
+        result[:, j], result[j, j] = 0, 1
+        result[j] /= column[j]
+        column[j] = 0
+        result -= column[:, None] * result[j]
+    return result
+
+
 def semidefinite_cholesky(stack: Array) -> Array:
     """Factor each matrix of a stack, leaving a column of zeros where its pivot vanishes."""
     root, rest = np.zeros_like(stack), stack.copy()

@@ -117,6 +117,7 @@ def _write_estimate(estimate: Estimate, parameters: Parameters, arrays: Arrays) 
             "collapse": recipe.collapse,
             "draws": recipe.draws,
             "proposal": recipe.proposal,
+            "ep_nodes": recipe.ep_nodes,
         },
         "integration": {
             "rule": integration.rule,
@@ -162,7 +163,8 @@ def read_estimate(record: Record, arrays: Arrays, parameters: Parameters) -> Est
             collapse=recipe["collapse"],
             draws=recipe["draws"],
             proposal=recipe["proposal"],
-        ),
+            ep_nodes=recipe.get("ep_nodes", 0),
+        ).anchored_at(theta[:, 0]),
         integration=Integration(
             rule=integration["rule"],
             size=integration["size"],

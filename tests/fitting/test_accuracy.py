@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hglm
-from hglm.errors import ApproximationWarning
 from hglm.likelihood.problem import Recipe
 from tests.likelihood import oracle
 
@@ -99,17 +98,6 @@ def test_memory_stays_bounded_as_the_rule_grows(terms, small, large, monkeypatch
     assert peaks[1] < peaks[0] + 8e6
 
 
-def test_a_block_too_large_to_sample_falls_back_and_says_so():
-    rng = np.random.default_rng(0)
-    series = np.convolve(rng.normal(size=4000), 0.7 ** np.arange(30), "same")
-    data = pd.DataFrame({"time": np.arange(4000), "y": rng.poisson(np.exp(series - 1))})
-    model = hglm.hglm("y ~ ar1(time)", data, family="poisson")
-    with pytest.warns(ApproximationWarning, match="Laplace"):
-        fit = model.fit()
-    assert fit.method == "laplace"
-    assert fit.llf == pytest.approx(model.fit(method="laplace").llf, abs=1e-5)
-
-
 @pytest.mark.parametrize("family", ["gamma", "poisson"])
 def test_an_inverse_gamma_variance_with_no_finite_maximum_says_so(family):
     data = oracle.simulate(family, groups=25, size=3, intercept=3, spread=2, seed=91)
@@ -118,11 +106,3 @@ def test_an_inverse_gamma_variance_with_no_finite_maximum_says_so(family):
         fit = model.fit()
     assert not fit.converged
     assert fit.bse.isna().all()
-
-
-def test_loglike_of_a_block_past_sampling_is_laplace_and_says_so():
-    data = {"t": np.arange(22_000), "y": np.random.default_rng(0).negative_binomial(3, 0.5, 22_000)}
-    model = hglm.hglm("y ~ 1 + ar1(t)", data, family="poisson")
-    laplace = model.fit("laplace")
-    with pytest.warns(hglm.errors.ApproximationWarning, match="unknown size"):
-        assert model.loglike(laplace.params) == pytest.approx(laplace.llf, abs=1e-6)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import integrate, special, stats
+from scipy import integrate, signal, special, stats
 
 MEANS = {
     "identity": lambda eta: eta,
@@ -77,6 +77,26 @@ def marginal(family, link, effect, y, eta, groups, lam, scale=None, points=4001)
         return log_integral(log_integrand, 0.2 * min(np.sqrt(lam), 1), points)
 
     return sum(of_group(groups == group) for group in np.unique(groups))
+
+
+def series_marginal(log_steps, variance, rho, points=121):
+    """Give ℓ of an AR(1) effect by a forward filter. `log_steps(v)` is (..., steps, len(v))."""
+    z, width = np.linspace(-7, 7, points, retstep=True)
+    moves = stats.norm.pdf(z, rho * z[:, None], np.sqrt(1 - rho**2)) * width
+    logs = np.moveaxis(log_steps(np.sqrt(variance) * z), -2, 0)
+    tops = logs.max(axis=-1, keepdims=True)
+    law, total = stats.norm.pdf(z) * width, tops.sum(axis=0)
+    for step in np.exp(logs - tops):
+        law = law * step
+        mass = law.sum(axis=-1, keepdims=True)
+        law, total = law / mass @ moves, total + np.log(mass)
+    return total[..., 0]
+
+
+def series(rng, steps, variance, rho):
+    """Draw a stationary AR(1) series."""
+    shocks = rng.normal(size=steps) * np.append(1, np.full(steps - 1, np.sqrt(1 - rho**2)))
+    return np.sqrt(variance) * signal.lfilter([1], [1, -rho], shocks)
 
 
 def simulate(family, link="log", *, groups=12, size=6, intercept=0.5, spread=0.6, seed=0):

@@ -1,0 +1,78 @@
+"""Fit by expectation propagation with its correction, and estimate the error that is left."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hglm._support.typing import Array
+from hglm.fitting.accuracy import Integration, RuleErrors, ep_ladder
+from hglm.fitting.solve import Solver
+from hglm.likelihood.problem import Problem, Recipe
+from hglm.numerics.optimize import Optimum
+
+# What the rule for each site may move the estimates by, in standard errors, and ℓ by for each row
+_NODE_SHIFT, _NODE_LOGLIKE = 0.003, 3e-6
+_NEAR_ANCHOR = 1.0  # standard errors, within which the correction stays as good as linear
+_MOST_ANCHORS = 3
+_NOISE_MULTIPLE = 2.0  # standard deviations of the correction's random error that are reported
+
+
+def by_ep(
+    problem: Problem, recipe: Recipe, solver: Solver, near: Optimum
+) -> tuple[Optimum, Recipe, Integration] | None:
+    """Maximise from near the estimate. Give None if EP has no fixed point there."""
+    ladder = ep_ladder(problem, recipe)
+    recipe = replace(recipe, inner=0, outer=0, ep_nodes=ladder[0])
+    optimum = solver.approach(problem.likelihood(recipe), near.theta, near.information)
+    iterations = near.iterations + optimum.iterations
+    for _ in range(_MOST_ANCHORS):
+        if not np.isfinite(optimum.value):
+            return None
+        anchor = optimum.theta
+        errors = RuleErrors(problem, anchor, optimum.information, solver.report)
+        recipe, node_errors = _enough_nodes(problem, errors, replace(recipe, anchor=None), ladder)
+        recipe = recipe.anchored_at(anchor)
+        optimum = solver.solve(problem.likelihood(recipe), anchor, optimum.information)
+        iterations += optimum.iterations
+        moved = optimum.theta - anchor
+        if not optimum.converged or abs(moved @ optimum.information @ moved) < _NEAR_ANCHOR**2:
+            break
+    if not np.isfinite(optimum.value):
+        return None
+
+    left = _remainder(problem, errors, recipe) + node_errors + errors.far_mass
+    rule = f"expectation propagation with {recipe.ep_nodes} nodes, corrected by third cumulants"
+    size = recipe.ep_nodes ** problem.shape(recipe).n_predictors
+    integration = Integration(rule, size, float(left[0]), float(left[1:].max()))
+    recipe = recipe.anchored_at(optimum.theta)
+    return replace(optimum, iterations=iterations), recipe, integration
+
+
+def ep_at(problem: Problem, recipe: Recipe, theta: Array) -> tuple[Recipe, float]:
+    """Give the recipe for ℓ at one θ, and the error of its value."""
+    ladder, errors = ep_ladder(problem, recipe), RuleErrors(problem, theta, None)
+    recipe = replace(recipe, inner=0, outer=0, ep_nodes=ladder[0])
+    recipe, node_errors = _enough_nodes(problem, errors, recipe, ladder)
+    recipe = recipe.anchored_at(theta)
+    return recipe, float(_remainder(problem, errors, recipe)[0] + node_errors[0] + errors.far_mass)
+
+
+def _enough_nodes(
+    problem: Problem, errors: RuleErrors, recipe: Recipe, ladder: tuple[int, ...]
+) -> tuple[Recipe, Array]:
+    """Enlarge the rule for each site until it agrees with the next. Also give their difference."""
+    most = _NODE_SHIFT + _NODE_LOGLIKE * problem.counts.n_rows
+    for nodes in ladder[ladder.index(recipe.ep_nodes) + 1 :]:
+        larger = replace(recipe, ep_nodes=nodes)
+        changes = np.abs(errors.measure(recipe) - errors.measure(larger))
+        if nodes == ladder[-1] or (changes[0] < most and changes[1:].max() < _NODE_SHIFT):
+            break
+        recipe = larger
+    return recipe, changes
+
+
+def _remainder(problem: Problem, errors: RuleErrors, recipe: Recipe) -> Array:
+    biases, noise = np.split(errors.as_shifts(problem.likelihood(recipe).remainder()), [2])
+    return np.asarray(np.abs(biases).sum(axis=0) + _NOISE_MULTIPLE * np.linalg.norm(noise, axis=0))
