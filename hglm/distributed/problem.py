@@ -42,7 +42,7 @@ class PartitionedProblem(Problem):
         self.outline, self.family, self.effects = outline, family, effects
         self.parameters = ModelParameters(outline, family, origin.centre, origin.unit)
         self.start, self.layout, self.session = origin.start, layout, Session(origin, uuid4().hex)
-        self._shapes: dict[bool, Shape] = {}
+        self._shapes: dict[tuple[bool, bool], Shape] = {}
         self._likelihoods: dict[Recipe, Likelihood] = {}
 
     @property
@@ -82,10 +82,11 @@ class PartitionedProblem(Problem):
 
     def shape(self, recipe: Recipe) -> Shape:
         recipe = self._of_whole(recipe)
-        if recipe.collapse not in self._shapes:
+        key = recipe.collapse, recipe.is_nested
+        if key not in self._shapes:
             shapes = self.layout.partitions.map(partial(_shape, self.session, recipe))
-            self._shapes[recipe.collapse] = shapes.reduce(_join_shapes)
-        return self._shapes[recipe.collapse]
+            self._shapes[key] = shapes.reduce(_join_shapes)
+        return self._shapes[key]
 
     def likelihood(self, recipe: Recipe) -> Likelihood:
         if recipe not in self._likelihoods:
@@ -110,7 +111,9 @@ def _shape(session: Session, recipe: Recipe, partition: Partition) -> Shape:
 
 def _join_shapes(left: Shape, right: Shape) -> Shape:
     largest = {name: max(value, vars(right)[name]) for name, value in vars(left).items()}
-    return replace(Shape(**largest), n_rows=left.n_rows + right.n_rows)
+    return replace(
+        Shape(**largest), n_rows=left.n_rows + right.n_rows, path=min(left.path, right.path)
+    )
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ _VERY_CHEAP, _CHEAP_START = (
     _CHEAP / 6,
 )  # for nodes and draws not yet shown to be needed
 _COSTLY, _AFFORDABLE = 2 * _CHEAP, 3e8  # the most for one value by nested rules, and for any pass
+_NESTED_NODES = 1400, 4000  # for each row in a first nested rule: in any table, and in a small one
 _LEAST_SITE_NODES, _MOST_SITE_NODES = 9, 1100  # in each dimension, and in all
 _MOST_NODES = 40_000  # for each row, over all dimensions of quadrature
 _ALWAYS_AFFORDABLE = 2_000  # points for each row
@@ -95,10 +96,14 @@ class StageError:
 
 
 def first_recipe(problem: Problem, recipe: Recipe) -> Recipe:
-    """Fill in the smallest rule."""
-    shape = problem.shape(recipe)
-    for stage in _stages(shape):
-        recipe = _resized(recipe, stage, _ladder(shape, stage)[0])
+    """Fill in the smallest rule. It is nested quadrature wherever that is affordable."""
+    for is_nested in (True, False):
+        shape = problem.shape(recipe := replace(recipe, is_nested=is_nested))
+        for stage in _stages(shape):
+            recipe = _resized(recipe, stage, _ladder(shape, stage)[0])
+        most = np.clip(_VERY_CHEAP / max(shape.n_rows, 1), *_NESTED_NODES)
+        if shape.is_small or shape.cost(recipe) <= most * shape.n_rows:
+            break
     while (
         shape.is_sampled and recipe.outer < _FIRST_DRAWS and _effort(shape, recipe) < _CHEAP_START
     ):
@@ -279,7 +284,8 @@ def describe(
     """Put a rule and its errors into words."""
     shape, words = problem.shape(recipe), []
     for stage in _stages(shape):
-        size, dimension = getattr(recipe, stage), getattr(shape, stage)
+        size = getattr(recipe, stage)
+        dimension = shape.inner if stage == "inner" else shape.outer_dimensions
         if _samples(shape, stage):
             words.append(f"{size} Sobol draws")
         else:
@@ -431,5 +437,7 @@ def _enlarge(shape: Shape, recipe: Recipe, stage: Stage, rungs: int) -> Recipe |
 
 def _is_affordable(shape: Shape, recipe: Recipe) -> bool:
     limit = max(_AFFORDABLE, 0 if shape.is_sampled else _ALWAYS_AFFORDABLE * shape.n_rows)
-    nodes = recipe.inner**shape.inner * (1 if shape.is_sampled else recipe.outer**shape.outer)
+    nodes = recipe.inner**shape.inner * (
+        1 if shape.is_sampled else recipe.outer**shape.outer_dimensions
+    )
     return bool(_effort(shape, recipe) <= limit and nodes <= _MOST_NODES)

@@ -35,6 +35,7 @@ from hglm.likelihood.levels import LevelQuadrature
 from hglm.likelihood.likelihood import Likelihood, Reordered
 from hglm.likelihood.mode import ModeSearch
 from hglm.likelihood.monte_carlo import MonteCarloLikelihood
+from hglm.likelihood.nested import NestedLikelihood, nesting
 from hglm.likelihood.observations import Observations
 from hglm.likelihood.problem import MOST_QUADRATURE_DIMENSIONS, Counts, Problem, Recipe, Shape
 from hglm.likelihood.start import fit_baseline, score_moments, starting_theta, with_visits
@@ -172,6 +173,7 @@ class LocalProblem(Problem):
         random = self._extended.random
         inner = [random.terms[i] for i in range(len(random.terms)) if i == self._inner_index]
         outer = [term for term in random.terms if term not in inner]
+        has_path = recipe.is_nested and inner and self._is_nested
         return Shape(
             self._extended.observations.n_rows,
             sum(term.width for term in inner),
@@ -180,6 +182,7 @@ class LocalProblem(Problem):
             self._is_heavy(outer),
             factor_size=random.pattern.cost,
             n_predictors=len(random.predictors),
+            path=sum(term.width for term in outer) if has_path else 0,
         )
 
     def _is_heavy(self, terms: Sequence[RandomTerm]) -> bool:
@@ -215,6 +218,8 @@ class LocalProblem(Problem):
         shape, inner = self.shape(recipe), None
         if shape.inner:
             inner = self._levels, product_rule(recipe.inner, shape.inner, shape.inner_is_heavy)
+            if not (shape.is_small or shape.is_sampled):
+                return NestedLikelihood(self._search, inner, recipe.outer, shape.outer_is_heavy)
         outer: BlockPoints | None = None
         if shape.is_sampled:
             outer = SobolPoints(self._outer_blocks, recipe.outer, recipe.seed, recipe.replicate)
@@ -246,6 +251,10 @@ class LocalProblem(Problem):
     @cached_property
     def _gaussian(self) -> GaussianLikelihood:
         return GaussianLikelihood(self._extended)
+
+    @cached_property
+    def _is_nested(self) -> bool:
+        return bool(nesting(self._extended.random))
 
     @cached_property
     def _levels(self) -> LevelQuadrature:

@@ -37,6 +37,7 @@ class Recipe:
     draws: int | None = None  # plain Monte Carlo, in place of `inner` and `outer`
     proposal: str | None = None
     ep_nodes: int = 0  # for each argument of a site, where EP gives the proposal
+    is_nested: bool = False  # use quadrature at every depth, if the terms are nested
     anchor: tuple[float, ...] | None = None  # the θ at which EP's error is found, without draws
 
     @property
@@ -59,14 +60,25 @@ class Shape:
     is_collapsed: bool = False
     factor_size: int = 0  # of H's factor, which each outer point is multiplied by
     n_predictors: int = 1  # that have random terms
+    path: int = 0  # if the terms are nested, how many of the outer effects each row has
+
+    @property
+    def is_small(self) -> bool:
+        """Whether one product rule can cover a whole block."""
+        return self.outer <= 1 or self.inner + self.outer <= MOST_QUADRATURE_DIMENSIONS
 
     @property
     def is_sampled(self) -> bool:
-        return self.outer > 1 and self.inner + self.outer > MOST_QUADRATURE_DIMENSIONS
+        return not (self.is_small or self.path)
+
+    @property
+    def outer_dimensions(self) -> int:
+        """Of the outer quadrature."""
+        return self.outer if self.is_small else self.path
 
     def cost(self, recipe: Recipe) -> int:
         """Count the evaluations of a row's density in one pass."""
-        outer = recipe.outer if self.is_sampled else recipe.outer**self.outer
+        outer = recipe.outer if self.is_sampled else recipe.outer**self.outer_dimensions
         return int(self.n_rows * recipe.inner**self.inner * outer)
 
 

@@ -118,6 +118,7 @@ def _write_estimate(estimate: Estimate, parameters: Parameters, arrays: Arrays) 
             "draws": recipe.draws,
             "proposal": recipe.proposal,
             "ep_nodes": recipe.ep_nodes,
+            "is_nested": recipe.is_nested,
         },
         "integration": {
             "rule": integration.rule,
@@ -164,6 +165,7 @@ def read_estimate(record: Record, arrays: Arrays, parameters: Parameters) -> Est
             draws=recipe["draws"],
             proposal=recipe["proposal"],
             ep_nodes=recipe.get("ep_nodes", 0),
+            is_nested=recipe.get("is_nested", False),
         ).anchored_at(theta[:, 0]),
         integration=Integration(
             rule=integration["rule"],
