@@ -131,7 +131,7 @@ def rough_recipe(problem: Problem, recipe: Recipe) -> Recipe:
 def ep_ladder(problem: Problem, recipe: Recipe) -> tuple[int, ...]:
     """List the node counts to try for each argument of a site."""
     shape = problem.shape(recipe)
-    sizes = node_ladder(shape.inner_is_heavy or shape.outer_is_heavy)
+    sizes = node_ladder(shape.inner_is_heavy or shape.outer_is_heavy or problem.family.has_edge)
     most = _MOST_SITE_NODES ** (1 / shape.n_predictors)
     return tuple(size for size in sizes if _LEAST_SITE_NODES <= size <= max(most, sizes[1]))
 
@@ -338,7 +338,7 @@ def recipe_for(problem: Problem, recipe: Recipe, theta: Array, rough: bool = Fal
     """Enlarge a fit's quadrature, which was sized for the estimate, until it holds at this θ."""
     if recipe.method != "ela" or recipe.draws or (shape := problem.shape(recipe)).is_sampled:
         return recipe
-    if rough and shape.outer:  # the cost of nested rules multiplies
+    if recipe.ep_nodes or (rough and shape.outer):  # the cost of nested rules multiplies
         return recipe
     for stage in _stages(shape):
         value = _value(problem, recipe, theta)
@@ -349,8 +349,10 @@ def recipe_for(problem: Problem, recipe: Recipe, theta: Array, rough: bool = Fal
     return recipe
 
 
-def cheap_recipe(recipe: Recipe) -> Recipe:
+def cheap_recipe(problem: Problem, recipe: Recipe) -> Recipe:
     """Give a recipe whose ℓ is close to this one's, and may cost far less."""
+    if recipe.ep_nodes and problem.family.has_edge:
+        return recipe  # Laplace needs a mode that is clear of the edge
     return Recipe("laplace", collapse=recipe.collapse) if recipe.method == "ela" else recipe
 
 

@@ -322,7 +322,7 @@ def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
     if problem.family.has_edge:
         advice = (
             f"The {link.name} link allows means that are out of range, and the maximum may be at "
-            "that edge. Try the family's default link."
+            "a corner that this makes in the likelihood. Try the family's default link."
         )
     elif _visits_are_singular(problem, optimum.theta):
         advice = (

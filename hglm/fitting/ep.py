@@ -25,7 +25,8 @@ def by_ep(
     """Maximise from near the estimate. Give None if EP has no fixed point there."""
     ladder = ep_ladder(problem, recipe)
     recipe = replace(recipe, inner=0, outer=0, ep_nodes=ladder[0])
-    optimum = solver.approach(problem.likelihood(recipe), near.theta, near.information)
+    guide = None if problem.family.has_edge else near.information
+    optimum = solver.approach(problem.likelihood(recipe), near.theta, guide)
     iterations = near.iterations + optimum.iterations
     for _ in range(_MOST_ANCHORS):
         if not np.isfinite(optimum.value):

@@ -109,6 +109,8 @@ def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
         return Recipe("exact"), 0.0
     recipe = first_recipe(problem, Recipe("ela"))
     with np.errstate(all="ignore"):
+        if problem.reaches_edge(theta):
+            return ep_at(problem, recipe, theta)
         if not problem.shape(recipe).is_sampled or _has_even_weights(problem, recipe, theta):
             return finest_recipe(problem, recipe, theta)
         choices = [choice for choice in [ep_at(problem, recipe, theta)] if np.isfinite(choice[1])]
@@ -174,13 +176,17 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
         shape.outer and shape.cost(recipe) > _WARM_START_COST
     )
     near = solver.approach(problem.likelihood(laplace if is_costly else recipe), start)
-    if not np.isfinite(near.value) or (near.is_stalled and problem.family.has_edge):
+    is_stopped = not np.isfinite(near.value) or (near.is_stalled and problem.family.has_edge)
+    if problem.reaches_edge(near.theta) and (found := _at_edge(problem, recipe, solver, near)):
+        return found
+    if is_stopped:
         return _record(problem, near, recipe, solver, _UNFINISHED)
 
     # 2. Integrate around the mode, if that needs no draws or they have even weights.
     is_quick = not shape.is_sampled or _has_even_weights(problem, recipe, near.theta)
     if is_quick and (found := _by_rule(problem, recipe, solver, near)):
-        return found
+        is_at_edge = problem.reaches_edge(found.theta)
+        return (is_at_edge and _at_edge(problem, recipe, solver, near)) or found
 
     # 3. Use EP: alone if its error is small, and else as the proposal for draws.
     fits, least_share = [], _USABLE_SHARE
@@ -205,6 +211,22 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
         'Pass method="laplace" to accept this.'
     )
     return _record(problem, optimum, laplace, solver, _LAPLACE, Finding("approximation", text))
+
+
+def _at_edge(problem: Problem, recipe: Recipe, solver: Solver, near: Optimum) -> Estimate | None:
+    """Fit by EP, which needs no mode, and integrates each site only as far as the link's edge."""
+    if not (propagated := by_ep(problem, recipe, solver, near)):
+        return None
+    optimum, recipe, integration = propagated
+    findings = accuracy_findings(integration, aim=EP_AIM)
+    if problem.reaches_edge(optimum.theta):
+        text = (
+            f"Under the {problem.family.link.name} link, some means may be at the end of their "
+            "range, past which the likelihood is zero. So the predicted effects are means given "
+            "the data, and their intervals, which take them as normal, are rough."
+        )
+        findings.append(Finding("method", text))
+    return _record(problem, optimum, recipe, solver, integration, *findings)
 
 
 def _has_even_weights(problem: Problem, recipe: Recipe, theta: Array) -> bool:

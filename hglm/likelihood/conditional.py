@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
@@ -18,6 +19,8 @@ from hglm.families import Effect
 from hglm.families.predictor import UncertainPredictor
 from hglm.families.response import or_one
 from hglm.likelihood import pinned
+from hglm.likelihood.ep import Propagation
+from hglm.likelihood.ep_marginals import EpMarginals
 from hglm.likelihood.extended import Joint, Point
 from hglm.likelihood.far_modes import FarMode, find_far_modes
 from hglm.likelihood.likelihood import batch_size
@@ -29,7 +32,7 @@ from hglm.likelihood.targets import Linear, Targets
 from hglm.likelihood.working import WorkingModel
 from hglm.numerics.sampling.laws import Laws
 from hglm.numerics.sampling.mixture import Mixture
-from hglm.numerics.sampling.sample import Sample
+from hglm.numerics.sampling.sample import Sample, weighted_quantiles
 from hglm.numerics.stacks import semidefinite_cholesky, sparse_product
 
 if TYPE_CHECKING:
@@ -37,12 +40,16 @@ if TYPE_CHECKING:
 
 _STEP = 1e-5  # of a central difference in the working dispersions
 
+LawsOf = Callable[[Point, Linear], Laws]
+
 
 class DesignPosterior(LocalPosterior):
     """Its targets are `Targets`: effects, or the linear predictors of fitted or new rows.
 
     `part` numbers the parts of one table, so that each can have random numbers of its own.
     """
+
+    is_at_edge = False
 
     def __init__(self, design: Design, search: ModeSearch, theta: Array, part: int = 0) -> None:
         self.design, self.theta, self.part = design, theta, part
@@ -72,7 +79,11 @@ class DesignPosterior(LocalPosterior):
     def description(self) -> str:
         if self.is_normal:
             return "exact (normal)"
-        return "exact (quadrature)" if self._lines.is_exact else "Laplace's marginal density"
+        if self._lines.is_exact:
+            return "exact (quadrature)"
+        with np.errstate(all="ignore"):
+            is_corrected = self._marginals_at(self.theta[:, None])[1] is not None
+        return "expectation propagation" if is_corrected else "Laplace's marginal density"
 
     def levels(self, index: int) -> pd.Index:
         return self.design.groupings[index].levels
@@ -176,14 +187,43 @@ class DesignPosterior(LocalPosterior):
         step = batch_size(self._row_work(sample.normal is not None) + targets.size * (1 + p // 4))
         with np.errstate(all="ignore"):
             chunks = np.split(np.arange(size), range(step, size, step))
-            parts = map_threads(partial(self._laws, targets, sample), chunks)
+            centre = weighted_quantiles(sample.theta, sample.weights, np.array([0.5]))
+            laws_of = self._seen_laws(
+                centre, lambda joint: targets.linear(joint, with_unseen=False)
+            )
+            parts = map_threads(partial(self._laws, targets, sample, laws_of), chunks)
         laws = Laws.side_by_side([laws for laws, _ in parts])
         is_usable = np.concatenate([found for _, found in parts])
         is_usable &= np.isfinite(laws.mean + laws.sd).all(axis=0)
         weights = sample.weights * is_usable
         return Mixture(laws.cleared(~is_usable), weights / weights.sum())
 
-    def _laws(self, targets: Targets, sample: Sample, draws: Array) -> tuple[Laws, Array]:
+    def _seen_laws(self, centre: Array, linear_at: Callable[[Joint], Linear]) -> LawsOf:
+        """Prepare the laws of some targets' seen parts at any θ, corrected as they are at one."""
+
+        def rough(point: Point, linear: Linear) -> Laws:
+            if self.is_normal or not linear.weights.any():
+                variances = np.maximum(linear.variance(point.factor), 0)
+                return Laws(linear.at(point.z), np.sqrt(variances))
+            return self._lines.laws(point, linear)
+
+        if self.is_normal or self._lines.is_exact:
+            return rough
+        point, marginals = self.remember(centre.tobytes(), partial(self._marginals_at, centre))
+        if marginals is None or not (linear := linear_at(point.joint)).weights.any():
+            return rough
+        known = rough(point, linear), marginals.laws(linear, *self._lines.homes(linear))
+        return lambda point, linear: rough(point, linear).corrected(*known)
+
+    def _marginals_at(self, theta: Array) -> tuple[Point, EpMarginals | None]:
+        point, found = self._mode_at(theta)
+        if not found[0]:
+            return point, None
+        return point, EpMarginals.at(Propagation(self._search), point.joint.theta)
+
+    def _laws(
+        self, targets: Targets, sample: Sample, laws_of: LawsOf, draws: Array
+    ) -> tuple[Laws, Array]:
         theta, normal = sample.theta[:, draws], sample.normal and sample.normal.take(draws)
         if normal is not None:
             theta[: len(normal.centres)] = normal.centres
@@ -196,10 +236,7 @@ class DesignPosterior(LocalPosterior):
         # 1. The effects that the data saw
         point, found = self._mode_at(theta)
         linear = targets.linear(point.joint)
-        if self.is_normal or not linear.weights.any():
-            laws = Laws(linear.at(point.z), np.sqrt(np.maximum(linear.variance(point.factor), 0)))
-        else:
-            laws = self._lines.laws(point, linear)
+        laws = laws_of(point, linear)
         # 2. Those that they did not
         for effect, sigma in linear.unseen:
             laws = laws.plus(unseen_laws(effect, sigma + 0 * laws.mean))
@@ -224,19 +261,20 @@ class DesignPosterior(LocalPosterior):
 
     def draw(self, theta: Array, standard: Array) -> list[Array]:
         step, parts = batch_size(self._extended.work), []
-        for some in (slice(start, start + step) for start in range(0, theta.shape[1], step)):
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            laws_of = self._seen_laws(np.median(theta, axis=1, keepdims=True), _every_node)
+            for some in (slice(start, start + step) for start in range(0, theta.shape[1], step)):
                 point = self._mode_at(theta[:, some])[0]
-                z = self._draw_at(point, standard[:, some])
-            parts.append(point.joint.user_effects(z))
+                z = self._draw_at(point, standard[:, some], laws_of)
+                parts.append(point.joint.user_effects(z))
         return [np.concatenate(group, axis=2) for group in zip(*parts, strict=True)]
 
-    def _draw_at(self, point: Point, standard: Array) -> Array:
+    def _draw_at(self, point: Point, standard: Array, laws_of: LawsOf) -> Array:
         moves = point.factor.colour(standard)
         if self.is_normal:
             return np.asarray(point.z + moves)
         scores = moves / np.sqrt(point.factor.selected_inverse()[0])
-        return self._lines.of_nodes(point, np.arange(len(moves))).at_scores(scores)
+        return laws_of(point, _every_node(point.joint)).at_scores(scores)
 
     # The response
 
@@ -352,3 +390,8 @@ class DesignPosterior(LocalPosterior):
 
     def _row_work(self, with_coefficients: bool) -> int:
         return self._extended.work + self._extended.columns.size // 4 * with_coefficients
+
+
+def _every_node(joint: Joint) -> Linear:
+    ones = np.ones((1, joint.random.n_nodes, joint.theta.shape[1]))
+    return Linear(0 * ones[0], np.arange(joint.random.n_nodes)[None], ones, [])

@@ -9,8 +9,10 @@ At the fixed point EP's ℓ is stationary in the quadratics, so its score holds 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -30,7 +32,7 @@ _ROUNDING_LEVEL = 3e-3  # a misfit below this that stops shrinking is rounding e
 _MOST_SWEEPS, _MOST_RETREATS = 100, 8
 _MEMORY = 5  # sweeps that Anderson's acceleration combines
 _WORSE = 1.5  # times the least misfit so far: a step that leads there is halved
-_SWEEPS = 5  # in a typical search
+_SWEEPS, _SWEEP_WORK = 5, 30_000  # in a typical search; what one costs on the smallest table
 _NOISE = 0.05  # the score differs from the value's slope by about the rule's error
 
 
@@ -47,21 +49,22 @@ class NormalPoint(Point):
             parts = joint.prior(z, order)
             for effect, own in others:
                 assert isinstance(effect, EffectSites)
-                values = 0, own.about(z[None, effect.nodes, 0]).slope[0], -own.weights[0, 0], 0
+                values = 0, own.slopes_at(z[None, effect.nodes])[0], -own.weights[0, 0, :, None], 0
                 for part, value in zip(parts, values, strict=False):
-                    part[effect.nodes, 0] = value
+                    part[effect.nodes] = value
             return parts
 
-        weights = rows.by_row(first.weights)
-        _, slope, curvature = prior(np.zeros((random.n_nodes, 1)), 2)
+        weights = rows.by_row(first.weights[..., None])
+        _, slope, curvature = prior(np.zeros((random.n_nodes, joint.theta.shape[1])), 2)
         self.cross = random.cross(weights)
         self.factor = joint.factor(self.cross, curvature)
-        sums = random.zt_times(rows.by_row(first.about(rows.of_first_rows(joint.fixed)).slope))
+        sums = random.zt_times(rows.by_row(first.slopes_at(rows.of_first_rows(joint.fixed))))
         self.z = self.position = self.factor.solve(joint.gradient(sums, slope))
         self.eta, self.prior = joint.predictors(self.z), prior(self.z, 3)
-        slopes = rows.by_row(first.about(rows.of_first_rows(self.eta)).slope)
+        slopes = rows.by_row(first.slopes_at(rows.of_first_rows(self.eta)))
         flat = np.broadcast_to(0.0, (len(weights), *weights.shape))
-        self.rows = [flat[0, 0, 0], slopes, -weights, flat]
+        bends = np.broadcast_to(-weights, (len(weights), *slopes.shape))
+        self.rows = [flat[0, 0, 0], slopes, bends, flat]
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,9 @@ class Sweep:
         """What the slope and the weights of each quadratic lack, in its standardised argument."""
         misfits = []
         for tilted in self.tilted:
-            x, identity = tilted.rule.points, np.eye(len(tilted.root))[:, :, None]
-            mean = x @ tilted.shares
-            covariance = (x[:, None] * x) @ tilted.shares - mean[:, None] * mean
+            x, identity = tilted.points, np.eye(len(tilted.root))[:, :, None]
+            mean = tilted.mean(x)
+            covariance = tilted.mean(x[:, None] * x) - mean[:, None] * mean
             # This is the precision, near a match. Far from one it stays bounded, and that does not.
             half = 2 * inverse(covariance + identity)
             precision = product(half, half)
@@ -164,10 +167,17 @@ class Propagation:
     ) -> Sweep | None:
         with np.errstate(all="ignore"):
             joint = Joint(self.extended, theta)
-            if start is not None and (found := self._iterate(joint, start, nodes, tolerance)):
-                return found
-            mode = self.search.find(theta).point
-            return self._iterate(joint, [x.at_mode(mode) for x in self.sites], nodes, tolerance)
+            starts = chain([start] if start else [], self._cold_starts(theta))
+            ends = (self._iterate(joint, start, nodes, tolerance) for start in starts)
+            return next(filter(None, ends), None)
+
+    def _cold_starts(self, theta: Array) -> Iterator[list[Quadratics]]:
+        """Give Laplace's normal law, which is of no use at a link's edge, and then the prior."""
+        mode = self.search.find(theta)
+        rows, *effects = (sites.at_mode(mode.point) for sites in self.sites)
+        if mode.found[0] or not self.extended.observations.family.has_edge:
+            yield [rows, *effects]
+        yield [Quadratics(rows.centre, *map(np.zeros_like, (rows.slope, rows.weights))), *effects]
 
     def _iterate(
         self, joint: Joint, start: list[Quadratics], nodes: int, tolerance: float
@@ -251,11 +261,17 @@ class EpLikelihood(LaplaceLikelihood):
         super().__init__(propagation.search)
         self._propagation, self._nodes = propagation, nodes
         points = nodes ** len(self.extended.random.predictors)
-        self.work = _SWEEPS * (self.work // 2 + self.n_rows * points // 8)
+        self.work = _SWEEPS * (_SWEEP_WORK + self.work // 2 + self.n_rows * points // 8)
 
     @property
     def batch_size(self) -> int:
         return 1
+
+    def mode(self, theta: Array) -> Point:
+        if not self.extended.observations.family.has_edge:
+            return super().mode(theta)
+        found = self._propagation.find(theta, self._nodes, FOR_SCORE, False)
+        return super().mode(theta) if found is None else found.point
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
         tolerance = FOR_SCORE if score else FOR_VALUE

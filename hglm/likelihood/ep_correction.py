@@ -25,6 +25,7 @@ from scipy import sparse, special
 from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 from hglm.likelihood.ep import FOR_SCORE, Propagation, Sweep
+from hglm.likelihood.ep_sites import Sites
 from hglm.likelihood.likelihood import Likelihood
 from hglm.numerics.rules import REPLICATES
 from hglm.numerics.stacks import inverse
@@ -117,13 +118,13 @@ class _Pairs:
         grids, start = [], 0
         for tilted in anchor.tilted:
             k, _, n = tilted.root.shape
-            grids.append(np.mgrid[: len(_directions(k)), start : start + n].reshape(2, -1))
+            grids.append(np.mgrid[: len(directions(k)), start : start + n].reshape(2, -1))
             start += n
         self._direction, owners = np.hstack(grids)
         self._classes, self._scales = classes[owners], ((size - 1) / np.maximum(others, 1))[owners]
 
         # 2. Say how strongly each site is coupled to others that are far from normal.
-        self._at_anchor = third, fourth = [_cumulants(anchor, order) for order in _ORDERS]
+        self._at_anchor = third, fourth = [cumulants(anchor, order) for order in _ORDERS]
         signs = rng.choice([-1.0, 1.0], len(owners))
         solved = self._solve(anchor, [signs * np.sqrt(np.abs(fourth) + third**2)])
         coupling = self._scales * sum((u**2).sum(axis=1) for _, (u,) in solved)
@@ -131,18 +132,16 @@ class _Pairs:
 
         # 3. Take a random root of each cumulant, or where no two can meet, always the same one.
         self._sources = []
-        for order, cumulants in zip(_ORDERS, self._at_anchor, strict=True):
+        for order, values in zip(_ORDERS, self._at_anchor, strict=True):
             turns = 2 * rng.integers(order, size=len(owners)) * (not self._is_exact)
-            angles = np.pi * (turns + (cumulants < 0)) / order
-            self._sources += [
-                np.abs(cumulants) ** (1 / order) * f(angles) for f in (np.cos, np.sin)
-            ]
+            angles = np.pi * (turns + (values < 0)) / order
+            self._sources += [np.abs(values) ** (1 / order) * f(angles) for f in (np.cos, np.sin)]
 
     def sums(self, sweep: Sweep) -> Array:
         """Give C, two measures of the terms after it, and the parts of C that vary at random."""
         # A sum is symmetric in its two c, so a small change of both is twice that of one.
         third, fourth = (
-            self._scales * (2 * _cumulants(sweep, order) - old) / (2 * math.factorial(order))
+            self._scales * (2 * cumulants(sweep, order) - old) / (2 * math.factorial(order))
             for order, old in zip(_ORDERS, self._at_anchor, strict=True)
         )
         totals = np.zeros((3, self._count))
@@ -155,7 +154,7 @@ class _Pairs:
 
     def _solve(self, sweep: Sweep, sources: list[Array]) -> Iterator[tuple[slice, list[Array]]]:
         """Give Σ source_m r_mn over some classes but that of n, one direction at a time."""
-        loadings, size = self._loadings(sweep), len(self._classes)
+        loadings, size = standard_loadings(self._sites, sweep), len(self._classes)
         width = max(1, _AT_ONCE // size)
         for direction, start in product(np.unique(self._direction), range(0, self._count, width)):
             count = min(width, self._count - start)
@@ -171,31 +170,32 @@ class _Pairs:
                 part[places] = 0
             yield slice(start, start + count), solved
 
-    def _loadings(self, sweep: Sweep) -> Any:
-        """Give the slopes in z of each site's standardised argument, along each direction."""
-        rows = []
-        for sites, tilted in zip(self._sites, sweep.tilted, strict=True):
-            arguments = sites.loadings(sweep.point.joint)
-            for along in np.tensordot(_directions(len(arguments)), inverse(tilted.root), 1):
-                rows.append(
-                    sum(sparse.diags_array(x) @ z for x, z in zip(along, arguments, strict=True))
-                )
-        return sparse.vstack(rows, format="csr")
+
+def standard_loadings(every: list[Sites], sweep: Sweep) -> Any:
+    """Give the slopes in z of each site's standardised argument, along each direction."""
+    rows = []
+    for sites, tilted in zip(every, sweep.tilted, strict=True):
+        arguments = sites.loadings(sweep.point.joint)
+        for along in np.tensordot(directions(len(arguments)), inverse(tilted.root), 1):
+            rows.append(
+                sum(sparse.diags_array(x) @ z for x, z in zip(along, arguments, strict=True))
+            )
+    return sparse.vstack(rows, format="csr")
 
 
-def _cumulants(sweep: Sweep, order: int) -> Array:
+def cumulants(sweep: Sweep, order: int) -> Array:
     """Write each site's tensor of cumulants as a sum of powers of the directions."""
     weights = []
     for tilted in sweep.tilted:
-        directions = _directions(len(tilted.root))
-        changes = tilted.shares - np.exp(tilted.rule.log_weights)[:, None]
-        moments = special.eval_hermitenorm(order, directions @ tilted.rule.points) @ changes
-        weights.append(np.linalg.pinv((directions @ directions.T) ** order, 1e-10) @ moments)
+        units = directions(len(tilted.root))
+        along = np.tensordot(units, tilted.points, 1)
+        moments = tilted.mean(special.eval_hermitenorm(order, along))
+        weights.append(np.linalg.pinv((units @ units.T) ** order, 1e-10) @ moments)
     return np.concatenate(weights, axis=None)
 
 
 @cache
-def _directions(k: int) -> Array:
+def directions(k: int) -> Array:
     """Give unit vectors whose powers span the symmetric tensors of order three, and nearly four."""
     axes = np.eye(k)
     sums = [sum(some) for size in (1, 2, 3) for some in combinations(axes, size)]

@@ -13,7 +13,7 @@ from hglm.design import Design
 from hglm.design.rows import observation_rows
 from hglm.design.terms import Prior
 from hglm.errors import ApproximationWarning, ModelError, warn
-from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.conditional import DesignPosterior, LawsOf
 from hglm.likelihood.cox import FOR_DRAWS, BaselineCurvature, CoxLikelihood, cosines, independent
 from hglm.likelihood.extended import Joint, Point
 from hglm.likelihood.hazards import BaselineHazard, BreslowHazard
@@ -213,10 +213,10 @@ class CoxPosterior(SurvivalPosterior):
     def _mode_at(self, theta: Array) -> tuple[Point, Array]:
         return super()._mode_at(self._roughly_whole(theta))
 
-    def _draw_at(self, point: Point, standard: Array) -> Array:
+    def _draw_at(self, point: Point, standard: Array, laws_of: LawsOf) -> Array:
         standard, extra = np.split(standard, [self.n_effects])
         moves = np.einsum("nrb,rb->nb", self._mode_root(self._curvature_at(point)), extra)
-        return np.asarray(super()._draw_at(point, standard) + moves)
+        return np.asarray(super()._draw_at(point, standard, laws_of) + moves)
 
     def _other_variances(
         self, targets: Targets, linear: Linear, point: Point, roots: Array | None

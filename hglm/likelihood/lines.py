@@ -60,8 +60,7 @@ class Lines:
     def laws(self, point: Point, linear: Linear) -> Laws:
         """Give the laws of the targets' seen parts."""
         # What many rows or many effects determine is near normal, but not about its mode.
-        is_curve = not linear.weights[~self._is_smooth[linear.nodes]].any()
-        if linear.is_wide or is_curve:
+        if self._is_diffuse(linear):
             inverse = point.factor.selected_inverse()
             skew, _ = skewness(point, point.joint.random.blocks(inverse), inverse[0])
             deviation = np.sqrt(linear.variance(point.factor))
@@ -70,10 +69,26 @@ class Lines:
             return Laws(linear.at(point.z) + np.clip(shift, -most, most), deviation)
         if len(linear.nodes) == 1:  # targets on one node share its law
             nodes, places = np.unique(linear.nodes[0], return_inverse=True)
-            return self.of_nodes(point, nodes).take(places).affine(linear.fixed, linear.weights[0])
+            return self._of_nodes(point, nodes).take(places).affine(linear.fixed, linear.weights[0])
         return self._laws(point, linear)
 
-    def of_nodes(self, point: Point, nodes: Array) -> Laws:
+    def homes(self, linear: Linear) -> tuple[Array, Array]:
+        """Give each target's node that has the fewest rows, and how many of those to follow."""
+        if self._is_diffuse(linear):
+            return np.zeros((2, len(linear.fixed)), np.intp)  # type: ignore[return-value]
+        sizes = np.where(linear.weights.any(axis=2), self._sizes[linear.nodes], np.inf)
+        homes = np.take_along_axis(linear.nodes, sizes.argmin(axis=0)[None], axis=0)[0]
+        counts = self._sizes[homes] * linear.weights.any(axis=(0, 2))
+        if counts.sum() > _MANY_ROWS * max(
+            len(homes), _MANY_TARGETS, self._fitted.size // _ROWS_PER_TARGET
+        ):
+            counts[counts > _MANY_ROWS] = 0
+        return homes, counts
+
+    def _is_diffuse(self, linear: Linear) -> bool:
+        return linear.is_wide or not linear.weights[~self._is_smooth[linear.nodes]].any()
+
+    def _of_nodes(self, point: Point, nodes: Array) -> Laws:
         """Give the laws of single elements of z."""
         every = nodes[None]
         if len(self._points):  # the quadrature needs the other effects of each level
@@ -85,14 +100,7 @@ class Lines:
     def _laws(self, point: Point, linear: Linear) -> Laws:
         deviation = np.sqrt(np.maximum(linear.variance(point.factor), 0))
         unit = linear.weights / np.where(deviation > 0, deviation, np.inf)
-        sizes = np.where(unit.any(axis=2), self._sizes[linear.nodes], np.inf)
-        homes = np.take_along_axis(linear.nodes, sizes.argmin(axis=0)[None], axis=0)[0]
-        counts = self._sizes[homes] * unit.any(axis=(0, 2))
-        if counts.sum() > _MANY_ROWS * max(
-            len(homes), _MANY_TARGETS, self._fitted.size // _ROWS_PER_TARGET
-        ):
-            counts[counts > _MANY_ROWS] = 0
-
+        homes, counts = self.homes(linear)
         rows = self._fitted.predictors(point.joint)
         covariances, shift = None, np.zeros_like(deviation)
         if not self.is_exact:

@@ -22,6 +22,7 @@ from hglm.families import Effect, Response, get_family
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.conjugate import ConjugateLikelihood, is_conjugate
 from hglm.likelihood.cox import CoxLikelihood, Trail
+from hglm.likelihood.edges import EdgePosterior, reaches_edge
 from hglm.likelihood.ela import ElaLikelihood
 from hglm.likelihood.ep import EpLikelihood, Propagation
 from hglm.likelihood.ep_correction import CorrectedLikelihood
@@ -130,6 +131,8 @@ class LocalProblem(Problem):
         self, theta: Array, recipe: Recipe | None = None, part: int = 0
     ) -> DesignPosterior:
         given = self.design, self._search, theta
+        if self.family.has_edge and self.design.groupings and reaches_edge(self._search, theta):
+            return EdgePosterior(*given, part)
         if not self.family.is_survival:
             return DesignPosterior(*given, part)
         cheap = self.likelihood(Recipe("exact" if self.has_closed_form else "laplace"))

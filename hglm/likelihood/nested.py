@@ -1,8 +1,8 @@
 """Quadrature within quadrature, for groupings that are nested to any depth.
 
 Given the effects of the levels that hold it, a level's effects are independent of all the others at
-its depth. So one rule serves all the levels of a depth at once, and a row is evaluated at the product
-of the rules along its path, however many levels there are. Each rule follows the normal
+its depth. So one rule serves all the levels of a depth at once, and a row is evaluated at the
+product of the rules along its path, however many levels there are. Each rule follows the normal
 approximation at the mode, given the effects above it.
 """
 
@@ -72,7 +72,8 @@ class NestedLikelihood(LaplaceLikelihood):
             places = np.empty(random.n_nodes, np.intp)
             for other, holders in zip(random.terms, levels, strict=True):
                 places[other.nodes] = holders
-            self._places.append((Slopes(*[term.levels.codes] * 2, levels, levels), places))
+            rows = term.levels.codes
+            self._places.append((Slopes(rows, rows, levels, levels), places))
         self._paths = np.vstack([t.nodes[:, _holders(terms[-1].levels, t.levels)] for t in terms])
         self.work += self.n_rows * len(inner[1].log_weights) // 8
         self.work *= nodes ** sum(term.width for term in terms[:-1])
@@ -111,8 +112,9 @@ class NestedLikelihood(LaplaceLikelihood):
             step = max(1, _AT_ONCE // (self.n_rows * len(self._rules[depth + 1].log_weights)))
             chunks = np.hsplit(points, range(step, size * count, step))
             parts = map_threads(partial(self._integrate, point, moves, depth + 1), chunks)
-            logs, gradient = (np.hstack([part[k] for part in parts]) for k in (0, 2))
-            slopes = parts[0][1].map(lambda *x: np.concatenate(x, -1), *(x[1] for x in parts[1:]))
+            all_logs, (first, *others), gradients = zip(*parts, strict=True)
+            logs, gradient = np.hstack(all_logs), np.hstack(gradients)
+            slopes = first.map(lambda *x: np.concatenate(x, -1), *others)
 
         # 2. Add this term's own density and slopes.
         prior = joint.priors[index].log_density(term.view(z), 1)

@@ -148,6 +148,12 @@ class Problem(ABC):
     def settle(self, theta: Array) -> None:
         """Start every later search for a mode from this θ."""
 
+    def reaches_edge(self, theta: Array) -> bool:
+        """Say whether v | y has mass where some row's mean is at the end of its range."""
+        return self.family.has_edge and bool(
+            self.posterior(theta).total(lambda x: int(x.is_at_edge))
+        )
+
     @property
     def is_dense(self) -> bool:
         """Whether most of the work in this process is in factoring one large dense block."""

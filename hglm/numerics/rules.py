@@ -62,6 +62,28 @@ def matched_rule(nodes: int, dimension: int, heavy_tails: bool) -> Rule:
     )
 
 
+def truncated(e: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Move normal scores to the same quantiles within an interval, and give its log probability."""
+    sign = np.where(low > -high, -1, 1)  # work in the lower tail, which keeps its digits
+    e, first, last = (
+        sign * e,
+        np.minimum(sign * low, sign * high),
+        np.maximum(sign * low, sign * high),
+    )
+
+    def quantile(e: Array, first: Array, last: Array) -> Array:
+        logs = (
+            special.log_ndtr(first) + special.log_ndtr(-e),
+            special.log_ndtr(last) + special.log_ndtr(e),
+        )
+        return np.asarray(special.ndtri_exp(np.minimum(np.logaddexp(*logs), 0)))
+
+    points = quantile(e, first, last)
+    points = np.where(points < 0, points, -quantile(-e, -last, -first))
+    below, above = special.log_ndtr(first), special.log_ndtr(last)
+    return sign * points, above + np.log1p(-np.exp(below - above))
+
+
 def _sinh_rule(nodes: int) -> tuple[Array, Array]:
     # The trapezoid rule in t, for e = core·sinh(t). More nodes both reach further, for tails that
     # fall only exponentially, and resolve more, for a cliff on the other side of the mode.

@@ -103,7 +103,7 @@ class _Density(sampler.Density):
             self._likelihood = likelihood = problem.likelihood(recipe)
         self.accurate_likelihood: Likelihood | None = None
         self._correction = np.zeros(len(self._psi))
-        cheap = problem.likelihood(cheap_recipe(estimate.recipe))
+        cheap = problem.likelihood(cheap_recipe(problem, estimate.recipe))
         if cheap is not likelihood and _affordable(likelihood) < sampler.DRAWS / 2:
             correction = self._score_difference(likelihood, cheap)
             bias = np.std(correction @ np.vstack([rough[:p], self.start]))  # in standard errors

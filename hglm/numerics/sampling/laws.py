@@ -24,6 +24,7 @@ _LEAST_SLOPE, _LEAST_DECAY = 0.02, 0.05  # of the scores and of the log density:
 _STEEPNESS, _SECOND_ORDER = 1 / 5, 3 / 5  # approximate the integral of exp(a parabola)
 _MOST_BULGE = 0.3  # beyond this that approximation fails
 _LEAST_RISE, _LEAST_SCALE = 1e-6, 1e-100  # avoid 0/0 on a level stretch, and at a point mass
+_MOST_CHANGE = 2.0  # of a normal score: a larger one is far out in a tail, and holds at no other θ
 _LEAST_VARIANCE = 1e-4  # of a density that is too narrow for the knots to resolve
 
 
@@ -166,6 +167,21 @@ class Laws:
             share = ((laws.sd / _positive(sd)) ** 3).astype(np.float32)
             scores = scores + share * (laws._standard_table().scores - straight)
         return Laws(mean, sd, Table(mean, _positive(sd), scores))
+
+    def corrected(self, rough: Laws, accurate: Laws) -> Laws:
+        """Change the laws at every θ as `accurate` differs from `rough`, which are at one θ."""
+        known, table = (laws.table or laws._standard_table() for laws in (rough, self))
+        places, rows = known.origin + known.unit * KNOTS, np.arange(len(self.mean))
+        better = np.array([accurate.score(x[:, None], rows)[0] for x in places.T])
+        is_known = (rough.sd > 0) & np.isfinite(accurate.sd + better.sum(axis=0))
+        change = np.where(is_known, np.clip(better - known.scores, -_MOST_CHANGE, _MOST_CHANGE), 0)
+        scores = table.scores + change.astype(np.float32)
+        for knot in range(1, _COUNT):
+            np.maximum(scores[knot], scores[knot - 1], out=scores[knot])
+        shift = np.where(is_known, (accurate.mean - rough.mean) / _positive(rough.sd), 0)
+        ratio = np.where(is_known, accurate.sd / _positive(rough.sd), 1)
+        table = Table(table.origin, table.unit, scores)
+        return Laws(self.mean + shift * self.sd, ratio * self.sd, table)
 
     def score(self, x: Array, rows: Array) -> tuple[Array, Array]:
         """Give Φ⁻¹(F(x)) and its slope, for some of the targets."""
