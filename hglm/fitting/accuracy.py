@@ -2,7 +2,8 @@
 
 The error of a quadrature rule is its difference from the next larger one. That of sampling comes
 from the variance of independent replicates. An error e in the score moves the estimates by I⁻¹e.
-What a rule misses of any further modes of v | y adds to its error.
+What a rule misses of any further modes of v | y adds to its error. What is reported is a multiple
+of these estimates, so that the real error lies within it.
 """
 
 from __future__ import annotations
@@ -23,7 +24,10 @@ from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS, REPLICATES, node_ladder, 
 
 Stage = Literal["inner", "outer"]
 
-QUADRATURE_AIM, SAMPLING_AIM, EP_AIM = 0.01, 0.03, 0.1  # standard errors
+QUADRATURE_AIM, SAMPLING_AIM = 0.01, 0.03  # standard errors
+# The next rule has an error of its own, seldom half as large; a root mean square is often exceeded.
+QUADRATURE_MARGIN, SAMPLING_MARGIN = 2.0, 3.0
+_WARNING_LEVELS = 0.02, 0.1  # of a reported error: for quadrature, and for sampling and EP
 # Aims for the error of ℓ itself:
 _LLF_AIMS = 0.002, 0.03  # for `llf`: as measured, and as the change that a last jump makes
 _VALUE_AIM = 1e-8  # for `loglike` by quadrature
@@ -69,9 +73,9 @@ class Integration:
     size : int
         The number of points at which each row's density was evaluated; 0 for a closed form.
     error : float
-        The estimated error of the log-likelihood; NaN where there is no estimate.
+        An estimated bound on the error of the log-likelihood; NaN where there is none.
     parameter_error : float
-        The largest estimated error of any estimate, in units of its standard error.
+        The same for the error of any estimate, in units of its standard error.
     ess : float or None
         Under sampling, the least effective sample size of any independent block.
     """
@@ -173,8 +177,7 @@ class RuleErrors:
         if information is None:  # only ℓ matters
             self._to_shifts = np.zeros((1, len(theta)))
             return
-        curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
-        covariance = (axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ axes.T
+        covariance = bounded_covariance(information)
         p, scales = problem.parameters.n_coefficients, np.eye(len(theta))
         scales[:p, :p] = problem.parameters.basis
         errors = np.sqrt(np.einsum("ij,jk,ik->i", scales, covariance, scales))
@@ -267,6 +270,12 @@ class RuleErrors:
         return self._seen[recipe]
 
 
+def bounded_covariance(information: Array) -> Array:
+    """Invert the information, giving a flat direction a large but finite variance."""
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
+    return np.asarray((axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ axes.T)
+
+
 def has_collapsed(effective_size: float | None) -> bool:
     """Say whether too few draws carry weight for the sum, or its error, to mean anything."""
     return effective_size is not None and not effective_size >= _COLLAPSED_ESS
@@ -291,25 +300,26 @@ def describe(
         else:
             name = product_rule(size, 1, getattr(shape, f"{stage}_is_heavy")).name
             words.append(f"{'x'.join([str(size)] * dimension)} adaptive {name} nodes")
+    margins = {s: SAMPLING_MARGIN if _samples(shape, s) else QUADRATURE_MARGIN for s in errors}
     return Integration(
         " within ".join(words),
         shape.cost(recipe) // shape.n_rows,
-        sum(error.loglike for error in errors.values()),
-        sum(error.shift for error in errors.values()),
+        sum(margins[stage] * error.loglike for stage, error in errors.items()),
+        sum(margins[stage] * error.shift for stage, error in errors.items()),
         problem.likelihood(recipe).effective_size(theta) if shape.is_sampled else None,
     )
 
 
 def accuracy_findings(
-    integration: Integration, most_error: float | None = None, aim: float | None = None
+    integration: Integration, most_error: float | None = None, *, is_by_ep: bool = False
 ) -> list[Finding]:
     """Report a rule that misses its aim. `most_error` bounds ℓ's error, in units of that aim."""
-    aim = aim or (QUADRATURE_AIM if integration.ess is None else SAMPLING_AIM)
+    aim = _WARNING_LEVELS[is_by_ep or integration.ess is not None]
     is_close = most_error is None or integration.error <= most_error * aim
     if integration.parameter_error <= aim and is_close:
         return []
     text = (
-        f"The largest affordable rule ({integration.rule}) leaves an estimated error of "
+        f"The largest affordable rule ({integration.rule}) leaves an estimated error of up to "
         f"{integration.parameter_error:.2g} standard errors in the estimates, against an aim "
         f"of {aim}, and of {integration.error:.2g} in the log-likelihood."
     )

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.fitting.accuracy import Integration, RuleErrors, ep_ladder
+from hglm.fitting.accuracy import QUADRATURE_MARGIN, Integration, RuleErrors, ep_ladder
 from hglm.fitting.solve import Solver
 from hglm.likelihood.problem import Problem, Recipe
 from hglm.numerics.optimize import Optimum
@@ -63,7 +63,7 @@ def ep_at(problem: Problem, recipe: Recipe, theta: Array) -> tuple[Recipe, float
 def _enough_nodes(
     problem: Problem, errors: RuleErrors, recipe: Recipe, ladder: tuple[int, ...]
 ) -> tuple[Recipe, Array]:
-    """Enlarge the rule for each site until it agrees with the next. Also give their difference."""
+    """Enlarge the rule for each site until it agrees with the next. Also bound its error."""
     most = _NODE_SHIFT + _NODE_LOGLIKE * problem.counts.n_rows
     for nodes in ladder[ladder.index(recipe.ep_nodes) + 1 :]:
         larger = replace(recipe, ep_nodes=nodes)
@@ -71,7 +71,7 @@ def _enough_nodes(
         if nodes == ladder[-1] or (changes[0] < most and changes[1:].max() < _NODE_SHIFT):
             break
         recipe = larger
-    return recipe, changes
+    return recipe, QUADRATURE_MARGIN * changes
 
 
 def _remainder(problem: Problem, errors: RuleErrors, recipe: Recipe) -> Array:

@@ -13,7 +13,6 @@ from hglm.design import Design
 from hglm.errors import ConvergenceWarning
 from hglm.fitting.accuracy import (
     CLOSED_FORM,
-    EP_AIM,
     SAMPLING_AIM,
     Integration,
     RuleErrors,
@@ -30,7 +29,7 @@ from hglm.fitting.accuracy import (
 from hglm.fitting.diagnose import diagnose
 from hglm.fitting.ep import by_ep, ep_at
 from hglm.fitting.findings import Finding
-from hglm.fitting.monte_carlo import by_draws
+from hglm.fitting.monte_carlo import distance, draw_findings
 from hglm.fitting.restarts import other_starts
 from hglm.fitting.solve import Solver
 from hglm.likelihood.likelihood import Likelihood
@@ -141,8 +140,7 @@ def _off_boundaries(problem: Problem, theta: Array) -> Array:
 
 def _from(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Estimate:
     if recipe.draws is not None:
-        optimum, integration, findings = by_draws(problem, recipe, solver, start)
-        return _record(problem, optimum, recipe, solver, integration, *findings)
+        return _by_draws(problem, recipe, solver, start)
     if recipe.method == "ela":
         return _by_ela(problem, recipe, solver, start)
     optimum = solver.solve(problem.likelihood(recipe), start)
@@ -166,6 +164,29 @@ def _highest_peak(problem: Problem, recipe: Recipe, solver: Solver, best: Estima
     other = _from(problem, recipe, solver, theta)
     is_comparable = other.recipe.method == best.recipe.method
     return other if is_comparable and other.loglike > best.loglike else best
+
+
+def _by_draws(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Estimate:
+    """Maximise the plain Monte Carlo sum, and measure its error against the default fit."""
+    assert recipe.draws is not None
+    likelihood = problem.likelihood(recipe)
+    near = solver.approach(problem.likelihood(replace(recipe, method="laplace")), start)
+    optimum = solver.solve(likelihood, near.theta, near.information)
+    optimum = replace(optimum, iterations=near.iterations + optimum.iterations)
+
+    default = Recipe("exact" if problem.has_closed_form else "ela", seed=recipe.seed)
+    truth = _from(problem, default, solver, _off_boundaries(problem, optimum.theta))
+    own = truth.integration
+    gap = distance(problem.parameters, optimum.theta, truth.theta, truth.information)
+    integration = Integration(
+        f"{recipe.draws:,} {recipe.proposal} draw{'s' * (recipe.draws > 1)}",
+        recipe.draws,
+        abs(optimum.value - truth.loglike) + own.error,
+        gap + own.parameter_error if truth.converged else np.nan,
+        likelihood.effective_size(optimum.theta),
+    )
+    findings = draw_findings(integration, own)
+    return _record(problem, optimum, recipe, solver, integration, *findings)
 
 
 def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Estimate:
@@ -192,7 +213,7 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
     fits, least_share = [], _USABLE_SHARE
     if propagated := by_ep(problem, recipe, solver, near):
         optimum, by_ep_alone, integration = propagated
-        findings = accuracy_findings(integration, aim=EP_AIM)
+        findings = accuracy_findings(integration, is_by_ep=True)
         fits.append(_record(problem, optimum, by_ep_alone, solver, integration, *findings))
         if optimum.converged:
             if integration.parameter_error <= SAMPLING_AIM:
@@ -218,7 +239,7 @@ def _at_edge(problem: Problem, recipe: Recipe, solver: Solver, near: Optimum) ->
     if not (propagated := by_ep(problem, recipe, solver, near)):
         return None
     optimum, recipe, integration = propagated
-    findings = accuracy_findings(integration, aim=EP_AIM)
+    findings = accuracy_findings(integration, is_by_ep=True)
     if problem.reaches_edge(optimum.theta):
         text = (
             f"Under the {problem.family.link.name} link, some means may be at the end of their "

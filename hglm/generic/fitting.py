@@ -9,7 +9,7 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.fitting import Estimate, Integration
-from hglm.fitting.accuracy import CLOSED_FORM, accuracy_findings
+from hglm.fitting.accuracy import CLOSED_FORM, QUADRATURE_MARGIN, SAMPLING_MARGIN, accuracy_findings
 from hglm.fitting.findings import Finding
 from hglm.generic.differences import derivatives, stencil
 from hglm.generic.marginal import Marginal, MarginalObjective, Rule, accurate, is_sampled
@@ -216,6 +216,8 @@ def _integration(objective: MarginalObjective, root: Array, error: float) -> Int
     to_shifts = root @ root.T / np.maximum(np.linalg.norm(root, axis=1), np.finfo(float).tiny)
     shift = float(marginal.error(score @ to_shifts, np.array(comparisons) @ to_shifts).max())
     k, points = len(marginal.joint.layout.terms), marginal.points
+    margin = SAMPLING_MARGIN if is_sampled(k) else QUADRATURE_MARGIN
+    error, shift = margin * error, margin * shift
     if is_sampled(k):
         ess = marginal.effective_size(frame.natural(zero).T)
         return Integration(f"{points.size} Sobol draws", points.size, error, shift, ess)

@@ -9,7 +9,9 @@ cumulant c, adds c·r³ to the target's own, and that sum takes a few solves, as
 
 from __future__ import annotations
 
+from functools import reduce
 from itertools import combinations
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -48,8 +50,8 @@ class EpMarginals:
         self._starts = np.cumsum(sizes) - sizes
         assert isinstance(every[0], RowSites)
         self._first_rows = every[0].first
-        self._touched: Any = sum(abs(x) for x in every[0].loadings(sweep.point.joint))
-        self._has_few_rows = (self._touched > 0).T @ every[0].sizes <= _FEW_ROWS
+        self._touched = reduce(add, map(abs, every[0].loadings(sweep.point.joint)))
+        self._has_few_rows = self._touched.sign().T @ every[0].sizes <= _FEW_ROWS
         # 1. Deal the sites into classes in the order of their effects, to part neighbours.
         count = max(c for c in _CLASSES if c * n_nodes < _CLASS_WORK or c == _CLASSES[0])
         places = (abs(loadings) > 0) @ np.arange(n_nodes)

@@ -22,6 +22,7 @@ from hglm.numerics.stacks import positive_cholesky
 _STEP, _LONG_STEP = 2e-3, 0.01  # of a difference in the working τ; and of one of differences
 _SLIGHT_SHIFT = 0.03  # standard errors: a penalty that moves τ less needs no more than a guess
 _SLIGHT_BEND = 0.005  # a share of the information in τ
+_LARGE_SHARE = 0.1  # of the same, as with a few levels: the bend of β̂(τ) then matters too
 _LEAST_DOUBT = 0.2  # of the guessed second derivatives, where measuring them is cheap
 _REACH = 0.7  # in the working τ: past this the quadratic levels off
 
@@ -56,7 +57,7 @@ class Penalty:
             score, guide = cheap.evaluate(theta)[1], own.repeat(theta.shape[1], axis=0)
             if likelihood.knows_exactly:
                 guide = likelihood.coefficient_information(theta)
-            return coefficient_curvature(cheap, theta, score, guide), score[:p]
+            return coefficient_curvature(cheap, theta, score, guide), score
 
         found, _ = observe(self.theta[:, None])
         gradient = 0.5 * found.trace_gradient[:, 0]
@@ -64,12 +65,18 @@ class Penalty:
         # The guess of the second derivatives is about as wrong as that of the first.
         doubt = np.nan_to_num(np.abs(slope - self.slope) / (np.abs(slope) + np.abs(self.slope)))
         doubt += _LEAST_DOUBT * (likelihood.batch_size >= 2 * len(path))
-        if likelihood.score_error or np.all(doubt * shares < _SLIGHT_BEND):
+        is_guess_good = np.all(doubt * shares < _SLIGHT_BEND)
+        if likelihood.score_error or (is_guess_good and shares.max() < _LARGE_SHARE):
             return replace(self, level=_penalties(found.information)[0], slope=slope)
 
         def penalties(theta: Array) -> Array:
-            there, score = observe(theta)  # β̂ bends away from the path by Newton's step
-            return np.asarray(_penalties(there.information) + gradient[:p] @ _pinv(own[0]) @ score)
+            if is_guess_good:
+                there, score = likelihood.coefficient_information(theta), cheap.evaluate(theta)[1]
+            else:
+                curvature, score = observe(theta)
+                there = curvature.information
+            # β̂ bends away from the path by Newton's step.
+            return np.asarray(_penalties(there) + gradient[:p] @ _pinv(own[0]) @ score[:p])
 
         exact = self._fit(penalties, self.theta, path, _LONG_STEP)
         return replace(exact, level=_penalties(found.information)[0], slope=slope)

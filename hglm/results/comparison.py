@@ -23,7 +23,7 @@ from hglm.results.estimates import DesignEstimates
 from hglm.results.summary_tables import Comparison
 
 _NO_GAIN = 1e-6  # twice a difference of log-likelihoods that is the optimiser's rounding
-_LOSS, _NOISE_MULTIPLE = 1e-3, 6  # a negative statistic within these is no sign of a wrong maximum
+_LOSS, _NOISE_MULTIPLE = 1e-3, 3  # a negative statistic within these is no sign of a wrong maximum
 _SAME_DATA = 1e-10  # relative: two readings of one table
 _SAME_VOLUME = 1e-6  # of log |∂β|
 

@@ -40,9 +40,15 @@ def test_equals_the_fit_in_memory(both, assert_same, formula, options):
 
 
 def test_sampled_blocks_agree_within_their_error(both, table):
-    parts, whole = both("count ~ x + (1|of_group/g/inner)", table[table.g < 9], **POISSON)
+    parts, whole = both(
+        "count ~ x + (1|of_group/g) + (1|of_group:time)", table[table.g < 9], **POISSON
+    )
     assert "Sobol" in parts.integration.rule
-    assert abs(parts.llf - whole.llf) < 4 * np.hypot(*(r.integration.error for r in (parts, whole)))
+    assert abs(parts.llf - whole.llf) < parts.integration.error + whole.integration.error
+
+
+def test_three_nested_levels_take_the_same_quadrature(both, assert_same, table):
+    assert_same(*both("count ~ x + (1|of_group/g/inner)", table[table.g < 9], **POISSON))
 
 
 def test_an_effect_for_each_row_collapses(both, assert_same, table):

@@ -38,7 +38,7 @@ def test_ela_agrees_with_the_closed_form(case, reml):
     model = hglm.hglm(f"y ~ x + {terms}", data, family=family, **options)
     fit, exact = model.fit(method="ela", reml=reml), model.fit(method="exact", reml=reml)
     assert (fit.method, fit.converged) == ("ela", True)
-    assert fit.llf == pytest.approx(exact.llf, abs=max(1e-3, 3 * fit.integration.error))
+    assert fit.llf == pytest.approx(exact.llf, abs=max(1e-3, fit.integration.error))
     assert_allclose((fit.params - exact.params) / exact.bse, 0, atol=0.01)
     assert_allclose(fit.bse, exact.bse, rtol=0.01)
 
@@ -54,7 +54,7 @@ def test_collapsing_a_gamma_effect_for_each_row_changes_nothing():
     assert fit.params["var(Intercept|row)"] == pytest.approx(same.scale, rel=1e-3)
 
 
-def test_estimates_spread_over_seeds_as_the_reported_error_says():
+def test_estimates_spread_over_seeds_by_a_part_of_the_reported_error():
     model = crossed()
     fits = [model.fit(seed=seed) for seed in range(20)]
     assert all(fit.method == "ela" and fit.converged for fit in fits)
@@ -63,7 +63,7 @@ def test_estimates_spread_over_seeds_as_the_reported_error_says():
     reported = np.mean([[f.integration.parameter_error, f.integration.error] for f in fits], 0)
     assert spreads.max() < 0.03
     # Eight separate replicates overstate the error of Sobol points that were taken together.
-    assert np.all((reported / 4 < found) & (found < 1.5 * reported))
+    assert np.all((reported / 12 < found) & (found < reported / 2))
 
 
 @pytest.mark.parametrize("options", [{}, {"draws": 3000}], ids=["sobol", "draws"])

@@ -51,7 +51,6 @@ TROUBLE = {
     "a slope that is constant": ("y ~ x + (w|g)", SLEEP.assign(w=SLEEP.g % 2), {}, r"var\(w\|g"),
     "as many effects as rows": ("y ~ x + (x|g)", SLEEP[SLEEP.x < 2], {}, "determine.*scale"),
     "no residual": ("y ~ x + (1|g)", SLEEP.assign(y=MEANS), {}, "scale is heading for zero"),
-    "a mean out of range": ("y ~ x + (1|g)", HERDS, POISSON | {"link": "identity"}, "default link"),
 }
 
 

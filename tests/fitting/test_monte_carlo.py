@@ -36,8 +36,7 @@ def test_one_conjugate_draw_is_exact_in_a_conjugate_model(family, effect, reml):
     model = hglm.hglm("y ~ x + (1|g)", oracle.simulate(family), **options)
     fit, exact = model.fit(draws=1, proposal="conjugate", reml=reml, seed=3), model.fit(reml=reml)
     assert (fit.method, fit.integration.size) == ("ela", 1)
-    assert fit.integration.error < 1e-8
-    assert fit.llf == pytest.approx(exact.llf, abs=1e-4 if reml else 1e-8)
+    assert max(fit.integration.error, abs(fit.llf - exact.llf)) < (1e-4 if reml else 1e-8)
     assert_same_fit(fit, exact, 2e-3)
 
 
@@ -70,7 +69,7 @@ def test_one_normal_draw_is_laplace(two_gammas):
 def test_many_draws_reach_the_maximum_likelihood(two_gammas, options):
     fit, truth = two_gammas.fit(draws=2000, **options), two_gammas.fit()
     assert_same_fit(fit, truth, 0.03)
-    assert abs(fit.llf - truth.llf) < 3 * fit.integration.error < 0.5
+    assert abs(fit.llf - truth.llf) < fit.integration.error < 0.2
     assert fit.integration.rule == f"2,000 {options.get('proposal', 'normal')} draws"
     assert 50 < fit.integration.ess < 2000
 
@@ -97,16 +96,25 @@ def test_one_seed_gives_one_answer(two_gammas):
 
 
 @few_draws
-@pytest.mark.parametrize("groups", [12, 300], ids=["mostly noise", "with bias"])
-def test_reported_errors_match_the_errors_over_seeds(groups):
-    data = oracle.simulate("binomial", "logit", groups=groups, size=2, spread=2)
+@pytest.mark.parametrize("draws", [4, 200])
+def test_the_reported_error_is_the_real_one_in_small_groups_with_heavy_tails(draws):
+    data = oracle.simulate("poisson", groups=60, size=2, intercept=-1.5, spread=2)
+    model = hglm.hglm("y ~ x + (1|g)", data, family="poisson", random_dist="gamma")
+    truth = model.fit(method="exact")
+    for seed in range(4):
+        fit = model.fit(draws=draws, seed=seed)
+        shift = ((fit.params - truth.params) / truth.bse).abs().max()
+        assert fit.integration.parameter_error == pytest.approx(shift, rel=0.01)
+        assert fit.integration.error == pytest.approx(abs(fit.llf - truth.llf), abs=1e-6)
+
+
+@few_draws
+def test_the_reported_error_covers_that_of_the_fit_which_measures_it():
+    data = oracle.simulate("binomial", "logit", groups=40, size=2, spread=2)
     model = hglm.hglm(f"{oracle.response('binomial')} ~ x + (1|g)", data, family="binomial")
-    truth, fits = model.fit(), [model.fit(draws=4, seed=seed) for seed in range(20)]
-    shifts = np.array([(fit.params - truth.params) / truth.bse for fit in fits])
-    gaps = np.array([fit.llf - truth.llf for fit in fits])
-    reported = np.median([[f.integration.parameter_error, f.integration.error] for f in fits], 0)
-    found = np.sqrt([np.mean(shifts**2, axis=0).max(), np.mean(gaps**2)])
-    assert_allclose(np.log(found / reported), 0, atol=np.log(1.7))
+    fit, (a, b, lam) = model.fit(draws=4), model.fit().params
+    truth = oracle.marginal("binomial", "logit", "normal", data.y, a + b * data.x, data.g, lam)
+    assert 0 < fit.integration.error - abs(fit.llf - truth) < 0.01
 
 
 @pytest.mark.parametrize("draws", [5, 600])

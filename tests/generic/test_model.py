@@ -158,7 +158,7 @@ def test_one_large_block_is_sampled_within_its_error():
     ).fit()
     assert "Sobol" in ours.integration.rule
     assert ours.integration.ess > 100
-    assert abs(ours.llf - theirs.llf) < 4 * ours.integration.error < 0.03
+    assert abs(ours.llf - theirs.llf) < ours.integration.error < 0.03
     np.testing.assert_allclose((ours.params - theirs.params.to_numpy()) / ours.bse, 0, atol=0.03)
 
 

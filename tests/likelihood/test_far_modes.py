@@ -89,8 +89,7 @@ def check(terms, data, params, step, **options):
         warnings.simplefilter("always")
         results = model.fit(start_params=pd.Series(params), maxiter=0)
     error = abs(results.llf - by_grid(results.params, data, step))
-    is_sampled = results.integration.ess is not None  # then the error is a standard error
-    assert error < (3 if is_sampled else 1.1) * results.integration.error + GRID_ERROR
+    assert error < results.integration.error + GRID_ERROR
     assert error < 0.02 or any(w.category is ApproximationWarning for w in caught)
     return error
 
