@@ -10,6 +10,7 @@ from hglm._support.typing import Array
 from hglm.fitting.accuracy import QUADRATURE_MARGIN, Integration, RuleErrors, ep_ladder
 from hglm.fitting.solve import Solver
 from hglm.likelihood.problem import Problem, Recipe
+from hglm.numerics.corners import climb_corner
 from hglm.numerics.optimize import Optimum
 
 # What the rule for each site may move the estimates by, in standard errors, and ℓ by for each row
@@ -36,6 +37,8 @@ def by_ep(
         recipe, node_errors = _enough_nodes(problem, errors, replace(recipe, anchor=None), ladder)
         recipe = recipe.anchored_at(anchor)
         optimum = solver.solve(problem.likelihood(recipe), anchor, optimum.information)
+        if optimum.is_stalled and problem.family.has_edge and not solver.reml:
+            optimum = climb_corner(problem.likelihood(recipe), optimum)
         iterations += optimum.iterations
         moved = optimum.theta - anchor
         if not optimum.converged or abs(moved @ optimum.information @ moved) < _NEAR_ANCHOR**2:

@@ -34,6 +34,7 @@ from hglm.fitting.restarts import other_starts
 from hglm.fitting.solve import Solver
 from hglm.likelihood.likelihood import Likelihood
 from hglm.likelihood.problem import Problem, Recipe
+from hglm.numerics.corners import AT_CORNER
 from hglm.numerics.optimize import MOST_ITERATIONS, Optimum, maximise
 
 _WARM_START_EFFECTS, _WARM_START_COST = 50, 300_000  # in a block; evaluations in a pass
@@ -245,6 +246,13 @@ def _at_edge(problem: Problem, recipe: Recipe, solver: Solver, near: Optimum) ->
             f"Under the {problem.family.link.name} link, some means may be at the end of their "
             "range, past which the likelihood is zero. So the predicted effects are means given "
             "the data, and their intervals, which take them as normal, are rough."
+        )
+        findings.append(Finding("method", text))
+    if optimum.message == AT_CORNER:
+        text = (
+            "The maximum is at a corner of the likelihood, where two rows tie for the most extreme "
+            "mean of a group. That can hold a coefficient at exactly zero. The standard errors are "
+            'from the curvature beside it, and are rough: use conf_int(method="profile").'
         )
         findings.append(Finding("method", text))
     return _record(problem, optimum, recipe, solver, integration, *findings)

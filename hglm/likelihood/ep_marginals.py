@@ -31,7 +31,6 @@ _NODES = 17, 17, 11, 7  # in each dimension, by their number; any further ones m
 _TOLERANCE = 3e-3  # of the sites' moments: far less than would show in a tail
 _CLASSES, _CLASS_WORK = (31, 61, 127, 251), 1e7  # primes, so no grid repeats; times the effects
 _KNOWN = 1e-4  # the variance of a direction that needs no quadrature
-_FEW_ROWS = 30  # of any effect in a target: so few are near it, as its home's are
 _SMALL = 1e6  # effects times sites: so few that a dense root of their covariance is cheap
 _TILE = 200_000  # evaluations of a density at once
 _LEAST_SKEW = 1e-3  # avoids 0/0
@@ -51,7 +50,6 @@ class EpMarginals:
         assert isinstance(every[0], RowSites)
         self._first_rows = every[0].first
         self._touched = reduce(add, map(abs, every[0].loadings(sweep.point.joint)))
-        self._has_few_rows = self._touched.sign().T @ every[0].sizes <= _FEW_ROWS
         # 1. Deal the sites into classes in the order of their effects, to part neighbours.
         count = max(c for c in _CLASSES if c * n_nodes < _CLASS_WORK or c == _CLASSES[0])
         places = (abs(loadings) > 0) @ np.arange(n_nodes)
@@ -81,7 +79,6 @@ class EpMarginals:
         targets = sparse.csr_array((unit.ravel(), places), shape)
         targets.eliminate_zeros()
         near = sparse.csr_array((np.sign(counts), homes, np.arange(n + 1)), shape)
-        near += abs(targets) * (self._has_few_rows & (not linear.is_wide))
         owners, rows = (near @ self._touched.T).nonzero()
         members = [sites.in_rows(self._first_rows[rows]) for sites in self._every]
         arguments = [

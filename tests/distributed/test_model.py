@@ -12,6 +12,7 @@ from hglm.distributed import DaskResults, split
 from hglm.errors import ConvergenceWarning, DataError, DataWarning, ModelError
 from hglm.likelihood.problem import Recipe
 from tests.families import oracle
+from tests.likelihood import test_edges
 
 POISSON, BINOMIAL = {"family": "poisson"}, {"family": "binomial"}
 MODELS = [
@@ -170,3 +171,8 @@ def test_the_zeros_are_judged_over_all_partitions(both, assert_same, in_parts):
             )
     with pytest.raises(hglm.errors.ModelError, match="in memory"):
         hglm.hglm("rating ~ x + (1|g)", in_parts(oracle.DATA), family="ordinal")
+
+
+def test_modes_on_the_edge_of_a_link(both, assert_same):
+    parts, whole = both("y ~ x + (1|g)", test_edges.table("poisson"), **POISSON, link="identity")
+    assert_same(parts, whole, errors=3e-3)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import hglm
+from tests.likelihood import oracle
 
 TAILS = np.array([0.025, 0.975])
 
@@ -76,9 +77,8 @@ def test_binary_slopes_match_a_grid():
             assert_allclose(tails, np.broadcast_to(TAILS, tails.shape), atol=1.5e-3)
 
 
-# This is an approximation, and the long tails of nested gamma effects are its worst case.
-@pytest.mark.parametrize(("kind", "error"), [("binary crossed", 0.003), ("gamma nested", 0.01)])
-def test_dependent_blocks_are_close_to_importance_sampling(kind, error):
+@pytest.mark.parametrize("kind", ["binary crossed", "gamma nested"])
+def test_dependent_blocks_are_close_to_importance_sampling(kind):
     rng = np.random.default_rng(4)
     if kind == "binary crossed":
         a, b = np.indices((6, 6)).reshape(2, -1)
@@ -105,4 +105,28 @@ def test_dependent_blocks_are_close_to_importance_sampling(kind, error):
     )
     targets = np.vstack([np.eye(len(lam)), matrix])
     tails = sampled_tails(results, matrix, *densities, targets, np.vstack([effects, rows]))
-    assert np.abs(tails - TAILS).max() < error
+    assert np.abs(tails - TAILS).max() < 0.003
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_series_is_close_to_a_smoother_on_a_grid(family):
+    rng, link = np.random.default_rng(2), {"binomial": "logit", "poisson": "log"}[family]
+    mean = oracle.MEANS[link](oracle.series(rng, 300, 3, 0.9) - 1.5)
+    y = rng.binomial(1, mean) if family == "binomial" else rng.poisson(mean)
+    data = pd.DataFrame({"y": y, "t": np.arange(300)})
+    results = hglm.hglm("y ~ ar1(t)", data, family=family).fit()
+    intercept, variance, rho = results.params
+    assert variance > 1.5
+
+    z, width = np.linspace(-6, 6, 601, retstep=True)
+    v, moves = np.sqrt(variance) * z, stats.norm.pdf(z, rho * z[:, None], np.sqrt(1 - rho**2))
+    steps = np.exp(oracle.log_response(family, link, y[:, None], intercept + v, trials=1))
+    forward, backward = [stats.norm.pdf(z) * steps[0]], [np.ones_like(z)]
+    for ahead, behind in zip(steps[1:], steps[:0:-1], strict=True):
+        forward.append(forward[-1] / forward[-1].sum() @ moves * ahead)
+        backward.append(moves @ (behind * backward[-1] / backward[-1].sum()))
+    below = (np.array(forward) * backward[::-1]).cumsum(axis=1)
+    edges = v + 0.5 * width * np.sqrt(variance)
+    limits = results.ranef(method="plugin")[["lower", "upper"]].to_numpy()
+    tails = [np.interp(x, edges, cdf / cdf[-1]) for x, cdf in zip(limits, below, strict=True)]
+    assert np.abs(tails - TAILS).max() < 0.003
