@@ -241,7 +241,7 @@ def _at_edge(problem: Problem, recipe: Recipe, solver: Solver, near: Optimum) ->
         return None
     optimum, recipe, integration = propagated
     findings = accuracy_findings(integration, is_by_ep=True)
-    if problem.reaches_edge(optimum.theta):
+    if is_reached := problem.reaches_edge(optimum.theta):
         text = (
             f"Under the {problem.family.link.name} link, some means may be at the end of their "
             "range, past which the likelihood is zero. So the predicted effects are means given "
@@ -252,9 +252,17 @@ def _at_edge(problem: Problem, recipe: Recipe, solver: Solver, near: Optimum) ->
         text = (
             "The maximum is at a corner of the likelihood, where two rows tie for the most extreme "
             "mean of a group. That can hold a coefficient at exactly zero. The standard errors are "
-            'from the curvature beside it, and are rough: use conf_int(method="profile").'
+            "from the curvature beside it, and are rough: prefer profile or h-confidence intervals."
         )
         findings.append(Finding("method", text))
+    if solver.reml and is_reached:
+        plain = by_ep(problem, recipe, replace(solver, reml=False), near)
+        is_smooth = plain is not None and plain[0].message != AT_CORNER
+        text = (
+            "REML and its standard errors rest on the curvature of the likelihood, which the edge "
+            "of the link's range can break into corners. Use reml=False, or the default link."
+        )
+        findings.append(Finding("approximation" if is_smooth else "convergence", text))
     return _record(problem, optimum, recipe, solver, integration, *findings)
 
 

@@ -19,7 +19,8 @@ AT_CORNER = "converged at a corner"
 
 _MOST_PIECES = 100
 _CONVERGED = 2e-5  # the rise still promised: the estimates are within 0.01 standard errors
-_ASIDE, _SIDES = 0.3, 2  # standard errors from the corner to measure at; pairs of such places
+_ASIDE, _SIDES = 0.3, 3  # standard errors from the corner to measure at; pairs of such places
+_SHORTER = 100  # than the usual differences, so that few of them cross a corner
 _DOUBT = 0.1  # of the shared curvature, so that a distant piece cannot stop the search
 _HEAVY = 1e3  # the weight that makes the pieces' shares sum to one
 
@@ -60,15 +61,15 @@ def climb_corner(objective: Objective, stalled: Optimum) -> Optimum:
 
 
 def _beside(objective: Objective, theta: Array, guide: Array) -> Array:
-    """Measure the information on several sides. A corner only adds to it, so keep the least."""
+    """Measure the information on several sides. Take the middle one: some may cross a corner."""
     curvatures, axes = np.linalg.eigh(np.nan_to_num(guide))
     turns = np.random.default_rng(0).normal(size=(len(theta), _SIDES))
     moves = _ASIDE * (axes / np.sqrt(np.maximum(np.abs(curvatures), 1))) @ turns
     places = theta[:, None] + np.hstack([moves, -moves])
     pairs = zip(places.T, objective.evaluate(places)[1].T, strict=True)
-    found = np.array([measure_information(objective, *pair, guide) for pair in pairs])
+    found = np.array([measure_information(objective, *x, _SHORTER**2 * guide) for x in pairs])
     sizes = np.log(np.einsum("bii->bi", positive_cholesky(found))).sum(axis=1)
-    return np.asarray(found[np.nan_to_num(sizes, nan=np.inf).argmin()])
+    return np.asarray(found[np.argsort(sizes)[max(np.isfinite(sizes).sum() - 1, 0) // 2]])
 
 
 def _least_mixture(slopes: Array, gaps: Array) -> Array:

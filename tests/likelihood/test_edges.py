@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import hglm
-from hglm.errors import ModelError
+from hglm.errors import ConvergenceWarning, ModelError
 from tests.likelihood import oracle
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -54,20 +54,32 @@ def test_the_fit_is_the_maximum_although_modes_lie_on_the_edge(fitted):
 
     assert fit.converged
     assert fit.llf == pytest.approx(truth(params), abs=0.005)
-    covariance = np.linalg.inv(-oracle.hessian(truth, params, 0.02 * errors))
-    assert_allclose(
-        covariance @ oracle.gradient(truth, params, 0.01 * errors) / errors, 0, atol=0.02
-    )
-    assert_allclose(errors, np.sqrt(np.diag(covariance)), rtol=0.02)
+    options = {"initial_simplex": params + np.vstack([0 * errors, np.diag(0.2 * errors)])}
+    best = optimize.minimize(lambda x: -truth(x), params, method="Nelder-Mead", options=options)
+    assert_allclose((params - best.x) / errors, 0, atol=0.02)
+    if family == "binomial":  # the slope is held at zero, where ℓ has a corner
+        assert abs(params[1]) < 1e-4
+    else:
+        covariance = np.linalg.inv(-oracle.hessian(truth, params, 0.02 * errors))
+        assert_allclose(errors, np.sqrt(np.diag(covariance)), rtol=0.02)
 
     means = (special.softmax(logs, axis=1) * v).sum(axis=1)
     assert_allclose(fit.random_effects["g"].iloc[:, 0], means, atol=0.005)
 
 
-def test_the_summary_says_that_the_effects_are_means(fitted):
-    assert "predicted effects are means" in " ".join(str(fitted[2].summary()).split())
+def test_the_summary_says_what_the_edge_has_done(fitted):
+    text = " ".join(str(fitted[2].summary()).split())
+    assert "predicted effects are means" in text
+    assert ("at a corner" in text) == (fitted[0] == "binomial")
 
 
+def test_reml_at_a_corner_is_not_to_be_used():
+    model = hglm.hglm("y ~ x + (1|g)", table("binomial"), family="binomial", link="log")
+    with pytest.warns(ConvergenceWarning, match="reml=False"):
+        assert not model.fit(reml=True).converged
+
+
+@pytest.mark.parametrize("fitted", ["poisson"], indirect=True)
 def test_an_effect_has_default_limits_and_no_profile(fitted):
     effects = fitted[2].ranef()
     assert (

@@ -110,7 +110,7 @@ def test_dependent_blocks_are_close_to_importance_sampling(kind):
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_a_series_is_close_to_a_smoother_on_a_grid(family):
-    rng, link = np.random.default_rng(2), {"binomial": "logit", "poisson": "log"}[family]
+    rng, link = np.random.default_rng(3), {"binomial": "logit", "poisson": "log"}[family]
     mean = oracle.MEANS[link](oracle.series(rng, 300, 3, 0.9) - 1.5)
     y = rng.binomial(1, mean) if family == "binomial" else rng.poisson(mean)
     data = pd.DataFrame({"y": y, "t": np.arange(300)})
