@@ -1,4 +1,4 @@
-"""Does the real error of each rule lie within the one that `results.integration` reports?
+"""The real error of each rule, against the one that `results.integration` reports.
 
     python docs/studies/rule_errors.py [--cases 100] [RULE ...]
 
@@ -37,10 +37,7 @@ def table(rng, family, effects, **groupings):
     effects = effects[0] + effects[1] * x if effects.ndim > x.ndim else effects
     eta = rng.uniform(-2, 0.5) + 0.5 * x + effects
     y = rng.binomial(1, special.expit(eta)) if family == "binomial" else rng.poisson(np.exp(eta))
-    columns = {
-        "y": y,
-        "x": x,
-    }
+    columns = {"y": y, "x": x}
     columns |= {name: np.indices(x.shape)[axis] for name, axis in groupings.items()}
 
     def rows(params, v):

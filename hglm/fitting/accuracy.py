@@ -25,9 +25,9 @@ from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS, REPLICATES, node_ladder, 
 Stage = Literal["inner", "outer"]
 
 QUADRATURE_AIM, SAMPLING_AIM = 0.01, 0.03  # standard errors
-# The next rule has an error of its own, seldom half as large; a root mean square is often exceeded.
-QUADRATURE_MARGIN, SAMPLING_MARGIN = 2.0, 3.0
-_WARNING_LEVELS = 0.02, 0.1  # of a reported error: for quadrature, and for sampling and EP
+# The next rule has an error of its own, and a root mean square is often exceeded.
+ERROR_MARGIN = 3.0
+_WARNING_LEVELS = 0.03, 0.1  # of a reported error: for quadrature, and for sampling and EP
 # Aims for the error of ℓ itself:
 _LLF_AIMS = 0.002, 0.03  # for `llf`: as measured, and as the change that a last jump makes
 _VALUE_AIM = 1e-8  # for `loglike` by quadrature
@@ -300,12 +300,12 @@ def describe(
         else:
             name = product_rule(size, 1, getattr(shape, f"{stage}_is_heavy")).name
             words.append(f"{'x'.join([str(size)] * dimension)} adaptive {name} nodes")
-    margins = {s: SAMPLING_MARGIN if _samples(shape, s) else QUADRATURE_MARGIN for s in errors}
+    # Two rules can agree at one θ by chance. They then differ by the shift a standard error away.
     return Integration(
         " within ".join(words),
         shape.cost(recipe) // shape.n_rows,
-        sum(margins[stage] * error.loglike for stage, error in errors.items()),
-        sum(margins[stage] * error.shift for stage, error in errors.items()),
+        ERROR_MARGIN * sum(max(error.loglike, error.shift) for error in errors.values()),
+        ERROR_MARGIN * sum(error.shift for error in errors.values()),
         problem.likelihood(recipe).effective_size(theta) if shape.is_sampled else None,
     )
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.fitting.accuracy import QUADRATURE_MARGIN, Integration, RuleErrors, ep_ladder
+from hglm.fitting.accuracy import ERROR_MARGIN, Integration, RuleErrors, ep_ladder
 from hglm.fitting.solve import Solver
 from hglm.likelihood.problem import Problem, Recipe
 from hglm.numerics.corners import climb_corner
@@ -74,7 +74,7 @@ def _enough_nodes(
         if nodes == ladder[-1] or (changes[0] < most and changes[1:].max() < _NODE_SHIFT):
             break
         recipe = larger
-    return recipe, QUADRATURE_MARGIN * changes
+    return recipe, ERROR_MARGIN * changes
 
 
 def _remainder(problem: Problem, errors: RuleErrors, recipe: Recipe) -> Array:

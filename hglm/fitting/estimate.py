@@ -178,7 +178,7 @@ def _by_draws(problem: Problem, recipe: Recipe, solver: Solver, start: Array) ->
     default = Recipe("exact" if problem.has_closed_form else "ela", seed=recipe.seed)
     truth = _from(problem, default, solver, _off_boundaries(problem, optimum.theta))
     own = truth.integration
-    gap = distance(problem.parameters, optimum.theta, truth.theta, truth.information)
+    gap = distance(problem.parameters, *((fit.theta, fit.information) for fit in (optimum, truth)))
     integration = Integration(
         f"{recipe.draws:,} {recipe.proposal} draw{'s' * (recipe.draws > 1)}",
         recipe.draws,

@@ -17,14 +17,16 @@ _EXACT = 1e-4  # an error of ℓ below this shows that the weights are constant
 _AT_ZERO = 1e-6  # a share of an estimate's error; less shows that it is held at a boundary
 
 
-def distance(parameters: ModelParameters, theta: Array, truth: Array, information: Array) -> float:
-    """Give the largest gap between two sets of estimates, in the standard errors of the second."""
-    covariance = bounded_covariance(information)
-    errors = [
-        np.sqrt(np.einsum("ij,jk,ik->i", jacobian, covariance, jacobian))
-        for jacobian in map(parameters.jacobian, (truth, theta))
-    ]
-    gaps = np.abs(parameters.natural(theta) - parameters.natural(truth))
+def distance(parameters: ModelParameters, *fits: tuple[Array, Array]) -> float:
+    """Give the largest gap between two fits, each a θ and its information.
+
+    It is in the standard errors of the first, or of the second where the first has none.
+    """
+    errors = []
+    for theta, information in fits:
+        jacobian, covariance = parameters.jacobian(theta), bounded_covariance(information)
+        errors.append(np.sqrt(np.einsum("ij,jk,ik->i", jacobian, covariance, jacobian)))
+    gaps = np.abs(np.subtract(*(parameters.natural(theta) for theta, _ in fits)))
     scales = np.where(errors[0] > _AT_ZERO * errors[1], *errors)
     return float(np.max(gaps / scales, where=scales > 0, initial=0))
 

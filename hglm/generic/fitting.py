@@ -9,7 +9,7 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.fitting import Estimate, Integration
-from hglm.fitting.accuracy import CLOSED_FORM, QUADRATURE_MARGIN, SAMPLING_MARGIN, accuracy_findings
+from hglm.fitting.accuracy import CLOSED_FORM, ERROR_MARGIN, accuracy_findings
 from hglm.fitting.findings import Finding
 from hglm.generic.differences import derivatives, stencil
 from hglm.generic.marginal import Marginal, MarginalObjective, Rule, accurate, is_sampled
@@ -31,7 +31,7 @@ _SCAN_END, _SCAN_BATCH = 60, 4  # how far a logarithm is scanned, and how many v
 _LEVEL, _ONE_ERROR = 1e-4, 0.5  # falls of ℓ: none to speak of, and that of one standard error
 _HIGHER, _NO_HIGHER = 0.01, 0.02  # rises of ℓ along a scan: worth moving for, and tolerated
 _MOST_ERROR = 10  # of ℓ, in units of the aim for the estimates
-_SAME_VALUE, _ERROR_MARGIN = 1e-3, 5  # within which a closed form agrees with the integral
+_SAME_VALUE, _SAME_ERRORS = 1e-3, 5  # within which a closed form agrees with the integral
 
 
 @dataclass(frozen=True)
@@ -216,8 +216,7 @@ def _integration(objective: MarginalObjective, root: Array, error: float) -> Int
     to_shifts = root @ root.T / np.maximum(np.linalg.norm(root, axis=1), np.finfo(float).tiny)
     shift = float(marginal.error(score @ to_shifts, np.array(comparisons) @ to_shifts).max())
     k, points = len(marginal.joint.layout.terms), marginal.points
-    margin = SAMPLING_MARGIN if is_sampled(k) else QUADRATURE_MARGIN
-    error, shift = margin * error, margin * shift
+    error, shift = ERROR_MARGIN * error, ERROR_MARGIN * shift
     if is_sampled(k):
         ess = marginal.effective_size(frame.natural(zero).T)
         return Integration(f"{points.size} Sobol draws", points.size, error, shift, ess)
@@ -247,7 +246,7 @@ def _findings(
         params = frame.ranges.bounded(frame.centre)[None]
         integrated, error = accurate(marginal, params)
         difference = float(marginal.values(params)[0] - integrated.values(params)[0])
-        if abs(difference) > _SAME_VALUE + _ERROR_MARGIN * error:
+        if abs(difference) > _SAME_VALUE + _SAME_ERRORS * error:
             text = (
                 f"closed_modification is {difference:+.4g} from its value by integration. It must "
                 "be -log f(mode | y) on the v scale, with its constants; a wrong one gives wrong "

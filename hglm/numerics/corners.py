@@ -74,7 +74,7 @@ def _beside(objective: Objective, theta: Array, guide: Array) -> Array:
 
 def _least_mixture(slopes: Array, gaps: Array) -> Array:
     """Minimise ½|Σ w·slope|² + Σ w·gap over shares w, as non-negative least squares."""
-    # One row makes the shares sum to one. ½(Σ w·gap + H)²/H is Σ w·gap and a constant, for a large H.
+    # One row makes the shares sum to one. For a large H, ½(Σ w·gap + H)²/H is Σ w·gap + H/2.
     rows = np.vstack([slopes.T, gaps / _HEAVY**0.5, np.full(len(gaps), _HEAVY**1.5)])
     aims = np.append(np.zeros(slopes.shape[1]), [-(_HEAVY**0.5), _HEAVY**1.5])
     shares = nnls(rows, aims, maxiter=_MOST_PIECES**2)[0]

@@ -103,7 +103,7 @@ def test_the_reported_error_is_the_real_one_in_small_groups_with_heavy_tails(dra
     truth = model.fit(method="exact")
     for seed in range(4):
         fit = model.fit(draws=draws, seed=seed)
-        shift = ((fit.params - truth.params) / truth.bse).abs().max()
+        shift = ((fit.params - truth.params) / fit.bse).abs().max()
         assert fit.integration.parameter_error == pytest.approx(shift, rel=0.01)
         assert fit.integration.error == pytest.approx(abs(fit.llf - truth.llf), abs=1e-6)
 
