@@ -175,7 +175,7 @@ def gain_from_restarts(model, results, seed, responses):
     is_costly |= responses == "further" and results.integration.size > 100
     for start in [starts[seed % 3]] if is_costly else starts:
         again = model.fit(start_params=start, progress=False)
-        noise = 3 * np.hypot(again.integration.error, results.integration.error)
+        noise = np.hypot(again.integration.error, results.integration.error)
         is_comparable = again.converged and again.method == results.method
         if is_comparable and again.llf - results.llf > max(0.01, np.nan_to_num(noise)):
             return again.llf - results.llf
