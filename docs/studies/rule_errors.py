@@ -70,7 +70,7 @@ def slopes(rng, family):
     shape = rng.integers(20, 50), rng.integers(5, 10)
     v = rng.normal(0, rng.uniform(0.5, 1.5 if family == "binomial" else 0.7), (2, shape[0], 1))
     data, x, rows = table(rng, family, v + np.zeros(shape), g=0)
-    z, logs = normal_grid(201)
+    z, logs = normal_grid(201 if data.y.max() < 100 else 601)  # large counts make narrow peaks
     (a, b), own = (grid.ravel() for grid in np.meshgrid(z, z)), (logs[:, None] + logs).ravel()
 
     def truth(p):
@@ -104,7 +104,7 @@ def crossed(rng, family):
     deviation = rng.uniform(0.7, 2 if family == "binomial" else 1)
     v = rng.normal(0, deviation, (shape[0], 1, 1)) + deviation * np.array([[-0.8], [0], [0.8]])
     data, _, rows = table(rng, family, v + np.zeros(shape), g=0, h=1)
-    (z, logs), (w, own) = normal_grid(151), normal_grid(151)
+    (z, logs), (w, own) = normal_grid(61 if family == "binomial" else 151), normal_grid(151)
 
     def truth(p):
         # A group's likelihood, given the three crossed effects, is a sum of products over its own.
@@ -176,7 +176,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in arguments.rules:
-        seeds = [[list(RULES).index(name), case] for case in range(arguments.cases)]
+        seeds = [[*name.encode(), case] for case in range(arguments.cases)]
         cases = pd.DataFrame(
             [one_case(*RULES[name], np.random.default_rng(seed)) for seed in seeds],
             columns=["rule", "real ℓ", "real θ", "reported ℓ", "reported θ"],

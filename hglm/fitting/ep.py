@@ -15,8 +15,10 @@ from hglm.numerics.optimize import Optimum
 
 # What the rule for each site may move the estimates by, in standard errors, and ℓ by for each row
 _NODE_SHIFT, _NODE_LOGLIKE = 0.003, 3e-6
-_NEAR_ANCHOR = 1.0  # standard errors, within which the correction stays as good as linear
-_MOST_ANCHORS = 3
+# The correction is taken as linear from its anchor. That holds for a move that is slight, in
+# standard errors, and for one that is short both in those and in the working θ.
+_SLIGHT_MOVE, _SHORT_MOVE, _SHORT_WORKING_MOVE = 0.05, 1.0, 0.02
+_MOST_ANCHORS = 5  # each costs about as much as the search that follows it
 _NOISE_MULTIPLE = 2.0  # standard deviations of the correction's random error that are reported
 
 
@@ -40,13 +42,13 @@ def by_ep(
         if optimum.is_stalled and problem.family.has_edge and not solver.reml:
             optimum = climb_corner(problem.likelihood(recipe), optimum)
         iterations += optimum.iterations
-        moved = optimum.theta - anchor
-        if not optimum.converged or abs(moved @ optimum.information @ moved) < _NEAR_ANCHOR**2:
+        unsettled = _long_move(optimum, anchor) if optimum.converged else 0.0
+        if not unsettled:
             break
     if not np.isfinite(optimum.value):
         return None
 
-    left = _remainder(problem, errors, recipe) + node_errors + errors.far_mass
+    left = _remainder(problem, errors, recipe) + node_errors + errors.far_mass + unsettled
     rule = f"expectation propagation with {recipe.ep_nodes} nodes, corrected by third cumulants"
     size = recipe.ep_nodes ** problem.shape(recipe).n_predictors
     integration = Integration(rule, size, float(left[0]), float(left[1:].max()))
@@ -61,6 +63,14 @@ def ep_at(problem: Problem, recipe: Recipe, theta: Array) -> tuple[Recipe, float
     recipe, node_errors = _enough_nodes(problem, errors, recipe, ladder)
     recipe = recipe.anchored_at(theta)
     return recipe, float(_remainder(problem, errors, recipe)[0] + node_errors[0] + errors.far_mass)
+
+
+def _long_move(optimum: Optimum, anchor: Array) -> float:
+    """Give the move from the anchor in standard errors, or zero if the correction holds so far."""
+    moved = optimum.theta - anchor
+    length = float(np.sqrt(abs(moved @ optimum.information @ moved)))
+    allowed = _SHORT_MOVE if np.abs(moved).max() < _SHORT_WORKING_MOVE else _SLIGHT_MOVE
+    return length if length > allowed else 0.0
 
 
 def _enough_nodes(

@@ -13,8 +13,8 @@ from tests.likelihood import oracle
 pytestmark = pytest.mark.filterwarnings("error::hglm.errors.ApproximationWarning")
 
 
-def series(family, link, steps=600, rows=1, variance=2.5, rho=0.8):
-    rng, t = np.random.default_rng(0), np.repeat(np.arange(steps), rows)
+def series(family, link, steps=600, rows=1, variance=2.5, rho=0.8, seed=0):
+    rng, t = np.random.default_rng(seed), np.repeat(np.arange(steps), rows)
     x = rng.normal(size=len(t))
     eta = -0.7 + 0.6 * x + oracle.series(rng, steps, variance, rho)[t]
     law, *arguments = oracle.response_law(family, oracle.MEANS[link](eta), 0.5, trials=1)
@@ -135,3 +135,15 @@ def test_a_huge_variance_in_a_long_series_is_reported_as_approximate():
     with pytest.warns(ApproximationWarning, match="expectation propagation"):
         fit = hglm.hglm("y ~ x + ar1(t)", data, family="binomial").fit()
     assert fit.method == "ela"
+
+
+@pytest.mark.parametrize(
+    ("family", "link", "variance", "seed"),
+    [("binomial", "logit", 4.0, 11), ("poisson", "log", 0.5, 0)],
+)
+def test_the_error_holds_where_the_correlation_is_ill_determined(family, link, variance, seed):
+    data = series(family, link, 800, variance=variance, rho=0.5, seed=seed)
+    fit = hglm.hglm("y ~ x + ar1(t)", data, family=family).fit()
+    params, errors = fit.params.to_numpy(), fit.bse.to_numpy()
+    score = oracle.gradient(filtered(family, link, data), params, 1e-3 * errors)
+    assert np.abs(fit.cov_params() @ score / errors).max() < fit.integration.parameter_error < 0.03
