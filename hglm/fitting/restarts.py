@@ -13,6 +13,7 @@ from hglm.likelihood.problem import Problem
 _WEAK = 0.15  # standard error of a working dispersion
 _SMALL_ROOT, _LOG_SCALE_DROP = 0.05, 2.5  # a φ that leaves nearly all variation to the effects
 _SMALL = 5_000  # rows; with more, a second peak in the variances is too rare to look for
+_WEAK_IF_LARGE = 0.5  # standard error of a working ρ: with many rows, a sign of almost no variance
 _SHRINKAGE = 0.02  # of a standard deviation: nearly no effects, but off the saddle at zero
 # A logit and its slope in a standardised covariate: zeros only in that covariate's last tenth
 _STEEP_LEVEL, _STEEP_SLOPE, _MOST_STEEP = -4.0, 3.0, 3  # and the most covariates to try so
@@ -48,13 +49,13 @@ def _correlation_starts(problem: Problem, errors: Array) -> Iterator[Array]:
     is_scale_weak = (
         parameters.scale is not None and is_weak[parameters.spans[parameters.scale]].any()
     )
-    is_doubtful = is_scale_weak and problem.counts.n_rows <= _SMALL
+    is_small = problem.counts.n_rows <= _SMALL
     for loading, correlation in zip(parameters.loadings, parameters.correlations, strict=True):
         if correlation is None:
             continue
-        if not (
-            is_doubtful or errors[parameters.spans[correlation]].max() > correlation.doubtful_error
-        ):
+        doubtful = max(correlation.doubtful_error, 0 if is_small else _WEAK_IF_LARGE)
+        is_doubtful = errors[parameters.spans[correlation]].max() > doubtful
+        if not (is_doubtful or (is_small and is_scale_weak)):
             continue
         for strength, size in correlation.other_starts:
             start = problem.start.copy()
