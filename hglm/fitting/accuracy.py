@@ -46,6 +46,7 @@ _NESTED_NODES = 1400, 4000  # for each row in a first nested rule: in any table,
 _LEAST_SITE_NODES, _MOST_SITE_NODES = 9, 1100  # in each dimension, and in all
 _MOST_NODES = 40_000  # for each row, over all dimensions of quadrature
 _ALWAYS_AFFORDABLE = 2_000  # points for each row
+_MOST_POINTS = 500_000  # for each row, draws times nodes: a tiny table must not take minutes
 _DRAW_COSTS, _ENTRIES_PER_ROW = (4, 8), 4  # of a draw in rows, with an inner rule and without
 _FIRST_DRAWS, _FEW_DRAWS = 256, 128  # enough to approach a maximum, and to judge the weights
 _ROUGH_NODES, _ROUGH_DRAWS = 7, 32  # the nodes span three standard deviations, one apart
@@ -449,6 +450,7 @@ def _enlarge(shape: Shape, recipe: Recipe, stage: Stage, rungs: int) -> Recipe |
 
 def _is_affordable(shape: Shape, recipe: Recipe) -> bool:
     limit = max(_AFFORDABLE, 0 if shape.is_sampled else _ALWAYS_AFFORDABLE * shape.n_rows)
+    limit = min(limit, _MOST_POINTS * shape.n_rows)
     nodes = recipe.inner**shape.inner * (
         1 if shape.is_sampled else recipe.outer**shape.outer_dimensions
     )
