@@ -65,7 +65,7 @@ DESIGNS = {"series": series, "animals": animals, "map": rare_counts}
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=40)
+    parser.add_argument("--replicates", type=int, default=30)
     parser.add_argument("--only", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     args = parser.parse_args()
     print("| Design | True λ | Default | Laplace | Seconds | Times Laplace's | Reported error |")
