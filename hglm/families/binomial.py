@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy import exp, log1p, minimum
 from scipy import special
 
 from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.families.counts import Discrete
-from hglm.families.family import LARGE, capped, is_whole
+from hglm.families.family import LARGE, is_whole
 from hglm.families.links import Cauchit, CLogLog, Identity, Log, Logit, LogLog, Probit
-from hglm.families.response import Rows, Weight, or_one, refuse
+from hglm.families.response import Rows, RowTerms, Weight, or_one, refuse
 from hglm.numerics.special import HALF_LOG_2PI, logistic_log_ratio, stirling_remainder
 
 # Odds appear only in ratios, so they may come close to overflow.
@@ -95,55 +96,25 @@ class Binomial(Discrete):
         successes = self._count(np.clip(y, 0, 1), weights)
         sign = np.where(2 * successes > weights, -1.0, 1.0)
         rare = np.minimum(successes, weights - successes)
-        signed_weight = -sign * weights * frequency
         if not (rare > 0).any():
-            return sign, signed_weight, None, None, None
+            return sign, None, None, None
         share = rare / weights
         best = special.xlogy(rare, share) + special.xlog1py(weights - rare, -share)
         large = rare > LARGE
-        return (
-            sign,
-            signed_weight,
-            frequency * rare,
-            frequency * best,
-            large if large.any() else None,
-        )
+        return sign, frequency * rare, frequency * best, large if large.any() else None
+
+    @property
+    def row_terms(self) -> RowTerms | None:
+        return _logit_terms if self == Binomial(Logit()) else None
 
     def _kernel(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
-        # rare · x − trials · log(1 + exp(x)), less its maximum
-        trials, sign, signed_weight, rare, best, large = rows
-        x = eta * sign
-        bounded = capped(x, _MAX_LOG_ODDS)
-        odds = np.exp(bounded)
-        value = np.log1p(odds)
-        if bounded is not x:
-            value += x - bounded
-        minus_trials = -1.0 if trials is None else -trials
-        value *= minus_trials
-        if rare is not None:
-            x *= rare
-            value += x
-            value -= best
+        trials, sign, rare, best, large = rows
+        terms = _logit_terms(eta, order, trials, sign, rare, best)
         if large is not None:
             count, other = np.where(large, rare, 1.0), np.where(large, trials - rare, 1.0)
             careful = logistic_log_ratio(count, other, eta * sign - np.log(count / other))
-            np.copyto(value, careful, where=large)
-        if order == 0:
-            return [value]
-
-        total = np.add(odds, 1.0, out=x)
-        slope = np.divide(odds, total, out=odds)
-        result = [value, slope]
-        if order > 1:
-            bend = np.divide(slope, total, out=total)
-            bend *= minus_trials
-            result.append(bend)
-        if order > 2:
-            result.append(bend * sign * (1 - 2 * slope))
-        slope *= signed_weight
-        if rare is not None:
-            slope += sign * rare
-        return result
+            np.copyto(terms[0], careful, where=large)
+        return list(terms[: order + 1])
 
     def _constant(self, y: Array, weights: Array, phi: Array) -> tuple[Array, Array | float]:
         successes = self._count(np.clip(y, 0, 1), weights)
@@ -159,6 +130,36 @@ class Binomial(Discrete):
             - stirling_remainder(failures)
         )
         return value, 0.0
+
+
+def _logit_terms(
+    eta: Array, order: int, trials: Weight, sign: Array, rare: Weight, best: Weight
+) -> tuple[Array, ...]:
+    """Give rare·x − trials·log(1 + exp(x)), less its maximum, and its derivatives up to `order`."""
+    minus_trials = -1.0 if trials is None else -trials
+    x = eta * sign
+    bounded = minimum(x, _MAX_LOG_ODDS)
+    odds = exp(bounded)
+    value = x - bounded
+    value += log1p(odds)
+    value *= minus_trials
+    if rare is not None and best is not None:
+        x *= rare
+        x -= best
+        value += x
+    slope = bend = third = value
+    if order > 0:
+        common = 1 / (1 + odds)
+        odds *= common  # now the chance of the rarer outcome
+        slope = odds * (sign * minus_trials)
+        if rare is not None:
+            slope += sign * rare
+        if order > 1:
+            bend = odds * common
+            bend *= minus_trials
+        if order > 2:
+            third = bend * sign * (common - odds)
+    return value, slope, bend, third
 
 
 def whole_trials(weights: Array) -> Array:

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy import exp, minimum
 from scipy import special
 
 from hglm._support.typing import Array
@@ -18,6 +19,7 @@ from hglm.families.response import (
     Response,
     ResponseParameter,
     Rows,
+    RowTerms,
     SplitResponse,
     Weight,
     or_one,
@@ -38,6 +40,7 @@ from hglm.numerics.special import (
 _MIN_SCALE = 1e-100
 # NumPy draws no Poisson count with a mean much above this.
 _MAX_POISSON = 1e18
+_TABLED = 2_000  # many rows with counts below this look their constants up
 _START_COUNT = 0.1  # added to each count, so that a zero has a logarithm, as in R's glm
 
 
@@ -95,6 +98,10 @@ class _Unbounded(Discrete):
 
     def _saturated(self, count: Array, phi: Array) -> tuple[Array, Array | float]:
         """Return the log probability of a count at its own mean, and the slope in log φ."""
+        if count.size > _TABLED and (top := count.max()) < _TABLED:
+            places = count.astype(np.intp)
+            if np.array_equal(places, count):
+                return _Unbounded._saturated(self, np.arange(top + 1), phi)[0][places], 0.0
         positive = np.where(count > 0, count, 1.0)
         value = -0.5 * np.log(positive) - HALF_LOG_2PI - stirling_remainder(positive)
         return np.where(count > 0, value, 0.0), 0.0
@@ -152,19 +159,30 @@ class Poisson(_Unbounded):
         large = weights * y > LARGE
         return np.log(centre), weight * y, -weight * centre, large if large.any() else None
 
+    @property
+    def row_terms(self) -> RowTerms | None:
+        return _poisson_terms if self.is_log_poisson else None
+
     def _kernel(self, rows: Rows, eta: Array, phi: Weight, order: int) -> list[Array]:
-        # y (d + 1) − μ, with d = log(μ/y)
-        _, log_centre, count, minus_centre, large = rows
-        value = capped(eta - log_centre, MAX_EXPONENT)
-        careful = None if large is None else count * (value - np.expm1(value))
-        bend = np.exp(value)
-        bend *= minus_centre
-        slope = np.add(bend, count, out=bend if order < 2 else None)
-        value *= count
-        value += slope
-        if careful is not None:
-            np.copyto(value, careful, where=large)
-        return [value, slope, bend, bend.copy()] if order > 2 else [value, slope, bend][: order + 1]
+        weight, log_centre, count, minus_centre, large = rows
+        terms = _poisson_terms(eta, order, weight, log_centre, count, minus_centre)
+        if large is not None:
+            d = capped(eta - log_centre, MAX_EXPONENT)
+            np.copyto(terms[0], count * (d - np.expm1(d)), where=large)
+        return list(terms[: order + 1])
+
+
+def _poisson_terms(
+    eta: Array, order: int, weight: Weight, log_centre: Array, count: Array, minus_centre: Array
+) -> tuple[Array, ...]:
+    """Give y (d + 1) − μ, with d = log(μ/y), and its derivatives up to `order`."""
+    value = minimum(eta - log_centre, MAX_EXPONENT)
+    bend = exp(value)
+    bend *= minus_centre
+    slope = bend + count
+    value *= count
+    value += slope
+    return value, slope, bend, 1.0 * bend if order > 2 else bend
 
 
 def _floored(phi: Weight) -> Array:

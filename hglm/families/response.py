@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -16,6 +16,8 @@ from hglm.numerics.autodiff import Jet, Key, with_lower_orders
 
 #: What `Response.prepare` keeps of the rows: arrays of one shape, or None where not needed.
 Rows: TypeAlias = tuple[Any, ...]
+#: From η, an order and the first four of `Rows`, to the log density and three derivatives in η.
+RowTerms: TypeAlias = Callable[..., tuple[Array, ...]]
 #: A weight or a scale; None stands for 1.
 Weight: TypeAlias = Array | float | None
 
@@ -396,6 +398,14 @@ class Response(ABC):
     def is_linear(self) -> bool:
         """Whether the response is η plus a normal error of variance φ."""
         return False
+
+    @property
+    def row_terms(self) -> RowTerms | None:
+        """The density as a function that a compiled loop can take too, if it has one.
+
+        It holds unless the fifth of `Rows` marks counts that need more care.
+        """
+        return None
 
     @property
     def is_log_poisson(self) -> bool:

@@ -13,6 +13,7 @@ from hglm.likelihood.problem import Problem
 _WEAK = 0.15  # standard error of a working dispersion
 _SMALL_ROOT, _LOG_SCALE_DROP = 0.05, 2.5  # a φ that leaves nearly all variation to the effects
 _SMALL = 5_000  # rows; with more, a second peak in the variances is too rare to look for
+_TINY = 1_000  # rows; with no more, any weak variance or covariance may hide one
 _WEAK_IF_LARGE = 0.5  # standard error of a working ρ: with many rows, a sign of almost no variance
 _SHRINKAGE = 0.02  # of a standard deviation: nearly no effects, but off the saddle at zero
 # A logit and its slope in a standardised covariate: zeros only in that covariate's last tenth
@@ -33,7 +34,10 @@ def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator
     yield from _correlation_starts(problem, errors)
     if problem.counts.n_rows > _SMALL:
         return
-    is_doubtful = (is_weak | (theta == 0))[parameters.may_vanish].any()
+    is_lost = (is_weak | (theta == 0)) & parameters.may_vanish
+    is_doubtful = is_lost.any()
+    if problem.counts.n_rows > _TINY:  # a singular covariance is then no sign, if its first variance is clear
+        is_doubtful = any(is_lost[span][:1].any() for span in parameters.spans.values())
     if parameters.loadings and (is_doubtful or not problem.family.is_concave):
         yield from _variance_starts(problem, theta)
     if not problem.family.is_concave:
@@ -50,12 +54,12 @@ def _correlation_starts(problem: Problem, errors: Array) -> Iterator[Array]:
         parameters.scale is not None and is_weak[parameters.spans[parameters.scale]].any()
     )
     is_small = problem.counts.n_rows <= _SMALL
+    least, is_forced = (0.0, is_scale_weak) if is_small else (_WEAK_IF_LARGE, False)
     for loading, correlation in zip(parameters.loadings, parameters.correlations, strict=True):
         if correlation is None:
             continue
-        doubtful = max(correlation.doubtful_error, 0 if is_small else _WEAK_IF_LARGE)
-        is_doubtful = errors[parameters.spans[correlation]].max() > doubtful
-        if not (is_doubtful or (is_small and is_scale_weak)):
+        error = errors[parameters.spans[correlation]].max()
+        if not (is_forced or error > max(correlation.doubtful_error, least)):
             continue
         for strength, size in correlation.other_starts:
             start = problem.start.copy()

@@ -21,7 +21,7 @@ from hglm._support.typing import Array
 from hglm.design.random_part import Entries
 from hglm.likelihood.extended import Point, Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode, skewness
-from hglm.likelihood.levels import LevelQuadrature
+from hglm.likelihood.levels import Levels
 from hglm.likelihood.likelihood import batch_size
 from hglm.likelihood.mode import Mode, ModeSearch
 from hglm.numerics.rules import BlockPoints, Rule
@@ -31,7 +31,7 @@ _WAVE_ROWS = 400_000  # over the chunks of outer points whose results are held a
 _WAVE_CHUNKS = 32  # enough to keep every thread busy
 _MOST_SHIFT = 1.5  # standard deviations: past this the first-order mean cannot be trusted
 # The score differs from the value's slope by about the rule's error.
-_QUADRATURE_NOISE, _OUTER_NOISE = 0.02, 0.5
+QUADRATURE_NOISE, _OUTER_NOISE = 0.02, 0.5
 
 
 @dataclass
@@ -63,7 +63,7 @@ class ElaLikelihood(LaplaceLikelihood):
     def __init__(
         self,
         search: ModeSearch,
-        inner: tuple[LevelQuadrature, Rule] | None,
+        inner: tuple[Levels, Rule] | None,
         outer: BlockPoints | None,
         proposal: Callable[..., Mode] | None = None,
     ) -> None:
@@ -73,7 +73,7 @@ class ElaLikelihood(LaplaceLikelihood):
         self._n_inner = 0 if inner is None else inner[0].term.span.stop
         self._weighed: tuple[Array, float] | None = None  # the last θ and its effective size
         self._chunk = batch_size((self.n_rows + len(self.extended.random.rows)) // 5)
-        self.noise = _QUADRATURE_NOISE if outer is None else _OUTER_NOISE
+        self.noise = QUADRATURE_NOISE if outer is None else _OUTER_NOISE
         if inner is not None:
             self.work += self.extended.observations.n_rows * len(inner[1].log_weights) // 8
         if outer is not None:

@@ -270,6 +270,9 @@ class EpLikelihood(LaplaceLikelihood):
     def mode(self, theta: Array) -> Point:
         if not self.extended.observations.family.has_edge:
             return super().mode(theta)
+        return self._normal_law(theta)
+
+    def _normal_law(self, theta: Array) -> Point:
         found = self._propagation.find(theta, self._nodes, FOR_SCORE, False)
         return super().mode(theta) if found is None else found.point
 

@@ -66,6 +66,9 @@ class CorrectedLikelihood(Likelihood):
         self._terms  # noqa: B018 (before any thread asks for them)
         return super().evaluate(theta, score=score)
 
+    def guess_information(self, theta: Array) -> Array | None:
+        return self._plain.guess_information(theta)
+
     def remainder(self) -> Array:
         _, share, fourth, *parts = self._terms
         return np.vstack([share, fourth, parts - np.mean(parts, axis=0)])

@@ -15,6 +15,7 @@ from hglm._support.typing import Array
 from hglm.design.parameters import State
 from hglm.likelihood.extended import Extended
 from hglm.likelihood.fields import FieldAndNoise, is_lone_field
+from hglm.likelihood.information import Changes
 from hglm.likelihood.likelihood import Likelihood
 from hglm.likelihood.residuals import CorrelatedVisits, Fitted, KnownWeights, Residual, RowVariances
 from hglm.numerics.profile import Profile
@@ -70,6 +71,8 @@ class _GaussianProfile(Profile):
     def __init__(self, likelihood: GaussianLikelihood, reml: bool) -> None:
         self._likelihood, self._reml = likelihood, reml
         self._last: _System | None = None
+        is_lone = len(likelihood.random.terms) == 1 and likelihood.random.leading is not None
+        self.has_information = is_lone and likelihood.residual.is_fixed and not reml
 
     @property
     def batch_size(self) -> int:
@@ -83,14 +86,16 @@ class _GaussianProfile(Profile):
         return value, slope[self._likelihood.n_coefficients :]
 
     def guess_information(self, theta: Array) -> Array | None:
-        return self._system(theta[:, None]).levelwise_information()
+        return self._system(theta[:, None]).information(self._reml, is_exact=False)
+
+    def exact_information(self, theta: Array) -> Array:
+        found = self._system(theta[:, None]).information(False, True) if self.has_information else None
+        return super().exact_information(theta) if found is None else found
 
     def complete(self, dispersions: Array) -> tuple[Array, Array, Array]:
         system = self._system(dispersions[:, None])
-        theta, information = (
-            system.profile(False, False)[0][:, 0],
-            system.coefficient_information[0],
-        )
+        theta = np.append(system._best[0] / self._likelihood.parameters.unit, dispersions)
+        information = system.coefficient_information[0]
         return theta, information, np.zeros((len(dispersions), len(information)))
 
     def _system(self, dispersions: Array, keep: bool = True) -> _System:
@@ -106,6 +111,8 @@ class _GaussianProfile(Profile):
 
 class _System:
     """H, factored at a batch of dispersions."""
+
+    _fitted: tuple[Array, list[Array], float] | None = None  # z̃, and the slopes in Λ and log φ
 
     def __init__(self, likelihood: GaussianLikelihood, theta: Array) -> None:
         self.likelihood, self.random, self.theta = likelihood, likelihood.random, theta
@@ -139,14 +146,18 @@ class _System:
     def coefficient_information(self) -> Array:
         return np.asarray(self.likelihood.parameters.unit**2 * self._schur[:, :-1, :-1])
 
+    @cached_property
+    def _best(self) -> tuple[Array, Array, Array]:
+        """The best coefficients, and roots of X′V⁻¹X and of its inverse."""
+        root = positive_cholesky(self._schur[:, :-1, :-1])
+        cov_root = np.linalg.inv(root).transpose(0, 2, 1)
+        whitened = cov_root.transpose(0, 2, 1) @ self._schur[:, :-1, -1:]
+        return (cov_root @ whitened)[:, :, 0].T, root, cov_root
+
     def profile(self, reml: bool, score: bool) -> tuple[Array, Array, Array]:
         """Give θ at the best coefficients, the profile or restricted likelihood, and its score."""
-        parameters, schur = self.likelihood.parameters, self._schur
+        parameters, (coefficients, root, cov_root) = self.likelihood.parameters, self._best
         p, unit = parameters.n_coefficients, parameters.unit
-        root = positive_cholesky(schur[:, :p, :p])
-        cov_root = np.linalg.inv(root).transpose(0, 2, 1)  # of (X′V⁻¹X)⁻¹
-        coefficients = (cov_root @ (cov_root.transpose(0, 2, 1) @ schur[:, :p, p:]))[:, :, 0].T
-
         # −½ log |X′V⁻¹X| has the slope of the quadratic forms of the columns X·cov_root.
         combinations = np.zeros((p + 1, 1 + reml * p, len(self.scale)))
         combinations[:p, 0], combinations[p, 0] = -coefficients, 1
@@ -159,39 +170,34 @@ class _System:
         theta = np.vstack([coefficients / unit, self.theta[p:]])
         return theta, np.where(np.isfinite(value), value, -np.inf), slope
 
-    def levelwise_information(self) -> Array | None:
-        """Approximate the dispersions' Fisher information at one θ, taking each level by itself.
-
-        A level's Λ′Z′V⁻¹ZΛ is R = I − H⁻¹. A change Λ·E in Λ has the information ½ tr(RSRS), with
-        S = E + E′; scaling all of V has ½N, and that gives the row of log φ.
-        """
-        parameters, random = self.likelihood.parameters, self.random
-        if not self.likelihood.residual.is_fixed or parameters.scale is None:
-            return self.likelihood.residual.information(self.theta[:, 0], self.data)
-        information = np.zeros((parameters.size, parameters.size))
-        information[-1, -1] = 0.5 * self.likelihood.n_observations
-        blocks = random.blocks(self.factor.selected_inverse())
-        for term, model, loading, block in zip(
-            random.terms, parameters.loadings, self.state.loadings, blocks, strict=False
-        ):
-            root = loading[:, :, 0, 0]
-            if term.structure or not model.may_vanish or not np.diag(root).all():
-                return None
-            span, k = parameters.spans[model], term.width
-            changes = np.linalg.solve(
-                root, model.value(np.eye(len(model.labels)))[:, :, 0].transpose(2, 0, 1)
-            )
-            changes = np.concatenate([changes + changes.transpose(0, 2, 1), np.eye(k)[None]])
-            shares = (np.eye(k)[:, :, None] - block[..., 0]).reshape(k * k, -1)
-            squares = (shares @ shares.T).reshape(k, k, k, k)
-            pairs = 0.5 * np.tensordot(
-                np.tensordot(changes, squares, ([1, 2], [1, 2])), changes, ([1, 2], [1, 2])
-            )
-            traces = 0.5 * np.tensordot(changes, shares.sum(axis=1).reshape(k, k))
-            information[span, span] = pairs[:-1, :-1]
-            information[span, -1] = information[-1, span] = traces[:-1] - pairs[:-1, -1]
-            information[-1, -1] += pairs[-1, -1] - 2 * traces[-1]
-        return information[parameters.n_coefficients :, parameters.n_coefficients :]
+    def information(self, reml: bool, is_exact: bool) -> Array | None:
+        """Give the profile's information at one θ. Unless `is_exact`, the average stands in."""
+        parameters, random, theta = self.likelihood.parameters, self.random, self.theta[:, 0]
+        if not self.likelihood.residual.is_fixed:
+            return self.likelihood.residual.information(theta, self.data)
+        if (changes := Changes.at(random, parameters, theta)) is None:
+            return None
+        if self._fitted is None:
+            self.profile(reml, True)
+        assert self._fitted is not None
+        z, slopes, in_scale = self._fitted
+        # 1. The changes of each Λ, and then a change of all of V in proportion
+        p, n = parameters.n_coefficients, self.likelihood.n_observations
+        average, with_all, solved = changes.average(self.factor, self.priors, z)
+        linked = self.data.linked[:, :p, 0].T @ random.load(self.loadings, solved[..., None])[..., 0]
+        linked = np.linalg.solve(np.linalg.cholesky(self._schur[0, :p, :p] * self.scale), linked)
+        squares = self._schur[0, p, p] - self._schur[0, p, :p] @ self._best[0][:, 0]
+        information = _bordered(average - 0.5 * linked.T @ linked, 0.5 * with_all, 0.5 * squares)
+        if is_exact:
+            expected, traces = changes.expected(self.factor)
+            information = 2 * information - _bordered(expected, 0.5 * traces, 0.5 * n)
+        # 2. log φ changes all of V but the terms' part. The covariances are not linear in θ.
+        moves = np.eye(len(information))
+        moves[:-1, -1] = -changes.in_all_of_v()
+        pairs = zip(self.loadings, slopes, strict=True)
+        bends = changes.second_order([0.5 * a[:, :, 0, 0].T @ b[:, :, 0, 0] for a, b in pairs])
+        information = moves.T @ information @ moves - _bordered(bends, 0 * with_all, in_scale)
+        return np.asarray(information[: len(theta) - p, : len(theta) - p])
 
     def evaluate(self, combinations: Array, score: bool) -> tuple[Array, Array]:
         """Give −½ log |2πV| − ½ Σ r′V⁻¹r over the columns r of [X, y]·combinations, and its score.
@@ -229,6 +235,8 @@ class _System:
                 shapes = prior.shape_score(zero) + prior.shape_correction(zero, zero, *entries)
             rhos.append(prior.gradient(slope, shapes)[1])
 
+        self._fitted = z[:, 0, 0], slopes, in_scale[0]
+
         def row_effects() -> tuple[Array, Array]:
             covariances = random.row_covariances(self.loadings, random.blocks(inverse))[0, 0]
             return random.z_times(random.load(self.loadings, z))[0], covariances
@@ -246,6 +254,10 @@ def _combine(matrices: Array, columns: Array) -> Array:
     if matrices.shape[2] == 1:
         return np.tensordot(matrices[:, :, 0], columns, 1)
     return np.asarray(np.einsum("mnb,ncb->mcb", matrices, columns))
+
+
+def _bordered(matrix: Array, border: Array, corner: float) -> Array:
+    return np.block([[matrix, border[:, None]], [border, corner]])
 
 
 def _dot(left: Array, right: Array) -> Array:

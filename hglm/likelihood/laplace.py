@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from hglm._support.typing import Array
 from hglm.design.random_part import Entries
 from hglm.likelihood.extended import Point, Slopes
+from hglm.likelihood.information import Changes
 from hglm.likelihood.likelihood import Likelihood
 from hglm.likelihood.mode import ModeSearch
 from hglm.numerics.special import LOG_2PI
@@ -35,6 +37,29 @@ class LaplaceLikelihood(Likelihood):
 
     def mode(self, theta: Array) -> Point:
         return self.search.find(theta).point
+
+    def guess_information(self, theta: Array) -> Array | None:
+        """Give the average information of the working linear model, if Λ is all that θ adds."""
+        random, parameters = self.extended.random, self.parameters
+        is_normal = all(effect.is_normal for term in random.terms for effect in term.effects)
+        size = self.n_coefficients + sum(len(block.labels) for block in parameters.loadings)
+        if not is_normal or size < len(theta) or any(term.structure for term in random.terms):
+            return None
+        if (changes := Changes.at(random, parameters, theta)) is None:
+            return None
+        point = self._normal_law(theta[:, None])
+        z, blocks = point.z[:, 0], random.blocks(point.factor.selected_inverse())
+        slopes = [
+            0.5 * (t.view(z) @ t.view(z).T + block.sum(axis=(2, 3)) - t.n_levels * np.eye(t.width))
+            for t, block in zip(random.terms, blocks, strict=False)
+        ]
+        average = changes.average(point.factor, point.joint.priors, z)[0]
+        in_loadings = average - changes.second_order(slopes)
+        return np.asarray(block_diag(point.coefficient_information()[0], in_loadings))
+
+    def _normal_law(self, theta: Array) -> Point:
+        """Give the normal approximation to z | y that `evaluate` has just found."""
+        return self.mode(theta)
 
 
 def laplace_slopes(point: Point) -> Slopes:

@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from hglm._support.threads import map_threads
 from hglm._support.typing import Array
-from hglm.design.terms import IndependentPrior
+from hglm.design.terms import IndependentPrior, RandomTerm
 from hglm.families import Rows
 from hglm.likelihood.extended import Extended, Joint
 from hglm.numerics.rules import Rule, log_normal_density
@@ -47,9 +48,34 @@ class LevelIntegrals:
     prior_moments: Array  # (k, 1 + k, L, M) of the prior's gradient
     shapes: Array  # (k or 0, L, M) of the prior's slopes in σ
 
+    @classmethod
+    def empty(cls, joint: Joint, index: int, eta: Array) -> LevelIntegrals:
+        (n_rows, batch), term = eta.shape[1:], joint.random.terms[index]
+        by_level = term.n_levels, batch
+        return cls(
+            np.empty(by_level),
+            np.empty((len(eta), n_rows + 1, batch)),
+            np.empty((len(joint.density.held), n_rows + 1, batch)),
+            np.empty((term.width, 1 + term.width, *by_level)),
+            np.empty((term.width, 1 + term.width, *by_level)),
+            np.empty((joint.priors[index].n_shapes, *by_level)),
+        )
+
+
+class Levels(Protocol):
+    """Integrates f(y | z) f(z) over each level of the leading grouping."""
+
+    index: int
+    term: RandomTerm
+
+    def integrate(
+        self, joint: Joint, eta: Array, affine: Array, rule: Rule, score: bool
+    ) -> LevelIntegrals:
+        """Integrate over e, where z = affine·(1, e) and `eta` is the predictor at e = 0."""
+
 
 class LevelQuadrature:
-    """Integrates f(y | z) f(z) over each level of the leading grouping."""
+    """The `Levels` of any model, for a batch of θ or of the other effects."""
 
     def __init__(self, extended: Extended) -> None:
         assert extended.random.leading is not None
@@ -66,17 +92,8 @@ class LevelQuadrature:
     def integrate(
         self, joint: Joint, eta: Array, affine: Array, rule: Rule, score: bool
     ) -> LevelIntegrals:
-        """Integrate over e, where z = affine·(1, e) and `eta` is the predictor at e = 0."""
-        (n_rows, batch), k, n_levels = eta.shape[1:], self.term.width, self.term.n_levels
-        result = LevelIntegrals(
-            np.empty((n_levels, batch)),
-            np.empty((len(eta), n_rows + 1, batch)),
-            np.empty((len(joint.density.held), n_rows + 1, batch)),
-            np.empty((k, 1 + k, n_levels, batch)),
-            np.empty((k, 1 + k, n_levels, batch)),
-            np.empty((joint.priors[self.index].n_shapes, n_levels, batch)),
-        )
-        nodes = np.vstack([np.ones(len(rule.log_weights)), rule.points]).T.copy()
+        batch, k, nodes = eta.shape[2], self.term.width, rule.powers.T.copy()
+        result = LevelIntegrals.empty(joint, self.index, eta)
         log_weights = (rule.log_weights - log_normal_density(rule.points).sum(axis=0))[
             :, None, None
         ]

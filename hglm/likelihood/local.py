@@ -6,7 +6,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -43,7 +43,13 @@ from hglm.likelihood.start import fit_baseline, score_moments, starting_theta, w
 from hglm.numerics.rules import BlockPoints, ProductPoints, SobolPoints, product_rule
 from hglm.numerics.stacks import Groups
 
+if TYPE_CHECKING:  # these import numba
+    from hglm.likelihood.louis import Modes
+    from hglm.likelihood.sorted_levels import SortedLevels
+
 _COARSE_COST = 2e6  # past which a share of the draws serves for the curvature
+# Rows from which a fit repays loading compiled loops, by the dimensions of its quadrature
+_LARGE_TABLE = {1: 20_000, 2: 6_000, 3: 2_000}
 
 
 @dataclass(frozen=True)
@@ -83,7 +89,7 @@ class LocalProblem(Problem):
             links = patterns.links if patterns and design.groupings else None
             random = RandomPart(design.groupings, effects, len(design.response), links)
             columns = design.fixed.orthogonal()
-        observations = Observations(design, family, random.predictors)
+        observations = Observations(design, family, random.predictors, _is_large(design, random))
         offset = np.zeros((1, 1)) if design.offset is None else design.offset[:, None]
         hazard = baseline_hazard(design, family)
         if origin is None or origin.start is None:
@@ -220,7 +226,13 @@ class LocalProblem(Problem):
             return self._by_ep(recipe)
         shape, inner = self.shape(recipe), None
         if shape.inner:
-            inner = self._levels, product_rule(recipe.inner, shape.inner, shape.inner_is_heavy)
+            rule = product_rule(recipe.inner, shape.inner, shape.inner_is_heavy)
+            is_compiled = self._sorted_levels is not None and self._sorted_levels.can_take(rule)
+            if is_compiled and not shape.outer and not self.family.is_survival:
+                from hglm.likelihood.louis import LouisLikelihood
+
+                return LouisLikelihood(self._modes, rule)
+            inner = (is_compiled and self._sorted_levels) or self._levels, rule
             if not (shape.is_small or shape.is_sampled):
                 return NestedLikelihood(self._search, inner, recipe.outer, shape.outer_is_heavy)
         outer: BlockPoints | None = None
@@ -263,6 +275,26 @@ class LocalProblem(Problem):
     def _levels(self) -> LevelQuadrature:
         return LevelQuadrature(self._extended)
 
+    @cached_property
+    def _sorted_levels(self) -> SortedLevels | None:
+        extended, index = self._extended, self._inner_index
+        if index is None or not extended.observations.is_large or self.family.has_edge:
+            return None
+        is_normal = all(effect.is_normal for effect in self.effects[index])
+        has_one_loading = self.design.groupings[index].dispersion is None
+        if not (is_normal and has_one_loading and len(extended.random.predictors) == 1):
+            return None
+        from hglm.likelihood.sorted_levels import SortedLevels
+
+        return SortedLevels(extended)
+
+    @cached_property
+    def _modes(self) -> Modes:
+        from hglm.likelihood.louis import Modes
+
+        assert self._sorted_levels is not None
+        return Modes(self._extended, self._sorted_levels, self.start)
+
     @property
     def _inner_index(self) -> int | None:
         index = self._extended.random.leading
@@ -296,3 +328,8 @@ class LocalProblem(Problem):
                 place = parameters.spans[parameters.loadings[index]].start
                 return problem, np.append(np.delete(np.arange(parameters.size), place), place)
         return None
+
+
+def _is_large(design: Design, random: RandomPart) -> bool:
+    width = 1 if random.leading is None else random.terms[random.leading].width
+    return bool(random.terms) and len(design.response) >= _LARGE_TABLE.get(width, _LARGE_TABLE[1])

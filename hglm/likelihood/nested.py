@@ -18,7 +18,7 @@ from hglm._support.typing import Array
 from hglm.design.random_part import RandomPart
 from hglm.likelihood.extended import Point, Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode
-from hglm.likelihood.levels import LevelQuadrature
+from hglm.likelihood.levels import Levels
 from hglm.likelihood.mode import ModeSearch
 from hglm.numerics.rules import Rule, log_normal_density, product_rule
 from hglm.numerics.stacks import Groups, product, semidefinite_cholesky, transpose
@@ -55,7 +55,7 @@ class NestedLikelihood(LaplaceLikelihood):
     noise = _NOISE
 
     def __init__(
-        self, search: ModeSearch, inner: tuple[LevelQuadrature, Rule], nodes: int, is_heavy: bool
+        self, search: ModeSearch, inner: tuple[Levels, Rule], nodes: int, is_heavy: bool
     ) -> None:
         super().__init__(search)
         random, self._inner = self.extended.random, inner

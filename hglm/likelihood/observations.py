@@ -12,7 +12,7 @@ from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.families import Response, Rows
 from hglm.families.family import is_whole
-from hglm.families.response import or_one
+from hglm.families.response import RowTerms, or_one
 from hglm.numerics.autodiff import Key
 from hglm.numerics.special import central_differences
 
@@ -31,6 +31,7 @@ class RowDensity:
     # Where φ has random terms, the normaliser varies with them. This family then gives it, from the
     # last three of `rows`: y and its weights.
     normalising: Response | None = None
+    terms: RowTerms | None = None  # the family's, if a compiled loop is to evaluate them
 
     def __call__(self, eta: Array, order: int) -> list[Array]:
         """Give the value less the normaliser, and its derivatives, with `j` axes of K in front."""
@@ -77,6 +78,11 @@ class RowDensity:
 
     def _derivatives(self, eta: Array, keys: Sequence[Key]) -> dict[Key, Array]:
         predictors, family = self.predictors(eta), self.normalising
+        if self.terms and eta.shape[-1] == 1 and eta.size:
+            from hglm.numerics.elementwise import evaluate
+
+            values = evaluate(self.terms, eta[0], max(map(len, keys)), *self.rows[:4])
+            return {key: values[len(key)] for key in keys}
         if family is None:
             return self.family.derivatives(self.rows, predictors, keys)
         terms = self.family.derivatives(self.rows[:-3], predictors, keys)
@@ -131,8 +137,11 @@ def _keys(
 class Observations:
     """The response, its weights and its family, as columns that broadcast over a batch."""
 
-    def __init__(self, design: Design, family: Response, predictors: Sequence[str | None]) -> None:
+    def __init__(
+        self, design: Design, family: Response, predictors: Sequence[str | None], is_large: bool
+    ) -> None:
         self.family, self.n_rows = family, len(design.response)
+        self.is_large = is_large  # whether compiled loops repay the time that they take to load
         self.y = design.response[:, None]
         self.var_weights = None if design.var_weights is None else design.var_weights[:, None]
         self.freq_weights = None if design.freq_weights is None else design.freq_weights[:, None]
@@ -152,7 +161,14 @@ class Observations:
         return self.prepare(self.y, self.var_weights, self.freq_weights)
 
     def density(self, values: Sequence[Array]) -> RowDensity:
-        return RowDensity(self.family, self._rows, values, self.random, self._normalising)
+        return RowDensity(
+            self.family, self._rows, values, self.random, self._normalising, self._terms
+        )
+
+    @cached_property
+    def _terms(self) -> RowTerms | None:
+        terms = self.family.row_terms if self.is_large else None
+        return terms if terms and self._rows[4] is None else None
 
     @cached_property
     def counts(self) -> Array:

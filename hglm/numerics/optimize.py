@@ -23,6 +23,7 @@ _STALLED = "no step improves the likelihood as its gradient promises"
 _CONVERGED = 1e-5  # the estimates are then within 0.003 standard errors
 _STOP, _STOP_IF_CHEAP = 0.1 * _CONVERGED, 1e-13  # aim past that; to rounding if steps cost little
 _POLISH, _POLISH_IF_CHEAP = 1e-8, 1e-12  # a last step that gains less is not worth evaluating
+_LAST_GAIN = 0.01  # an information that is right to 0.1% then leaves 1e-4 standard errors
 _LEVEL_GAIN, _LONG_STEP = 1e-7, 0.3  # so little from so long a step: ℓ has reached its limit
 _RUNAWAY = 1e3  # working units; no finite maximum lies this far out
 _TINY_STEP, _MOST_TINY_STEPS = 0.003, 6  # so many steps cut to this share mean a stalled search
@@ -52,6 +53,7 @@ class Objective(ABC):
     difference_step = 1e-3  # in standard errors
     n_coefficients = 0  # the first values of θ, whose information is known, if only roughly
     knows_exactly = True  # whether `coefficient_information` is −∂²ℓ/∂β² itself
+    has_information = False  # whether `exact_information` is the whole, and comes with the score
     coarse: Objective | None = None  # a cheaper likelihood with all but the same curvature
 
     @property
@@ -71,6 +73,18 @@ class Objective(ABC):
     def coefficient_information(self, theta: Array) -> Array:
         """Give the coefficients' block of the information, as (B, p, p), at little cost."""
         return np.zeros((theta.shape[1], 0, 0))
+
+    def step_to(self, theta: Array) -> tuple[Array, Array]:
+        """Evaluate at one θ, as (size, 1), whose information a search is likely to want next."""
+        return self.evaluate(theta)
+
+    def exact_information(self, theta: Array) -> Array:
+        """Give as large a leading block of the information at one θ as needs no differences."""
+        return (
+            self.coefficient_information(theta[:, None])[0]
+            if self.knows_exactly
+            else np.zeros((0, 0))
+        )
 
     def guess_information(self, theta: Array) -> Array | None:
         """Guess the whole information, just after `evaluate`, if that beats measuring it."""
@@ -121,6 +135,7 @@ def maximise(
                 message = _STALLED
                 break
             is_near = gain < tolerance or (not search.is_measured and search.is_slight(step, gain))
+            is_near |= search.is_last(step, gain)
             is_near |= gain < _LEVEL_GAIN and float(np.linalg.norm(step)) > _LONG_STEP
             if not is_near and search.advance(step, gain):
                 iteration += 1
@@ -148,17 +163,17 @@ def maximise(
 
 
 def measure_information(
-    objective: Objective, theta: Array, score: Array, guide: Array | None, *, exact: bool = True
+    objective: Objective, theta: Array, score: Array, guide: Array | None, known: Array | None = None
 ) -> Array:
     """Differentiate the score, with steps scaled by `guide`, a guess at the answer.
 
-    The block that the objective knows is not differentiated, if it is exact or need not be.
+    A leading block that is `known`, by default the objective's exact one, is not differentiated.
     """
-    size, known = len(theta), np.zeros((0, 0))
-    if guide is None or not exact or objective.knows_exactly:
-        known = objective.coefficient_information(theta[:, None])[0]
-        if not np.isfinite(known).all():
-            known = np.eye(len(known))
+    size, known = len(theta), objective.exact_information(theta) if known is None else known
+    if len(known) == size and objective.has_information:
+        return known
+    if not np.isfinite(known).all():
+        known = np.eye(len(known))
     p = len(known)
     guide = _FIRST_GUIDE * np.eye(size) if guide is None else guide
     curvatures, axes = np.linalg.eigh(guide[p:, p:])
@@ -209,10 +224,15 @@ def _propose(information: Array, score: Array, trust_radius: float) -> tuple[Arr
     return axes @ np.copysign(lengths, slopes), float(gain)
 
 
+def _positive(information: Array) -> Array:
+    curvatures, axes = np.linalg.eigh(information)
+    return np.asarray((axes * np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ axes.T)
+
+
 class _Search:
     def __init__(self, objective: Objective, start: Array, information: Array | None) -> None:
         self.objective, self.theta, self.trust_radius = objective, start, 1.0
-        self.value, self.score = self._at(start)
+        self.value, self.score = self._at(start, is_informed=information is not None)
         self.is_cheap = objective.batch_size >= 2 * len(start)
         self.information = np.eye(len(start)) if information is None else information
         self._has_guide = information is not None
@@ -221,12 +241,12 @@ class _Search:
         self.tiny_steps = 0  # steps that had to be cut to almost nothing
         self._gains: list[float] = []
         self._proposed = np.zeros(len(start))  # the last Newton step
+        self._guess: Array | None = None  # the objective's own, at this θ
         if information is None and np.isfinite(self.value):
-            guess = None if self.is_cheap else objective.guess_information(start)
-            if guess is not None and np.isfinite(guess).all():
-                self.information, self._has_guide = guess, True
-            else:
+            if (guess := self._new_guess()) is None:
                 self.measure(exact=False)
+            else:
+                self.information, self._has_guide = guess, True
 
     @property
     def is_measured(self) -> bool:
@@ -249,13 +269,22 @@ class _Search:
             gain < _SLIGHT_GAIN and bool(np.all(np.abs(step) < _SLIGHT_STEP * scales))
         )
 
+    def is_last(self, step: Array, gain: float) -> bool:
+        """Say whether ℓ is so nearly quadratic along a Newton step that its end needs no check."""
+        is_long = float(np.abs(step).max(initial=0)) > _SLIGHT_STEP
+        return self.is_measured and not is_long and gain < _LAST_GAIN and self.is_slight(step, gain)
+
     def measure(self, *, exact: bool) -> None:
         guide = self.information if self._has_guide else None
-        measured = measure_information(self.objective, self.theta, self.score, guide, exact=exact)
+        known = self.objective.exact_information(self.theta)
+        if not len(known) and (guide is None or not exact):
+            known = self.objective.coefficient_information(self.theta[:, None])[0]
+        measured = measure_information(self.objective, self.theta, self.score, guide, known)
         self._is_valid = bool(np.isfinite(measured).all())
         if self._is_valid:
             self.information = measured
-        if guide is not None and (exact or self.objective.knows_exactly):
+        is_whole = len(known) == len(self.theta) and self.objective.has_information
+        if is_whole or (guide is not None and (exact or self.objective.knows_exactly)):
             self._measured_at = self.theta
         self._has_guide, self._gains = True, []
 
@@ -295,11 +324,18 @@ class _Search:
         slopes = axes.T @ self.score
         lengths = np.clip(slopes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE), -1, 1)
         gain = slopes @ lengths
-        if not (self._is_valid and gain < _CONVERGED and np.all(curvatures > -_NO_MAXIMUM)):
+        if not (self._is_valid and np.all(curvatures > -_NO_MAXIMUM)):
+            return False
+        step = axes @ np.where(curvatures > _SADDLE, lengths, 0)
+        if self.is_last(step, gain):
+            self.theta, self.value = self.theta + step, self.value + 0.5 * gain
+            self.score = self.score - self.information @ step
+            return True
+        if not gain < _CONVERGED:
             return False
         if gain > (_POLISH_IF_CHEAP if self.is_cheap else _POLISH):
-            theta = self.theta + axes @ np.where(curvatures > _SADDLE, lengths, 0)
-            value, score = self._at(theta)
+            theta = self.theta + step
+            value, score = self._at(theta, is_informed=True)
             if value > self.value - _CONVERGED - self.objective.noise:
                 self.theta, self.value, self.score = theta, value, score
         return True
@@ -307,13 +343,24 @@ class _Search:
     def _update(self, step: Array, change: Array, gain: float) -> None:
         self._gains.append(gain)
         is_slow = len(self._gains) >= _WINDOW and gain > _PROGRESS * self._gains[-_WINDOW]
-        if self.is_cheap:
+        before, after = self._guess, self._new_guess()
+        if self.is_cheap or self.objective.has_information:
             self.measure(exact=True)
-        elif is_slow or step @ change <= 0:
+        elif is_slow or (step @ change <= 0 and after is None):
             self.measure(exact=gain < 1)
-        elif not self.is_measured:  # the BFGS update
-            curvatures, axes = np.linalg.eigh(self.information)
-            positive = (axes * np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ axes.T
+        elif self.is_measured:
+            return
+        elif before is not None and after is not None:
+            # Follow the guess, and learn what it lacks from the step by the DFP update, as NL2SOL
+            # does (Dennis, Gay and Welsch, 1981). A long step says nothing of that.
+            lack, along = self.information - before, _positive(after) @ step
+            miss = change - (lack + 0.5 * (before + after)) @ step
+            along /= along @ step
+            lack += np.outer(miss, along) + np.outer(along, miss)
+            lack -= (miss @ step) * np.outer(along, along)
+            self.information = after + lack * (np.abs(step).max() < _LONG_STEP)
+        elif step @ change > 0:  # the BFGS update
+            positive = _positive(self.information)
             predicted = positive @ step
             self.information = (
                 positive
@@ -321,6 +368,13 @@ class _Search:
                 + np.outer(change, change) / (step @ change)
             )
 
-    def _at(self, theta: Array) -> tuple[float, Array]:
-        value, score = self.objective.evaluate(theta[:, None])
+    def _new_guess(self) -> Array | None:
+        is_wanted = not (self.is_cheap or self.objective.has_information)
+        guess = self.objective.guess_information(self.theta) if is_wanted else None
+        self._guess = guess if guess is not None and np.isfinite(guess).all() else None
+        return self._guess
+
+    def _at(self, theta: Array, *, is_informed: bool = False) -> tuple[float, Array]:
+        evaluate = self.objective.evaluate if is_informed else self.objective.step_to
+        value, score = evaluate(theta[:, None])
         return float(value[0]), score[:, 0]

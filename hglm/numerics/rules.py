@@ -7,7 +7,7 @@ a function f as Σ ω·f(e)/φ(e), which is the ELA's importance sum with chosen
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
@@ -38,6 +38,11 @@ class Rule:
     name: str
     points: Array
     log_weights: Array
+
+    @cached_property
+    def powers(self) -> Array:
+        """(1, e) at each point."""
+        return np.ascontiguousarray(np.vstack([np.ones(len(self.log_weights)), self.points]))
 
 
 @cache

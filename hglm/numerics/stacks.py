@@ -22,7 +22,8 @@ class Groups:
         size = len(codes)
         index = index_type(max(size, count))
         ones, members = np.ones(size), np.arange(size + 1, dtype=index)
-        if np.all(codes[1:] >= codes[:-1]):  # each sum is then a run, which is quicker to add
+        self.is_sorted = bool(np.all(codes[1:] >= codes[:-1]))
+        if self.is_sorted:  # each sum is then a run, which is quicker to add
             starts = np.append(0, np.bincount(codes, minlength=count).cumsum()).astype(index)
             self.indicator = sparse.csr_array((ones, members[:-1], starts), shape=(count, size))
         else:
