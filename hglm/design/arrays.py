@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
     from hglm.covariance.structures import Structure
 
+_MANY_CELLS, _MOST_CANCELLING = 500_000, 30  # a copy that is worth saving, and at what loss
 _SAME = 1e-12  # relative, in a sum of squares: a difference between rows that is rounding
 
 
@@ -41,6 +42,34 @@ class Matrix:
         return np.asarray(
             self.basis.T @ (values if self.means is None else values - self.means).T
         ).T
+
+
+class Columns:
+    """A `Matrix` in its orthogonal basis. A linear model needs only products with it.
+
+    Those are taken with the matrix as it is, if `is_lazy` allows and no digits would be lost.
+    """
+
+    def __init__(self, matrix: Matrix, *, is_lazy: bool) -> None:
+        self._matrix, self.shape, self.is_lazy = matrix, matrix.values.shape, False
+        if is_lazy and matrix.means is None and matrix.values.size > _MANY_CELLS:
+            sizes = np.linalg.norm(np.linalg.inv(matrix.basis), axis=0)
+            self.is_lazy = bool((sizes @ np.abs(matrix.basis)).max() < _MOST_CANCELLING)
+
+    @cached_property
+    def whole(self) -> Array:
+        return self._matrix.orthogonal()
+
+    def times(self, coefficients: Array) -> Array:
+        if self.is_lazy:
+            return np.asarray(self._matrix.values @ (self._matrix.basis @ coefficients))
+        return np.asarray(self.whole @ coefficients)
+
+    def project(self, function: Callable[[Array], Array]) -> Array:
+        """Apply a linear function that takes (p, rows) to (p, any)."""
+        if self.is_lazy:
+            return np.asarray(self._matrix.basis.T @ function(self._matrix.values.T))
+        return function(self.whole.T)
 
 
 @dataclass(frozen=True)

@@ -198,6 +198,13 @@ class RandomPart:
                 sums[...] = term.levels.sum(term.weigh(a, values[term.predictor]))
         return result
 
+    def times_z(self, rows: Array, weights: Array | None = None) -> Array:
+        """rows·W·Z for a (c, rows) array, where there is one predictor."""
+        result = np.empty((len(rows), self.n_nodes))
+        for term in self.terms:
+            result[:, term.span] = term.level_sums(rows, weights).reshape(len(rows), term.nodes.size)
+        return result
+
     def load(self, loadings: Sequence[Array], nodes: Array, *, transposed: bool = False) -> Array:
         """Λ·nodes or Λ′·nodes, for (nodes, B) or (nodes, columns, B)."""
         batch = max([nodes.shape[-1], *(loading.shape[-1] for loading in loadings)])
@@ -220,8 +227,13 @@ class RandomPart:
 
     @cached_property
     def _unweighted_cross(self) -> list[Array]:
-        ones = np.ones((1, 1, self._n_rows, 1))
-        return [pair.cross(ones) for pair in self.pairs]
+        ones = np.broadcast_to(1.0, (1, 1, self._n_rows, 1))
+        return [
+            pair.left.level_sums(pair.left.columns)[..., None]
+            if pair.is_square and pair.left.is_plain and not all(pair.left.is_ones)
+            else pair.cross(ones)
+            for pair in self.pairs
+        ]
 
     def curvature(
         self,

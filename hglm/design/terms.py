@@ -10,10 +10,11 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 from hglm.covariance.structures import Structure
 from hglm.design.arrays import Grouping
@@ -21,6 +22,7 @@ from hglm.families import Effect
 from hglm.numerics.special import LOG_2PI
 from hglm.numerics.stacks import Groups, Memberships
 
+_MANY_ROWS = 100_000  # from which a compiled loop over the levels repays loading it
 _LEAST_SIGMA = 1e-100  # z = v/σ has a limit at σ = 0, which any tiny σ gives
 
 
@@ -44,7 +46,7 @@ class RandomTerm:
             if self.is_plain
             else Memberships(self.codes, self.weights, self.n_levels)
         )
-        columns = self.basis.T @ grouping.columns.values.T
+        columns = np.dot(self.basis.T, grouping.columns.values.T)
         self.is_ones = [bool(np.all(column == 1)) for column in columns]
         # (width, rows)
         self.columns: Array = np.broadcast_to(1.0, columns.shape) if all(self.is_ones) else columns
@@ -76,6 +78,19 @@ class RandomTerm:
         if self.is_ones[column]:
             return values
         return np.asarray(self.columns[column].reshape(-1, *[1] * (values.ndim - 1)) * values)
+
+    def level_sums(self, rows: Array, weights: Array | None = None) -> Array:
+        """Sum each of (c, rows) times each column within levels, giving (c, width, levels)."""
+        if rows.shape[1] < _MANY_ROWS or not (self.is_plain and self.levels.is_sorted):
+            weighted = iter(rows) if weights is None else (x * weights for x in rows)
+            sums = [self.levels.sum(self.weigh(a, x)) for x in weighted for a in range(self.width)]
+            return np.reshape(sums, (len(rows), self.width, self.n_levels))
+        from hglm.numerics.level_loops import level_sums
+
+        own = self.columns if weights is None else self.columns * weights
+        starts, own = self.levels.starts.astype(np.uint64), np.require(own, requirements="CW")
+        parts = np.split(np.ascontiguousarray(rows), range(3, len(rows), 3))
+        return np.concatenate(map_threads(partial(level_sums, starts, own), parts))
 
     def prior(self, loading: Array, rho: Array | None) -> Prior:
         if self._neighbours is None:

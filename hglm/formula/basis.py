@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 
 _CHUNK_CELLS = 2**16  # fits the cache
 _CHUNK_ASPECT = 4  # rows for each column at least, so that QR does not redo its triangle too often
+_CELLS_PER_PART, _MOST_PARTS = 2**18, 4  # that repay a thread; each holds a Gram matrix
 _GRAM_INFLATION = 1e6  # a Gram matrix loses this factor of precision; past it, use QR
 _SAFE_NORM = 1e140  # its square, and the reciprocal of that, are far from overflow
 _MEAN_ROWS = 200  # enough to find a value near a column's mean
@@ -50,18 +51,21 @@ def find_span(values: Array) -> Span:
     return Span(kept, inverse * np.sqrt(size), aliases)
 
 
-def _chunks(values: Array, shift: Array) -> Iterator[Array]:
-    step = max(_CHUNK_CELLS // len(shift), _CHUNK_ASPECT * len(shift))
-    for start in range(0, len(values), step):
-        yield values[start : start + step] - shift
+def _chunks(values: Array) -> list[Array]:
+    step = max(_CHUNK_CELLS // values.shape[1], _CHUNK_ASPECT * values.shape[1])
+    return [values[start : start + step] for start in range(0, len(values), step)]
 
 
 def _inverse_by_gram(values: Array, shift: Array) -> Array | None:
     """R⁻¹, where R′R is the Gram matrix, if that is accurate."""
-    gram = np.zeros((len(shift), len(shift)))
+
+    def products(rows: Array) -> Array:
+        shifted = (chunk - shift for chunk in _chunks(rows))
+        return sum((x.T @ x for x in shifted), np.zeros((len(shift),) * 2))
+
     with np.errstate(all="ignore"):
-        for chunk in _chunks(values, shift):
-            gram += chunk.T @ chunk
+        parts = np.array_split(values, np.clip(values.size // _CELLS_PER_PART, 1, _MOST_PARTS))
+        gram = np.sum(map_threads(products, parts), axis=0)
     norms = np.sqrt(np.diag(gram))
     if not ((norms > 1 / _SAFE_NORM) & (norms < _SAFE_NORM)).all():
         return None
@@ -78,8 +82,8 @@ def _inverse_by_gram(values: Array, shift: Array) -> Array | None:
 def triangular_factor(values: Array, shift: Array) -> Array:
     """R of the QR decomposition of `values - shift`, found without a copy of them."""
     triangle = np.empty((0, len(shift)))
-    for chunk in _chunks(values, shift) if values.size else ():
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
+    for chunk in _chunks(values) if values.size else ():
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk - shift]), mode="r"))
     return triangle
 
 

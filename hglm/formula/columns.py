@@ -50,8 +50,11 @@ def read_column(name: str, series: pd.Series) -> Column:
     if isinstance(dtype, pd.SparseDtype):
         return read_column(name, series.sparse.to_dense())
     if isinstance(dtype, pd.CategoricalDtype):
-        blank = [isinstance(label, str) and not label.strip() for label in dtype.categories]
-        return Column(name, series.array, _if_any(np.array([*blank, True])[series.array.codes]))
+        labels, codes = dtype.categories, series.array.codes
+        texts = () if labels.dtype.kind in "fiub" else labels.tolist()
+        blank = [isinstance(label, str) and not label.strip() for label in texts]
+        absent = np.array([*blank, True])[codes] if any(blank) else codes < 0
+        return Column(name, series.array, _if_any(absent))
     if dtype.kind == "c":
         raise DataError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
     if dtype.kind in "fiub":

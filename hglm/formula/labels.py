@@ -130,8 +130,11 @@ def factorize(
         order = _chosen_order(value, levels, name, strict)
         return np.argsort(order)[codes], levels[order]
     if isinstance(value.dtype, pd.CategoricalDtype):
-        codes, used = pd.factorize(value.array.codes, sort=True)
-        return codes, value.array.categories[used]
+        codes, labels = value.array.codes.astype(np.intp), value.array.categories
+        if codes.min(initial=0) >= 0 and np.bincount(codes, minlength=len(labels)).all():
+            return codes, labels
+        codes, used = pd.factorize(codes, sort=True)
+        return codes, labels[used]
     codes, distinct = distinct_values(value)
     levels = as_index(distinct)
     if levels.is_monotonic_increasing:

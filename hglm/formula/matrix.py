@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, islice, product
 
 import numpy as np
 import pandas as pd
 
 from hglm._support import limits
+from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 from hglm.design import Matrix
 from hglm.errors import DataError, DataWarning, FormulaError, LimitError, warn
@@ -23,6 +24,7 @@ from hglm.formula.rows import Role, Rows
 
 # Relative. Looser than the test that found a column redundant, so that the fitted rows pass.
 _ALIAS_ROUNDING = 1e-5
+_MANY_ROWS, _COLUMNS_AT_ONCE = 50_000, 32  # threads share the cost of touching so much new memory
 _IN_WORDS = {"fixed": "", "predictor": " of the {} model", "variance": " for {!r}"}
 
 
@@ -135,16 +137,21 @@ def write_columns(products: tuple[Product, ...], rows: Rows) -> Array:
     values = np.empty((len(rows), len(names)), order="F")
     if not len(rows):
         return values
-    targets = zip(values.T, names, strict=True)
-    for part in products:
-        for parts in product(*(factor.columns(rows) for factor in reversed(part.factors))):
-            target, name = next(targets)
-            target[:] = parts[0] if parts else 1
-            for other in parts[1:]:
-                with np.errstate(all="ignore"):
-                    target *= other
-            if parts[1:] and not np.isfinite(target).all():
-                raise DataError(f"The product {name} overflows. Rescale its variables.")
+
+    def write(task: tuple[int, tuple[Array, ...]]) -> None:
+        place, parts = task
+        target = values[:, place]
+        target[:] = parts[0] if parts else 1
+        for other in parts[1:]:
+            with np.errstate(all="ignore"):
+                target *= other
+        if parts[1:] and not np.isfinite(target).all():
+            raise DataError(f"The product {names[place]} overflows. Rescale its variables.")
+
+    each = (product(*(f.columns(rows) for f in reversed(part.factors))) for part in products)
+    tasks = enumerate(chain.from_iterable(each))
+    while some := list(islice(tasks, _COLUMNS_AT_ONCE if len(rows) >= _MANY_ROWS else 1)):
+        map_threads(write, some)
     return values
 
 

@@ -73,6 +73,7 @@ class ConjugateLikelihood(Likelihood):
     """ℓ for one random intercept with the family's conjugate distribution."""
 
     knows_exactly = True  # ℓ − ℓe(ṽ) is free of β
+    _last_mode: tuple[Point, GammaPosterior] | None = None
 
     def __init__(self, extended: Extended) -> None:
         super().__init__(extended.parameters, extended.work, extended.observations.n_rows)
@@ -82,9 +83,12 @@ class ConjugateLikelihood(Likelihood):
         return self._mode(theta)[0]
 
     def _mode(self, theta: Array) -> tuple[Point, GammaPosterior]:
-        joint = Joint(self.extended, theta)
-        posterior = _gamma_posterior(joint)
-        return Point(joint, posterior.mode), posterior
+        last = self._last_mode
+        if last is None or not np.array_equal(last[0].joint.theta, theta):
+            joint = Joint(self.extended, theta.copy())
+            posterior = _gamma_posterior(joint)
+            self._last_mode = last = Point(joint, posterior.mode), posterior
+        return last
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
         point, posterior = self._mode(theta)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.design.arrays import Columns
 from hglm.design.parameters import ModelParameters, State
 from hglm.design.random_part import RandomPart
 from hglm.likelihood.hazards import BaselineHazard
@@ -48,12 +49,17 @@ class Extended:
     """Everything that defines ℓe."""
 
     observations: Observations
-    columns: Array  # X in its orthogonal basis
+    x: Columns
     offset: Array  # (rows, 1), with X times the centre of the coefficients
     random: RandomPart
     parameters: ModelParameters
     hazard: BaselineHazard | None = None
     visits: VisitPatterns | None = None  # within which a linear model's residuals are correlated
+
+    @property
+    def columns(self) -> Array:
+        """X in its orthogonal basis."""
+        return self.x.whole
 
     @property
     def baseline_span(self) -> slice:
@@ -281,6 +287,14 @@ class Point:
         joint, columns = self.joint, self.joint.extended.columns
         (n_rows, p), batch = columns.shape, self.eta.shape[-1]
         gram, sums = np.empty((p, p, batch)), np.empty((joint.random.n_nodes, p, batch))
+        if joint.extended.observations.is_large and self.eta.size == n_rows:
+            from hglm.numerics import level_loops
+
+            bend = np.require(self.rows[2].reshape(1, -1), requirements="CW")
+            same, rows = np.zeros((p, p), np.intp), np.ascontiguousarray(columns.T)
+            gram[..., 0] = level_loops.gram(rows, bend, same)
+            sums[..., 0] = joint.random.times_z(rows, bend[0]).T
+            return gram, joint.random.load(joint.loadings, sums, transposed=True)
         width = max(1, _MOST_WEIGHTED // (n_rows * batch))
         for some in (slice(start, start + width) for start in range(0, p, width)):
             weighted = self._bent(columns[:, some])

@@ -12,6 +12,7 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.design import Design
+from hglm.design.arrays import Columns
 from hglm.design.parameters import ModelParameters
 from hglm.design.random_part import RandomPart
 from hglm.design.rows import take_rows
@@ -84,12 +85,13 @@ class LocalProblem(Problem):
         self.outline = take_rows(design, np.zeros(0, np.intp))
         patterns = design.visits.patterns if design.visits else None
         if isinstance(like, LocalProblem) and like.design.fixed is design.fixed:
-            random, columns = like._extended.random, like._extended.columns
+            random, columns = like._extended.random, like._extended.x
         else:
             links = patterns.links if patterns and design.groupings else None
             random = RandomPart(design.groupings, effects, len(design.response), links)
-            columns = design.fixed.orthogonal()
-        observations = Observations(design, family, random.predictors, _is_large(design, random))
+            columns = Columns(design.fixed, is_lazy=family.is_linear)
+        is_large = not family.is_linear and _is_large(design, random)
+        observations = Observations(design, family, random.predictors, is_large)
         offset = np.zeros((1, 1)) if design.offset is None else design.offset[:, None]
         hazard = baseline_hazard(design, family)
         if origin is None or origin.start is None:
@@ -110,7 +112,7 @@ class LocalProblem(Problem):
             self.parameters = ModelParameters(design, family, origin.centre, origin.unit)
             start = origin.start
         self.origin, self.start = origin, start
-        offset = offset + columns @ origin.centre[:, None]
+        offset = offset + columns.times(origin.centre[:, None])
         self._extended: Extended = Extended(
             observations, columns, offset, random, self.parameters, hazard, patterns
         )

@@ -45,7 +45,11 @@ class Residual(ABC):
     def __init__(self, extended: Extended) -> None:
         self._extended, self._observations = extended, extended.observations
         self.random = extended.random
-        self._columns = [*extended.columns.T, (self._observations.y - extended.offset)[:, 0]]
+        self._response = (self._observations.y - extended.offset)[:, 0]
+
+    @property
+    def _columns(self) -> list[Array]:
+        return [*self._extended.columns.T, self._response]
 
     @abstractmethod
     def whiten(self, state: State) -> tuple[Array, Whitened]:
@@ -65,27 +69,27 @@ class Residual(ABC):
 
     def _whitened(self, log_variances: Array | None) -> Whitened:
         """Whiten rows that are independent, with variances exp(log_variances) / var_weights."""
-        observations, random, x = self._observations, self._extended.random, self._extended.columns
+        observations, random, x = self._observations, self._extended.random, self._extended.x
         weights, log_det = observations.weights, np.zeros(1)
         if observations.var_weights is not None:
             log_det = -(observations.counts * np.log(observations.var_weights)).sum(axis=0)
         if log_variances is not None:
             weights = weights * np.exp(-log_variances)
             log_det = log_det + (observations.counts * log_variances).sum(axis=0)
-        size, batch = len(self._columns), weights.shape[1]
+        size, batch, y = 1 + x.shape[1], weights.shape[1], self._response
         gram = np.empty((size, size, batch))
         linked = np.empty((size, random.n_nodes, batch)).swapaxes(0, 1)  # each column together
-        is_unweighted = not weights.strides[0]
-        if is_unweighted:  # one product is far quicker than one for each column
-            gram[:-1, :-1, 0] = x.T @ x
-            gram[-1, :-1, 0] = gram[:-1, -1, 0] = self._columns[-1] @ x
-            gram[-1, -1] = self._columns[-1] @ self._columns[-1]
-        for place, column in enumerate(self._columns):
-            weighted = column[:, None] if is_unweighted else weights * column[:, None]
-            linked[:, place] = random.zt_times(weighted[None])
-            if not is_unweighted:
-                gram[place:-1, place] = x[:, place:].T @ weighted
-                gram[-1, place] = self._columns[-1] @ weighted
+        if not weights.strides[0]:  # they are all one
+            gram[:-1, :-1, 0] = len(y) * np.eye(size - 1) if x.is_lazy else x.whole.T @ x.whole
+            gram[-1, :-1, 0] = gram[:-1, -1, 0] = x.project(lambda columns: columns @ y)
+            gram[-1, -1], linked[:, -1] = y @ y, random.times_z(y[None]).T
+            linked[:, :-1, 0] = x.project(random.times_z).T
+        else:
+            for place, column in enumerate(self._columns):
+                weighted = weights * column[:, None]
+                linked[:, place] = random.zt_times(weighted[None])
+                gram[place:-1, place] = x.whole[:, place:].T @ weighted
+                gram[-1, place] = y @ weighted
                 gram[place, place:] = gram[place:, place]
         return Whitened(gram, linked, random.cross(weights[None, None]), log_det)
 

@@ -68,8 +68,8 @@ class SortedLevels:
         self.term = extended.random.terms[self.index]
         codes = self.term.levels.codes
         self._order = None if self.term.levels.is_sorted else np.argsort(codes, kind="stable")
-        sizes = np.bincount(codes, minlength=self.term.n_levels)
-        self._starts, self._largest = np.append(0, sizes.cumsum()), int(sizes.max())
+        self._starts = self.term.levels.starts
+        self._largest = int(np.diff(self._starts).max())
         self._tiles: dict[int, list[Tile]] = {}
 
     def can_take(self, rule: Rule) -> bool:

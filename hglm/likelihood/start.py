@@ -8,6 +8,7 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.design import Design
+from hglm.design.arrays import Columns
 from hglm.design.parameters import ModelParameters
 from hglm.design.random_part import RandomPart
 from hglm.errors import DataError
@@ -33,7 +34,7 @@ class Baseline:
     """A rough fit with no random effects."""
 
     centre: Array  # its coefficients
-    constant: Array  # the coefficients that come nearest to adding one to η
+    constant: Array  # unless it is linear, the coefficients that come nearest to adding one to η
     unit: float  # a typical size of the variation in η
     values: list[Array]  # each parameter of the response under its link, as (1, 1)
     slope: Array  # (K, rows, 1) of each row's log density in the predictors
@@ -52,9 +53,10 @@ class Moments:
     target: Array
 
 
-def fit_baseline(observations: Observations, columns: Array, offset: Array) -> Baseline:
+def fit_baseline(observations: Observations, x: Columns, offset: Array) -> Baseline:
     """Take a few steps of Fisher scoring."""
-    family, y, constant = observations.family, observations.y, columns.mean(axis=0)
+    family, y = observations.family, observations.y
+    constant = np.zeros(x.shape[1]) if family.is_linear else x.whole.mean(axis=0)
     guesses = zip(family.parameters, family.starting_values(y), strict=True)
     values = [
         p.link.link(np.ones((1, 1)) * x) + bool(p.ordered) * offset.mean() for p, x in guesses
@@ -64,13 +66,16 @@ def fit_baseline(observations: Observations, columns: Array, offset: Array) -> B
         values[family.parameters.index(family.scale)] = known
     if family.is_linear:
         weights, residuals = observations.weights, y - offset
-        centre = _least_squares(columns, weights, _times(weights, residuals))
-        residuals -= columns @ centre
+        if weights.strides[0]:
+            centre = _least_squares(x.whole, weights, weights * residuals)
+        else:  # the columns are orthogonal
+            centre = x.project(lambda columns: columns @ residuals) / len(y)
+        residuals -= x.times(centre)
     elif family.has_outliers:
-        centre, residuals = _huber(columns, y - offset)
+        centre, residuals = _huber(x.whole, y - offset)
         weights = observations.working_weights(residuals[None], values)[0, 0]
     else:
-        centre, residuals, weights = _score(observations, columns, offset, constant, values)
+        centre, residuals, weights = _score(observations, x.whole, offset, constant, values)
 
     unit = 1.0
     if family.link.keeps_units:
@@ -96,7 +101,7 @@ def fit_baseline(observations: Observations, columns: Array, offset: Array) -> B
     if len(observations.random) == 1:
         return Baseline(centre[:, 0], constant, unit, values, residuals[None], weights[None, None])
     density = observations.density(values)
-    eta = density.with_mean(columns @ centre + offset)
+    eta = density.with_mean(x.times(centre) + offset)
     slope, weights = density(eta, 1)[1], observations.working_weights(eta, values)
     return Baseline(centre[:, 0], constant, unit, values, slope, weights)
 
@@ -131,36 +136,38 @@ def _score(
     def working_weights(eta: Array) -> Array:
         return np.asarray(observations.working_weights(density.with_mean(eta), values)[0, 0])
 
-    def at(eta: Array) -> tuple[float, Array]:
-        value, slope = density(density.with_mean(eta), 1)
+    def at(eta: Array) -> tuple[float, Array, Array]:
+        if density.terms:  # the link is canonical, so the observed weights are the expected ones
+            value, slope, bend = density(eta[None], 2)
+            return float(value.sum()), slope[0], -bend[0, 0]
+        (value, slope), weights = density(density.with_mean(eta), 1), working_weights(eta)
         if is_regular:
-            return float(value.sum()), slope[0]
+            return float(value.sum()), slope[0], weights
         # The quasi-likelihood's score shows how far out a row is, as a heavy tail's does not.
         residuals = (observations.y - family.mean(eta, parameters)) / family.mean_slope(
             eta, parameters
         )
-        return float(value.sum()), residuals * working_weights(eta)
+        return float(value.sum()), residuals * weights, weights
 
     data_mean = family.start(observations.y, observations.var_weights)
     level = family.link.link(np.full(1, data_mean.mean())) - offset.mean()
     centre = constant[:, None] * level
     eta = columns @ centre + offset
-    best, slope = at(eta)
+    best, slope, weights = at(eta)
     if not (is_regular and np.isfinite(best)):
         # The flat start may be out of the link's range, or on a plateau; aim at the data.
         aim = family.link.link(data_mean) - offset
         aimed = _least_squares(columns, np.ones_like(aim), aim)
         if np.isfinite(at(columns @ aimed + offset)[0]):
             centre, eta = aimed, columns @ aimed + offset
-            best, slope = at(eta)
-    weights = working_weights(eta)
+            best, slope, weights = at(eta)
     for _ in range(_SCORING_STEPS if is_regular else 1):
         step = _least_squares(columns, weights, slope)
         if not family.link.keeps_units:
             step /= max(1, np.abs(step).max(initial=0) / _LONGEST_STEP)
         for _ in range(_HALVINGS):
             trial = columns @ (centre + step) + offset
-            value, new_slope = at(trial)
+            value, *derivatives = at(trial)
             if value >= best:
                 break
             step /= 3
@@ -169,8 +176,7 @@ def _score(
         change = np.abs(step).max(initial=0) / np.sqrt(
             np.mean(eta**2) if family.link.keeps_units else 1
         )
-        centre, eta, best, slope = centre + step, trial, value, new_slope
-        weights = working_weights(eta)
+        centre, eta, best, (slope, weights) = centre + step, trial, value, derivatives
         if change < _NEAR_ENOUGH:
             break
     return centre, np.nan_to_num(slope / weights, posinf=0, neginf=0), weights

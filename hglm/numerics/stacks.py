@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,17 +20,21 @@ class Groups:
 
     def __init__(self, codes: Array, count: int) -> None:
         self.codes, self.count = codes, count
-        size = len(codes)
-        index = index_type(max(size, count))
-        ones, members = np.ones(size), np.arange(size + 1, dtype=index)
         self.is_sorted = bool(np.all(codes[1:] >= codes[:-1]))
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each group would start if the members were sorted, and then their number."""
+        return np.append(0, np.bincount(self.codes, minlength=self.count).cumsum())
+
+    @cached_property
+    def indicator(self) -> sparse.sparray:
+        size = len(self.codes)
+        index, shape = index_type(max(size, self.count)), (self.count, size)
+        ones, members = np.ones(size), np.arange(size + 1, dtype=index)
         if self.is_sorted:  # each sum is then a run, which is quicker to add
-            starts = np.append(0, np.bincount(codes, minlength=count).cumsum()).astype(index)
-            self.indicator = sparse.csr_array((ones, members[:-1], starts), shape=(count, size))
-        else:
-            self.indicator = sparse.csc_array(
-                (ones, codes.astype(index), members), shape=(count, size)
-            )
+            return sparse.csr_array((ones, members[:-1], self.starts.astype(index)), shape=shape)
+        return sparse.csc_array((ones, self.codes.astype(index), members), shape=shape)
 
     def sum(self, values: Array) -> Array:
         return sparse_product(self.indicator, values)
