@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from hglm._support.threads import one_blas_thread
+from hglm._support import limits
 from hglm._support.typing import Array
-from hglm.numerics.linalg.fronts import Front, link
+from hglm.numerics.linalg import dense
+from hglm.numerics.linalg.bordered import Bordered, count_cliques
 from hglm.numerics.linalg.indexing import Index, incidence
-from hglm.numerics.linalg.layout import Layout
-from hglm.numerics.linalg.ordering import peel
-from hglm.numerics.linalg.rounds import Round, split
-from hglm.numerics.linalg.tree import supernodes
+from hglm.numerics.linalg.multifrontal import Multifrontal
 
-_THREADED_BLOCK = 800  # rows from which a dense block repays BLAS threads
-_MANY_FRONTS = 8  # past this many small blocks, it pays to turn those threads off
 _SOLVE_CELLS = 2**22  # floats in one solve for columns of the inverse, which bounds its memory
 
 
 class Pattern:
     """The pattern of a sparse symmetric matrix, with a plan for its Cholesky factor.
 
-    Nodes of low degree go in rounds, many at once. The rest go in dense blocks.
+    The plan is `Bordered` where the leading cliques meet many of the other nodes, and else
+    `Multifrontal`. It depends on the pattern alone.
 
     Parameters
     ----------
@@ -58,29 +53,16 @@ class Pattern:
         low, high = np.minimum(self.rows, self.cols), np.maximum(self.rows, self.cols)
         if len(low) and (low.min() < 0 or high.max() >= n or (low == high).any()):
             raise ValueError(f"Entries must lie off the diagonal of a matrix with {n} rows.")
-        # Order the nodes: rounds of low degree, and then dense blocks.
-        sets, low, high = peel(n, low, high, first)
-        parts = [part for whole in sets for part in split(whole)]
-        blocks = supernodes(n, low, high)
-        # Give each entry of the factor a slot.
-        self.layout = layout = Layout(n, parts, blocks)
-        self.entries = Index(layout.locate(self.rows, self.cols))
-        occupied = np.zeros(layout.size, dtype=bool)
-        self.entries.put(occupied, np.ones(len(self.rows), dtype=bool))
-        if np.count_nonzero(occupied) < len(self.rows):
+        count = count_cliques(n, low, high, first) if n - first <= limits.DENSE_BLOCK else 0
+        self.plan = plan = (
+            Bordered(n, low, high, first, count) if count else Multifrontal(n, low, high, first)
+        )
+        occupied = np.zeros(plan.spare, dtype=bool)
+        plan.entries.put(occupied, np.ones(len(low), dtype=bool))
+        if np.count_nonzero(occupied) < len(low):
             raise ValueError("Each pair of nodes may be listed only once.")
-        # Plan each step's arithmetic on those slots.
-        self.rounds = [Round(part, layout.starts[k], layout) for k, part in enumerate(parts)]
-        self.fronts = link(blocks, layout.starts[len(parts) :], layout)
-        workspaces = [step.workspace for step in self.rounds] + [3 * f.m**2 for f in self.fronts]
-        self.cost = 2 * layout.size + max(workspaces, default=0)
-        self.is_dense = any(front.k + front.m >= _THREADED_BLOCK for front in self.fronts)
-
-    def each_front(self, *, backward: bool = False) -> Iterator[Front]:
-        """Go through the dense blocks. BLAS threads make many small ones far slower, not faster."""
-        is_serial = len(self.fronts) > _MANY_FRONTS and not self.is_dense
-        with one_blas_thread if is_serial else nullcontext():
-            yield from reversed(self.fronts) if backward else self.fronts
+        self.cost = 2 * (plan.spare + 1) + plan.workspace
+        self.is_dense = plan.largest_block >= dense.THREADED_BLOCK
 
     @cached_property
     def components(self) -> Array:
@@ -134,20 +116,21 @@ class Cholesky:
                 f"not {diagonal.shape} and {off.shape}."
             )
         self.pattern = pattern
-        # Held as U'DU with U unit triangular, so that an isolated node needs no work.
-        self._values = values = np.zeros((pattern.layout.size, diagonal.shape[1]))
-        values[:n] = diagonal
-        pattern.entries.put(values, off)
-        updates: dict[Front, Array] = {}
+        # A plan takes the whole batch as it lies, or so many `members` with each one contiguous.
+        self._batch = batch = diagonal.shape[1]
+        self._is_split = pattern.plan.members is not None and batch > 1
+        step = pattern.plan.members or max(batch, 1)
+        self._parts = [slice(start, start + step) for start in range(0, batch, step)]
+        self._values: list[Array] = []
+        self.logdet: Array = np.empty(batch)
+        diagonal, off = self._arranged(diagonal), self._arranged(off)
         with np.errstate(all="ignore"):
-            for step in pattern.rounds:
-                step.factor(values)
-            for front in pattern.each_front():
-                front.factor(values, updates)
-            self.logdet: Array = np.log(values[:n]).sum(axis=0)
+            for part in self._parts:
+                values, self.logdet[part] = pattern.plan.factor(diagonal[:, part], off[:, part])
+                self._values.append(values)
         self.positive: Array = np.isfinite(self.logdet)
         self.logdet[~self.positive] = np.nan
-        self._inverse: Array | None = None
+        self._inverse: list[Array] | None = None
         self._selected: tuple[Array, Array] | None = None
 
     def solve(self, b: Array) -> Array:
@@ -171,8 +154,8 @@ class Cholesky:
             Shaped like the arguments of `Pattern.factor`. They are cached, and so read-only.
         """
         if self._selected is None:
-            inverse = self._filled_inverse()
-            diagonal, off = inverse[: self.pattern.n], self.pattern.entries.take(inverse)
+            plan = self.pattern.plan
+            diagonal, off = self._inverse_at(plan.diagonal), self._inverse_at(plan.entries)
             diagonal.flags.writeable = off.flags.writeable = False
             self._selected = diagonal, off
         return self._selected
@@ -183,10 +166,12 @@ class Cholesky:
         Those in the pattern of the factor are looked up, and the others are solved for.
         """
         i, j = np.asarray(i, dtype=np.intp), np.asarray(j, dtype=np.intp)
-        layout = self.pattern.layout
-        slots = np.where(i == j, i, layout.locate(i, j))
-        entries = self._filled_inverse().take(slots, axis=0)
-        absent = np.flatnonzero(slots == layout.spare)
+        plan, n = self.pattern.plan, self.pattern.n
+        if len(i) and (min(i.min(), j.min()) < 0 or max(i.max(), j.max()) >= n):
+            raise IndexError(f"Entries must lie in a matrix with {n} rows.")
+        slots = np.where(i == j, plan.diagonal.positions[i], plan.locate(i, j))
+        entries = self._inverse_at(Index(slots)).copy()
+        absent = np.flatnonzero(slots == plan.spare)
         if len(absent):
             component = self.pattern.components
             absent = absent[component[i[absent]] == component[j[absent]]]
@@ -196,7 +181,7 @@ class Cholesky:
 
     def _solve_entries(self, i: Array, j: Array) -> Array:
         """Entries within components, from as few columns of the inverse as is easy."""
-        n, batch = self.pattern.n, self._values.shape[1]
+        n, batch = self.pattern.n, self._batch
         demand = np.bincount(np.concatenate([i, j]), minlength=n)
         swap = demand[i] > demand[j]
         i, j = np.where(swap, j, i), np.where(swap, i, j)
@@ -217,43 +202,35 @@ class Cholesky:
             entries[wanted] = self.solve(units)[i[wanted], column[wanted] - start]
         return entries
 
-    def _filled_inverse(self) -> Array:
-        """H⁻¹ on the pattern of the factor, by Takahashi's recurrence from the last node back."""
+    def _inverse_at(self, slots: Index) -> Array:
+        """These slots of H⁻¹, which is found once on the whole pattern of the factor."""
         if self._inverse is None:
-            pattern, values = self.pattern, self._values
-            inverse = np.empty_like(values)
-            inverse[pattern.layout.spare] = 0
-            known: dict[Front, Array] = {}
             with np.errstate(all="ignore"):
-                np.reciprocal(values[: pattern.n], out=inverse[: pattern.n])
-                for front in pattern.each_front(backward=True):
-                    front.invert(values, inverse, known)
-                for step in reversed(pattern.rounds):
-                    step.invert(values, inverse)
-            self._inverse = inverse
-        return self._inverse
+                self._inverse = [self.pattern.plan.invert(values) for values in self._values]
+        if len(self._inverse) == 1 and not self._is_split:
+            return slots.take(self._inverse[0])
+        stack = np.empty((self._batch, len(slots.positions)))
+        for part, inverse in zip(self._parts, self._inverse, strict=True):
+            stack[part] = inverse.T.take(slots.positions, axis=1)
+        return dense.batch_last(stack)
+
+    def _arranged(self, array: Array) -> Array:
+        """The same array, in the order of memory that the plan takes."""
+        return np.moveaxis(dense.batch_first(array), 0, -1) if self._is_split else array
 
     def _substitute(self, b: Array, *, forward: bool, backward: bool) -> Array:
         """Solve with L, with L', or with one and then the other, in a copy of `b`."""
-        pattern, values = self.pattern, self._values
-        n, batch = pattern.n, values.shape[1]
+        plan, n, batch = self.pattern.plan, self.pattern.n, self._batch
         if len(b) != n or (batch != 1 and (b.ndim < 2 or b.shape[-1] not in (1, batch))):
             raise ValueError(f"Expected an array of shape ({n}, ..., {batch}), not {b.shape}.")
         result = np.empty(b.shape if batch == 1 else (*b.shape[:-1], batch))
         result[...] = b
         if not result.size:
             return result
-        x, pivots = result.reshape(n, -1, batch), values[:n, None]
+        x = self._arranged(result.reshape(n, -1, batch))
         with np.errstate(all="ignore"):
-            if forward:
-                for step in pattern.rounds:
-                    step.forward(values, x)
-                for front in pattern.each_front():
-                    front.forward(values, x)
-            x /= pivots if forward and backward else np.sqrt(pivots)
-            if backward:
-                for front in pattern.each_front(backward=True):
-                    front.backward(values, x)
-                for step in reversed(pattern.rounds):
-                    step.backward(values, x)
+            for part, values in zip(self._parts, self._values, strict=True):
+                plan.substitute(values, x[:, :, part], forward=forward, backward=backward)
+        if self._is_split:
+            return dense.batch_last(x.transpose(2, 0, 1)).reshape(result.shape)
         return result

@@ -7,11 +7,14 @@ LAPACK sees as the lower triangle of the transpose. What lies below the diagonal
 
 from __future__ import annotations
 
+from math import prod
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from hglm._support.typing import Array
 
+THREADED_BLOCK = 800  # rows from which a dense block repays BLAS threads
 _LARGEST_BY_ROWS = 40  # past this size, LAPACK's speed outweighs a call for each member
 _LARGEST_EINSUM = 1500  # multiplications a member, past which BLAS repays two transposes
 _STRIP_CELLS, _LEAST_STRIP_ROWS = 2**14, 64  # a strip stays in the cache, yet repays its call
@@ -28,41 +31,47 @@ def diagonal(matrix: Array) -> Array:
     return matrix.reshape(size * size, -1)[:: size + 1]
 
 
-def symmetric(upper: Array) -> Array:
-    """The full symmetric matrices."""
-    below = np.tri(len(upper), k=-1, dtype=bool)[:, :, None]
-    return np.where(below, upper.transpose(1, 0, 2), upper)
-
-
 def product(left: Array, right: Array) -> Array:
     """The matrix product of each member."""
     if left.shape[2] == 1:
         return np.asarray(left[:, :, 0] @ right[:, :, 0])[:, :, None]
     if left.shape[0] * left.shape[1] * right.shape[1] <= _LARGEST_EINSUM or right.shape[1] == 1:
         return np.asarray(np.einsum("ikb,kjb->ijb", left, right))
-    return _batch_last(_batch_first(left) @ _batch_first(right))
+    return batch_last(batch_first(left) @ batch_first(right))
 
 
-def gram(matrix: Array) -> Array:
-    """X'X for each member X."""
-    if matrix.shape[2] == 1 or matrix.shape[0] * matrix.shape[1] ** 2 <= _LARGEST_EINSUM:
-        return product(matrix.transpose(1, 0, 2), matrix)
-    stacked = _batch_first(matrix)
-    return _batch_last(stacked.transpose(0, 2, 1) @ stacked)
+def times_symmetric(left: Array, upper: Array) -> Array:
+    """The product of each member with a symmetric matrix. Here the batch is the first axis."""
+    if len(left) == 1:
+        return np.asarray(blas.dsymm(1.0, upper[0].T, left[0].T, lower=1).T[None])
+    below = np.tri(upper.shape[1], k=-1, dtype=bool)
+    return np.asarray(left @ np.where(below, upper.swapaxes(1, 2), upper))
 
 
-def _batch_first(matrix: Array) -> Array:
-    rows, columns, batch = matrix.shape
-    return _transposed(matrix.reshape(-1, batch)).reshape(batch, rows, columns)
+def subtract_gram(total: Array, matrix: Array) -> None:
+    """Subtract X'X from a contiguous stack, for each member X."""
+    if matrix.shape[2] == 1:
+        blas.dsyrk(-1.0, matrix[:, :, 0].T, 1.0, total[:, :, 0].T, lower=1, overwrite_c=1)
+    else:
+        total -= product(matrix.transpose(1, 0, 2), matrix)
 
 
-def _batch_last(stack: Array) -> Array:
-    batch, rows, columns = stack.shape
-    return _transposed(stack.reshape(batch, -1)).reshape(rows, columns, batch)
+def batch_first(array: Array) -> Array:
+    """The same numbers, contiguous, with the last axis moved to the front."""
+    *shape, batch = array.shape
+    return _transposed(array.reshape(prod(shape), batch)).reshape(batch, *shape)
+
+
+def batch_last(stack: Array) -> Array:
+    """The same numbers, contiguous, with the first axis moved to the back."""
+    batch, *shape = stack.shape
+    return _transposed(stack.reshape(batch, prod(shape))).reshape(*shape, batch)
 
 
 def _transposed(matrix: Array) -> Array:
     """A contiguous transpose, copied in strips."""
+    if min(matrix.shape) < 2:
+        return np.ascontiguousarray(matrix.T)
     result = np.empty(matrix.shape[::-1])
     step = max(_LEAST_STRIP_ROWS, _STRIP_CELLS // matrix.shape[1])
     for start in range(0, len(matrix), step):
@@ -89,23 +98,28 @@ def factorise(matrix: Array) -> None:
 def solve(root: Array, right: Array, *, transpose: bool) -> Array:
     """R⁻¹ right, or R⁻ᵀ right."""
     result = right.copy()
+    substitute(root, result, transpose=transpose)
+    return result
+
+
+def substitute(root: Array, x: Array, *, transpose: bool) -> None:
+    """Overwrite x by R⁻¹x, or by R⁻ᵀx."""
     if _by_rows(root):
         size = len(root)
         for j in range(size) if transpose else reversed(range(size)):
             known = slice(0, j) if transpose else slice(j + 1, size)
             weights = root[known, j] if transpose else root[j, known]
-            result[j] -= np.einsum("kb,kcb->cb", weights, result[known])
-            result[j] /= root[j, j]
-        return result
+            x[j] -= np.einsum("kb,kcb->cb", weights, x[known])
+            x[j] /= root[j, j]
+        return
     for member in range(root.shape[2]):
-        lower, columns = root[:, :, member].T, result[:, :, member].T
+        lower, columns = root[:, :, member].T, x[:, :, member].T
         if len(columns) == 1:
             columns[0] = blas.dtrsv(lower, columns[0], lower=1, trans=not transpose)
         else:
             columns[...] = blas.dtrsm(
                 1.0, lower, columns, side=1, lower=1, trans_a=transpose, overwrite_b=1
             )
-    return result
 
 
 def invert(root: Array, out: Array) -> None:

@@ -12,13 +12,15 @@ from hglm._support.typing import Array
 from hglm.numerics.linalg import dense
 from hglm.numerics.linalg.indexing import Index
 from hglm.numerics.linalg.layout import Layout
+from hglm.numerics.linalg.rounds import compiled
 from hglm.numerics.linalg.tree import Supernode
 
 
 class Front:
     """One supernode."""
 
-    def __init__(self, supernode: Supernode, start: int) -> None:
+    def __init__(self, supernode: Supernode, start: int, is_compiled: bool) -> None:
+        self._is_compiled = is_compiled
         self.k, self.m = k, m = len(supernode.nodes), len(supernode.boundary)
         self._nodes, self._boundary = Index(supernode.nodes), Index(supernode.boundary)
         self._square = slice(start, start + k * k)
@@ -39,19 +41,16 @@ class Front:
         square, side = self._blocks(values)
         diagonal = dense.diagonal(square)
         diagonal[...] = self._nodes.take(values)
-        inherited = [(updates.pop(child), inner, outer) for child, inner, outer in self.children]
-        for update, inner, outer in inherited:
-            cut = len(inner)
-            _subtract_block(square, inner, inner, update[:cut, :cut])
-            _subtract_block(side, inner, outer, update[:cut, cut:])
+        corner = np.zeros((self.m, self.m, values.shape[1]))
+        for child, inner, outer in self.children:
+            self._exchange(updates.pop(child), inner, outer, (square, side, corner), add=True)
         # Factorise it, and form the update for the parent.
         dense.factorise(square)
         self._nodes.put(values, diagonal**2)
         if self.m:
-            side[...] = dense.solve(square, side, transpose=True)
-            updates[self] = total = dense.gram(side)
-            for update, inner, outer in inherited:
-                _subtract_block(total, outer, outer, -update[len(inner) :, len(inner) :])
+            dense.substitute(square, side, transpose=True)
+            dense.subtract_gram(corner, side)
+            updates[self] = corner
 
     def forward(self, values: Array, x: Array) -> None:
         """Take this supernode's step of the solve with the unit lower triangle."""
@@ -78,33 +77,41 @@ class Front:
         corner = known.pop(self) if self.m else cross[:0]
         if self.m:
             weights = dense.solve(root, side, transpose=False)
-            np.negative(dense.product(weights, corner), out=cross)
+            product = dense.times_symmetric(dense.batch_first(weights), dense.batch_first(corner))
+            np.negative(dense.batch_last(product), out=cross)
             square -= dense.product(cross, weights.transpose(1, 0, 2))
         self._nodes.put(inverse, dense.diagonal(square))
         for child, inner, outer in self.children:
-            cut = len(inner)
             known[child] = block = np.empty((child.m, child.m, values.shape[1]))
-            block[:cut, :cut] = dense.symmetric(_block(square, inner, inner))
-            block[:cut, cut:] = _block(cross, inner, outer)
-            block[cut:, :cut] = block[:cut, cut:].transpose(1, 0, 2)
-            block[cut:, cut:] = _block(corner, outer, outer)
+            self._exchange(block, inner, outer, (square, cross, corner), add=False)
+
+    def _exchange(
+        self, child: Array, inner: Array, outer: Array, blocks: tuple[Array, ...], *, add: bool
+    ) -> None:
+        """Add a child's upper triangle to its places in our three blocks, or fill it from them."""
+        if self._is_compiled:
+            compiled().exchange(child[:, :, 0], inner, outer, *(b[:, :, 0] for b in blocks), add)
+            return
+        head, tail = (slice(len(inner)), inner), (slice(len(inner), None), outer)
+        parts = (head, head), (head, tail), (tail, tail)
+        for block, ((rows, i), (cols, j)) in zip(blocks, parts, strict=True):
+            if add:
+                _add_block(block, i, j, child[rows, cols])
+            else:
+                child[rows, cols] = block.take(i, axis=0).take(j, axis=1)
 
 
-def _block(matrix: Array, rows: Array, cols: Array) -> Array:
-    return matrix.take(rows, axis=0).take(cols, axis=1)
-
-
-def _subtract_block(matrix: Array, rows: Array, cols: Array, block: Array) -> None:
+def _add_block(matrix: Array, rows: Array, cols: Array, block: Array) -> None:
     if matrix.shape[2] == 1:
         cells = rows[:, None] * matrix.shape[1] + cols
-        np.subtract.at(matrix.reshape(-1), cells.ravel(), block.ravel())
+        np.add.at(matrix.reshape(-1), cells.ravel(), block.ravel())
     else:
-        matrix[rows[:, None], cols] -= block
+        matrix[rows[:, None], cols] += block
 
 
-def link(supernodes: list[Supernode], starts: list[int], layout: Layout) -> list[Front]:
+def link(supernodes: list[Supernode], layout: Layout, *, is_compiled: bool) -> list[Front]:
     """The fronts of the supernodes, each knowing its children."""
-    fronts = [Front(node, start) for node, start in zip(supernodes, starts, strict=True)]
+    fronts = [Front(*pair, is_compiled) for pair in zip(supernodes, layout.starts, strict=True)]
     firsts = np.array([layout.rank[node.nodes[0]] for node in supernodes])
     for front, supernode in zip(fronts, supernodes, strict=True):
         if front.m:

@@ -9,15 +9,6 @@ from scipy import sparse
 
 from hglm._support.typing import Array
 
-_WORTH_NARROWING = 2**15  # positions; a shorter array is not worth its casts
-
-
-def narrow(positions: Array) -> Array:
-    """Halve the memory of a long array of positions, at the price of a cast on each use."""
-    if len(positions) >= _WORTH_NARROWING and positions.max() < 2**31:
-        return positions.astype(np.int32)
-    return positions
-
 
 class Index:
     """Fixed positions along the first axis of C-contiguous arrays. They may repeat."""

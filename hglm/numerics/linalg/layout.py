@@ -22,90 +22,65 @@ class Layout:
 
     Attributes
     ----------
-    rank : ndarray
-        Each node's place in the elimination order.
+    order, rank : ndarray
+        The nodes in the order of elimination, and each node's place in it.
+    count : int
+        The number of nodes in rounds. Those that need no work follow, and then the supernodes.
+    later : ndarray
+        Sorted lists of ranks: the neighbours of each node of each round, and then each boundary.
+    rows : ndarray of shape (n, 5)
+        By rank: `start`, `stop`, `end`, `square` and `side`. The row's entry for a rank j below
+        `end` is in slot ``square + j``; that for ``later[a]``, with a from `start` to `stop`, is
+        in slot ``side + a``.
     starts : list of int
-        The first slot of each round, then of each supernode.
-    size : int
-        The number of slots.
+        The first slot of each supernode.
     """
 
     def __init__(self, n: int, rounds: list[IndependentSet], fronts: list[Supernode]) -> None:
-        steps = [step.nodes for step in rounds] + [step.nodes for step in fronts]
-        isolated = np.ones(n, dtype=bool)
-        for nodes in steps:
-            isolated[nodes] = False
+        early, late = [step.nodes for step in rounds], [step.nodes for step in fronts]
+        idle = np.ones(n, dtype=bool)
+        for nodes in early + late:
+            idle[nodes] = False
+        self.order = np.concatenate([*early, np.flatnonzero(idle), *late], dtype=np.intp)
         self.rank = np.empty(n, dtype=np.intp)
-        self.rank[np.concatenate([*steps, np.flatnonzero(isolated)])] = np.arange(n)
+        self.rank[self.order] = np.arange(n)
+        self.count, self._simple = sum(map(len, early)), n - sum(map(len, late))
 
-        # Entry (i, j), with i the earlier, is in slot _square[i] + rank[j] if both are of one
-        # supernode, and else in slot _side[i] + _table[_group[i], j].
-        self._square = np.zeros(n, dtype=np.intp)
-        self._side = np.zeros(n, dtype=np.intp)
-        self._group = np.empty(n, dtype=np.intp)
+        # One list for each node outside the supernodes, and one for each supernode.
+        none = np.zeros(self._simple - self.count, dtype=np.intp)
+        lengths = [np.diff(step.neighbours.indptr) for step in rounds]
+        bounds = offsets(np.concatenate([*lengths, none, *([len(f.boundary)] for f in fronts)]))
+        lists = [step.neighbours.indices for step in rounds] + [f.boundary for f in fronts]
+        later = self.rank.take(np.concatenate([*lists, none[:0]]))
+        shape = len(bounds) - 1, max(n, 1)
+        self._places = sparse.csr_array((np.zeros(len(later), np.intp), later, bounds), shape=shape)
+        self._places.sort_indices()
+        self._places.data = np.arange(1, len(later) + 1)  # so that 0 means absent
+        self.later = self._places.indices.astype(np.intp, copy=False)
+
+        self.rows = rows = np.zeros((n, 5), dtype=np.intp)
+        self._list = np.arange(n)
+        rank, slot = self._simple, n + int(bounds[self._simple])
+        rows[:rank, 0], rows[:rank, 1], rows[:rank, 4] = bounds[:rank], bounds[1 : rank + 1], n
         self.starts = []
-        counts, columns, places = [], [], []
-        slot, group = n, 0
-        for nodes, neighbours in rounds:
+        for index, (nodes, boundary) in enumerate(fronts, self._simple):
             self.starts.append(slot)
-            self._group[nodes] = np.arange(group, group + len(nodes))
-            counts.append(np.diff(neighbours.indptr))
-            columns.append(neighbours.indices)
-            places.append(np.arange(slot, slot + neighbours.nnz))
-            slot, group = slot + neighbours.nnz, group + len(nodes)
-        for nodes, boundary in fronts:
-            self.starts.append(slot)
-            k, m = len(nodes), len(boundary)
-            self._group[nodes] = group
-            self._square[nodes] = slot + k * np.arange(k) - self.rank[nodes[0]]
-            self._side[nodes] = slot + k * k + m * np.arange(k) - 1
-            counts.append(np.array([m]))
-            columns.append(boundary)
-            places.append(np.arange(1, m + 1))
-            slot, group = slot + k * (k + m), group + 1
+            k, m, start = len(nodes), len(boundary), bounds[index]
+            rows[rank : rank + k] = start, start + m, rank + k, slot - rank, slot + k * k - start
+            rows[rank : rank + k, 3:] += np.outer(np.arange(k), [k, m])
+            self._list[rank : rank + k] = index
+            rank, slot = rank + k, slot + k * (k + m)
         self.spare = slot
-        self.size = slot + 1
-        self._group[isolated] = group
-        none = np.zeros(0, dtype=np.intp)
-        self._table = sparse.csr_array(
-            (
-                np.concatenate([*places, none]),
-                np.concatenate([*columns, none]),
-                offsets(np.concatenate([*counts, [0]])),
-            ),
-            shape=(group + 1, max(n, 1)),
-        )
-        self._table.sort_indices()
-        self._no_group = group
 
     def locate(self, i: Array, j: Array) -> Array:
         """The slots of entries off the diagonal, in either orientation."""
-        swap = self.rank.take(i) > self.rank.take(j)
-        if swap.all():
-            i, j = j, i
-        elif swap.any():
-            i, j = np.where(swap, j, i), np.where(swap, i, j)
-        group = self._group.take(i)
-        apart = (group != self._group.take(j)) | (group == self._no_group)
-        if len(i) and apart.all():
-            return self._look_up(group, i, j)
-        slots: Array = self._square.take(i) + self.rank.take(j)
-        if apart.any():
-            slots[apart] = self._look_up(group[apart], i[apart], j[apart])
-        return slots
-
-    def locate_pairs(self, nodes: Array, left: Array, right: Array) -> Array:
-        """``locate(nodes[left], nodes[right])``, quicker when all are of one supernode."""
-        group = self._group.take(nodes)
-        if (group != group[0]).any():
-            return self.locate(nodes.take(left), nodes.take(right))
-        row, column = self._square.take(nodes), self.rank.take(nodes)
-        # Of an entry and its mirror image, the one above the diagonal has the lower slot.
-        slots = row.take(left) + column.take(right)
-        return np.asarray(np.minimum(slots, row.take(right) + column.take(left)))
-
-    def _look_up(self, group: Array, i: Array, j: Array) -> Array:
-        place = self._table[group, j]
-        slots: Array = self._side.take(i) + place
-        slots[place == 0] = self.spare
+        i, j = self.rank.take(i), self.rank.take(j)
+        i, j = np.minimum(i, j), np.maximum(i, j)
+        _, _, end, square, side = self.rows.T
+        slots: Array = square[i] + j
+        apart = np.flatnonzero(j >= end[i])
+        if len(apart):
+            i = i[apart]
+            place = self._places[self._list[i], j[apart]]
+            slots[apart] = np.where(place, side[i] + place - 1, self.spare)
         return slots

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hglm.numerics.linalg import Pattern, cholesky, cliques, indexing, rounds, tree
+from hglm.numerics.linalg import Pattern, bordered, cholesky, multifrontal, rounds, tree
 
 
 def from_mask(mask, first=0):
@@ -121,15 +121,16 @@ def miniature(monkeypatch):
         (tree, "_FRONT_WORK", 50),
         (tree, "_UPDATE_WORK", 1),
         (tree, "_WORTH_A_SECOND_ORDER", 0),
-        (rounds, "_PAIRS_AT_ONCE", 100),
-        (rounds, "_CELLS_AT_ONCE", 100),
-        (rounds, "_FEWEST_DENSE_PAIRS", 50),
+        (bordered, "_PRODUCTS_PER_PAIR", 0),
         (rounds, "_SPARSE_PRODUCT_FROM", 0),
-        (cliques, "_SPARSE_PRODUCT_FROM", 0),
-        (indexing, "_WORTH_NARROWING", 1),
         (cholesky, "_SOLVE_CELLS", 2000),
     ]:
         monkeypatch.setattr(module, name, value)
+
+
+@pytest.fixture
+def compiled(miniature, monkeypatch):
+    monkeypatch.setattr(multifrontal, "_COMPILED_ENTRIES", 0)
 
 
 @pytest.mark.parametrize("batch", [1, 2])
@@ -138,9 +139,14 @@ def test_paths_of_large_problems_agree_with_dense_algebra(miniature, name, batch
     check_against_dense(SHAPES[name], batch)
 
 
+@pytest.mark.parametrize("name", SHAPES)
+def test_compiled_loops_agree_with_dense_algebra(compiled, name):
+    check_against_dense(SHAPES[name], 2)
+
+
 def test_large_batch_through_a_tree(miniature):
     shape = grid(10, 2)
-    assert len(Pattern(*shape).fronts) > 3
+    assert len(Pattern(*shape).plan.fronts) > 3
     check_against_dense(shape, 90)
 
 

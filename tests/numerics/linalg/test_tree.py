@@ -13,7 +13,7 @@ from tests.numerics.linalg.graphs import cross_product, path, pattern_of
 def test_the_limit_is_on_the_block_and_not_on_the_graph(monkeypatch):
     monkeypatch.setattr(limits, "DENSE_BLOCK", 400)
     pattern, _ = pattern_of(sparse.kronsum(path(70), path(70), format="csr"))
-    assert sum(front.k for front in pattern.fronts) > 400
+    assert sum(front.k for front in pattern.plan.fronts) > 400
 
 
 @pytest.mark.parametrize(("shape", "floats_per_node"), [((30_000, 1), 15), ((80, 80), 200)])
