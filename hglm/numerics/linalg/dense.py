@@ -48,12 +48,21 @@ def times_symmetric(left: Array, upper: Array) -> Array:
     return np.asarray(left @ np.where(below, upper.swapaxes(1, 2), upper))
 
 
-def subtract_gram(total: Array, matrix: Array) -> None:
-    """Subtract X'X from a contiguous stack, for each member X."""
-    if matrix.shape[2] == 1:
-        blas.dsyrk(-1.0, matrix[:, :, 0].T, 1.0, total[:, :, 0].T, lower=1, overwrite_c=1)
+def subtract_product(total: Array, left: Array, right: Array) -> None:
+    """Subtract each member's left·right', which must be symmetric, from a contiguous stack."""
+    if total.shape[2] > 1:
+        total -= product(left, right.transpose(1, 0, 2))
     else:
+        a, b, c = right[:, :, 0].T, left[:, :, 0].T, total[:, :, 0].T
+        blas.dgemm(-1.0, a, b, 1.0, c, trans_a=1, overwrite_c=1)
+
+
+def subtract_gram(total: Array, matrix: Array) -> None:
+    """Subtract each member's X'X from a contiguous stack."""
+    if total.shape[2] > 1:
         total -= product(matrix.transpose(1, 0, 2), matrix)
+    else:
+        blas.dsyrk(-1.0, matrix[:, :, 0].T, 1.0, total[:, :, 0].T, lower=1, overwrite_c=1)
 
 
 def batch_first(array: Array) -> Array:

@@ -79,7 +79,7 @@ class Front:
             weights = dense.solve(root, side, transpose=False)
             product = dense.times_symmetric(dense.batch_first(weights), dense.batch_first(corner))
             np.negative(dense.batch_last(product), out=cross)
-            square -= dense.product(cross, weights.transpose(1, 0, 2))
+            dense.subtract_product(square, cross, weights)
         self._nodes.put(inverse, dense.diagonal(square))
         for child, inner, outer in self.children:
             known[child] = block = np.empty((child.m, child.m, values.shape[1]))

@@ -24,10 +24,13 @@ _ALWAYS_DENSE, _DENSE_SHARE, _WAVEFRONT_SHARE = 300, 0.5, 0.8
 _HUB_QUANTILE = 0.9  # of the degrees; hubs widen the wavefront, but cost little if eliminated last
 # The work that takes as long as the calls for a front, and as passing on one entry of an update.
 _FRONT_WORK = 1e6
-_UPDATE_WORK = 100
+_UPDATE_WORK = 40
 # For each edge, the dense work below which a search does not repay itself.
 _SEARCH_WORK = 6000
 _WORTH_A_SECOND_ORDER = 2e9  # work below which the diffusion costs more than it saves
+# Sloan's order finds a narrower wavefront than its guide: up to this much less work, by counting a
+# lag of one wavefront behind the guide as so many new nodes.
+_SLOAN_GAIN, _SLOAN_LAG = 2, 4
 _DIFFUSION_STEPS = 150  # the order needs only the rough shape of the Fiedler vector
 
 
@@ -73,10 +76,15 @@ def _worth_a_search(size: int, edges: float) -> bool:
 def _best_tree(graph: sparse.csr_array) -> list[Supernode]:
     """The cheapest of one dense block and the trees of two orders, if each is worth trying."""
     best = [_whole(graph)]
-    if not _has_wide_wavefront(graph):
-        for order, least_work in ((_minimum_degree, 0), (_spectral_order, _WORTH_A_SECOND_ORDER)):
-            if _work(best) > least_work:
-                best = min(best, _tree(graph, order(graph), _work(best)), key=_work)
+    if _has_wide_wavefront(graph):
+        return best
+    best = min(best, _tree(graph, _minimum_degree(graph), _work(best)), key=_work)
+    if _work(best) > _WORTH_A_SECOND_ORDER:
+        guide = np.argsort(_spectral_order(graph))
+        widths = _wavefronts(graph, guide).astype(float)
+        if widths @ widths < _SLOAN_GAIN * _work(best):
+            order = _sloan_order(graph, _SLOAN_LAG * guide / widths.max())
+            best = min(best, _tree(graph, order, _work(best)), key=_work)
     return best
 
 
@@ -90,10 +98,14 @@ def _has_wide_wavefront(graph: sparse.csr_array) -> bool:
     kept = np.flatnonzero(degree <= np.quantile(degree, _HUB_QUANTILE))
     core, size = graph[kept][:, kept], len(kept)
     rank = np.argsort(reverse_cuthill_mckee(core, symmetric_mode=True))
+    return bool(_wavefronts(core, rank).max() > min(_WAVEFRONT_SHARE * size, limits.DENSE_BLOCK))
+
+
+def _wavefronts(graph: sparse.csr_array, rank: Array) -> Array:
+    """After each node is eliminated, how many of the later ones touch those that have gone."""
     entered = rank.copy()
-    np.minimum.at(entered, core.indices, np.repeat(rank, np.diff(core.indptr)))
-    wavefront = np.cumsum(np.bincount(entered, minlength=size) - 1).max()
-    return bool(wavefront > min(_WAVEFRONT_SHARE * size, limits.DENSE_BLOCK))
+    np.minimum.at(entered, graph.indices, np.repeat(rank, np.diff(graph.indptr)))
+    return np.cumsum(np.bincount(entered, minlength=len(rank)) - 1)
 
 
 def _minimum_degree(graph: sparse.csr_array) -> Array:
@@ -124,6 +136,22 @@ def _spectral_order(graph: sparse.csr_array) -> Array:
         height -= np.average(height, weights=degree)
         height /= abs(height).max()
     return np.argsort(height, kind="stable")
+
+
+def _sloan_order(graph: sparse.csr_array, distance: Array) -> Array:
+    """Sloan's order: next is the node with the least distance plus growth of the wavefront."""
+    size = len(distance)
+    closed = graph + sparse.identity(size, dtype=bool, format="csr")
+    around = np.split(closed.indices.astype(np.intp), closed.indptr[1:-1])
+    priority = distance + np.diff(closed.indptr)
+    order, outside = np.empty(size, dtype=np.intp), np.ones(size, dtype=bool)
+    for step in range(size):
+        order[step] = node = priority.argmin()
+        priority[node] = np.inf
+        for entering in around[node][outside[around[node]]]:
+            outside[entering] = False
+            priority[around[entering]] -= 1
+    return order
 
 
 def _dense_work(k: int, m: int) -> float:
