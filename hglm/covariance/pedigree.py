@@ -26,6 +26,8 @@ __all__ = ["pedigree_precision"]
 
 _UNKNOWN = ["", "0", "-1", ".", "-", "*", "NA", "nan"]
 _BLOCK = 128  # animals at a time: enough for BLAS, and few enough to bound the memory
+# Sparse rows of T pay until they hold this many entries, or are copied for this many generations.
+_SPARSE_ENTRIES, _SPARSE_GENERATIONS = 2**22, 16
 
 
 def pedigree_precision(
@@ -52,7 +54,8 @@ def pedigree_precision(
     """
     labels, parents = _read(*_columns(pedigree, [animal, sire, dam]))
     halves = _halves(parents)
-    variance = _mendelian_variance(parents, halves, _inbreeding(parents, _order(halves, labels)))
+    inbreeding = _inbreeding(parents, _generations(halves, labels))
+    variance = _mendelian_variance(parents, halves, inbreeding)
     if (fixed := variance <= SINGULAR).any():
         raise DataError(
             f"The parents of {some(labels[fixed])} are completely inbred, so the relationship "
@@ -127,8 +130,8 @@ def _mendelian_variance(parents: Array, halves: sparse.csr_array, inbreeding: Ar
     return np.asarray(1 - (parents >= 0).sum(axis=1) / 4 - halves @ inbreeding / 2)
 
 
-def _order(halves: sparse.csr_array, labels: pd.Index) -> Array:
-    """Return the animals that have offspring, one generation after another."""
+def _generations(halves: sparse.csr_array, labels: pd.Index) -> list[Array]:
+    """Return the animals that have offspring, by generation."""
     _, cycle = connected_components(halves, connection="strong")
     if (looped := (np.bincount(cycle)[cycle] > 1) | (halves.diagonal() > 0)).any():
         raise DataError(
@@ -142,33 +145,69 @@ def _order(halves: sparse.csr_array, labels: pd.Index) -> Array:
         born, count = np.unique(children[generations[-1]].indices, return_counts=True)
         waiting[born] -= count
         generations.append(born[waiting[born] == 0])
-    order = np.concatenate(generations)
-    return np.asarray(order[np.diff(children.indptr)[order] > 0])
+    has_offspring = np.diff(children.indptr) > 0
+    return [animals[has_offspring[animals]] for animals in generations]
 
 
-def _inbreeding(all_parents: Array, order: Array) -> Array:
-    """Return F for the animals in `order`, and 0 for the rest, whose F nothing depends on.
+def _inbreeding(all_parents: Array, generations: list[Array]) -> Array:
+    """Return F for the animals in `generations`, and 0 for the rest, whose F nothing depends on.
 
-    F = ½ Σₖ T[sire, k] T[dam, k] D[k]. The rows of T are formed for one block of animals at a
-    time, so memory grows with the number of animals and not with its square.
+    F = ½ Σₖ T[sire, k] T[dam, k] D[k].
     """
+    order = np.concatenate(generations)
     rank = np.full(len(all_parents) + 1, -1)
     rank[order] = np.arange(len(order))
     parents = rank[all_parents[order]]
     halves = _halves(parents)
-    children = halves.T.tocsr()
     inbreeding = np.zeros(len(order))
-    share = np.zeros((len(order), 2 * _BLOCK))
+    known = _by_sparse_rows(inbreeding, parents, halves, [len(g) for g in generations if len(g)])
+    if known < len(order):
+        _by_dense_blocks(inbreeding, parents, halves, known - known % _BLOCK)
+    return np.asarray(np.append(inbreeding, 0.0)[rank[:-1]])
+
+
+def _by_sparse_rows(
+    inbreeding: Array, parents: Array, halves: sparse.csr_array, sizes: list[int]
+) -> int:
+    """Fill in F for as long as animals have few ancestors, and return how many are done."""
+    n, done = len(parents), 0
+    identity = sparse.csr_array(sparse.identity(n, format="csr"))
+    ancestry = identity[:0]  # the rows of T so far
+    for size in sizes[:_SPARSE_GENERATIONS]:
+        born = slice(done, done + size)
+        links = halves[born, :done]
+        if ancestry.nnz + np.diff(ancestry.indptr)[links.indices].sum() > _SPARSE_ENTRIES:
+            break
+        mated = done + np.flatnonzero((parents[born] >= 0).all(axis=1))
+        if len(mated):
+            common = ancestry[parents[mated, 0]].multiply(ancestry[parents[mated, 1]])
+            inbreeding[mated] = common @ _mendelian_variance(parents, halves, inbreeding) / 2
+        ancestry = sparse.vstack([ancestry, identity[born] + links @ ancestry], format="csr")
+        done += size
+    return done
+
+
+def _by_dense_blocks(
+    inbreeding: Array, parents: Array, halves: sparse.csr_array, first: int
+) -> None:
+    """Fill in F from the block that starts at `first`.
+
+    The rows of T are formed for one block of animals at a time, so memory grows with the number of
+    animals and not with its square.
+    """
+    n, children = len(parents), halves.T.tocsr()
+    inbreeding[first:] = 0
+    share = np.zeros((n, 2 * _BLOCK))
     steps: list[tuple[slice, sparse.csr_array, Array | None]] = []
-    for start in range(0, len(order), _BLOCK):
-        block = slice(start, min(start + _BLOCK, len(order)))
+    for start in range(0, n, _BLOCK):
+        block = slice(start, min(start + _BLOCK, n))
         # Prepare this block's step of the solve with (I − P)′.
         within = halves[block, block].toarray()
         identity = np.eye(len(within))
         closure = solve_triangular(identity - within.T, identity) if within.any() else None
         steps.append((block, children[block, block.stop :], closure))
         mated = np.flatnonzero((parents[block] >= 0).all(axis=1))
-        if not len(mated):
+        if start < first or not len(mated):
             continue
         # Column j of `share` becomes the row of T for the j-th parent, youngest ancestors first.
         share[: block.stop] = 0
@@ -184,4 +223,3 @@ def _inbreeding(all_parents: Array, order: Array) -> Array:
         common = (share[block, :_BLOCK] * share[block, _BLOCK:])[:, : len(within)]
         system = identity + common.T @ within / 4
         inbreeding[block] = solve_triangular(system, kinship[: len(within)], lower=True)
-    return np.asarray(np.append(inbreeding, 0.0)[rank[:-1]])
