@@ -32,20 +32,15 @@ def eliminate(values: Array, count: int, order: Array, later: Array, rows: Array
     """For each column u in turn, store l = u / pivot and subtract l u' from its clique."""
     n = len(order)
     for k in range(count):
-        pivot, stop = values[order[k]], rows[k, 1]
-        for a in range(rows[k, 0], stop):
+        pivot, stop = values[order[k]], rows[1, k]
+        for a in range(rows[0, k], stop):
             i, multiplier = later[a], values[n + a] / pivot
             values[order[i]] -= multiplier * values[n + a]
             values[n + a] = multiplier
             if a + 1 == stop:
                 break
-            place, last, end, square, side = (
-                rows[i, 0],
-                rows[i, 1],
-                rows[i, 2],
-                rows[i, 3],
-                rows[i, 4],
-            )
+            place, last = rows[0, i], rows[1, i]
+            end, square, side = rows[2, i], rows[3, i], rows[4, i]
             for b in range(a + 1, stop):
                 j = later[_unsigned(b)]
                 slot = square + j
@@ -61,21 +56,16 @@ def invert(
 ) -> None:
     """Takahashi's recurrence: each column is z = −Z l, and its diagonal 1/pivot − l'z."""
     n = len(order)
+    for a in range(rows[1, count - 1] if count else 0):
+        inverse[_unsigned(n + a)] = 0.0
     for k in range(count - 1, -1, -1):
-        stop, diagonal = rows[k, 1], inverse[order[k]]
-        for a in range(rows[k, 0], stop):
-            inverse[n + a] = 0.0
-        for a in range(rows[k, 0], stop):
+        stop, diagonal = rows[1, k], inverse[order[k]]
+        for a in range(rows[0, k], stop):
             i, multiplier = later[a], values[n + a]
             total = inverse[n + a] - inverse[order[i]] * multiplier
             if a + 1 < stop:
-                place, last, end, square, side = (
-                    rows[i, 0],
-                    rows[i, 1],
-                    rows[i, 2],
-                    rows[i, 3],
-                    rows[i, 4],
-                )
+                place, last = rows[0, i], rows[1, i]
+                end, square, side = rows[2, i], rows[3, i], rows[4, i]
                 for b in range(a + 1, stop):
                     j = later[_unsigned(b)]
                     slot = square + j
@@ -98,13 +88,14 @@ def substitute(
     n = len(order)
     for step in range(count):
         k = step if forward else count - 1 - step
-        for a in range(rows[k, 0], rows[k, 1]):
+        for a in range(rows[0, k], rows[1, k]):
             source, target = _unsigned(order[k]), _unsigned(order[later[a]])
             if not forward:
                 source, target = target, source
             multiplier = values[n + a]
-            for c in range(x.shape[1]):
-                x[target, c] -= multiplier * x[source, c]
+            x[target, 0] -= multiplier * x[source, 0]  # a lone column enters no loop
+            for c in range(1, x.shape[1]):
+                x[target, _unsigned(c)] -= multiplier * x[source, _unsigned(c)]
 
 
 @kernel()
@@ -129,7 +120,7 @@ def exchange(
 def _compile() -> None:
     """Compile them all now, so that the wait comes once, at the start of a fit."""
     vector, matrix, places = np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=np.intp)
-    columns = 0, places, places, np.zeros((0, 5), dtype=np.intp)
+    columns = 0, places, places, np.zeros((5, 0), dtype=np.intp)
     eliminate(vector, *columns)
     invert(vector, vector, *columns)
     substitute(vector, matrix, True, *columns)

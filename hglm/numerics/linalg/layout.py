@@ -28,7 +28,7 @@ class Layout:
         The number of nodes in rounds. Those that need no work follow, and then the supernodes.
     later : ndarray
         Sorted lists of ranks: the neighbours of each node of each round, and then each boundary.
-    rows : ndarray of shape (n, 5)
+    rows : ndarray of shape (5, n)
         By rank: `start`, `stop`, `end`, `square` and `side`. The row's entry for a rank j below
         `end` is in slot ``square + j``; that for ``later[a]``, with a from `start` to `stop`, is
         in slot ``side + a``.
@@ -58,16 +58,17 @@ class Layout:
         self._places.data = np.arange(1, len(later) + 1)  # so that 0 means absent
         self.later = self._places.indices.astype(np.intp, copy=False)
 
-        self.rows = rows = np.zeros((n, 5), dtype=np.intp)
+        self.rows = rows = np.zeros((5, n), dtype=np.intp)
         self._list = np.arange(n)
         rank, slot = self._simple, n + int(bounds[self._simple])
-        rows[:rank, 0], rows[:rank, 1], rows[:rank, 4] = bounds[:rank], bounds[1 : rank + 1], n
+        rows[0, :rank], rows[1, :rank], rows[4, :rank] = bounds[:rank], bounds[1 : rank + 1], n
         self.starts = []
         for index, (nodes, boundary) in enumerate(fronts, self._simple):
             self.starts.append(slot)
             k, m, start = len(nodes), len(boundary), bounds[index]
-            rows[rank : rank + k] = start, start + m, rank + k, slot - rank, slot + k * k - start
-            rows[rank : rank + k, 3:] += np.outer(np.arange(k), [k, m])
+            own = rows[:, rank : rank + k]
+            own.T[...] = start, start + m, rank + k, slot - rank, slot + k * k - start
+            own[3:] += np.outer([k, m], np.arange(k))
             self._list[rank : rank + k] = index
             rank, slot = rank + k, slot + k * (k + m)
         self.spare = slot
@@ -76,11 +77,10 @@ class Layout:
         """The slots of entries off the diagonal, in either orientation."""
         i, j = self.rank.take(i), self.rank.take(j)
         i, j = np.minimum(i, j), np.maximum(i, j)
-        _, _, end, square, side = self.rows.T
-        slots: Array = square[i] + j
-        apart = np.flatnonzero(j >= end[i])
-        if len(apart):
-            i = i[apart]
-            place = self._places[self._list[i], j[apart]]
-            slots[apart] = np.where(place, side[i] + place - 1, self.spare)
-        return slots
+        _, _, end, square, side = self.rows
+        within = j < end.take(i)
+        if within.all():
+            return np.asarray(square.take(i) + j)
+        place = self._places[self._list.take(i), j]
+        beside = np.where(place, side.take(i) + place - 1, self.spare)
+        return np.where(within, square.take(i) + j, beside) if within.any() else beside

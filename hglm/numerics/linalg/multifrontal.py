@@ -17,11 +17,12 @@ from hglm.numerics.linalg import dense
 from hglm.numerics.linalg.fronts import Front, link
 from hglm.numerics.linalg.indexing import Index
 from hglm.numerics.linalg.layout import Layout
-from hglm.numerics.linalg.ordering import peel
+from hglm.numerics.linalg.ordering import IndependentSet, peel
 from hglm.numerics.linalg.rounds import CompiledRounds, Round
-from hglm.numerics.linalg.tree import supernodes
+from hglm.numerics.linalg.tree import dense_components, supernodes
 
-# Entries off the diagonal, or pairs in the rounds' cliques, from which a fit repays numba's import.
+# A fit repays numba's import from this many entries, with as many pairs in the rounds' cliques, or
+# else from this many pairs. Rounds with no pairs are whole-array arithmetic, which NumPy does well.
 _COMPILED_ENTRIES, _COMPILED_PAIRS = 20_000, 500_000
 _MANY_FRONTS = 8  # past this many small blocks, it pays to turn BLAS threads off
 _LONE_BLOCK = 100  # rows from which a block's copies out of a batch cost more than the calls saved
@@ -31,13 +32,17 @@ class Multifrontal:
     """The plan for a graph whose nodes below `first` must go first."""
 
     def __init__(self, n: int, low: Array, high: Array, first: int) -> None:
-        sets, *rest = peel(n, low, high, first)
-        blocks = supernodes(n, *rest)
+        sets: list[IndependentSet] = []
+        blocks = dense_components(n, low, high, first)
+        if not blocks:
+            sets, low_left, high_left = peel(n, low, high, first)
+            blocks = supernodes(n, low_left, high_left)
         layout = Layout(n, sets, blocks)
         self.locate, self.spare = layout.locate, layout.spare
         self.diagonal, self.entries = Index(np.arange(n)), Index(layout.locate(low, high))
-        degree = layout.rows[: layout.count, 1] - layout.rows[: layout.count, 0]
-        is_large = len(low) >= _COMPILED_ENTRIES or degree @ (degree - 1) // 2 >= _COMPILED_PAIRS
+        degree = layout.rows[1, : layout.count] - layout.rows[0, : layout.count]
+        pairs = int(degree @ (degree - 1)) // 2
+        is_large = min(len(low), pairs) >= _COMPILED_ENTRIES or pairs >= _COMPILED_PAIRS
         ranks = pairwise(np.cumsum([0, *(len(step.nodes) for step in sets)]))
         self.rounds: list[Round | CompiledRounds] = (
             [CompiledRounds(layout)] if is_large else [Round(slice(*r), layout) for r in ranks]

@@ -21,8 +21,8 @@ _LARGEST_DEGREE = 16  # dense blocks suit higher degrees better
 _SMALLEST_ROUND, _SMALLEST_SHARE, _LARGE_SHARE = 4, 0.03, 0.2
 _DEGREE_SLACK = 1.3  # times the lowest decile: a little more fill buys a larger round
 _LUBY_PASSES = 4  # each settles most of the nodes that are left
-_DENSE_FILL_SHARE = 0.02  # of a dense product's work, past which a sparse one is slower
-_CELLS_AT_ONCE = 2**20  # bounds the memory of that dense product
+_BITS = 64  # in a word
+_PAIRS_PER_WORD = 0.4  # pairs that a sparse product joins in the time of one union of two words
 _GOLDEN_RATIO = 0.6180339887498949
 
 
@@ -123,7 +123,7 @@ def _eliminate(chosen: Array, low: Array, high: Array) -> tuple[IndependentSet, 
 
 
 def _fill(neighbours: sparse.csr_array) -> sparse.csr_array:
-    """The matrix that is true where two nodes are neighbours of one eliminated node."""
+    """A matrix that is true, above its diagonal, where two nodes share an eliminated neighbour."""
     count, n = neighbours.shape
     degree = np.diff(neighbours.indptr).astype(float)
     check_dense_block(int(degree.max()))
@@ -131,13 +131,17 @@ def _fill(neighbours: sparse.csr_array) -> sparse.csr_array:
     size, work = len(reached), degree @ degree
     if work > limits.DENSE_BLOCK**2:
         check_dense_block(size)
-    if work < _DENSE_FILL_SHARE * count * size**2:
+    words = -(-size // _BITS)
+    if work < _PAIRS_PER_WORD * (words * neighbours.nnz + size**2):
         return neighbours.T.tocsr() @ neighbours
-    compact = sparse.csr_array((neighbours.data, column, neighbours.indptr), shape=(count, size))
-    shared = np.zeros((size, size), dtype=np.float32)
-    step = max(size, _CELLS_AT_ONCE // size)
-    for start in range(0, count, step):
-        block = compact[start : start + step].toarray().astype(np.float32)
-        shared += block.T @ block
-    low, high = np.nonzero(np.triu(shared > 0, 1))
+    # As sets of bits: a node's new neighbours are the union of the cliques that hold it.
+    owner = np.repeat(np.arange(count), np.diff(neighbours.indptr))
+    cliques = np.zeros(words * count, dtype=np.uint64)
+    np.add.at(cliques, column // _BITS * count + owner, 1 << (column % _BITS).astype(np.uint64))
+    holders = sparse.csr_array((neighbours.data, column, neighbours.indptr)).tocsc()
+    owner, union = holders.indices.astype(np.intp), np.empty((size, words), dtype="<u8")
+    for word, bits in enumerate(cliques.reshape(words, count)):
+        union[:, word] = np.bitwise_or.reduceat(bits.take(owner), holders.indptr[:-1])
+    joined = np.unpackbits(union.view(np.uint8), axis=1, count=size, bitorder="little").view(bool)
+    low, high = np.divmod(np.flatnonzero(np.triu(joined, 1)), size)
     return incidence(reached[low], reached[high], (n, n))

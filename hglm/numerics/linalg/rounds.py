@@ -15,29 +15,31 @@ from hglm._support.typing import Array
 from hglm.numerics.linalg.indexing import Index, offsets
 from hglm.numerics.linalg.layout import Layout
 
-_SPARSE_PRODUCT_FROM = 4000  # multiplications that repay building a sparse matrix
+_SPARSE_PRODUCT_FROM = 30_000  # multiplications that repay building a sparse matrix
 
 
 class Round:
     """Nodes of consecutive ranks, of which no two are neighbours."""
 
     def __init__(self, ranks: slice, layout: Layout) -> None:
-        nodes, (starts, stops) = layout.order[ranks], layout.rows[ranks, :2].T
+        nodes, (starts, stops) = layout.order[ranks], layout.rows[:2, ranks]
         degree, n, start, stop = stops - starts, len(layout.order), starts[0], stops[-1]
         neighbours = layout.order[layout.later[start:stop]]
         self._slots = slice(n + start, n + stop)
         self._nodes, self._neighbours = Index(nodes), Index(neighbours)
-        self._owners = Index(np.repeat(nodes, degree))
-        self._structure = neighbours, offsets(degree)
-        # Each node's neighbours, taken two at a time.
-        entries = np.arange(stop - start)
-        after = np.repeat(stops - start, degree) - entries - 1
-        bounds = offsets(after)
-        left = np.repeat(entries, after)
-        right = np.arange(bounds[-1]) + np.repeat(entries + 1 - bounds[:-1], after)
-        self._left, self._right, self._has_pairs = Index(left), Index(right), len(left) > 0
-        self._pairs = Index(layout.locate(neighbours[left], neighbours[right]))
-        self.workspace = 2 * len(entries) + 3 * len(left)
+        self._has_pairs = len(neighbours) > len(nodes)
+        self._owners = Index(np.repeat(nodes, degree)) if self._has_pairs else self._nodes
+        self._structure = neighbours, np.append(starts, stop) - start
+        self.workspace = 2 * len(neighbours)
+        if self._has_pairs:  # list each node's neighbours, two at a time
+            entries = np.arange(len(neighbours))
+            after = np.repeat(stops - start, degree) - entries - 1
+            bounds = offsets(after)
+            left = np.repeat(entries, after)
+            right = np.arange(bounds[-1]) + np.repeat(entries + 1 - bounds[:-1], after)
+            self._left, self._right = Index(left), Index(right)
+            self._pairs = Index(layout.locate(neighbours[left], neighbours[right]))
+            self.workspace += 3 * len(left)
 
     def factor(self, values: Array) -> None:
         """Eliminate the nodes, in place."""

@@ -25,6 +25,8 @@ _HUB_QUANTILE = 0.9  # of the degrees; hubs widen the wavefront, but cost little
 # The work that takes as long as the calls for a front, and as passing on one entry of an update.
 _FRONT_WORK = 1e6
 _UPDATE_WORK = 40
+# The same for a sparse update of one pair; and the pairs that repay a search for components.
+_PAIR_WORK, _FEWEST_PAIRS = 50, 50_000
 # For each edge, the dense work below which a search does not repay itself.
 _SEARCH_WORK = 6000
 _WORTH_A_SECOND_ORDER = 2e9  # work below which the diffusion costs more than it saves
@@ -64,6 +66,24 @@ def supernodes(n: int, low: Array, high: Array) -> list[Supernode]:
             result += [Supernode(names[k], names[m]) for k, m in _best_tree(upper + upper.T)]
     check_dense_block(max(len(k) + len(m) for k, m in result))
     return result
+
+
+def dense_components(n: int, low: Array, high: Array, first: int) -> list[Supernode]:
+    """Each component as one block, if that beats sparse updates by the leading nodes; else none.
+
+    This suits separate tables of crossed factors. In a block, the leading nodes still come first.
+    """
+    degree = np.bincount(low)[:first].astype(float)
+    pairs = degree @ (degree - 1) / 2
+    if pairs < _FEWEST_PAIRS:
+        return []
+    label = connected_components(incidence(low, high, (n, n)), directed=False)[1]
+    sizes = np.bincount(label)
+    work = sizes[sizes > 1] ** 3.0 / 3 + _FRONT_WORK
+    if work.sum() > _PAIR_WORK * pairs or sizes.max() > limits.DENSE_BLOCK:
+        return []
+    parts = np.split(np.argsort(label, kind="stable"), offsets(sizes)[1:-1])
+    return [Supernode(nodes, nodes[:0]) for nodes in parts if len(nodes) > 1]
 
 
 def _worth_a_search(size: int, edges: float) -> bool:

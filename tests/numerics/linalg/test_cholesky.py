@@ -1,6 +1,8 @@
 """Every operation, on every kind of pattern, against dense NumPy."""
 
 import pickle
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -61,6 +63,8 @@ SHAPES = {
     "crossed densely": crossed(600, 60, 20),
     "crossed sparsely": crossed(700, 150, 90, 4),
     "crossed slopes": crossed(300, 40, 25, columns=3),
+    "maximal": grouped((np.arange(120) // 10, 4), (np.arange(120) % 10, 3)),
+    "incomplete slopes": grouped((np.arange(90) // 6, 2), (np.arange(90) % 8, 2)),
     "hubs": hubs(),
     "chain": (150, np.arange(149), np.arange(1, 150), 0),
     "small grid": grid(8, 2),
@@ -144,6 +148,71 @@ def test_compiled_loops_agree_with_dense_algebra(compiled, name):
     check_against_dense(SHAPES[name], 2)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_random_patterns_in_compiled_loops(compiled, seed):
+    shape = random_graph(100, 3 + seed, first=10 * seed, seed=seed)
+    assert isinstance(Pattern(*shape).plan.rounds[0], rounds.CompiledRounds)
+    check_against_dense(shape, 1)
+
+
+@pytest.mark.parametrize("members", [1, 2, 5])
+@pytest.mark.parametrize("name", ["full table", "maximal", "incomplete slopes"])
+def test_a_dense_border_takes_a_batch_in_parts(monkeypatch, name, members):
+    plan = Pattern(*SHAPES[name]).plan
+    assert isinstance(plan, bordered.Bordered)
+    monkeypatch.setattr(bordered, "_CELLS_AT_ONCE", members * plan.spare)
+    check_against_dense(SHAPES[name], 5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_leading_nodes_may_take_a_dense_border(monkeypatch, seed):
+    monkeypatch.setattr(bordered, "_PRODUCTS_PER_PAIR", 10**6)
+    shape = random_graph(30, 1 + seed / 2, first=1 + 2 * seed, seed=seed)
+    assert isinstance(Pattern(*shape).plan, bordered.Bordered)
+    check_against_dense(shape, 1 + seed % 2)
+
+
+def test_separate_tables_are_one_block_each():
+    shape = separate_tables(8, 40)
+    plan = Pattern(*shape).plan
+    assert not plan.rounds
+    assert [front.k for front in plan.fronts] == [80] * 8
+    check_against_dense(shape, 1)
+    check_conditional_roots(shape, 1)
+
+
+def check_conditional_roots(shape, width):
+    pattern, diagonal, off, matrix = problem(shape, 1)
+    first, count = shape[3], shape[3] // width
+    units = np.zeros((pattern.n, width))
+    units[:first] = np.repeat(np.eye(width), count, axis=0)
+    moves = pattern.factor(diagonal, off).colour(units)
+    assert not moves[first:].any()
+    for nodes in np.arange(first).reshape(width, count).T:
+        close(moves[nodes] @ moves[nodes].T, np.linalg.inv(matrix[0][np.ix_(nodes, nodes)]))
+
+
+@pytest.mark.parametrize("path", [None, "miniature", "compiled"])
+@pytest.mark.parametrize(("name", "width"), [("maximal", 4), ("nested slopes", 2)])
+def test_leading_cliques_give_roots_of_their_conditional_covariance(request, name, width, path):
+    if path:
+        request.getfixturevalue(path)
+    check_conditional_roots(SHAPES[name], width)
+
+
+def test_crossed_slopes_do_not_wait_for_numba():
+    code = """
+import sys
+import numpy as np
+from hglm.numerics.linalg import Pattern
+rows, cols = np.indices((240, 192)).reshape(2, -1)
+pattern = Pattern(432, rows, 240 + cols, first=240)
+pattern.factor(np.full((432, 1), 500.0), np.ones((len(rows), 1))).selected_inverse()
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_large_batch_through_a_tree(miniature):
     shape = grid(10, 2)
     assert len(Pattern(*shape).plan.fronts) > 3
@@ -184,6 +253,22 @@ def test_trailing_factor_is_that_of_the_marginal_precision(name):
 @pytest.mark.parametrize("batch", [2, 60])
 @pytest.mark.parametrize("name", ["diagonal", "triples", "crossed densely", "small grid", "dense"])
 def test_a_bad_member_is_flagged_and_spares_the_others(miniature, name, batch, fault):
+    check_bad_member(name, batch, fault)
+
+
+@pytest.mark.parametrize("fault", [-1.0, 0.0, np.nan, np.inf])
+@pytest.mark.parametrize(("name", "batch"), [("maximal", 2), ("incomplete slopes", 60)])
+def test_a_bad_member_with_a_dense_border(name, batch, fault):
+    check_bad_member(name, batch, fault)
+
+
+@pytest.mark.parametrize("fault", [-1.0, 0.0, np.nan, np.inf])
+@pytest.mark.parametrize("name", ["triples", "crossed densely", "small grid"])
+def test_a_bad_member_in_compiled_loops(compiled, name, fault):
+    check_bad_member(name, 2, fault)
+
+
+def check_bad_member(name, batch, fault):
     pattern, diagonal, off, matrix = problem(SHAPES[name], batch)
     for node in (0, -1):
         spoilt = diagonal.copy()
@@ -210,6 +295,8 @@ def test_wrong_shapes_are_refused():
         pattern.factor(diagonal, off[:1])
     with pytest.raises(ValueError, match="Expected an array"):
         pattern.factor(diagonal, off).solve(np.ones((pattern.n, 6)))
+    with pytest.raises(IndexError, match="must lie in"):
+        pattern.factor(diagonal, off).inverse_entries([0], [pattern.n])
 
 
 def test_cached_inverse_cannot_be_changed():

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from hglm._support import limits
+from hglm.numerics.linalg import tree
 from tests.numerics.linalg.graphs import cross_product, path, pattern_of
 
 
@@ -27,6 +28,19 @@ def test_lattice_stays_sparse_and_matches_its_spectrum(shape, floats_per_node):
     assert pattern.cost < floats_per_node * a * b
     assert_allclose(chol.logdet, np.log(eigenvalues).sum(), rtol=1e-11)
     assert_allclose(chol.selected_inverse()[0].sum(), (1 / eigenvalues).sum(), rtol=1e-11)
+
+
+def test_sloans_order_narrows_the_wavefront_of_its_guide():
+    rng, size = np.random.default_rng(0), 100
+    child = np.arange(size, 8 * size)
+    sire, dam = (child // size - 1) * size + rng.integers(0, size, (2, len(child)))
+    upper = sparse.triu(cross_product(child, sire, dam), 1, format="csr").astype(bool)
+    graph, guide = upper + upper.T, np.arange(8 * size)
+    before = tree._wavefronts(graph, guide)
+    order = tree._sloan_order(graph, tree._SLOAN_LAG * guide / before.max())
+    after = tree._wavefronts(graph, np.argsort(order))
+    assert sorted(order) == list(guide)
+    assert after @ after < 0.8 * before @ before
 
 
 def test_pedigree_stays_sparse_and_matches_superlu():
