@@ -26,8 +26,8 @@ def count_cliques(n: int, low: Array, high: Array, first: int) -> int:
         return 0
     inside = high < first
     count = int(np.gcd.reduce(high[inside] - low[inside], initial=first))
-    degree = np.bincount(low, minlength=first)[:first] + 1.0
-    pays = (first + rest / 3) * rest**2 <= _PRODUCTS_PER_PAIR * (degree @ degree) / 2
+    degree = np.bincount(low, minlength=first)[:first].astype(float)
+    pays = (first + rest / 3) * rest**2 <= _PRODUCTS_PER_PAIR * (degree @ (degree - 1)) / 2
     return count if pays and first // count <= _WIDEST_CLIQUE else 0
 
 

@@ -49,7 +49,7 @@ def times_symmetric(left: Array, upper: Array) -> Array:
 
 
 def subtract_product(total: Array, left: Array, right: Array) -> None:
-    """Subtract each member's left·right', which must be symmetric, from a contiguous stack."""
+    """Subtract each member's left·right' from a contiguous stack."""
     if total.shape[2] > 1:
         total -= product(left, right.transpose(1, 0, 2))
     else:

@@ -8,6 +8,8 @@ to its boundary; and one spare, which stands for every entry outside the pattern
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -51,36 +53,49 @@ class Layout:
         lengths = [np.diff(step.neighbours.indptr) for step in rounds]
         bounds = offsets(np.concatenate([*lengths, none, *([len(f.boundary)] for f in fronts)]))
         lists = [step.neighbours.indices for step in rounds] + [f.boundary for f in fronts]
-        later = self.rank.take(np.concatenate([*lists, none[:0]]))
-        shape = len(bounds) - 1, max(n, 1)
-        self._places = sparse.csr_array((np.zeros(len(later), np.intp), later, bounds), shape=shape)
-        self._places.sort_indices()
-        self._places.data = np.arange(1, len(later) + 1)  # so that 0 means absent
-        self.later = self._places.indices.astype(np.intp, copy=False)
+        self.later, self._bounds = self.rank.take(np.concatenate([*lists, none[:0]])), bounds
+        if len(self.later) > self.count:  # some list may be out of order
+            self.later = self._matrix(self.later).sorted_indices().indices.astype(np.intp)
 
-        self.rows = rows = np.zeros((5, n), dtype=np.intp)
-        self._list = np.arange(n)
+        self.rows = rows = np.empty((5, n), dtype=np.intp)
         rank, slot = self._simple, n + int(bounds[self._simple])
-        rows[0, :rank], rows[1, :rank], rows[4, :rank] = bounds[:rank], bounds[1 : rank + 1], n
+        rows[0, :rank], rows[1, :rank] = bounds[:rank], bounds[1 : rank + 1]
+        rows[2:4, :rank], rows[4, :rank] = 0, n
         self.starts = []
-        for index, (nodes, boundary) in enumerate(fronts, self._simple):
+        for start, (nodes, boundary) in zip(bounds[rank:-1], fronts, strict=True):
             self.starts.append(slot)
-            k, m, start = len(nodes), len(boundary), bounds[index]
+            k, m = len(nodes), len(boundary)
             own = rows[:, rank : rank + k]
             own.T[...] = start, start + m, rank + k, slot - rank, slot + k * k - start
             own[3:] += np.outer([k, m], np.arange(k))
-            self._list[rank : rank + k] = index
             rank, slot = rank + k, slot + k * (k + m)
         self.spare = slot
+        self._sizes = np.array([len(front.nodes) for front in fronts], dtype=np.intp)
+
+    def _matrix(self, data: Array) -> sparse.csr_array:
+        shape = len(self._bounds) - 1, len(self.order)
+        return sparse.csr_array((data, self.later, self._bounds), shape=shape)
+
+    @cached_property
+    def _search(self) -> tuple[Array, sparse.csr_array]:
+        """Each rank's list, and a table of the places in `later`, from 1 so that 0 is absent."""
+        lists = np.arange(len(self.order))
+        lists[self._simple :] = self._simple + np.repeat(np.arange(len(self._sizes)), self._sizes)
+        return lists, self._matrix(np.arange(1, len(self.later) + 1))
 
     def locate(self, i: Array, j: Array) -> Array:
         """The slots of entries off the diagonal, in either orientation."""
         i, j = self.rank.take(i), self.rank.take(j)
         i, j = np.minimum(i, j), np.maximum(i, j)
         _, _, end, square, side = self.rows
+        # Where every list is of one node, as for nested groups or one slope, the place is the rank.
+        is_plain = len(self.later) == self.count > i.max(initial=0)
+        if is_plain and (self.later.take(i) == j).all():
+            return np.asarray(len(self.order) + i)
         within = j < end.take(i)
         if within.all():
             return np.asarray(square.take(i) + j)
-        place = self._places[self._list.take(i), j]
+        lists, table = self._search
+        place = table[lists.take(i), j]
         beside = np.where(place, side.take(i) + place - 1, self.spare)
         return np.where(within, square.take(i) + j, beside) if within.any() else beside

@@ -73,6 +73,8 @@ def dense_components(n: int, low: Array, high: Array, first: int) -> list[Supern
 
     This suits separate tables of crossed factors. In a block, the leading nodes still come first.
     """
+    if len(low) <= first:  # about one neighbour each
+        return []
     degree = np.bincount(low)[:first].astype(float)
     pairs = degree @ (degree - 1) / 2
     if pairs < _FEWEST_PAIRS:

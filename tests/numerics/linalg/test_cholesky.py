@@ -167,7 +167,7 @@ def test_a_dense_border_takes_a_batch_in_parts(monkeypatch, name, members):
 @pytest.mark.parametrize("seed", range(12))
 def test_any_leading_nodes_may_take_a_dense_border(monkeypatch, seed):
     monkeypatch.setattr(bordered, "_PRODUCTS_PER_PAIR", 10**6)
-    shape = random_graph(30, 1 + seed / 2, first=1 + 2 * seed, seed=seed)
+    shape = random_graph(30, 4 + seed / 2, first=1 + 2 * seed, seed=seed)
     assert isinstance(Pattern(*shape).plan, bordered.Bordered)
     check_against_dense(shape, 1 + seed % 2)
 
