@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -23,6 +23,7 @@ class Loading(ParameterBlock):
     """Its `value` is Λ, as (columns, columns, levels or 1, B), in the grouping's basis."""
 
     patterns: Array  # the symmetric matrices whose combinations are the possible covariances
+    correlated: Sequence[slice] = ()  # each block of two or more columns
 
     @abstractmethod
     def start(self, root: Array) -> Array:
@@ -46,6 +47,8 @@ class CholeskyLoading(Loading):
         self._rows, self._cols = rows, cols = np.array(entries).T
         self._width, self._unit, self._group = len(names), unit, group
         self._blocks = grouping.blocks
+        spans = pairwise(np.cumsum([0, *grouping.blocks]))
+        self.correlated = [slice(start, stop) for start, stop in spans if stop > start + 1]
         self._basis, places = grouping.columns.basis, np.arange(len(entries))
         self.patterns = np.zeros((len(entries), len(names), len(names)))
         self.patterns[places, rows, cols] = self.patterns[places, cols, rows] = 1

@@ -202,7 +202,9 @@ class RandomPart:
         """rows·W·Z for a (c, rows) array, where there is one predictor."""
         result = np.empty((len(rows), self.n_nodes))
         for term in self.terms:
-            result[:, term.span] = term.level_sums(rows, weights).reshape(len(rows), term.nodes.size)
+            result[:, term.span] = term.level_sums(rows, weights).reshape(
+                len(rows), term.nodes.size
+            )
         return result
 
     def load(self, loadings: Sequence[Array], nodes: Array, *, transposed: bool = False) -> Array:

@@ -45,6 +45,7 @@ class Family(Response):
         Whether φ = 0 is a distribution too.
     """
 
+    _cost = 1.0
     has_scale: ClassVar[bool] = True
     scale_may_vanish: ClassVar[bool] = False
 

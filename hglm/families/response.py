@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -21,6 +21,7 @@ RowTerms: TypeAlias = Callable[..., tuple[Array, ...]]
 #: A weight or a scale; None stands for 1.
 Weight: TypeAlias = Array | float | None
 
+_OTHER_LINK_COST = 3  # times that of the default link, whose derivatives need no chain rule
 INFINITE_VARIANCE = "The tails of the fitted distribution are so heavy that it has no variance."
 _FAR = 30.0  # on the scale of a logarithm or a logit: as good as infinite for one row
 _TRISECTIONS = 55  # which narrow a search to 2e-10 of its width
@@ -105,6 +106,7 @@ class Response(ABC):
     link: Link
     known_scale: float | None = field(default=None, kw_only=True, repr=False)
 
+    _cost: ClassVar[float] = 3.0  # of automatic derivatives; see `cost`
     name: ClassVar[str]
     links: ClassVar[tuple[type[Link], ...]] = (Log, Identity, Sqrt, Inverse, InverseSquared)
     concave_links: ClassVar[tuple[str, ...]] = ()
@@ -398,6 +400,11 @@ class Response(ABC):
     def is_linear(self) -> bool:
         """Whether the response is η plus a normal error of variance φ."""
         return False
+
+    @property
+    def cost(self) -> float:
+        """Roughly how many times as long a density takes as the binomial's."""
+        return self._cost * (1 if type(self.link) is self.links[0] else _OTHER_LINK_COST)
 
     @property
     def row_terms(self) -> RowTerms | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -74,7 +74,7 @@ class GenericFit(Fit):
             density = _Density(found, prior)
             sample = sampler.draw(density, start[frame.ranges.is_bounded], draws, rng)
         notes = prior.note, *sample.notes
-        return replace(sample, theta=sample.theta[density.order], normal=None, notes=notes, lost=0)
+        return Sample(sample.theta[density.order], sample.weights, None, sample.misfit, notes)
 
     def check_asymptotic(self) -> None:
         if not self.wald.is_regular.all():

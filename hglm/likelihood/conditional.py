@@ -23,8 +23,10 @@ from hglm.likelihood.ep import Propagation
 from hglm.likelihood.ep_marginals import EpMarginals
 from hglm.likelihood.extended import Joint, Point
 from hglm.likelihood.far_modes import FarMode, find_far_modes
-from hglm.likelihood.likelihood import batch_size
-from hglm.likelihood.lines import Lines, unseen_laws
+from hglm.likelihood.gaussian import GaussianLikelihood, LinearPoint
+from hglm.likelihood.levelwise import Levelwise
+from hglm.likelihood.likelihood import CALL_SECONDS, batch_size
+from hglm.likelihood.lines import Lines, shifted_normal, unseen_laws
 from hglm.likelihood.mode import ModeSearch
 from hglm.likelihood.posterior import Group, LocalPosterior, Pin
 from hglm.likelihood.priors import ReferencePriors
@@ -39,6 +41,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _STEP = 1e-5  # of a central difference in the working dispersions
+_MOST_SHARED = 300_000  # effects times draws whose laws are kept
+# The time of the laws at one θ: in calls, in values of a linear model's ℓ, and for an entry of X
+_CALLS, _LINEAR_PASSES, _SLOPE_SECONDS = 3, 4, 1e-8
+_MOST_SECONDS = 0.5  # past this in all, the laws' departure from normal is found at one θ only
 
 LawsOf = Callable[[Point, Linear], Laws]
 
@@ -182,69 +188,112 @@ class DesignPosterior(LocalPosterior):
     def work(self, with_coefficients: bool = False) -> int:
         return self._row_work(with_coefficients) + (0 if self.is_normal else self._lines.work)
 
-    def mixture(self, targets: Targets, sample: Sample) -> Mixture:
-        size, p = len(sample.weights), self.parameters.n_coefficients
-        step = batch_size(self._row_work(sample.normal is not None) + targets.size * (1 + p // 4))
-        with np.errstate(all="ignore"):
-            chunks = np.split(np.arange(size), range(step, size, step))
-            centre = weighted_quantiles(sample.theta, sample.weights, np.array([0.5]))
-            laws_of = self._seen_laws(
-                centre, lambda joint: targets.linear(joint, with_unseen=False)
-            )
-            parts = map_threads(partial(self._laws, targets, sample, laws_of), chunks)
-        laws = Laws.side_by_side([laws for laws, _ in parts])
-        is_usable = np.concatenate([found for _, found in parts])
-        is_usable &= np.isfinite(laws.mean + laws.sd).all(axis=0)
-        weights = sample.weights * is_usable
-        return Mixture(laws.cleared(~is_usable), weights / weights.sum())
+    def seconds(self, with_coefficients: bool = False) -> float:
+        if not self.n_effects or self.family.is_semiparametric:
+            return super().seconds(with_coefficients)
+        calls = _CALLS * CALL_SECONDS / batch_size(self._row_work(with_coefficients))
+        return calls + self._mode_seconds + (0 if self.is_normal else self._lines.seconds)
 
-    def _seen_laws(self, centre: Array, linear_at: Callable[[Joint], Linear]) -> LawsOf:
+    @property
+    def _mode_seconds(self) -> float:
+        return ModeSearch.seconds_for(self._extended) + _SLOPE_SECONDS * np.prod(
+            self._extended.x.shape
+        )
+
+    def mixture(self, targets: Targets, sample: Sample) -> Mixture:
+        # Where the modes are most of the work, one search serves the effects of every grouping.
+        if (
+            targets.covariates is None
+            and len(self.groups) > 1
+            and self.n_effects * len(sample.weights) < _MOST_SHARED
+        ):
+            every = list(map(self.effects, range(len(self.groups))))
+            if targets.digest in (digests := [own.digest for own in every]):
+                key = sample.theta.tobytes(), sample.weights.tobytes()
+                mixtures = self.remember(key, lambda: self._mixtures(every, sample))
+                return mixtures[digests.index(targets.digest)]
+        return self._mixtures([targets], sample)[0]
+
+    def _mixtures(self, every: list[Targets], sample: Sample) -> list[Mixture]:
+        size, p = len(sample.weights), self.parameters.n_coefficients
+        n_targets = sum(targets.size for targets in every)
+        step = batch_size(self._row_work(sample.normal is not None) + n_targets * (1 + p // 4))
+        is_costly = (
+            bool(sample.normal)
+            and not self.is_normal
+            and size * self._lines.seconds > _MOST_SECONDS
+        )
+        with np.errstate(all="ignore"):
+            centre = weighted_quantiles(sample.theta, sample.weights, np.array([0.5]))
+            linears = (partial(targets.linear, with_unseen=False) for targets in every)
+            each = [self._seen_laws(centre, linear_at, is_costly) for linear_at in linears]
+            chunks = np.split(np.arange(size), range(step, size, step))
+            parts = map_threads(partial(self._laws, every, sample, each), chunks)
+        mixtures, is_found = [], np.concatenate([found for _, found in parts])
+        for own in zip(*(laws for laws, _ in parts), strict=True):
+            laws = Laws.side_by_side(own)
+            is_usable = is_found & np.isfinite(laws.mean + laws.sd).all(axis=0)
+            weights = sample.weights * is_usable
+            mixtures.append(Mixture(laws.cleared(~is_usable), weights / weights.sum()))
+        return mixtures
+
+    def _seen_laws(
+        self, centre: Array, linear_at: Callable[[Joint], Linear], is_costly: bool = False
+    ) -> LawsOf:
         """Prepare the laws of some targets' seen parts at any θ, corrected as they are at one."""
 
         def rough(point: Point, linear: Linear) -> Laws:
             if self.is_normal or not linear.weights.any():
                 variances = np.maximum(linear.variance(point.factor), 0)
                 return Laws(linear.at(point.z), np.sqrt(variances))
-            return self._lines.laws(point, linear)
+            return (shifted_normal if is_costly else self._lines.laws)(point, linear)
 
-        if self.is_normal or self._lines.is_exact:
+        if self.is_normal or (self._lines.is_exact and not is_costly):
             return rough
         point, marginals = self.remember(centre.tobytes(), partial(self._marginals_at, centre))
-        if marginals is None or not (linear := linear_at(point.joint)).weights.any():
+        if not ((linear := linear_at(point.joint)).weights.any() and (marginals or is_costly)):
             return rough
-        known = rough(point, linear), marginals.laws(linear, *self._lines.homes(linear))
+        accurate = (
+            marginals.laws(linear, *self._lines.homes(linear))
+            if marginals
+            else self._lines.laws(point, linear)
+        )
+        known = rough(point, linear).correction(accurate)
         return lambda point, linear: rough(point, linear).corrected(*known)
 
     def _marginals_at(self, theta: Array) -> tuple[Point, EpMarginals | None]:
         point, found = self._mode_at(theta)
-        if not found[0]:
+        if not found[0] or self._lines.is_exact:
             return point, None
         return point, EpMarginals.at(Propagation(self._search), point.joint.theta)
 
     def _laws(
-        self, targets: Targets, sample: Sample, laws_of: LawsOf, draws: Array
-    ) -> tuple[Laws, Array]:
+        self, every: list[Targets], sample: Sample, each: list[LawsOf], draws: Array
+    ) -> tuple[list[Laws], Array]:
         theta, normal = sample.theta[:, draws], sample.normal and sample.normal.take(draws)
         if normal is not None:
             theta[: len(normal.centres)] = normal.centres
         if not (self.n_effects or self.family.is_semiparametric):  # then the rows play no part
+            (targets,) = every
             linear = targets.linear(Joint(self._extended, theta))
             deviations = np.zeros(1) if normal is None else normal.deviations(targets.columns)
             deviations = self.parameters.unit * deviations
-            return Laws(linear.fixed, deviations + 0 * linear.fixed), np.ones(len(draws), bool)
+            return [Laws(linear.fixed, deviations + 0 * linear.fixed)], np.ones(len(draws), bool)
 
-        # 1. The effects that the data saw
-        point, found = self._mode_at(theta)
-        linear = targets.linear(point.joint)
-        laws = laws_of(point, linear)
-        # 2. Those that they did not
-        for effect, sigma in linear.unseen:
-            laws = laws.plus(unseen_laws(effect, sigma + 0 * laws.mean))
-        # 3. The coefficients, where they are normal given the dispersions
+        (point, found), results = self._mode_at(theta), []
         roots = None if normal is None else normal.roots[normal.which]
-        if (variances := self._other_variances(targets, linear, point, roots)) is not None:
-            laws = laws.plus(Laws(np.zeros_like(variances), np.sqrt(variances)))
-        return laws, found
+        for targets, laws_of in zip(every, each, strict=True):
+            # 1. The effects that the data saw
+            linear = targets.linear(point.joint)
+            laws = laws_of(point, linear)
+            # 2. Those that they did not
+            for effect, sigma in linear.unseen:
+                laws = laws.plus(unseen_laws(effect, sigma + 0 * laws.mean))
+            # 3. The coefficients, where they are normal given the dispersions
+            if (variances := self._other_variances(targets, linear, point, roots)) is not None:
+                laws = laws.widened(variances)
+            results.append(laws)
+        return results, found
 
     def _mode_at(self, theta: Array) -> tuple[Point, Array]:
         mode = self._search.find(theta)
@@ -359,6 +408,10 @@ class DesignPosterior(LocalPosterior):
         eta = self._extended.offset[None] if self._is_linear else self._mode.eta
         return ReferencePriors(self._extended, self.theta, eta)
 
+    def levelwise(self, theta: Array, covariance_root: Array) -> Levelwise:
+        """Take each level by itself at one θ, given a root of Cov β."""
+        return Levelwise.at(self._search.find(theta).point, covariance_root)
+
     @cached_property
     def _mode(self) -> Point:
         return self._search.find(self.theta[:, None]).point
@@ -389,7 +442,36 @@ class DesignPosterior(LocalPosterior):
         return targets.linear(self._mode.joint, with_unseen=False)
 
     def _row_work(self, with_coefficients: bool) -> int:
-        return self._extended.work + self._extended.columns.size // 4 * with_coefficients
+        return self._extended.work + int(np.prod(self._extended.x.shape)) // 4 * with_coefficients
+
+
+class LinearPosterior(DesignPosterior):
+    """That of a linear model with a fixed R, whose laws at many θ need no pass over the rows."""
+
+    def __init__(
+        self,
+        design: Design,
+        search: ModeSearch,
+        theta: Array,
+        likelihood: GaussianLikelihood,
+        part: int,
+    ) -> None:
+        super().__init__(design, search, theta, part)
+        self._likelihood = likelihood
+
+    def at(self, theta: Array) -> Self:
+        return type(self)(self.design, self._search, theta, self._likelihood, self.part)
+
+    @property
+    def _mode_seconds(self) -> float:
+        return _LINEAR_PASSES * self._likelihood.seconds
+
+    def _mode_at(self, theta: Array) -> tuple[Point, Array]:
+        point = LinearPoint(self._likelihood, Joint(self._extended, theta))
+        return point, point.factor.positive
+
+    def _row_work(self, with_coefficients: bool) -> int:
+        return self._likelihood.work
 
 
 def _every_node(joint: Joint) -> Linear:

@@ -29,6 +29,7 @@ from hglm.numerics.stacks import product, transpose
 
 _WAVE_ROWS = 400_000  # over the chunks of outer points whose results are held at once
 _WAVE_CHUNKS = 32  # enough to keep every thread busy
+OUTER_NANOSECONDS = 35.0  # for each number of work, where many points share one search for a mode
 _MOST_SHIFT = 1.5  # standard deviations: past this the first-order mean cannot be trusted
 # The score differs from the value's slope by about the rule's error.
 QUADRATURE_NOISE, _OUTER_NOISE = 0.02, 0.5
@@ -78,6 +79,7 @@ class ElaLikelihood(LaplaceLikelihood):
             self.work += self.extended.observations.n_rows * len(inner[1].log_weights) // 8
         if outer is not None:
             self.work *= outer.size
+            self.nanoseconds = OUTER_NANOSECONDS * self.extended.observations.family.cost
             nodes, links = self.extended.random.node_blocks.codes, self.extended.random.rows
             self._blocks = _Means(self.extended.slope_blocks, nodes, (nodes, nodes[links]))
 

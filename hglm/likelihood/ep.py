@@ -33,6 +33,7 @@ _MOST_SWEEPS, _MOST_RETREATS = 100, 8
 _MEMORY = 5  # sweeps that Anderson's acceleration combines
 _WORSE = 1.5  # times the least misfit so far: a step that leads there is halved
 _SWEEPS, _SWEEP_WORK = 5, 30_000  # in a typical search; what one costs on the smallest table
+_NANOSECONDS = 30.0  # for each number of that work
 _NOISE = 0.05  # the score differs from the value's slope by about the rule's error
 
 
@@ -260,6 +261,7 @@ class EpLikelihood(LaplaceLikelihood):
     def __init__(self, propagation: Propagation, nodes: int) -> None:
         super().__init__(propagation.search)
         self._propagation, self._nodes = propagation, nodes
+        self.nanoseconds = _NANOSECONDS * self.extended.observations.family.cost
         points = nodes ** len(self.extended.random.predictors)
         self.work = _SWEEPS * (_SWEEP_WORK + self.work // 2 + self.n_rows * points // 8)
 

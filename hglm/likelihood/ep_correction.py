@@ -55,6 +55,7 @@ class CorrectedLikelihood(Likelihood):
     ) -> None:
         super().__init__(plain.parameters, plain.work, plain.n_rows)
         self.take_traits(plain)
+        self.nanoseconds = plain.nanoseconds
         self._plain, self._anchor, self._seed = plain, anchor[:, None], seed
         self._propagation, self._nodes, self._complete = propagation, nodes, complete
 

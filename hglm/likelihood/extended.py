@@ -89,22 +89,35 @@ class Joint:
     a number to add to each row's η, whose scores are the rows' own.
     """
 
+    _fixed: Array | None = None
+
     def __init__(self, extended: Extended, theta: Array) -> None:
         self.extended, self.random, self.theta = extended, extended.random, theta
         self.state = state = extended.parameters.unpack(theta)
         self.loadings, self.density = state.loadings, extended.observations.density(state.response)
-        mean = extended.columns @ state.coefficients
-        mean += extended.offset
         if (hazard := extended.hazard) is not None:
             span = extended.baseline_span
-            self.baseline = theta[span] if len(theta) >= span.stop else hazard.start(mean)
+            self.baseline = theta[span] if len(theta) >= span.stop else hazard.start(self._mean())
             self.hazard_offsets = hazard.offsets(self.baseline)
-            mean += self.hazard_offsets
-            if len(theta) > span.stop:
-                mean += theta[span.stop :]
-        self.fixed = self.density.with_mean(mean)  # (K, rows, B): the predictors at z = 0
         parts = zip(self.random.terms, self.loadings, state.rhos, strict=True)
         self.priors = [term.prior(loading, rho) for term, loading, rho in parts]
+
+    def _mean(self) -> Array:
+        mean: Array = self.extended.columns @ self.state.coefficients
+        mean += self.extended.offset
+        return mean
+
+    @property
+    def fixed(self) -> Array:
+        """The predictors at z = 0, as (K, rows, B)."""
+        if self._fixed is None:
+            mean = self._mean()
+            if self.extended.hazard is not None:
+                mean += self.hazard_offsets
+                if len(self.theta) > (stop := self.extended.baseline_span.stop):
+                    mean += self.theta[stop:]
+            self._fixed = self.density.with_mean(mean)
+        return self._fixed
 
     @cached_property
     def residual_inverse(self) -> BlockInverse | None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.design.parameters import State
-from hglm.likelihood.extended import Extended
+from hglm.likelihood.extended import Extended, Joint, Point
 from hglm.likelihood.fields import FieldAndNoise, is_lone_field
 from hglm.likelihood.information import Changes
 from hglm.likelihood.likelihood import Likelihood
@@ -22,6 +22,7 @@ from hglm.numerics.profile import Profile
 from hglm.numerics.special import LOG_2PI
 from hglm.numerics.stacks import inner_products, positive_cholesky
 
+_NANOSECONDS = 15.0  # for each number, with no search for a mode and no pass over the rows
 _LONG_COLUMNS = 1000  # effects for each column of [X, y], past which columns go faster singly
 
 
@@ -36,6 +37,8 @@ class GaussianLikelihood(Likelihood):
         self.n_observations, p = extended.observations.count, parameters.n_coefficients
         work = int(self.random.pattern.cost + (self.random.n_nodes + p) * (1 + p // 4))
         super().__init__(parameters, work + self.residual.work, extended.observations.n_rows)
+        if self.residual.is_fixed:
+            self.nanoseconds = _NANOSECONDS
 
     def profile(self, theta: Array, *, reml: bool) -> Profile:
         return _GaussianProfile(self, reml)
@@ -55,6 +58,21 @@ class GaussianLikelihood(Likelihood):
 
     def _coefficient_information(self, theta: Array) -> Array:
         return _System(self, theta).coefficient_information
+
+
+class LinearPoint(Point):
+    """The mode of a linear model with a fixed R, from cross-products. It has no values for rows."""
+
+    def __init__(self, likelihood: GaussianLikelihood, joint: Joint) -> None:
+        system, self.joint = _System(likelihood, joint.theta), joint
+        shape = *system.data.linked.shape[:2], len(system.scale)
+        linked = np.broadcast_to(system.data.linked, shape)
+        loaded = joint.random.load(
+            [x / system.scale for x in joint.loadings], linked, transposed=True
+        )
+        self.factor, solved = system.factor, system.factor.solve(loaded)
+        self.z = solved[:, -1] - np.einsum("npb,pb->nb", solved[:, :-1], joint.state.coefficients)
+        self.coefficient_slopes = -likelihood.parameters.unit * solved[:, :-1]
 
 
 def _residual(extended: Extended) -> Residual:
@@ -89,7 +107,9 @@ class _GaussianProfile(Profile):
         return self._system(theta[:, None]).information(self._reml, is_exact=False)
 
     def exact_information(self, theta: Array) -> Array:
-        found = self._system(theta[:, None]).information(False, True) if self.has_information else None
+        found = (
+            self._system(theta[:, None]).information(False, True) if self.has_information else None
+        )
         return super().exact_information(theta) if found is None else found
 
     def complete(self, dispersions: Array) -> tuple[Array, Array, Array]:
@@ -184,7 +204,9 @@ class _System:
         # 1. The changes of each Λ, and then a change of all of V in proportion
         p, n = parameters.n_coefficients, self.likelihood.n_observations
         average, with_all, solved = changes.average(self.factor, self.priors, z)
-        linked = self.data.linked[:, :p, 0].T @ random.load(self.loadings, solved[..., None])[..., 0]
+        linked = (
+            self.data.linked[:, :p, 0].T @ random.load(self.loadings, solved[..., None])[..., 0]
+        )
         linked = np.linalg.solve(np.linalg.cholesky(self._schur[0, :p, :p] * self.scale), linked)
         squares = self._schur[0, p, p] - self._schur[0, p, :p] @ self._best[0][:, 0]
         information = _bordered(average - 0.5 * linked.T @ linked, 0.5 * with_all, 0.5 * squares)

@@ -24,6 +24,8 @@ class LaplaceLikelihood(Likelihood):
             self.extended.parameters, self.extended.work, self.extended.observations.n_rows
         )
         self.knows_exactly = is_exact
+        if self.extended.random.terms:
+            self.nanoseconds = 1e9 * search.seconds_for(self.extended) / self.work
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
         mode = self.search.find(theta, follow=follow)

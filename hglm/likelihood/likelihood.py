@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 
 _BATCH_WORK = 150_000  # numbers in one batch: enough to hide Python, few enough for the cache
 _MOST_ROWS_SIDE_BY_SIDE = 400_000  # past this, a θ for each thread takes too much memory
+CALL_SECONDS = 1e-3  # what Python takes for a batch of any size
 _LEAST_BATCH = 8  # NumPy is slow along a shorter last axis than this
 
 
@@ -36,6 +37,7 @@ class Likelihood(Objective, ABC):
 
     knows_exactly = False
     has_closed_profile = False  # whether `profile` costs no more than `evaluate`
+    nanoseconds = 50.0  # that one number of `work` takes
     _last: tuple[Array, Array, Array] | None = None  # a search often asks for one θ twice
 
     def __init__(self, parameters: ModelParameters, work: int, n_rows: int = 0) -> None:
@@ -46,6 +48,11 @@ class Likelihood(Objective, ABC):
     @property
     def batch_size(self) -> int:
         return batch_size(self.work)
+
+    @property
+    def seconds(self) -> float:
+        """Roughly what one value of a batch takes on one core. No clock is read, so seeds repeat."""
+        return 1e-9 * self.nanoseconds * self.work + CALL_SECONDS / self.batch_size
 
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
         """Give ℓ as (B,), −inf where θ is not valid, and its score as (size, B) or empty."""
@@ -110,6 +117,7 @@ class Reordered(Likelihood):
         super().__init__(parameters, likelihood.work, likelihood.n_rows)
         self._likelihood, self._order = likelihood, order
         self.take_traits(likelihood)
+        self.nanoseconds = likelihood.nanoseconds
         if isinstance(likelihood.coarse, Likelihood):
             self.coarse = Reordered(likelihood.coarse, order, parameters)
 

@@ -31,6 +31,7 @@ _MOST_SHIFT = 1.5  # standard deviations: past this a first-order mean cannot be
 _PAIRS = 500_000  # of a target and a row, times the batch, in one pass
 _MANY_TARGETS, _ROWS_PER_TARGET = 1000, 20  # what counts as a great many, in a small or large table
 _NODE_WORK = 50  # numbers that one effect's table takes
+_SECONDS = 3e-7, 8e-8  # for one number: with other effects to integrate out, and without
 _ENDLESS_FALL = 1e3  # stands in for an infinite fall from the peak
 
 
@@ -56,17 +57,13 @@ class Lines:
             self._log_weights = rule.log_weights - log_normal_density(rule.points).sum(axis=0)
         per_row = width * len(self._log_weights) * (1 if self.is_exact else 3)
         self.work = 4 * per_row * extended.observations.n_rows + _NODE_WORK * random.n_nodes
+        self.seconds = self.work * _SECONDS[self.is_exact] * extended.observations.family.cost
 
     def laws(self, point: Point, linear: Linear) -> Laws:
         """Give the laws of the targets' seen parts."""
         # What many rows or many effects determine is near normal, but not about its mode.
         if self._is_diffuse(linear):
-            inverse = point.factor.selected_inverse()
-            skew, _ = skewness(point, point.joint.random.blocks(inverse), inverse[0])
-            deviation = np.sqrt(linear.variance(point.factor))
-            shift = linear.at(point.factor.solve(skew)) - linear.fixed
-            most = _MOST_SHIFT * deviation
-            return Laws(linear.at(point.z) + np.clip(shift, -most, most), deviation)
+            return shifted_normal(point, linear)
         if len(linear.nodes) == 1:  # targets on one node share its law
             nodes, places = np.unique(linear.nodes[0], return_inverse=True)
             return self._of_nodes(point, nodes).take(places).affine(linear.fixed, linear.weights[0])
@@ -168,6 +165,15 @@ class Lines:
             return np.asarray(special.logsumexp(values, axis=1))
         falls = np.fmax.reduce(values[:, 0]) - values[:, 0]
         return np.asarray(values[:, 0] + np.fmin(gains, _MOST_GAIN * np.fmin(falls, _ENDLESS_FALL)))
+
+
+def shifted_normal(point: Point, linear: Linear) -> Laws:
+    """Give the normal approximation at the mode, moved to the mean to first order."""
+    inverse = point.factor.selected_inverse()
+    skew, _ = skewness(point, point.joint.random.blocks(inverse), inverse[0])
+    deviation = np.sqrt(np.maximum(linear.variance(point.factor), 0))
+    shift, most = linear.at(point.factor.solve(skew)) - linear.fixed, _MOST_SHIFT * deviation
+    return Laws(linear.at(point.z) + np.clip(shift, -most, most), deviation)
 
 
 def unseen_laws(effect: Effect, sigma: Array) -> Laws:

@@ -20,7 +20,7 @@ from hglm.design.sketch import covariance_gram
 from hglm.design.terms import RandomTerm
 from hglm.errors import ModelError
 from hglm.families import Effect, Response, get_family
-from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.conditional import DesignPosterior, LinearPosterior
 from hglm.likelihood.conjugate import ConjugateLikelihood, is_conjugate
 from hglm.likelihood.cox import CoxLikelihood, Trail
 from hglm.likelihood.edges import EdgePosterior, reaches_edge
@@ -141,6 +141,8 @@ class LocalProblem(Problem):
         given = self.design, self._search, theta
         if self.family.has_edge and self.design.groupings and reaches_edge(self._search, theta):
             return EdgePosterior(*given, part)
+        if self.is_linear and self.design.groupings and self._gaussian.residual.is_fixed:
+            return LinearPosterior(*given, self._gaussian, part)
         if not self.family.is_survival:
             return DesignPosterior(*given, part)
         cheap = self.likelihood(Recipe("exact" if self.has_closed_form else "laplace"))

@@ -24,6 +24,7 @@ from hglm.numerics.rules import Rule
 from hglm.numerics.stacks import product, transpose
 
 _TINY = 1e-300  # keeps the logarithm of a level's total mean finite
+_NANOSECONDS = 90.0  # for each number of work
 _POOLED_NODES = 4  # that a row costs as much as, where a level's rows are pooled
 
 
@@ -52,6 +53,7 @@ class LouisLikelihood(Likelihood):
         if self._is_pooled:
             n_nodes = _POOLED_NODES + n_nodes * term.n_levels // n_rows
         super().__init__(parameters, n_rows * (4 + n_nodes) // 8, n_rows)
+        self.nanoseconds = _NANOSECONDS * observations.family.cost
         self._tiles = modes.levels.tiles(n_nodes)
         # Each working value of the loading is a multiple of one entry of Λ.
         (loading,) = parameters.loadings
@@ -110,8 +112,12 @@ class LouisLikelihood(Likelihood):
             log_widths = np.log(np.diagonal(own, 1)).sum()
             terms[0, 0] = nodes.log_integral.sum() + log_widths + levels.constant
             if order:
-                sums = np.nan_to_num(loops.level_sums(rows.starts, nodes.slope, levels.columns), False)
-                self._calibrate(nodes, product(transpose(joint.loadings[0]), sums[-k:, None])[:, 0], own)
+                sums = np.nan_to_num(
+                    loops.level_sums(rows.starts, nodes.slope, levels.columns), False
+                )
+                self._calibrate(
+                    nodes, product(transpose(joint.loadings[0]), sums[-k:, None])[:, 0], own
+                )
                 terms[0, 1:], terms[1:, 1:] = self._louis(levels, nodes, sums, order)
                 slopes[:, tile.rows, 0] = levels.row_slopes(nodes)
             return terms
@@ -152,7 +158,9 @@ class LouisLikelihood(Likelihood):
         """
         p, k, starts = self.n_coefficients, len(nodes.z), levels.rows.starts
         in_loading = sums[self._rows - k] * nodes.z[self._cols]
-        score = np.append(np.zeros(p), in_loading.reshape(len(in_loading), -1) @ nodes.shares.ravel())
+        score = np.append(
+            np.zeros(p), in_loading.reshape(len(in_loading), -1) @ nodes.shares.ravel()
+        )
         if order < 2:
             return score, np.zeros(())
         # 1. Var s
@@ -203,7 +211,9 @@ class _PooledLevels(_Levels):
     def __init__(self, tile: Tile, joint: Joint, order: int) -> None:
         super().__init__(tile, joint, order)
         rows, self._x = self.rows, self.columns[:-1]
-        value, self._slope, self._bend = (x.ravel() for x in rows.density(self.fixed[None, :, None], 2))
+        value, self._slope, self._bend = (
+            x.ravel() for x in rows.density(self.fixed[None, :, None], 2)
+        )
         self._sizes, count = np.diff(rows.starts).astype(np.intp), len(rows.starts) - 1
         sums = loops.level_sums(rows.starts, self._bend[None], self.columns)[:, 0]
         self._means = np.maximum(-sums[-1], _TINY)

@@ -13,6 +13,7 @@ from hglm.numerics.newton import maximise_batch
 from hglm.numerics.stacks import contract
 
 _TOLERANCE = 1e-9  # of a step, in conditional standard deviations
+_ROW_SECONDS, _ENTRY_SECONDS = 1.6e-7, 4e-8  # over all steps, for a row and a number of the factor
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,14 @@ class ModeSearch:
         self._quadratic: _Quadratic | None = None
         self._home: Array | None = None  # the θ that every search starts from, once settled
         self._settled = False
+
+    @staticmethod
+    def seconds_for(extended: Extended) -> float:
+        """Roughly what a search takes for one θ of a batch."""
+        observations, entries = extended.observations, extended.random.pattern.cost
+        return (
+            _ROW_SECONDS * observations.family.cost * observations.n_rows + _ENTRY_SECONDS * entries
+        )
 
     def find(self, theta: Array, *, follow: bool = False) -> Mode:
         if self._home is not None and not self._settled:

@@ -16,6 +16,7 @@ import numpy as np
 from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 from hglm.design.random_part import RandomPart
+from hglm.likelihood.ela import OUTER_NANOSECONDS
 from hglm.likelihood.extended import Point, Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode
 from hglm.likelihood.levels import Levels
@@ -76,6 +77,7 @@ class NestedLikelihood(LaplaceLikelihood):
             self._places.append((Slopes(rows, rows, levels, levels), places))
         self._paths = np.vstack([t.nodes[:, _holders(terms[-1].levels, t.levels)] for t in terms])
         self.work += self.n_rows * len(inner[1].log_weights) // 8
+        self.nanoseconds = OUTER_NANOSECONDS * self.extended.observations.family.cost
         self.work *= nodes ** sum(term.width for term in terms[:-1])
 
     @property

@@ -26,6 +26,7 @@ Local = TypeVar("Local", bound="LocalPosterior", covariant=True)
 #: variance.
 Pin = Callable[[Array, Array, Array, Array], tuple[Array, Array, Array, Array]]
 
+_WORK_SECONDS = 3e-8  # for one number of `work`
 _REMEMBERED = 16  # answers, each for one set of targets
 
 
@@ -142,6 +143,10 @@ class LocalPosterior(Posterior[Any]):
     @abstractmethod
     def work(self, with_coefficients: bool = False) -> int:
         """Count the numbers that one θ takes in `mixture`."""
+
+    def seconds(self, with_coefficients: bool = False) -> float:
+        """Estimate the time that it takes."""
+        return _WORK_SECONDS * self.work(with_coefficients)
 
     @abstractmethod
     def mixture(self, targets: Any, sample: Sample) -> Mixture:

@@ -6,8 +6,8 @@ may vanish, and the working values of everything else.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 
@@ -18,7 +18,8 @@ from hglm.design.blocks import ParameterBlock
 from hglm.design.parameters import State
 from hglm.design.terms import Prior
 from hglm.likelihood.extended import Extended, Joint
-from hglm.numerics.stacks import product, semidefinite_cholesky, transpose
+from hglm.numerics.linalg import Cholesky
+from hglm.numerics.stacks import positive_cholesky, product, semidefinite_cholesky, transpose
 
 _STEP = 1e-3  # a relative change in V
 _MOST_LOG_RATIO = 3.0  # of an importance weight, so that no one row can set a prior
@@ -33,21 +34,27 @@ class LogPrior:
     factor: Array
     matrices: list[Array]  # each (B, d, d)
     is_differenced: bool = False  # whether the last matrix comes from differences
+    # For each block of correlated effects, the sums over levels of Cov(z | y) and of I: (B, 2, k, k)
+    sums: list[Array] = field(default_factory=list)
 
     def __add__(self, other: LogPrior) -> LogPrior:
-        return replace(self, matrices=list(map(np.add, self.matrices, other.matrices)))
+        matrices, sums = (
+            map(np.add, self.matrices, other.matrices),
+            map(np.add, self.sums, other.sums),
+        )
+        return replace(self, matrices=list(matrices), sums=list(sums))
 
     @staticmethod
     def joined(parts: Sequence[LogPrior]) -> LogPrior:
         """Join those of several batches."""
         matrices = [np.concatenate(x) for x in zip(*(part.matrices for part in parts), strict=True)]
-        return replace(
-            parts[0], factor=np.concatenate([p.factor for p in parts]), matrices=matrices
-        )
+        sums = [np.concatenate(x) for x in zip(*(part.sums for part in parts), strict=True)]
+        factor = np.concatenate([part.factor for part in parts])
+        return replace(parts[0], factor=factor, matrices=matrices, sums=sums)
 
     @property
     def value(self) -> Array:
-        total = self.factor
+        total = self.factor + sum(few_groups_factor(x[:, 0] / x[:, 1, :1, :1]) for x in self.sums)
         for matrix in self.matrices:
             floor = _LEAST_CURVATURE * (self.is_differenced and matrix is self.matrices[-1])
             scales = np.sqrt(np.einsum("bii->bi", matrix))
@@ -57,6 +64,18 @@ class LogPrior:
             logs = 0.5 * np.log(np.maximum(curvatures, floor)) + np.log(scales)
             total = np.where(valid, total + logs.sum(axis=1), -np.inf)
         return total
+
+
+def few_groups_factor(covariances: Array) -> Array:
+    """Give the log of (|B|^½ / tr(I − B))^(k − 1), where B is the mean Cov(z | y) of k effects.
+
+    With m groups Jeffreys' prior gives each coefficient a t law on m − k degrees of freedom, and
+    |B| makes that the exact m − 1. The trace offsets how little volume lies near a zero covariance.
+    """
+    k = covariances.shape[1]
+    shares = np.maximum(k - np.einsum("bii->b", covariances), _LEAST_TRACE)
+    log_roots = np.log(np.einsum("bii->bi", positive_cholesky(covariances))).sum(axis=1)
+    return np.asarray((k - 1) * (log_roots - np.log(shares)))
 
 
 @dataclass(frozen=True)
@@ -112,6 +131,8 @@ class ReferencePriors:
     def jeffreys(self, theta: Array) -> LogPrior:
         """Give |I_ττ|^½ of the working linear model, whose weights are those of the fit.
 
+        Each block of correlated effects multiplies it by `few_groups_factor`.
+
         V is linear in φ and the covariances, so I_ττ is −½ the Hessian of log |V| along straight
         lines in them. Each ρ is held fixed in this, and has the arcsine law on its range.
         """
@@ -125,15 +146,26 @@ class ReferencePriors:
             rank = ranks[part] * (block.covariates is None)
             directions += [_Direction(part, change, rank) for change in changes]
             factor = factor - log_volume
-        matrices = self._shape_information(state)
+        matrices, sums = self._shape_information(state), []
         if directions:
             terms = zip(self._random.terms, state.loadings, state.rhos, strict=True)
             priors = [term.prior(loading, rho) for term, loading, rho in terms]
             cross = self._cross
             if self._extended.visits and (inverse := Joint(self._extended, theta).residual_inverse):
                 cross = self._random.cross(inverse.entries[None, None])
-            matrices.append(self._information(parts, directions, priors, cross))
-        return LogPrior(factor, matrices, bool(directions))
+            log_det, centre = self._log_det(parts, priors, cross)
+            matrices.append(self._information(parts, directions, priors, cross, log_det))
+            sums = [] if centre is None else list(self._correlated_sums(centre))
+        return LogPrior(factor, matrices, bool(directions), sums)
+
+    def _correlated_sums(self, factor: Cholesky) -> Iterator[Array]:
+        pairs = zip(self._random.terms, self._parameters.loadings, strict=True)
+        for index, (term, block) in enumerate(pairs):
+            for own in () if term.structure else block.correlated:
+                total = (
+                    self._random.blocks(factor.selected_inverse())[index][own, own].sum(axis=2).T
+                )
+                yield np.stack([total, 0 * total + term.n_levels * np.eye(total.shape[1])], axis=1)
 
     def flat(self, theta: Array, scale_may_vanish: bool) -> LogPrior:
         """Be flat in the standard deviations and correlations of the effects, in ρ, and in log φ.
@@ -228,6 +260,7 @@ class ReferencePriors:
         directions: list[_Direction],
         priors: Sequence[Prior],
         cross: list[Array],
+        centre: Array,
     ) -> Array:
         """Difference log |V| forwards, which keeps V valid."""
 
@@ -235,9 +268,9 @@ class ReferencePriors:
             moved = list(parts)
             for direction, step in moves:
                 moved[direction.part] = moved[direction.part] + step * direction.change
-            return self._log_det(moved, priors, cross)
+            return self._log_det(moved, priors, cross)[0]
 
-        centre, moves = log_det(), []
+        moves = []
         for direction in directions:
             # A variance that is small beside the others needs a longer step to show in V.
             trace = np.abs(log_det((direction, _STEP)) - centre)
@@ -252,8 +285,8 @@ class ReferencePriors:
 
     def _log_det(
         self, parts: Sequence[Array], priors: Sequence[Prior], cross: list[Array]
-    ) -> Array:
-        """Give log |V|, less what does not depend on φ and the covariances."""
+    ) -> tuple[Array, Cholesky | None]:
+        """Give log |V|, less what does not depend on φ and the covariances, and H's factor."""
         random, counts = self._random, self._observations.counts
         if self._scale is None:
             total = np.zeros(1)
@@ -265,11 +298,10 @@ class ReferencePriors:
             ratios = np.where(self._weights[0, 0] > 0, weights[0, 0] / self._weights[0, 0], 1)
             cross, total = random.cross(weights), -(counts * np.log(ratios)).sum(axis=0)
         if not priors:
-            return total
+            return total, None
         loadings = [semidefinite_cholesky(covariance) for covariance in parts[: len(priors)]]
-        return np.asarray(
-            total + random.pattern.factor(*random.curvature(cross, loadings, priors)).logdet
-        )
+        factor = random.pattern.factor(*random.curvature(cross, loadings, priors))
+        return total + factor.logdet, factor
 
     def _weights_at(self, log_scale: Array) -> Array:
         pairs = zip(self._parameters.response, self._values, strict=True)

@@ -121,7 +121,9 @@ class SortedLevels:
 class Nodes:
     """A tile's levels at the nodes of a rule, with derivatives in η up to some order."""
 
-    def __init__(self, rows: TileRows, centre: Array, affine: Array, rule: Rule, order: int) -> None:
+    def __init__(
+        self, rows: TileRows, centre: Array, affine: Array, rule: Rule, order: int
+    ) -> None:
         self._starts, roots = rows.starts, np.ascontiguousarray(affine[:, 1:].transpose(2, 0, 1))
         eta = loops.spread(rows.starts, centre, rows.moves, roots, rule.powers[1:])[None, ..., None]
         value, *derivatives = (x.reshape(eta.shape[1:3]) for x in rows.density(eta, order))

@@ -71,7 +71,9 @@ def _log1p(x: float) -> float:
     m = _from_bits(_to_bits(whole) - (k << _FRACTION_BITS))
     s, power = (m - 1) / (m + 1), _from_bits(k + _SHIFTER_BITS) - _SHIFTER
     small = (x - (whole - 1)) * (1 / whole) + power * _LOG_2_LOW
-    return float(power * _LOG_2_HIGH + (2 * s + (s * s * s * _series(s * s, _ATANH_SERIES) + small)))
+    return float(
+        power * _LOG_2_HIGH + (2 * s + (s * s * s * _series(s * s, _ATANH_SERIES) + small))
+    )
 
 
 def _minimum(x: float, limit: float) -> float:

@@ -163,7 +163,11 @@ def maximise(
 
 
 def measure_information(
-    objective: Objective, theta: Array, score: Array, guide: Array | None, known: Array | None = None
+    objective: Objective,
+    theta: Array,
+    score: Array,
+    guide: Array | None,
+    known: Array | None = None,
 ) -> Array:
     """Differentiate the score, with steps scaled by `guide`, a guess at the answer.
 

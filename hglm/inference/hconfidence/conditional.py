@@ -7,42 +7,40 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 
+from hglm._support.typing import Array
 from hglm.design.parameters import Parameters
 from hglm.likelihood.posterior import LocalPosterior
+from hglm.numerics.sampling import regression
 from hglm.numerics.sampling.mixture import Mixture
-from hglm.numerics.sampling.sample import Sample
-from hglm.numerics.sampling.sampler import DRAWS, MOST_DRAWS, is_narrow, power_of_two
+from hglm.numerics.sampling.sample import Normal, Sample
+from hglm.numerics.sampling.sampler import DRAWS, MOST_DRAWS, NARROW, power_of_two
+from hglm.numerics.stacks import semidefinite_cholesky
 
-_BUDGET = 1e7  # of `LocalPosterior.work`, for one set of effects
+_BUDGET = 0.3  # seconds, as `LocalPosterior.seconds` counts them, for one set of targets
 _CELLS, _TABLE_CELLS = 4_000_000, 500_000  # targets times draws that are held at once
-# The fewest draws: of all θ, or of the dispersions alone; and the most whose moments are matched
-_LEAST_DRAWS, _LEAST_DISPERSIONS, _MOST_MATCHED = 512, 64, 256
-_JITTER = 1e-14  # lets a singular covariance of the draws be factored
-_PER_DISPERSION, _LEAST_MATCHED = 4, 8  # draws, so that their covariance has full rank with room
-_MATCHED_BUDGET = 0.2 * _BUDGET  # with matched moments, more draws add little
+_ENOUGH = 512  # draws that are as good as the largest rule of matched moments
+_MOST_MATCHED, _CANDIDATES = 100, 1024  # points in such a rule, and those that it picks among
+_VERY_NARROW = 0.05  # a scale of ψ below which its mean and its variance are all that matter
 
 
 def thinned(
     posterior: LocalPosterior, parameters: Parameters, whole: Sample, use_all: bool
 ) -> Sample:
     """Choose the draws to average over. With β integrated out, few are needed."""
-    dispersions, work = whole.theta[parameters.n_coefficients :], posterior.work(bool(whole.normal))
-    use_all |= not posterior.n_effects
-    least, most = _LEAST_DRAWS, MOST_DRAWS if use_all else DRAWS
-    if whole.normal is not None:
-        if not len(dispersions):
-            return whole.take(np.arange(1))
-        if is_narrow(parameters.dispersions.to_sampling(dispersions), whole.weights):
-            least = power_of_two(
-                _PER_DISPERSION * (len(dispersions) + 1) - 1, _LEAST_MATCHED, DRAWS
-            )
-            return _matched(whole, power_of_two(_MATCHED_BUDGET / work, least, _MOST_MATCHED))
-        least = _LEAST_DISPERSIONS
-    elif use_all:
+    p, normal = parameters.n_coefficients, whole.normal
+    if normal is not None and p == parameters.size:
+        return whole.take(np.arange(1))
+    if normal is None and (use_all or not posterior.n_effects):
         return whole
-    size = power_of_two(_BUDGET / work * whole.weights.size / whole.ess, least, most)
-    return whole.take(np.arange(min(size, len(whole.weights))))
+    affordable = _BUDGET / posterior.seconds(normal is not None)
+    size = affordable * len(whole.weights) / whole.ess
+    if affordable >= _ENOUGH or not posterior.n_effects or not (normal or whole.nearly_normal):
+        size = power_of_two(size, _ENOUGH, MOST_DRAWS if use_all else DRAWS)
+        return whole.take(np.arange(min(size, len(whole.weights))))
+    psi = parameters.dispersions.to_sampling(whole.theta[p:])
+    return _matched(_as_normal(whole, psi), psi, int(min(affordable, _MOST_MATCHED)))
 
 
 def mixtures(
@@ -54,20 +52,39 @@ def mixtures(
         yield rows, posterior.mixture(targets.subset(rows), sample)
 
 
-def _matched(whole: Sample, size: int) -> Sample:
-    """Move a few draws so that their dispersions have the mean and covariance of all."""
-    few = whole.take(np.arange(min(size, len(whole.weights))))
-    assert whole.normal is not None
-    assert few.normal is not None
-    p = len(few.normal.centres)
-    means = [sample.theta[p:] @ sample.weights[:, None] for sample in (whole, few)]
-    centred = [sample.theta[p:] - mean for sample, mean in zip((whole, few), means, strict=True)]
-    covariances = [(x * s.weights) @ x.T for x, s in zip(centred, (whole, few), strict=True)]
-    jitter = _JITTER * np.eye(len(means[0]))
-    wanted, actual = (np.linalg.cholesky(covariance + jitter) for covariance in covariances)
-    moves = wanted @ np.linalg.solve(actual, centred[1])
-    centre = whole.normal.centres @ whole.weights[:, None]
-    linked = ((whole.normal.centres - centre) * whole.weights) @ centred[0].T
-    centres = centre + linked @ np.linalg.solve(covariances[0] + jitter, moves)
-    theta = np.vstack([centres, means[0] + moves])
-    return replace(few, theta=theta, normal=replace(few.normal, centres=centres))
+def _as_normal(whole: Sample, psi: Array) -> Sample:
+    """Take the coefficients as normal given the dispersions, with the moments of their draws."""
+    if whole.normal is not None or (near := whole.nearly_normal) is None:
+        return whole
+    features = regression.polynomial(regression.soft_clip(whole.standardised(psi)), 0)
+    residuals = near.whiten(whole.theta[: len(near.centres)])
+    means = regression.regress(features, residuals, whole.weights) @ features
+    residuals -= means
+    root = semidefinite_cholesky((residuals * whole.weights) @ residuals.T)
+    normal = Normal(near.colour(means), near.roots @ root, near.which)
+    return replace(whole, normal=normal, nearly_normal=None)
+
+
+def _matched(whole: Sample, psi: Array, size: int) -> Sample:
+    """Weigh about `size` draws so that their dispersions have as many moments as can be of all.
+
+    A solution with no negative weight has no more draws than moments, as a Gauss rule has.
+    """
+    scores = regression.soft_clip(whole.standardised(psi))
+    deviations = np.sqrt((psi - (psi @ whole.weights)[:, None]) ** 2 @ whole.weights)
+    linear, squares, pairs, *_ = regression.monomials(range(len(psi)))
+    _, _, wide_pairs, cubes, fourths, mixed = regression.monomials(
+        np.flatnonzero(deviations > _VERY_NARROW).tolist()
+    )
+    higher = ([term + term[:extra] for term in fourths] for extra in (1, 2))
+    stages = [linear + squares, cubes, fourths, wide_pairs, *higher, mixed]
+    stages.append([pair for pair in pairs if pair not in wide_pairs])
+    least = 1 + len(stages[0]) + 2 * np.count_nonzero(deviations > NARROW)
+    moments = regression.evaluate(
+        scores, regression.within_reach(stages, max(size, least + len(cubes)))
+    )
+    moments[1:] = whole.standardised(moments[1:])
+    candidates = np.unique(whole.resample(_CANDIDATES))
+    weights = nnls(moments[:, candidates], np.eye(len(moments))[0], maxiter=_CANDIDATES * 30)[0]
+    few = whole.take(candidates[weights > 0])
+    return replace(few, weights=weights[weights > 0] / weights.sum())

@@ -9,23 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from hglm._support.threads import share_cores
+from hglm._support.threads import map_threads, share_cores
 from hglm._support.typing import Array
 from hglm.fitting import Estimate, cheap_recipe, recipe_for
 from hglm.inference.hconfidence.propriety import check_predictors, check_tails
 from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.levelwise import Levelwise
 from hglm.likelihood.likelihood import Likelihood, batch_size
 from hglm.likelihood.posterior import Posterior
 from hglm.likelihood.priors import LogPrior
 from hglm.likelihood.problem import Problem
-from hglm.numerics.sampling import sampler
+from hglm.numerics.sampling import regression, sampler
 from hglm.numerics.sampling.proposals import normal_points
 from hglm.numerics.sampling.sample import Sample
 from hglm.numerics.spline import natural_spline
 from hglm.numerics.stacks import positive_cholesky
 
-_BUDGET = 2e7  # `Likelihood.work` that takes about a second
-_OVERHEAD = 30_000  # the same, for what a call costs when it cannot be batched
+# Times are in seconds on one core, as `Likelihood.seconds` estimates them.
+_BUDGET, _PRIOR_SECONDS = 0.6, 4e-8  # for each stage; and for one number of a prior's work
 _FEW_EVALUATIONS = 64  # in the budget: too few to spend on a larger rule or on an exact prior
 # How many times cheaper a surrogate must be, if it moves θ by under a standard error, and if not
 _WORTHWHILE_SAVING = 4, 30
@@ -33,8 +34,14 @@ _MOST_CORRECTIONS = 512  # draws at which the accurate likelihood corrects its s
 _NEAR = 0.77  # standard errors from β̂, within which the last Newton step is taken on trust
 _RUN_OFF = 0.01  # the curvature of a logarithm that has run towards a boundary
 _PRIOR_STEP = 0.02  # of a difference of the log prior in a narrow coordinate
+_PRIOR_MOVE, _PRIOR_POINTS = (
+    0.3,
+    10,
+)  # the same in standard deviations; that a pilot takes for each ψ
+_AT_ONCE = 1024  # draws of the levelwise model, to stay in the cache
 _PRIOR_KNOTS = np.array([-4, -2, -0.9, 0.9, 2, 4])  # standard deviations along a wide one
-_CORRECTIONS_PER_DIMENSION, _CORRECTION_SECONDS = 8, 3  # the least, and the time for more
+_LEAST_CORRECTIONS = 6, 3  # draws, and more for each dispersion
+_ASKED_FOR = 8  # times the budget for them, where the user sets the draws
 _UPPER, _FURTHEST = 0.975, 3  # the rule is sized twice as far out as this quantile of ψ, at most
 _STEP = 1e-6  # of a forward difference of the map from ψ to the working values
 _MILD_CALIBRATION = 0.5  # a larger log ratio of standard errors would not hold away from θ̂
@@ -58,21 +65,24 @@ def normalised(
         density = _Density(problem, estimate, posterior, method, rng)
         sample = sampler.draw(density, density.start, draws, rng)
         if (accurate := density.accurate_likelihood) is not None:
-            size = _CORRECTIONS_PER_DIMENSION * (1 + len(density.start))
-            if not density.is_narrow:
-                size = max(
-                    size, min(_CORRECTION_SECONDS * _affordable(accurate), _MOST_CORRECTIONS)
-                )
-            sample = sampler.reweight(sample, density.shortfall, size, p)
+            size = _LEAST_CORRECTIONS[0] + _LEAST_CORRECTIONS[1] * len(density.start)
+            if not density.is_narrow or draws:
+                affordable = _affordable(accurate) * (1 if draws is None else _ASKED_FOR)
+                size = max(size, min(affordable, _MOST_CORRECTIONS))
+            shortfall = partial(density.shortfall, sample.theta)
+            sample = regression.reweight(sample, shortfall, size, problem.parameters.basis)[0]
             note = (
                 f"Laplace's approximation was corrected to the ELA by regression on {size} draws."
             )
             sample = replace(sample, notes=(*sample.notes, note))
-    return replace(sample, theta=density.working(sample.theta[:p], sample.theta[p:]))
+    theta = density.working(sample.theta[:p], sample.theta[p:])
+    return replace(sample, theta=theta, notes=sample.notes + density.notes)
 
 
 class _Density(sampler.Density):
     """ℓ plus a log prior. A cheap ℓ, corrected to the same score, may stand in for a costly one."""
+
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -104,10 +114,11 @@ class _Density(sampler.Density):
         self.accurate_likelihood: Likelihood | None = None
         self._correction = np.zeros(len(self._psi))
         cheap = problem.likelihood(cheap_recipe(problem, estimate.recipe))
-        if cheap is not likelihood and _affordable(likelihood) < sampler.DRAWS / 2:
+        is_worthwhile = likelihood.seconds > cheap.seconds * _WORTHWHILE_SAVING[0]
+        if is_worthwhile and _affordable(likelihood) < sampler.DRAWS / 2:
             correction = self._score_difference(likelihood, cheap)
             bias = np.std(correction @ np.vstack([rough[:p], self.start]))  # in standard errors
-            if likelihood.work > cheap.work * _WORTHWHILE_SAVING[not bias < 1]:
+            if likelihood.seconds > cheap.seconds * _WORTHWHILE_SAVING[not bias < 1]:
                 self._likelihood = _Corrected(cheap, self._beta, correction[:p])
                 self.accurate_likelihood, self._correction = likelihood, correction[p:]
         self._calibration = self._calibrate(estimate)
@@ -116,12 +127,29 @@ class _Density(sampler.Density):
         n_effects = problem.counts.n_levels @ [len(effects) for effects in problem.effects]
         is_saturated = bool(n_effects + p >= problem.counts.n_observations)
         self._posterior, self._prior_of = posterior, partial(_prior, method, is_saturated)
-        self._prior_work = posterior.total(partial(_prior_work, method))
-        self.affordable = _affordable(self._likelihood, self._prior_work)
+        prior_seconds = _PRIOR_SECONDS * posterior.total(partial(_prior_work, method))
+        self.affordable, self.basis = (
+            _affordable(self._likelihood, prior_seconds),
+            problem.parameters.basis,
+        )
         self._log_prior: Callable[[Array], Array] = self._exact_prior
-        is_costly = self.affordable < (sampler.DRAWS if self.is_narrow else _FEW_EVALUATIONS)
-        if is_costly and is_wide.sum() <= 1:
+        if self.affordable >= sampler.DRAWS:
+            return
+        d, is_costly = (
+            len(is_wide),
+            self.affordable < (sampler.DRAWS if self.is_narrow else _FEW_EVALUATIONS),
+        )
+        if method == "c1" and _has_levels_alone(problem) and (d > 1 or not self.is_narrow):
+            root = _covariance_roots(estimate.information[None, :p, :p])[0]
+            anchor = self.working(self._beta, self._psi)
+            self._levelwise = posterior.total(partial(_levelwise, anchor, root))
+            self.rough = lambda psi: np.add(*self._by_levels(psi))
+            if prior_seconds * _PRIOR_POINTS * (d + 1) > _BUDGET / 2:
+                self._log_prior = self._levelwise_prior(int(_BUDGET / 2 / prior_seconds))
+        elif is_costly and is_wide.sum() <= 1:
             self._log_prior = self._additive_prior(is_wide)
+        if self._log_prior != self._exact_prior:
+            self.affordable = _affordable(self._likelihood)
 
     def working(self, beta: Array, psi: Array) -> Array:
         beta = np.broadcast_to(beta, (len(beta), psi.shape[1]))
@@ -142,10 +170,10 @@ class _Density(sampler.Density):
     def log_density(self, beta: Array, psi: Array) -> Array:
         return np.asarray(self._loglike(beta, psi) + self._log_prior(psi))
 
-    def shortfall(self, values: Array) -> Array:
-        """Give the accurate ℓ less its surrogate, at draws of (β, ψ)."""
+    def shortfall(self, values: Array, places: Array) -> Array:
+        """Give the accurate ℓ less its surrogate, at some draws of (β, ψ)."""
         assert self.accurate_likelihood is not None
-        beta, psi = np.split(values, [self.n_coefficients])
+        beta, psi = np.split(values[:, places], [self.n_coefficients])
         accurate = self.accurate_likelihood.evaluate(self.working(beta, psi), score=False)[0]
         return np.asarray(accurate - self._loglike(beta, psi))
 
@@ -171,6 +199,25 @@ class _Density(sampler.Density):
     def _exact_prior(self, psi: Array) -> Array:
         value = self._posterior.total(partial(self._prior_of, self.working(self._beta, psi))).value
         return np.asarray(value + self._dispersions.sampling_log_jacobian(psi))
+
+    def _by_levels(self, psi: Array) -> tuple[Array, Array]:
+        """Give ℓ with β integrated out, and the log prior, taking each level by itself."""
+        parts = np.array_split(self.working(self._beta, psi), 1 + psi.shape[1] // _AT_ONCE, axis=1)
+        value, prior = np.hstack(map_threads(self._levelwise.evaluate, parts))
+        return value, prior + self._dispersions.sampling_log_jacobian(psi)
+
+    def _levelwise_prior(self, affordable: int) -> Callable[[Array], Array]:
+        """Give that prior, with the slopes of the exact one if so many values can find them."""
+        scales, slopes = self.start.std(axis=1)[:, None], np.zeros(len(self._psi))
+        if affordable > len(slopes):
+            points = self._psi + scales * np.eye(len(slopes), 1 + len(slopes), 1) * _PRIOR_MOVE
+            lacks = self._exact_prior(points) - self._by_levels(points)[1]
+            slopes = np.nan_to_num(lacks[1:] - lacks[0], posinf=0, neginf=0) / _PRIOR_MOVE
+        else:
+            self.notes = ("The prior takes each level by itself.",)
+        return lambda psi: (
+            self._by_levels(psi)[1] + slopes @ regression.soft_clip((psi - self._psi) / scales)
+        )
 
     def _additive_prior(self, is_wide: Array) -> Callable[[Array], Array]:
         """Take the log prior as linear in the narrow coordinates, plus a curve in a wide one."""
@@ -205,6 +252,10 @@ class _Corrected(Likelihood):
         super().__init__(likelihood.parameters, likelihood.work)
         self._likelihood, self._beta, self._correction = likelihood, beta, correction
 
+    @property
+    def seconds(self) -> float:
+        return self._likelihood.seconds
+
     def _in_chunks(self, function: Callable[[Array], Any], theta: Array) -> list[Any]:
         return [function(theta)]
 
@@ -231,6 +282,25 @@ def _prior(method: str, is_saturated: bool, theta: Array, posterior: DesignPoste
         )
 
 
+def _has_levels_alone(problem: Problem) -> bool:
+    """Say whether the dispersions are covariances of independent normal levels, and a linear φ."""
+    parameters, groupings = problem.parameters, problem.outline.groupings
+    n_others = parameters.dispersions.size - sum(len(block.labels) for block in parameters.loadings)
+    is_plain = not any(g.structure or g.dispersion or g.is_smooth or g.predictor for g in groupings)
+    is_normal = all(effect.is_normal for effects in problem.effects for effect in effects)
+    has_scale = (
+        problem.is_linear and parameters.scale is not None and parameters.scale.covariates is None
+    )
+    is_regular = problem.family.is_concave and not (
+        problem.family.has_edge or problem.family.is_survival or problem.outline.visits
+    )
+    return bool(groupings) and is_plain and is_normal and is_regular and n_others == has_scale
+
+
+def _levelwise(theta: Array, root: Array, posterior: DesignPosterior) -> Levelwise:
+    return posterior.levelwise(theta, root)
+
+
 def _prior_work(method: str, posterior: DesignPosterior) -> int:
     return posterior.priors.work(method)
 
@@ -247,8 +317,8 @@ def _rough_draws(estimate: Estimate, start: Array, rng: np.random.Generator) -> 
     return np.asarray(centre[:, None] + root @ normal_points(len(root), sampler.START_DRAWS, rng))
 
 
-def _affordable(likelihood: Likelihood, extra: int = 0) -> int:
-    return int(_BUDGET / (likelihood.work + extra + _OVERHEAD / likelihood.batch_size))
+def _affordable(likelihood: Likelihood, extra_seconds: float = 0.0) -> int:
+    return int(_BUDGET / (likelihood.seconds + extra_seconds))
 
 
 def _covariance_roots(information: Array) -> Array:

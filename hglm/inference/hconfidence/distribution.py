@@ -138,7 +138,8 @@ class Distribution:
         return posterior.draw(self.sample.theta[:, draws], standard)
 
     def _thinned(self, posterior: LocalPosterior) -> Sample:
-        return thinned(posterior, self._parameters, self.sample, self.sampling.draws is not None)
+        given = self._parameters, self.sample, self.sampling.draws is not None
+        return posterior.remember(self.sampling, lambda: thinned(posterior, *given))
 
     def _cautions(self, fit: Fit) -> Iterator[str]:
         """Say what limits the trust in the sample."""

@@ -168,18 +168,46 @@ class Laws:
             scores = scores + share * (laws._standard_table().scores - straight)
         return Laws(mean, sd, Table(mean, _positive(sd), scores))
 
-    def corrected(self, rough: Laws, accurate: Laws) -> Laws:
-        """Change the laws at every θ as `accurate` differs from `rough`, which are at one θ."""
-        known, table = (laws.table or laws._standard_table() for laws in (rough, self))
+    def widened(self, variances: Array) -> Laws:
+        """Do as `plus` does for normal variables of mean zero, at the same knots."""
+        sd = np.sqrt(self.sd**2 + variances)
+        if (table := self.table) is None:
+            return Laws(self.mean, sd)
+        # A standardised value keeps its place in the table, and its score moves towards it.
+        own = _positive(self.sd)
+        first, unit = (table.origin - self.mean) / own, table.unit / own
+        straight = (
+            first.astype(np.float32)
+            + unit.astype(np.float32) * KNOTS.astype(np.float32)[:, None, None]
+        )
+        is_known = self.sd > 0
+        straight = np.where(is_known, straight, KNOTS.astype(np.float32)[:, None, None])
+        scores = straight + ((self.sd / _positive(sd)) ** 3).astype(np.float32) * (
+            table.scores - straight
+        )
+        origin, unit = (
+            self.mean + sd * first * is_known,
+            _positive(sd * np.where(is_known, unit, 1)),
+        )
+        return Laws(self.mean, sd, Table(origin, unit, scores))
+
+    def correction(self, accurate: Laws) -> tuple[Array, Array, Array]:
+        """Say how `accurate` differs from these laws at one θ: in scores, mean and spread."""
+        known = self.table or self._standard_table()
         places, rows = known.origin + known.unit * KNOTS, np.arange(len(self.mean))
         better = np.array([accurate.score(x[:, None], rows)[0] for x in places.T])
-        is_known = (rough.sd > 0) & np.isfinite(accurate.sd + better.sum(axis=0))
+        is_known = (self.sd > 0) & np.isfinite(accurate.sd + better.sum(axis=0))
         change = np.where(is_known, np.clip(better - known.scores, -_MOST_CHANGE, _MOST_CHANGE), 0)
-        scores = table.scores + change.astype(np.float32)
+        shift = np.where(is_known, (accurate.mean - self.mean) / _positive(self.sd), 0)
+        ratio = np.where(is_known, accurate.sd / _positive(self.sd), 1)
+        return change.astype(np.float32), shift, ratio
+
+    def corrected(self, change: Array, shift: Array, ratio: Array) -> Laws:
+        """Change the laws at every θ by a `correction`."""
+        table = self.table or self._standard_table()
+        scores = table.scores + change
         for knot in range(1, _COUNT):
             np.maximum(scores[knot], scores[knot - 1], out=scores[knot])
-        shift = np.where(is_known, (accurate.mean - rough.mean) / _positive(rough.sd), 0)
-        ratio = np.where(is_known, accurate.sd / _positive(rough.sd), 1)
         table = Table(table.origin, table.unit, scores)
         return Laws(self.mean + shift * self.sd, ratio * self.sd, table)
 

@@ -40,6 +40,11 @@ class Normal:
         """Give the standard deviations of rows·β, as (len(rows), N)."""
         return np.asarray(np.linalg.norm(rows @ self.roots, axis=2).T[:, self.which])
 
+    def whiten(self, coefficients: Array) -> Array:
+        """Invert `colour`."""
+        inverse = Normal(0 * self.centres, np.linalg.inv(self.roots), self.which)
+        return inverse.colour(coefficients - self.centres)
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -56,6 +61,7 @@ class Sample:
     misfit: float = 0.0
     notes: tuple[str, ...] = ()
     lost: float = 0.0  # the share of the draws at which the density could not be evaluated
+    nearly_normal: Normal | None = None  # without `normal`, what the coefficients were drawn around
 
     @property
     def ess(self) -> float:
@@ -63,10 +69,21 @@ class Sample:
 
     def take(self, index: Array) -> Self:
         weights = self.weights[index]
-        normal = self.normal and self.normal.take(index)
-        return replace(
-            self, theta=self.theta[:, index], weights=weights / weights.sum(), normal=normal
-        )
+        normal, near = (x and x.take(index) for x in (self.normal, self.nearly_normal))
+        theta, weights = self.theta[:, index], weights / weights.sum()
+        return replace(self, theta=theta, weights=weights, normal=normal, nearly_normal=near)
+
+    def resample(self, size: int) -> Array:
+        """Pick positions in proportion to their weights, from the fewest draws that can serve."""
+        count = 1 << int(np.ceil(np.log2(size * len(self.weights) / self.ess)))
+        below = np.cumsum(self.weights[:count])
+        return np.searchsorted(below, (np.arange(size) + 0.5) / size * below[-1])
+
+    def standardised(self, values: Array) -> Array:
+        """Give each row of values at the draws a mean of zero and a variance of one."""
+        centred = values - (values @ self.weights)[:, None]
+        deviations = np.sqrt(centred**2 @ self.weights)[:, None]
+        return np.asarray(centred / np.where(deviations > 0, deviations, 1))
 
     def tail_error(self, values: Array) -> float:
         """Estimate the error in the probability beyond a 95% limit, for the worst row of values."""

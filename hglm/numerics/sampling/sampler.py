@@ -9,12 +9,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 
 from hglm._support.typing import Array
 from hglm.errors import ImproperError
+from hglm.numerics.sampling import regression
 from hglm.numerics.sampling.proposals import MixtureProposal, SinhProposal, normal_points
 from hglm.numerics.sampling.sample import Normal, Sample, effective_size, normalise
 
@@ -23,7 +23,6 @@ _LEAST_DRAWS = 1024  # fewer than this cannot place a 95% limit
 _MOST_ROUNDS, _MIXTURE_ROUNDS = 8, 4
 NARROW = 0.12  # a scale of ψ below which its distribution is close to normal
 _SMOOTH = 0.04  # error of a log density, in each dimension, that a surrogate may have
-_TAIL_SHIFT = 0.06  # φ(1.96): what a shift of one standard deviation does to a 2.5% tail
 _FEW_DRAWS = 256  # the fewest that can fit a mixture, or check a surrogate closely
 _EFFORT = 4  # the factor by which a hard density may overrun its budget, or an easy one save
 _CELLS = 2**18  # distances that are held at once
@@ -36,22 +35,28 @@ _EFFICIENT, _EFFICIENT_MIXTURE = 0.8, 0.7  # another round could gain little
 _FAIR, _PROGRESS = 0.3, 1.2  # a fair proposal is final once a round gains less than this factor
 _KEPT_EFFICIENCY, _MOST_ATTEMPTS = 0.4, 3  # refit if drawing β too keeps less of the pilot's
 _UNEVEN, _UNEVEN_IF_COSTLY = 2.5, 10  # of `_unevenness`: enough to pay for a mixture
-_HEAVY_WEIGHT, _SLIGHT_WEIGHT = 3, 1e-3  # times the mean: shows a missed tail; cannot matter
+_HEAVY_WEIGHT = 3  # times the mean: shows a missed tail
 _NO_WEIGHT = 1e-12  # of the total: such draws are dropped
 _TAIL_POINTS, _TAIL_WIDENING, _TAIL_CLIP = 64, 1.7, 2.2  # to 3.7, the largest score in `DRAWS`
 # Regression surrogates
 _ROUGHER = 3  # times `_SMOOTH`, where sampling would be rougher still
-_TREND_REACH, _SCORE_BOUND, _MOST_EXCESS = 2, 4, 0.5  # limit extrapolation: of β, ψ, log weights
-_POINTS_PER_TERM, _POINTS_PER_EXTRA = 2, 3  # against overfitting: in ψ, and with terms in β
-_NORMALITY_SITES, _NORMALITY_POINTS = 4, 16  # β is checked at the heaviest ψ, by so many in all
-_LEAST_FREEDOM = 1e-9  # makes the error of a saturated fit large but finite
+_TREND_REACH = 2  # limits the extrapolation of β
+_COSTLY_SHARE, _COSTLY_ROUNDS = 1 / 5, 3  # of the budget in a pilot run, and the most such runs
+_COVERED = 0.5  # an efficiency at which a pilot run has seen all that a regression needs
+_NORMALITY_POINTS, _MOST_POINTS = 16, 512  # at which β is checked, and at most corrected
+_NORMAL_ENOUGH, _MOST_LEFT = 0.015, 0.6  # of a log density: for each β before that, and after it
+_MANY_WIDE = 3  # coordinates, from which a proposal is better adapted on `Density.rough`
+_ROUGH_ROUNDS, _ROUGH_DRAWS = 5, 2048  # of that adaptation
+_POINTS_PER_DIMENSION = 5  # the fewest that can fit a slope and a curvature in each
 
 
 class Density(ABC):
     """An unnormalised density of (β, ψ) on all of space, for batches along the last axis."""
 
     n_coefficients: int
-    affordable: int  # how many evaluations of `log_density` take about a second
+    affordable: int  # how many evaluations of `log_density` the budget allows
+    basis: Array | None = None  # takes β to the coefficients that users see
+    rough: Callable[[Array], Array] | None = None  # near the log density of ψ, at little cost
     is_normal = False  # whether β given ψ is exactly normal, so that `conditional` is exact
 
     @abstractmethod
@@ -90,7 +95,7 @@ class _PilotRun:
         lengths = 0.5 * (known**2).sum(axis=0)
         which = np.concatenate([np.argmin(lengths - part @ known, axis=1) for part in parts])
         features = np.vstack([np.ones(known.shape[1]), known])
-        trend = _regress(features, self.centres, normalise(self.log_weights))[:, 1:]
+        trend = regression.regress(features, self.centres, normalise(self.log_weights))[:, 1:]
         offsets = np.clip(other - known[:, which], -_TREND_REACH, _TREND_REACH)
         return Normal(self.centres[:, which] + trend @ offsets, self.roots, which)
 
@@ -102,12 +107,15 @@ def draw(density: Density, start: Array, draws: int | None, rng: np.random.Gener
     few points and smoothed, provided that it proves smooth.
     """
     with np.errstate(all="ignore"):
-        # 1. Adapt a proposal for ψ on pilot runs.
+        # 1. Where the density is costly, try a regression surrogate for it.
         affordable = density.affordable if draws is None else draws
-        pilot = _adapt(density, SinhProposal.fit(start, np.zeros(start.shape[1])), affordable, rng)
-        # 2. Where the density is costly, try a regression surrogate for it.
-        if draws is None and affordable < DRAWS and (sample := _smooth(density, pilot, rng)):
-            return sample
+        proposal = SinhProposal.fit(start, np.zeros(start.shape[1]))
+        if draws is None and affordable < DRAWS:
+            sample, proposal = _by_surrogate(density, proposal, rng)
+            if sample is not None:
+                return sample
+        # 2. Adapt a proposal for ψ on pilot runs.
+        pilot = _adapt(density, proposal, _pilot_size(proposal, _PILOT_SHARE * affordable), rng)
         # 3. Sample the density itself.
         size = power_of_two(affordable, _LEAST_DRAWS, DRAWS)
         size = draws or power_of_two(affordable / (_EFFORT * pilot.efficiency), size, MOST_DRAWS)
@@ -117,31 +125,10 @@ def draw(density: Density, start: Array, draws: int | None, rng: np.random.Gener
         if len(start) < 2 or _unevenness(sample) < allowed:
             return sample
         # 4. Try a mixture proposal, and keep the sample with the more even weights.
-        pilot = _adapt_mixture(
-            density, sample, min(size, DRAWS) // (1 if density.is_normal else _EFFORT), rng
-        )
-        size = draws or power_of_two(_EFFORT * affordable, size, MOST_DRAWS)
+        share = 1 / _EFFORT if not density.is_normal or affordable < MOST_DRAWS else 1
+        pilot = _adapt_mixture(density, sample, int(share * min(size, DRAWS)), rng)
+        size = draws or power_of_two(affordable, size, MOST_DRAWS)
         return min(sample, _draw(density, pilot, size, rng), key=_unevenness)
-
-
-def reweight(sample: Sample, log_ratio: Callable[[Array], Array], size: int, p: int) -> Sample:
-    """Reweight by a smooth log ratio of densities that is affordable at only `size` draws."""
-    chosen = np.flatnonzero(sample.weights > _SLIGHT_WEIGHT / len(sample.weights))[:size]
-    ratios = log_ratio(sample.theta[:, chosen])
-    chosen, ratios = chosen[np.isfinite(ratios)], ratios[np.isfinite(ratios)]
-    centred = sample.theta - (sample.theta @ sample.weights)[:, None]
-    scores = _soft_clip(centred / np.sqrt(centred**2 @ sample.weights)[:, None])
-    features = _polynomial(scores[p:], len(chosen))
-    if sample.normal is None:
-        crossed = (scores[:p, None] * scores[None, p:]).reshape(-1, scores.shape[1])
-        for extra in (scores[:p], scores[:p] ** 2, crossed):
-            if _POINTS_PER_EXTRA * (len(features) + len(extra)) <= len(chosen):
-                features = np.vstack([features, extra])
-    fitted, error = _fit(features[:, chosen], ratios, sample.weights[chosen])
-    with np.errstate(divide="ignore"):
-        weights = normalise(np.log(sample.weights) + fitted @ features)
-    misfit = np.hypot(sample.misfit, _TAIL_SHIFT * error / np.sqrt(len(scores)))
-    return replace(sample, weights=weights, misfit=float(misfit))
 
 
 def power_of_two(wanted: float, least: int, most: int) -> int:
@@ -155,18 +142,26 @@ def is_narrow(psi: Array, weights: Array) -> bool:
     return bool(np.all(centred**2 @ weights < NARROW**2))
 
 
+def _pilot_size(proposal: SinhProposal, wanted: float) -> int:
+    d, n_wide = len(proposal.centre), int((proposal.scale >= NARROW).sum())
+    least = d * d + min(_PILOT_LEAST * d + _PILOT_WIDE * n_wide**2, _PILOT_ENOUGH * d)
+    return (
+        power_of_two(wanted, power_of_two(2 * least, 1, _LEAST_DRAWS), _PILOT_MOST * d) if d else 1
+    )
+
+
 def _adapt(
-    density: Density, proposal: SinhProposal, affordable: int, rng: np.random.Generator
+    density: Density,
+    proposal: SinhProposal,
+    size: int,
+    rng: np.random.Generator,
+    enough: float = _EFFICIENT,
+    rounds: int = _MOST_ROUNDS,
 ) -> _PilotRun:
     """Refit the proposal to its weighted points until it stops improving."""
-    d = len(proposal.centre)
-    n_wide = int((proposal.scale >= NARROW).sum())
-    least = d * d + min(_PILOT_LEAST * d + _PILOT_WIDE * n_wide**2, _PILOT_ENOUGH * d)
-    least = power_of_two(2 * least, 1, _LEAST_DRAWS)
-    size = power_of_two(_PILOT_SHARE * affordable, least, _PILOT_MOST * d) if d else 1
     best = latest = _pilot_run(density, proposal, size, rng)
-    for _ in range(_MOST_ROUNDS):
-        if best.efficiency > _EFFICIENT:
+    for _ in range(rounds):
+        if best.efficiency > enough:
             break
         latest = _pilot_run(density, SinhProposal.fit(latest.psi, latest.log_weights), size, rng)
         has_settled = best.efficiency > _FAIR and latest.efficiency < _PROGRESS * best.efficiency
@@ -236,7 +231,7 @@ def _draw_all(density: Density, pilot: _PilotRun, size: int, rng: np.random.Gene
         beta = normal.colour(residuals)
         log_proposal = log_outer + log_inner - log_volumes[normal.which]
         log_weights = density.log_density(beta, psi) - log_proposal
-        samples.append(_keep(beta, psi, log_weights, None))
+        samples.append(_keep(beta, psi, log_weights, normal, is_exact=False))
         # A tail that the proposal serves badly shows as a few large weights.
         is_cheap = density.affordable >= 2 * size
         is_even = samples[-1].weights.max() * size < _HEAVY_WEIGHT + d + p
@@ -268,57 +263,140 @@ def _unevenness(sample: Sample) -> float:
     return float(len(sample.weights) * np.sqrt((sample.weights**3).sum()))
 
 
-def _smooth(density: Density, pilot: _PilotRun, rng: np.random.Generator) -> Sample | None:
-    """Extend the pilot's log weights over many points by regression, if the fit is good."""
-    (d, size), p = pilot.psi.shape, density.n_coefficients
-    weights, error = normalise(pilot.log_weights), 0.0
-    if not density.is_normal and p:
-        error = _departure_from_normal(density, pilot, rng) / np.sqrt(p)
-    # A costly density is smoothed even roughly; the error says how roughly.
-    allowed = _SMOOTH * (1 if density.affordable >= _FEW_DRAWS else _ROUGHER)
+def _by_surrogate(
+    density: Density, proposal: SinhProposal, rng: np.random.Generator
+) -> tuple[Sample | None, SinhProposal]:
+    """Evaluate the density at few points, and extend it by regression if the fit is good.
+
+    Also give the best proposal that was found.
+    """
+    # 1. The dispersions
+    d, p, affordable = len(proposal.centre), density.n_coefficients, density.affordable
+    least = max(_POINTS_PER_DIMENSION * (d + 1), (d + 1) * (d + 2) * (d <= _MANY_WIDE + 1))
     standard = normal_points(d + p, MOST_DRAWS, rng)
-    psi, log_proposal = pilot.proposal(standard[:d])
-    log_weights = np.zeros(psi.shape[1])
-    if d:
-        # Either the log density is nearly a polynomial in ψ, or the log weight is in the points.
-        scaled = [pilot.standardised(x) for x in (pilot.psi, psi)]
-        bounded = [_soft_clip(x) for x in (pilot.standard, standard[:d])]
-        fits = []
-        for (inputs, other), known, offset in (
-            (scaled, pilot.log_marginals, log_proposal),
-            (bounded, pilot.log_weights, 0.0),
-        ):
-            fitted, misfit = _fit(_polynomial(inputs, size), known, weights)
-            guess = fitted @ _polynomial(other, size) - offset
-            fits.append((misfit, np.minimum(guess, pilot.log_weights.max() + _MOST_EXCESS)))
-        misfit, log_weights = min(fits, key=lambda fit: fit[0])
-        error = np.hypot(error, misfit / np.sqrt(d))
-    if not error < allowed:
-        return None
-    normal = pilot.normal_at(psi)
-    note = f"The likelihood was evaluated at {size} values of the dispersions and smoothed"
-    note += "." if density.is_normal else ", and the coefficients are normal given them."
+    if density.rough and (proposal.scale >= NARROW).sum() >= _MANY_WIDE:
+        size = int(np.clip(2 * _COSTLY_SHARE * affordable, least, _LEAST_DRAWS))
+        pilot, psi, log_marginals, log_weights, error = _from_rough(
+            density, proposal, size, standard[:d], rng
+        )
+    else:
+        size = power_of_two(2 * least - 1, 1, _LEAST_DRAWS) if d else 1
+        size = power_of_two(_COSTLY_SHARE * affordable, size, max(size, _pilot_size(proposal, 0)))
+        pilot = _adapt(density, proposal, size, rng, _COVERED, _COSTLY_ROUNDS)
+        psi, log_marginals, log_weights, error = _smooth(pilot, standard[:d])
+    assert isinstance(pilot.proposal, SinhProposal)
+    # A costly density is smoothed even roughly; the error says how roughly.
+    if not error < _SMOOTH * (1 if affordable >= 2 * _LEAST_DRAWS else _ROUGHER):
+        return None, pilot.proposal
+    normal, kept = pilot.normal_at(psi), np.flatnonzero(normalise(log_weights) > _NO_WEIGHT)
     sample = _keep(normal.colour(standard[d:]), psi, log_weights, normal)
-    return replace(sample, misfit=float(_TAIL_SHIFT * error), notes=(note,))
-
-
-def _departure_from_normal(density: Density, pilot: _PilotRun, rng: np.random.Generator) -> float:
-    """Give the root mean square log ratio of β's density to its normal approximation."""
-    which = np.resize(np.argsort(-pilot.log_weights)[:_NORMALITY_SITES], _NORMALITY_POINTS)
-    standard = normal_points(density.n_coefficients, len(which), rng)
-    beta = Normal(pilot.centres[:, which], pilot.roots, which).colour(standard)
-    peaks = pilot.log_marginals[which] - np.linalg.slogdet(pilot.roots[which])[1]
-    ratios = density.log_density(beta, pilot.psi[:, which]) - peaks + 0.5 * (standard**2).sum(0)
-    return float(np.sqrt(np.mean(ratios**2)))
-
-
-def _keep(beta: Array, psi: Array, log_weights: Array, normal: Normal | None) -> Sample:
-    """Make a sample of the draws that carry any weight."""
-    weights = normalise(log_weights)
-    _require_some(weights > 0)
-    sample = Sample(
-        np.vstack([beta, psi]), weights, normal, lost=float(np.mean(~np.isfinite(log_weights)))
+    note = (
+        f"The likelihood was evaluated at {len(pilot.psi.T)} values of the dispersions and smoothed"
     )
+    sample = replace(sample, misfit=regression.TAIL_SHIFT * error, notes=(note + ".",))
+    if density.is_normal or not p:
+        return sample, pilot.proposal
+
+    # 2. The coefficients: are they normal given the dispersions?
+    known = log_marginals - np.linalg.slogdet(normal.roots)[1][normal.which]
+    known = (known - 0.5 * (standard[d:] ** 2).sum(axis=0))[kept]
+
+    def log_ratio(places: Array) -> Array:
+        return density.log_density(*np.split(sample.theta[:, places], [p])) - known[places]
+
+    departure = float(np.std(log_ratio(sample.resample(_NORMALITY_POINTS))) / np.sqrt(p))
+    least = _POINTS_PER_DIMENSION * (1 + d + p)
+    if departure < (_NORMAL_ENOUGH if affordable >= least else _ROUGHER * _SMOOTH):
+        misfit = float(np.hypot(sample.misfit, regression.TAIL_SHIFT * departure))
+        note += ", and the coefficients are normal given them."
+        return replace(sample, misfit=misfit, notes=(note,)), pilot.proposal
+
+    # 3. If not, correct them too.
+    size = max(min(affordable // 2, _MOST_POINTS), least)
+    note += f", and the coefficients were corrected by regression on {size} draws."
+    sample = replace(sample, normal=None, nearly_normal=sample.normal, notes=(note,))
+    basis = np.eye(p) if density.basis is None else density.basis
+    corrected, left = regression.reweight(sample, log_ratio, size, basis)
+    return corrected if left < _MOST_LEFT or affordable < _FEW_DRAWS else None, pilot.proposal
+
+
+def _smooth(pilot: _PilotRun, standard: Array) -> tuple[Array, Array, Array, float]:
+    """Extend a pilot run to many points. Give them, their log density and weights, and its error."""
+    (d, size), weights = pilot.psi.shape, normalise(pilot.log_weights)
+    psi, log_proposal = pilot.proposal(standard)
+    if not d:
+        return psi, pilot.log_marginals + log_proposal, log_proposal, 0.0
+    # Either the log density is nearly a polynomial in ψ, or the log weight is in the points.
+    scaled = [pilot.standardised(x) for x in (pilot.psi, psi)]
+    bounded = [regression.soft_clip(x) for x in (pilot.standard, standard)]
+    fits = []
+    for (inputs, other), known, offset in (
+        (scaled, pilot.log_marginals, log_proposal),
+        (bounded, pilot.log_weights, 0.0),
+    ):
+        fitted, misfit = regression.fit(regression.polynomial(inputs, size), known, weights)
+        guess = fitted @ regression.polynomial(other, size) - offset
+        fits.append((misfit, np.minimum(guess, pilot.log_weights.max() + regression.MOST_EXCESS)))
+    misfit, log_weights = min(fits, key=lambda fit: fit[0])
+    return psi, log_weights + log_proposal, log_weights, misfit / np.sqrt(d)
+
+
+def _from_rough(
+    density: Density, proposal: SinhProposal, size: int, standard: Array, rng: np.random.Generator
+) -> tuple[_PilotRun, Array, Array, Array, float]:
+    """Do as `_smooth` does, from the rough density and a regression for what that lacks."""
+    rough, d, seen = density.rough, len(standard), []
+    assert rough is not None
+    lack: Callable[[Array], Array | float] = lambda psi: 0.0  # noqa: E731
+    for _ in range(_COSTLY_ROUNDS):
+        # 1. Adapt the proposal to the surrogate, and draw from that.
+        for _ in range(_ROUGH_ROUNDS):
+            psi, log_proposal = proposal(normal_points(d, _ROUGH_DRAWS, rng))
+            proposal = SinhProposal.fit(psi, rough(psi) + lack(psi) - log_proposal)
+        psi, log_proposal = proposal(standard)
+        log_roughs = rough(psi)
+        before = Sample(psi, normalise(log_roughs + lack(psi) - log_proposal))
+        # 2. Evaluate the density itself at a few of the draws, and fit what it adds.
+        chosen = np.unique(before.resample(size))
+        centres, roots, values = density.conditional(psi[:, chosen])
+        valid = np.isfinite(values)
+        _require_some(valid)
+        chosen = chosen[valid]
+        seen.append(
+            (psi[:, chosen].T, centres.T[valid], roots[valid], values[valid], log_roughs[chosen])
+        )
+        points, centres, roots, values, roughs = map(np.concatenate, zip(*seen, strict=True))
+        lack, misfit = _fit_lack(proposal, points.T, values - roughs)
+        log_marginals = log_roughs + lack(psi)
+        if effective_size(normalise(log_marginals - log_proposal)) > _COVERED * before.ess:
+            break
+    pilot = _PilotRun(
+        proposal, standard[:, :0], points.T, centres.T, roots, values, 0 * values, 1.0
+    )
+    return pilot, psi, log_marginals, log_marginals - log_proposal, misfit / d
+
+
+def _fit_lack(
+    proposal: SinhProposal, points: Array, values: Array
+) -> tuple[Callable[[Array], Array], float]:
+    def features(psi: Array) -> Array:
+        scores = regression.soft_clip((psi - proposal.centre) / proposal.scale)
+        return regression.polynomial(scores, len(values))
+
+    fitted, misfit = regression.fit(features(points), values, np.ones(len(values)))
+    most = values.max() + regression.MOST_EXCESS
+    return lambda psi: np.minimum(fitted @ features(psi), most), misfit
+
+
+def _keep(
+    beta: Array, psi: Array, log_weights: Array, normal: Normal, *, is_exact: bool = True
+) -> Sample:
+    """Make a sample of the draws that carry any weight. `is_exact` says whether `normal` is."""
+    weights, lost = normalise(log_weights), float(np.mean(~np.isfinite(log_weights)))
+    _require_some(weights > 0)
+    sample = Sample(np.vstack([beta, psi]), weights, normal, lost=lost)
+    if not is_exact:
+        sample = replace(sample, normal=None, nearly_normal=normal)
     return sample.take(np.flatnonzero(weights > _NO_WEIGHT))
 
 
@@ -328,37 +406,3 @@ def _require_some(valid: Array) -> None:
             "The likelihood cannot be evaluated anywhere near the estimates, so there is no "
             'confidence distribution. Check that the fit converged, or use method="wald".'
         )
-
-
-def _soft_clip(scores: Array) -> Array:
-    """Bound standard scores smoothly, so that no polynomial in them can run away."""
-    return np.asarray(_SCORE_BOUND * np.tanh(scores / _SCORE_BOUND))
-
-
-def _polynomial(x: Array, n_points: int) -> Array:
-    """Give as many monomials of the rows of x as this many points can support."""
-    rows, d = [np.ones((1, x.shape[1])), x], range(len(x))
-    stages: list[list[tuple[int, ...]]] = [
-        list(combinations_with_replacement(d, 2)),
-        [(a, a, a) for a in d],
-        [(a, a, a, a) for a in d],
-        [(a, a, b) for a in d for b in d if a != b],
-    ]
-    for monomials in filter(None, stages):
-        if _POINTS_PER_TERM * (sum(map(len, rows)) + len(monomials)) > n_points:
-            break
-        rows.append(x[np.array(monomials)].prod(axis=1))
-    return np.vstack(rows)
-
-
-def _regress(features: Array, values: Array, weights: Array) -> Array:
-    root = np.sqrt(weights)
-    return np.asarray(np.linalg.lstsq((features * root).T, (values * root).T, rcond=None)[0].T)
-
-
-def _fit(features: Array, values: Array, weights: Array) -> tuple[Array, float]:
-    """Regress, and estimate the root mean square error at a new point."""
-    weights = weights / weights.sum()
-    fitted = _regress(features, values, weights)
-    freedom = max(1 - len(features) / len(values), _LEAST_FREEDOM)
-    return fitted, float(np.sqrt((values - fitted @ features) ** 2 @ weights) / freedom)
