@@ -37,7 +37,8 @@ class Bordered:
     def __init__(self, n: int, low: Array, high: Array, first: int, count: int) -> None:
         self._first, self._count, self._width, self._rest = first, count, first // count, n - first
         self.spare = self._width * first + n * self._rest
-        self.largest_block, self.workspace = self._rest, n * self._rest
+        self.largest_block = self._rest
+        self.workspace = 4 * n * self._rest  # the entries in and out, a transpose and a product
         self.members = max(1, _CELLS_AT_ONCE // self.spare)
         self.diagonal = Index(self.locate(np.arange(n), np.arange(n)))
         self.entries = Index(self.locate(low, high))
