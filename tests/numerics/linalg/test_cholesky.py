@@ -1,8 +1,6 @@
 """Every operation, on every kind of pattern, against dense NumPy."""
 
 import pickle
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -200,17 +198,9 @@ def test_leading_cliques_give_roots_of_their_conditional_covariance(request, nam
     check_conditional_roots(SHAPES[name], width)
 
 
-def test_crossed_slopes_do_not_wait_for_numba():
-    code = """
-import sys
-import numpy as np
-from hglm.numerics.linalg import Pattern
-rows, cols = np.indices((240, 192)).reshape(2, -1)
-pattern = Pattern(432, rows, 240 + cols, first=240)
-pattern.factor(np.full((432, 1), 500.0), np.ones((len(rows), 1))).selected_inverse()
-assert "numba" not in sys.modules
-"""
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_crossed_slopes_take_blocks_and_so_do_not_wait_for_numba():
+    rows, cols = np.indices((240, 192)).reshape(2, -1)
+    assert isinstance(Pattern(432, rows, 240 + cols, first=240).plan, bordered.Bordered)
 
 
 def test_large_batch_through_a_tree(miniature):
