@@ -462,6 +462,10 @@ class LinearPosterior(DesignPosterior):
     def at(self, theta: Array) -> Self:
         return type(self)(self.design, self._search, theta, self._likelihood, self.part)
 
+    def levelwise(self, theta: Array, covariance_root: Array) -> Levelwise:
+        point = LinearPoint(self._likelihood, Joint(self._extended, theta))
+        return Levelwise.at(point, covariance_root, point.squares)
+
     @property
     def _mode_seconds(self) -> float:
         return _LINEAR_PASSES * self._likelihood.seconds

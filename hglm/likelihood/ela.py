@@ -12,7 +12,8 @@ normal integrand. What is left to estimate is only the small difference from Lap
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -22,14 +23,16 @@ from hglm.design.random_part import Entries
 from hglm.likelihood.extended import Point, Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode, skewness
 from hglm.likelihood.levels import Levels
-from hglm.likelihood.likelihood import batch_size
+from hglm.likelihood.likelihood import Likelihood, batch_size
 from hglm.likelihood.mode import Mode, ModeSearch
-from hglm.numerics.rules import BlockPoints, Rule
+from hglm.numerics.rules import REPLICATES, BlockPoints, Rule
 from hglm.numerics.stacks import product, transpose
 
 _WAVE_ROWS = 400_000  # over the chunks of outer points whose results are held at once
 _WAVE_CHUNKS = 32  # enough to keep every thread busy
 OUTER_NANOSECONDS = 35.0  # for each number of work, where many points share one search for a mode
+_NODE_NANOSECONDS = 30.0  # for a row at one node
+_SAME_WEIGHTS = 1e-3  # a move in the working θ that leaves the effective sample size as it was
 _MOST_SHIFT = 1.5  # standard deviations: past this the first-order mean cannot be trusted
 # The score differs from the value's slope by about the rule's error.
 QUADRATURE_NOISE, _OUTER_NOISE = 0.02, 0.5
@@ -61,6 +64,9 @@ class _Sum:
 class ElaLikelihood(LaplaceLikelihood):
     """ℓ by an inner rule, outer points, or both. `proposal` may stand in for the mode."""
 
+    is_replicate = False  # whether its points are a share of another's
+    _kept: tuple[Array, _Sum] | None = None  # if so, its last θ and sum
+
     def __init__(
         self,
         search: ModeSearch,
@@ -71,12 +77,19 @@ class ElaLikelihood(LaplaceLikelihood):
         super().__init__(search)
         self._proposal = proposal or search.find
         self._inner, self._outer = inner, outer
+        self.replicates: Callable[[], list[Likelihood | None]] = list
         self._n_inner = 0 if inner is None else inner[0].term.span.stop
         self._weighed: tuple[Array, float] | None = None  # the last θ and its effective size
         self._chunk = batch_size((self.n_rows + len(self.extended.random.rows)) // 5)
         self.noise = QUADRATURE_NOISE if outer is None else _OUTER_NOISE
         if inner is not None:
-            self.work += self.extended.observations.n_rows * len(inner[1].log_weights) // 8
+            search_time, n_points = (
+                self.nanoseconds * self.work,
+                self.n_rows * len(inner[1].log_weights),
+            )
+            self.work += n_points // 8
+            cost = self.extended.observations.family.cost
+            self.nanoseconds = (search_time + _NODE_NANOSECONDS * cost * n_points) / self.work
         if outer is not None:
             self.work *= outer.size
             self.nanoseconds = OUTER_NANOSECONDS * self.extended.observations.family.cost
@@ -89,7 +102,7 @@ class ElaLikelihood(LaplaceLikelihood):
 
     def effective_size(self, theta: Array) -> float:
         """Give the least effective sample size of any block's outer points."""
-        if self._weighed is None or not np.array_equal(self._weighed[0], theta):
+        if self._weighed is None or np.abs(self._weighed[0] - theta).max() > _SAME_WEIGHTS:
             self._weighed = None
             with np.errstate(all="ignore"):
                 self._evaluate(theta[:, None], score=False, follow=True)
@@ -103,7 +116,10 @@ class ElaLikelihood(LaplaceLikelihood):
         if self._outer is None:
             terms, means = self._given_outer(point, self._root(point), point.z, point.eta, score)
         else:
-            total = self._sum_outer(point, score)
+            total = self._from_replicates(theta) if score else None
+            total = total or self._sum_outer(point, score)
+            if self.is_replicate and score and follow and total.means is not None:
+                self._kept = theta.copy(), replace(total, means=total.means.map(np.asarray))
             terms, means = total.log_total, total.means
             if follow:
                 self._weighed = (
@@ -118,6 +134,17 @@ class ElaLikelihood(LaplaceLikelihood):
         covariance = (diagonal + means.moments[0], off + means.moments[1])
         add_moving_mode(means.slopes, point, means.gradient, covariance)
         return value, point.joint.score(means.slopes)
+
+    def _from_replicates(self, theta: Array) -> _Sum | None:
+        """Join the replicates' sums, if they have just been found here to measure the error."""
+        parts = [part for part in self.replicates() if isinstance(part, ElaLikelihood)]
+        sums = [x._kept[1] for x in parts if x._kept and np.array_equal(x._kept[0], theta)]
+        if len(sums) < REPLICATES:
+            return None
+        for part in parts:
+            part._kept = None
+        total, log_share = reduce(self._merge, sums), -np.log(REPLICATES)
+        return _Sum(total.log_total + log_share, total.log_squares + 2 * log_share, total.means)
 
     def _root(self, point: Point) -> Array | None:
         """Give C for each inner level, where CC′ is its covariance given the outer effects."""

@@ -72,7 +72,14 @@ class LinearPoint(Point):
         )
         self.factor, solved = system.factor, system.factor.solve(loaded)
         self.z = solved[:, -1] - np.einsum("npb,pb->nb", solved[:, :-1], joint.state.coefficients)
+        self._system = system
         self.coefficient_slopes = -likelihood.parameters.unit * solved[:, :-1]
+
+    @property
+    def squares(self) -> float:
+        """r′V⁻¹r, at one θ."""
+        residual = np.append(-self.joint.state.coefficients, 1)
+        return float(residual @ self._system._schur[0] @ residual)
 
 
 def _residual(extended: Extended) -> Residual:

@@ -47,11 +47,14 @@ class Levelwise:
     squares: float  # in a linear model, the sum of squares that the levels leave
 
     @classmethod
-    def at(cls, point: Point, covariance_root: Array) -> Levelwise:
-        """Build it at a mode whose Λ are not singular, given a root of Cov β."""
+    def at(cls, point: Point, covariance_root: Array, squares: float = 0.0) -> Levelwise:
+        """Build it at a mode whose Λ are not singular, given a root of Cov β.
+
+        In a linear model, `squares` is r′V⁻¹r there.
+        """
         joint, random = point.joint, point.joint.random
         scale = _scale(joint.extended.parameters, joint.state.response)[0]
-        squares = float(scale * (-2 * point.rows[0].sum() + (point.z**2).sum()))
+        squares *= scale
         blocks, terms = random.blocks(point.factor.selected_inverse()), []
         lost = ((point.coefficient_slopes[:, :, 0] @ covariance_root) ** 2).sum(axis=1)
         for term, loading, block in zip(random.terms, joint.loadings, blocks, strict=False):

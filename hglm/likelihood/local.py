@@ -41,7 +41,7 @@ from hglm.likelihood.nested import NestedLikelihood, nesting
 from hglm.likelihood.observations import Observations
 from hglm.likelihood.problem import MOST_QUADRATURE_DIMENSIONS, Counts, Problem, Recipe, Shape
 from hglm.likelihood.start import fit_baseline, score_moments, starting_theta, with_visits
-from hglm.numerics.rules import BlockPoints, ProductPoints, SobolPoints, product_rule
+from hglm.numerics.rules import REPLICATES, BlockPoints, ProductPoints, SobolPoints, product_rule
 from hglm.numerics.stacks import Groups
 
 if TYPE_CHECKING:  # these import numba
@@ -248,6 +248,10 @@ class LocalProblem(Problem):
         likelihood = ElaLikelihood(
             self._search, inner, outer, proposal if recipe.ep_nodes else None
         )
+        likelihood.is_replicate = recipe.replicate is not None
+        if shape.is_sampled and recipe.replicate is None:
+            shares = [replace(recipe, replicate=r) for r in range(REPLICATES)]
+            likelihood.replicates = partial(_built, self._likelihoods, shares)
         if shape.is_sampled and recipe.replicate is None and shape.cost(recipe) > _COARSE_COST:
             likelihood.coarse = self.likelihood(replace(recipe, replicate=0))
         return likelihood
@@ -337,3 +341,7 @@ class LocalProblem(Problem):
 def _is_large(design: Design, random: RandomPart) -> bool:
     width = 1 if random.leading is None else random.terms[random.leading].width
     return bool(random.terms) and len(design.response) >= _LARGE_TABLE.get(width, _LARGE_TABLE[1])
+
+
+def _built(known: dict[Recipe, Likelihood], recipes: list[Recipe]) -> list[Likelihood | None]:
+    return [known.get(recipe) for recipe in recipes]

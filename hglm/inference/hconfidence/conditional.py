@@ -15,13 +15,15 @@ from hglm.likelihood.posterior import LocalPosterior
 from hglm.numerics.sampling import regression
 from hglm.numerics.sampling.mixture import Mixture
 from hglm.numerics.sampling.sample import Normal, Sample
-from hglm.numerics.sampling.sampler import DRAWS, MOST_DRAWS, NARROW, power_of_two
+from hglm.numerics.sampling.sampler import DRAWS, MOST_DRAWS, power_of_two
 from hglm.numerics.stacks import semidefinite_cholesky
 
 _BUDGET = 0.3  # seconds, as `LocalPosterior.seconds` counts them, for one set of targets
 _CELLS, _TABLE_CELLS = 4_000_000, 500_000  # targets times draws that are held at once
 _ENOUGH = 512  # draws that are as good as the largest rule of matched moments
 _MOST_MATCHED, _CANDIDATES = 100, 1024  # points in such a rule, and those that it picks among
+_LOW_DIMENSION = 3  # up to which such a rule is as good as thousands of draws
+_FEW = 6  # coordinates; with more, no one tail matters enough to pay for its fourth moment
 _VERY_NARROW = 0.05  # a scale of ψ below which its mean and its variance are all that matter
 
 
@@ -36,7 +38,8 @@ def thinned(
         return whole
     affordable = _BUDGET / posterior.seconds(normal is not None)
     size = affordable * len(whole.weights) / whole.ess
-    if affordable >= _ENOUGH or not posterior.n_effects or not (normal or whole.nearly_normal):
+    enough = _ENOUGH if parameters.size - p > _LOW_DIMENSION else DRAWS // 2
+    if affordable >= enough or not posterior.n_effects or not (normal or whole.nearly_normal):
         size = power_of_two(size, _ENOUGH, MOST_DRAWS if use_all else DRAWS)
         return whole.take(np.arange(min(size, len(whole.weights))))
     psi = parameters.dispersions.to_sampling(whole.theta[p:])
@@ -79,10 +82,8 @@ def _matched(whole: Sample, psi: Array, size: int) -> Sample:
     higher = ([term + term[:extra] for term in fourths] for extra in (1, 2))
     stages = [linear + squares, cubes, fourths, wide_pairs, *higher, mixed]
     stages.append([pair for pair in pairs if pair not in wide_pairs])
-    least = 1 + len(stages[0]) + 2 * np.count_nonzero(deviations > NARROW)
-    moments = regression.evaluate(
-        scores, regression.within_reach(stages, max(size, least + len(cubes)))
-    )
+    least = 1 + len(stages[0]) + len(cubes) + len(fourths) * (len(fourths) <= _FEW)
+    moments = regression.evaluate(scores, regression.within_reach(stages, max(size, least)))
     moments[1:] = whole.standardised(moments[1:])
     candidates = np.unique(whole.resample(_CANDIDATES))
     weights = nnls(moments[:, candidates], np.eye(len(moments))[0], maxiter=_CANDIDATES * 30)[0]

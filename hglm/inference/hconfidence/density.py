@@ -41,10 +41,11 @@ _PRIOR_MOVE, _PRIOR_POINTS = (
 _AT_ONCE = 1024  # draws of the levelwise model, to stay in the cache
 _PRIOR_KNOTS = np.array([-4, -2, -0.9, 0.9, 2, 4])  # standard deviations along a wide one
 _LEAST_CORRECTIONS = 6, 3  # draws, and more for each dispersion
-_ASKED_FOR = 8  # times the budget for them, where the user sets the draws
+_CORRECTION_SHARES = 0.4, 6  # of the budget for them: by default, and where the user sets the draws
 _UPPER, _FURTHEST = 0.975, 3  # the rule is sized twice as far out as this quantile of ψ, at most
 _STEP = 1e-6  # of a forward difference of the map from ψ to the working values
 _MILD_CALIBRATION = 0.5  # a larger log ratio of standard errors would not hold away from θ̂
+_LOCAL = 0.3  # a scale of ψ below which what holds at θ̂ is a fair guide at every draw
 _LEAST_CURVATURE = 0.5  # in working units, so that the first draws stay in range
 _PRIOR_BATCHING = 16  # a prior's batches are so many times those of a likelihood of equal work
 
@@ -67,7 +68,7 @@ def normalised(
         if (accurate := density.accurate_likelihood) is not None:
             size = _LEAST_CORRECTIONS[0] + _LEAST_CORRECTIONS[1] * len(density.start)
             if not density.is_narrow or draws:
-                affordable = _affordable(accurate) * (1 if draws is None else _ASKED_FOR)
+                affordable = int(_affordable(accurate) * _CORRECTION_SHARES[draws is not None])
                 size = max(size, min(affordable, _MOST_CORRECTIONS))
             shortfall = partial(density.shortfall, sample.theta)
             sample = regression.reweight(sample, shortfall, size, problem.parameters.basis)[0]
@@ -99,6 +100,7 @@ class _Density(sampler.Density):
         self.start = self._dispersions.to_sampling(rough[p:])
         is_wide = self.start.std(axis=1) >= sampler.NARROW
         self.is_narrow = not is_wide.any()
+        self._is_local = bool(np.all(self.start.std(axis=1) < _LOCAL))
         self._beta = estimate.theta[:p, None]
         self._psi = np.median(self.start, axis=1, keepdims=True)
 
@@ -112,16 +114,27 @@ class _Density(sampler.Density):
             recipe = recipe_for(problem, estimate.recipe, far[:, 0], rough=True)
             self._likelihood = likelihood = problem.likelihood(recipe)
         self.accurate_likelihood: Likelihood | None = None
-        self._correction = np.zeros(len(self._psi))
+        correction = np.zeros(len(rough))
         cheap = problem.likelihood(cheap_recipe(problem, estimate.recipe))
         is_worthwhile = likelihood.seconds > cheap.seconds * _WORTHWHILE_SAVING[0]
         if is_worthwhile and _affordable(likelihood) < sampler.DRAWS / 2:
-            correction = self._score_difference(likelihood, cheap)
-            bias = np.std(correction @ np.vstack([rough[:p], self.start]))  # in standard errors
+            difference = self._score_difference(likelihood, cheap)
+            bias = np.std(difference @ np.vstack([rough[:p], self.start]))  # in standard errors
             if likelihood.seconds > cheap.seconds * _WORTHWHILE_SAVING[not bias < 1]:
-                self._likelihood = _Corrected(cheap, self._beta, correction[:p])
-                self.accurate_likelihood, self._correction = likelihood, correction[p:]
-        self._calibration = self._calibrate(estimate)
+                self._likelihood, self.accurate_likelihood, correction = (
+                    cheap,
+                    likelihood,
+                    difference,
+                )
+        self._correction = correction[p:]
+        if self.accurate_likelihood or not self._likelihood.knows_exactly:
+            calibration = self._calibrate(estimate)
+            self._likelihood = _Corrected(self._likelihood, self._beta, correction[:p], calibration)
+        # Where the dispersions are fairly well known, so is the way that the best β follows them.
+        self._trend = np.zeros((p, len(self._psi)))
+        if self._is_local:
+            features = np.vstack([np.ones(len(rough.T)), self.start - self._psi])
+            self._trend = regression.regress(features, rough[:p], features[0])[:, 1:]
 
         # 3. Choose the prior.
         n_effects = problem.counts.n_levels @ [len(effects) for effects in problem.effects]
@@ -135,30 +148,36 @@ class _Density(sampler.Density):
         self._log_prior: Callable[[Array], Array] = self._exact_prior
         if self.affordable >= sampler.DRAWS:
             return
-        d, is_costly = (
+        d, exact_prior, n_priors = (
             len(is_wide),
-            self.affordable < (sampler.DRAWS if self.is_narrow else _FEW_EVALUATIONS),
+            self._log_prior,
+            int(_BUDGET / 2 / max(prior_seconds, _PRIOR_SECONDS)),
         )
-        if method == "c1" and _has_levels_alone(problem) and (d > 1 or not self.is_narrow):
+        is_additive = is_wide.sum() <= 1 and self.affordable < (
+            sampler.DRAWS if self.is_narrow else _FEW_EVALUATIONS
+        )
+        is_additive_cheap = is_additive and n_priors > d + len(_PRIOR_KNOTS) * is_wide.sum()
+        if method == "c1" and not is_additive_cheap and _has_levels_alone(problem):
             root = _covariance_roots(estimate.information[None, :p, :p])[0]
             anchor = self.working(self._beta, self._psi)
             self._levelwise = posterior.total(partial(_levelwise, anchor, root))
             self.rough = lambda psi: np.add(*self._by_levels(psi))
-            if prior_seconds * _PRIOR_POINTS * (d + 1) > _BUDGET / 2:
-                self._log_prior = self._levelwise_prior(int(_BUDGET / 2 / prior_seconds))
-        elif is_costly and is_wide.sum() <= 1:
+            if n_priors < _PRIOR_POINTS * (d + 1):
+                self._log_prior = self._levelwise_prior(n_priors)
+        elif is_additive:
             self._log_prior = self._additive_prior(is_wide)
-        if self._log_prior != self._exact_prior:
-            self.affordable = _affordable(self._likelihood)
+        if self._log_prior != exact_prior:  # and such a prior is itself too slow for every draw
+            self.affordable = min(_affordable(self._likelihood), sampler.DRAWS - 1)
 
     def working(self, beta: Array, psi: Array) -> Array:
         beta = np.broadcast_to(beta, (len(beta), psi.shape[1]))
         return np.vstack([beta, self._dispersions.from_sampling(psi)])
 
     def conditional(self, psi: Array) -> tuple[Array, Array, Array]:
-        theta, tolerance = self.working(self._beta, psi), np.inf if self.is_normal else _NEAR
+        start = self._beta + self._trend @ (psi - self._psi)
+        theta, tolerance = self.working(start, psi), np.inf if self.is_normal else _NEAR
         theta, value, score, information = self._likelihood.near_best(theta, tolerance)
-        roots = self._calibration @ _covariance_roots(information)
+        roots = _covariance_roots(information)
         whitened = np.einsum("bji,jb->ib", roots, score)
         gain = 0.5 * (whitened**2).sum(axis=0)
         step = np.einsum("bij,jb->ib", roots, whitened) * (gain < max(tolerance**2, 1))
@@ -186,15 +205,17 @@ class _Density(sampler.Density):
         return np.asarray(self._correction @ np.tanh(psi - self._psi))
 
     def _calibrate(self, estimate: Estimate) -> Array:
-        """Give the map that turns the h-information's Cov β into that of ℓ, at the estimate."""
+        """Give the C that makes the h-information's I_ββ that of ℓ at the estimate, as C·I·C′."""
         p = self.n_coefficients
         if self._likelihood.knows_exactly:
             return np.eye(p)
         guide = self._likelihood.coefficient_information(estimate.theta[:, None])
-        true = _covariance_roots(estimate.information[None, :p, :p])
-        calibration = (true @ positive_cholesky(guide).transpose(0, 2, 1))[0]
+        true, rough = positive_cholesky(np.vstack([estimate.information[None, :p, :p], guide]))
+        if not np.isfinite(true + rough).all():
+            return np.eye(p)
+        calibration = true @ np.linalg.inv(rough)
         is_mild = np.all(np.abs(np.log(np.diag(calibration))) < _MILD_CALIBRATION)
-        return calibration if is_mild else np.eye(p)
+        return calibration if is_mild or self._is_local else np.eye(p)
 
     def _exact_prior(self, psi: Array) -> Array:
         value = self._posterior.total(partial(self._prior_of, self.working(self._beta, psi))).value
@@ -246,11 +267,17 @@ class _Density(sampler.Density):
 
 
 class _Corrected(Likelihood):
-    """ℓ plus a bounded term that adds `correction` to its score in the coefficients at `beta`."""
+    """ℓ plus a bounded term that adds `correction` to its score in the coefficients at `beta`.
 
-    def __init__(self, likelihood: Likelihood, beta: Array, correction: Array) -> None:
+    Its guide I to the information in them becomes C·I·C′, for the `calibration` C.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, beta: Array, correction: Array, calibration: Array
+    ) -> None:
         super().__init__(likelihood.parameters, likelihood.work)
         self._likelihood, self._beta, self._correction = likelihood, beta, correction
+        self._calibration = calibration
 
     @property
     def seconds(self) -> float:
@@ -267,7 +294,8 @@ class _Corrected(Likelihood):
         return value + self._correction @ moves, slope
 
     def _coefficient_information(self, theta: Array) -> Array:
-        return self._likelihood.coefficient_information(theta)
+        guide = self._likelihood.coefficient_information(theta)
+        return np.asarray(self._calibration @ guide @ self._calibration.T)
 
 
 def _prior(method: str, is_saturated: bool, theta: Array, posterior: DesignPosterior) -> LogPrior:

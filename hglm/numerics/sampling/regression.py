@@ -91,9 +91,21 @@ def evaluate(x: Array, terms: Sequence[Monomial]) -> Array:
     return values
 
 
-def polynomial(x: Array, n_points: int) -> Array:
-    """Give as many monomials in the rows of x as this many points can support."""
-    return evaluate(x, within_reach(monomials(range(len(x))), n_points // _POINTS_PER_TERM))
+def polynomial(x: Array, n_points: int, wide: Sequence[int] = ()) -> Array:
+    """Give as many monomials in the rows of x as this many points can support.
+
+    The cubes and fourth powers of the `wide` rows come before any product of two rows, and
+    the terms by which they change the others' spread come soon after.
+    """
+    stages = list(monomials(range(len(x))))
+    early = [(a,) * degree for a in wide for degree in (3, 4)]
+    funnels = [(a, a, b) for a in range(len(x)) for b in wide if a != b]
+    later = [[term for term in stage if term not in early + funnels] for stage in stages[2:]]
+    later.insert(1, funnels + [(b, b, a) for a, _, b in funnels if a not in wide])
+    later[-1] = [term for term in later[-1] if term not in later[1]]
+    later.append([(a, a, b, b) for a, _, b in funnels if a not in wide])
+    later.append([(a,) * degree for a in wide for degree in (5, 6)])
+    return evaluate(x, within_reach([*stages[:2], early, *later], n_points // _POINTS_PER_TERM))
 
 
 def regress(features: Array, values: Array, weights: Array) -> Array:

@@ -11,6 +11,7 @@ from hglm._support.typing import Array
 
 _PARTS = 8  # consecutive runs of Sobol points, each of which is a sample in its own right
 _TAILS = np.array([0.025, 0.975])
+_CALL = 10_000  # multiplications that take as long as a turn of a loop
 _CELLS = 2**22  # elements of roots that are gathered at once
 
 
@@ -27,6 +28,12 @@ class Normal:
 
     def colour(self, standard: Array) -> Array:
         """Turn standard points, (p, N), into coefficients."""
+        if len(self.which) * self.roots[0].size > _CALL * len(self.roots):  # many share each root
+            order, moved = np.argsort(self.which), self.centres.T.copy()
+            parts = np.split(order, np.bincount(self.which, minlength=len(self.roots)).cumsum())
+            for root, own in zip(self.roots, parts, strict=False):
+                moved[own] += standard.T[own] @ root.T
+            return moved.T
         step = max(1, _CELLS // max(self.roots[0].size, 1))
         moves = [
             np.einsum(

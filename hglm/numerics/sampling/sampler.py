@@ -274,8 +274,12 @@ def _by_surrogate(
     d, p, affordable = len(proposal.centre), density.n_coefficients, density.affordable
     least = max(_POINTS_PER_DIMENSION * (d + 1), (d + 1) * (d + 2) * (d <= _MANY_WIDE + 1))
     standard = normal_points(d + p, MOST_DRAWS, rng)
+    # A costly density is smoothed even roughly; the error says how roughly.
+    allowed = _SMOOTH * (1 if affordable >= _LEAST_DRAWS else _ROUGHER)
     if density.rough and (proposal.scale >= NARROW).sum() >= _MANY_WIDE:
-        size = int(np.clip(2 * _COSTLY_SHARE * affordable, least, _LEAST_DRAWS))
+        size = int(
+            np.clip((1 + density.is_normal) * _COSTLY_SHARE * affordable, least, _LEAST_DRAWS)
+        )
         pilot, psi, log_marginals, log_weights, error = _from_rough(
             density, proposal, size, standard[:d], rng
         )
@@ -284,9 +288,13 @@ def _by_surrogate(
         size = power_of_two(_COSTLY_SHARE * affordable, size, max(size, _pilot_size(proposal, 0)))
         pilot = _adapt(density, proposal, size, rng, _COVERED, _COSTLY_ROUNDS)
         psi, log_marginals, log_weights, error = _smooth(pilot, standard[:d])
+        while not error < (_SMOOTH if 4 * size <= affordable else allowed):
+            if (size := 2 * size) > _pilot_size(proposal, 0):
+                break
+            pilot = _pilot_run(density, SinhProposal.fit(pilot.psi, pilot.log_weights), size, rng)
+            psi, log_marginals, log_weights, error = _smooth(pilot, standard[:d])
     assert isinstance(pilot.proposal, SinhProposal)
-    # A costly density is smoothed even roughly; the error says how roughly.
-    if not error < _SMOOTH * (1 if affordable >= 2 * _LEAST_DRAWS else _ROUGHER):
+    if not error < allowed:
         return None, pilot.proposal
     normal, kept = pilot.normal_at(psi), np.flatnonzero(normalise(log_weights) > _NO_WEIGHT)
     sample = _keep(normal.colour(standard[d:]), psi, log_weights, normal)
@@ -312,7 +320,7 @@ def _by_surrogate(
         return replace(sample, misfit=misfit, notes=(note,)), pilot.proposal
 
     # 3. If not, correct them too.
-    size = max(min(affordable // 2, _MOST_POINTS), least)
+    size = max(min(2 * affordable // 3, _MOST_POINTS), least)
     note += f", and the coefficients were corrected by regression on {size} draws."
     sample = replace(sample, normal=None, nearly_normal=sample.normal, notes=(note,))
     basis = np.eye(p) if density.basis is None else density.basis
@@ -329,13 +337,14 @@ def _smooth(pilot: _PilotRun, standard: Array) -> tuple[Array, Array, Array, flo
     # Either the log density is nearly a polynomial in ψ, or the log weight is in the points.
     scaled = [pilot.standardised(x) for x in (pilot.psi, psi)]
     bounded = [regression.soft_clip(x) for x in (pilot.standard, standard)]
-    fits = []
+    fits, wide = [], np.flatnonzero(pilot.proposal.scale >= NARROW).tolist()
+    wide *= len(wide) < _MANY_WIDE
     for (inputs, other), known, offset in (
         (scaled, pilot.log_marginals, log_proposal),
         (bounded, pilot.log_weights, 0.0),
     ):
-        fitted, misfit = regression.fit(regression.polynomial(inputs, size), known, weights)
-        guess = fitted @ regression.polynomial(other, size) - offset
+        fitted, misfit = regression.fit(regression.polynomial(inputs, size, wide), known, weights)
+        guess = fitted @ regression.polynomial(other, size, wide) - offset
         fits.append((misfit, np.minimum(guess, pilot.log_weights.max() + regression.MOST_EXCESS)))
     misfit, log_weights = min(fits, key=lambda fit: fit[0])
     return psi, log_weights + log_proposal, log_weights, misfit / np.sqrt(d)
