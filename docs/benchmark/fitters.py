@@ -1,7 +1,7 @@
 """Each package's way from a DataFrame to estimates with standard errors.
 
-A fitter returns the maximised log-likelihood. `method` is "auto" for hglm's default, "laplace", or
-"quadrature" for 11 nodes in each dimension.
+A fitter returns the maximised log-likelihood. Ours is the default fit. Where the response is not
+Gaussian, the peers' is Laplace's approximation.
 """
 
 import shutil
@@ -13,27 +13,31 @@ from pathlib import Path
 import numpy as np
 
 
-def fit_hglm(workload, data, method):
+def hglm_results(workload, data):
     import hglm
 
     options = {"family": workload.family, "random_dist": workload.random_dist}
-    results = hglm.hglm(workload.formula, data, **options).fit(method, progress=False)
+    results = hglm.hglm(workload.formula, data, **options).fit(progress=False)
     assert results.converged
     assert np.isfinite(results.bse).all()
-    assert results.method != "laplace" or method == "laplace"
-    return results.llf
+    assert results.method != "laplace"
+    return results
 
 
-def fit_glmm(workload, data, method):
+def fit_hglm(workload, data):
+    return hglm_results(workload, data).llf
+
+
+def fit_glmm(workload, data):
     import glmm
 
-    options = {"nagq": 11 if method == "quadrature" else 1}
+    options = {"nagq": 1}
     if workload.family == "gaussian":
         options = {"reml": False, "satterthwaite": False}
     return glmm.fit(data, workload.formula, workload.family, **options).loglik
 
 
-def fit_gpboost(workload, data, method):
+def fit_gpboost(workload, data):
     import gpboost
 
     options = {"group_data": np.column_stack([data[g].cat.codes for g in workload.groups])}
@@ -57,19 +61,19 @@ def _fit_one_group(mixedlm, workload, data):
     return results.llf
 
 
-def fit_mixedlm_rs(workload, data, method):
+def fit_mixedlm_rs(workload, data):
     import mixedlm_rs
 
     return _fit_one_group(mixedlm_rs.mixedlm, workload, data)
 
 
-def fit_statsmodels(workload, data, method):
+def fit_statsmodels(workload, data):
     import statsmodels.formula.api as smf
 
     return _fit_one_group(smf.mixedlm, workload, data)
 
 
-def time_lme4(workload, data, method, cap):
+def time_lme4(workload, data, cap):
     """Give the seconds that R measures, which leave out its start and its reading of the table."""
     call = f"lmer({workload.formula}, d, REML = FALSE)"
     if workload.family != "gaussian":
@@ -98,9 +102,9 @@ FITTERS = {
 }
 
 
-def peers_for(workload, method):
-    """List the installed peers that can fit this model by this method."""
-    names = ["glmm"] if method == "quadrature" else ["glmm", "gpboost", "lme4"]
+def peers_for(workload):
+    """List the installed peers that can fit this model."""
+    names = ["glmm", "gpboost", "lme4"]
     if workload.family == "gaussian" and len(workload.groups) == 1:
         names += ["mixedlm_rs", "statsmodels"]
     return [n for n in names if (shutil.which("Rscript") if n == "lme4" else find_spec(n))]

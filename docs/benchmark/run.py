@@ -1,6 +1,6 @@
 """Time hglm beside its peers, and print the tables of the benchmark page.
 
-    python docs/benchmark/run.py [--insteval FILE] [--cap SECONDS] [--only NAME ...]
+    python docs/benchmark/run.py [--insteval FILE] [--cap SECONDS] [--only NAME ...] [--seed N]
 
 Each fitter runs in its own process, on the same table. Its time is the best of a few runs after
 the imports. Its memory is the rise of the process's peak, which only Linux reports.
@@ -15,33 +15,24 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import cache
 from importlib import import_module, metadata
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from fitters import FITTERS, peers_for, time_lme4
+from fitters import FITTERS, hglm_results, peers_for, time_lme4
 from workloads import STRUCTURES, WORKLOADS
 
 import hglm
 
-# Our workload and method, the peers' workload and method, and the most that the ratio may be.
-RACES = [
-    ("lmm_wide", "auto", "lmm_wide", "laplace", 0.8),
-    ("lmm_slopes", "auto", "lmm_slopes", "laplace", 0.8),
-    ("lmm_nested", "auto", "lmm_nested", "laplace", 0.8),
-    ("insteval", "auto", "insteval", "laplace", 0.5),
-    ("poisson_normal", "auto", "poisson_normal", "laplace", 0.5),
-    ("poisson_gamma", "auto", "poisson_normal", "laplace", 0.3),
-    ("binary", "auto", "binary", "laplace", 1.0),
-    ("binary_slopes", "auto", "binary_slopes", "quadrature", 0.25),
-    ("binary_crossed", "auto", "binary_crossed", "laplace", 3.0),
-    ("binary", "laplace", "binary", "laplace", 1.0),
-    ("binary_slopes", "laplace", "binary_slopes", "laplace", 1.0),
-    ("binary_crossed", "laplace", "binary_crossed", "laplace", 1.0),
-]
+PEERS_FIT = {"poisson_gamma": "poisson_normal"}  # no peer has gamma effects
 _START_UP = 3  # seconds for the imports and the table
-PARTS = ("race", "growth", "structures", "small")
+PARTS = ("race", "intervals", "growth", "structures", "small")
+
+
+class Arguments:
+    """The command line. Unlike argparse's own class, it can be a key of the cache."""
 
 
 def megabytes(field):
@@ -63,7 +54,7 @@ def measure(fit, least=1):
     return {"seconds": min(times), "memory": memory, "llf": float(llf)}
 
 
-def run_here(name, fitter, method, k, insteval, cap):
+def run_here(name, fitter, k, insteval, cap, seed):
     warnings.simplefilter("ignore")
     if name in STRUCTURES:
         formula, data, structures = STRUCTURES[name](np.random.default_rng(0))
@@ -76,27 +67,38 @@ def run_here(name, fitter, method, k, insteval, cap):
 
         return measure(fit)
     workload = WORKLOADS[name]
-    data = workload.table(np.random.default_rng(0), k) if workload.table else pd.read_csv(insteval)
+    data = workload.table(np.random.default_rng(seed), k) if workload.table else None
+    data = pd.read_csv(insteval) if data is None else data
     data = data.astype(dict.fromkeys(workload.groups, "category"))
     if fitter == "lme4":
-        seconds, llf = time_lme4(workload, data, method, cap + _START_UP)
+        seconds, llf = time_lme4(workload, data, cap + _START_UP)
         return {"seconds": seconds, "memory": np.nan, "llf": llf}
+    if fitter == "intervals":
+        times = []
+        for _ in range(2):
+            results, started = hglm_results(workload, data), time.perf_counter()
+            results.ranef(progress=False)
+            results.conf_int(method="h")
+            times.append(time.perf_counter() - started)
+        return {"seconds": min(times), "error": results.h_confidence().mc_error}
     import_module("statsmodels.formula.api" if fitter == "statsmodels" else fitter)
-    result = measure(lambda: FITTERS[fitter](workload, data, method), least=3 if k > 1 else 1)
-    return result | {"design": 8 * len(data) * (1 + len(workload.fixed)) / 2**20}
+    return measure(
+        lambda: FITTERS[fitter](workload, data), least=3 if k > 1 or fitter == "hglm" else 1
+    )
 
 
-def run_apart(args, name, fitter="hglm", method="auto", k=1):
+@cache
+def run_apart(args, name, fitter="hglm", k=1):
     """Measure in a new process; give None for a peer that fails or passes the cap."""
-    task = json.dumps([name, fitter, method, k, args.insteval, args.cap])
-    limit = None if fitter in ("hglm", "lme4") else args.cap + _START_UP
+    task = json.dumps([name, fitter, k, args.insteval, args.cap, args.seed])
+    limit = None if fitter in ("hglm", "intervals", "lme4") else args.cap + _START_UP
     try:
         command = [sys.executable, __file__, "--task", task]
         done = subprocess.run(command, capture_output=True, text=True, timeout=limit, check=True)
     except subprocess.TimeoutExpired:
         return None
     except subprocess.CalledProcessError as error:
-        if fitter == "hglm":
+        if fitter in ("hglm", "intervals"):
             sys.exit(error.stderr)
         return None
     return json.loads(done.stdout.splitlines()[-1])
@@ -131,48 +133,50 @@ def print_table(header, rows):
     print()
 
 
-def verdict(is_met):
-    return "met" if is_met else "**missed**"
-
-
 def race(args, names):
     peers = {}
 
     def rows():
-        for name, method, their_name, their_method, target in RACES:
-            if name not in names:
-                continue
-            ours, key = run_apart(args, name, method=method), (their_name, their_method)
-            if key not in peers:
-                able = peers_for(WORKLOADS[their_name], their_method)
-                peers[key] = {p: run_apart(args, their_name, p, their_method) for p in able}
-            times = {peer: result["seconds"] for peer, result in peers[key].items() if result}
+        for name in filter(WORKLOADS.get, names):
+            ours, theirs = run_apart(args, name), PEERS_FIT.get(name, name)
+            if theirs not in peers:
+                peers[theirs] = {
+                    p: run_apart(args, theirs, p) for p in peers_for(WORKLOADS[theirs])
+                }
+            times = {peer: result["seconds"] for peer, result in peers[theirs].items() if result}
             best = min(times, key=times.get, default="none")
-            ratio = ours["seconds"] / times.get(best, np.nan)
-            reference, tolerance = WORKLOADS[name].llf[method]
-            agrees = abs(ours["llf"] - reference) <= tolerance
+            reference, tolerance = WORKLOADS[name].llf
+            agrees = args.seed or abs(ours["llf"] - reference) <= tolerance
             yield [
                 name,
-                "default" if method == "auto" else method,
                 f"{ours['seconds']:.3f}",
                 f"{best} {times.get(best, np.nan):.3f}",
-                f"{ratio:.2f}",
-                f"{target} {verdict(ratio <= target)}",
+                f"{ours['seconds'] / times.get(best, np.nan):.2f}",
                 f"{ours['llf']:.3f}" + ("" if agrees else f" **not {reference}**"),
             ]
 
-    print_table("Workload | Our fit | Seconds | Fastest peer | Ratio | Target | Our ℓ", rows())
+    print_table("Workload | Seconds | Fastest peer | Ratio | Our ℓ", rows())
     details = [
-        [f"{name}, 11 nodes" if method == "quadrature" else name, peer]
+        [name, peer]
         + (
             [f"{r['seconds']:.3f}", f"{r['memory']:.0f}".replace("nan", ""), f"{r['llf']:.3f}"]
             if r
             else [f"over {args.cap:g}, or failed", "", ""]
         )
-        for (name, method), results in peers.items()
+        for name, results in peers.items()
         for peer, r in results.items()
     ]
     print_table("Workload | Peer | Seconds | Peak MB | Its ℓ", details)
+
+
+def intervals(args, names):
+    def rows():
+        for name in filter(WORKLOADS.get, names):
+            fit, own = run_apart(args, name), run_apart(args, name, "intervals")
+            fits = own["seconds"] / fit["seconds"]
+            yield [name, f"{own['seconds']:.2f}", f"{fits:.1f}", f"{own['error']:.4f}"]
+
+    print_table("Workload | Seconds | In fits | `mc_error`", rows())
 
 
 def growth(args, names):
@@ -180,19 +184,15 @@ def growth(args, names):
         for name in names:
             if name in WORKLOADS and WORKLOADS[name].table:
                 one, ten = run_apart(args, name), run_apart(args, name, k=10)
-                ratios = [ten[what] / one[what] for what in ("seconds", "memory")]
-                limit = 5 * ten["design"] + 300
                 yield [
                     name,
                     f"{ten['seconds']:.2f}",
-                    f"{ratios[0]:.1f} {verdict(ratios[0] <= 13)}",
+                    f"{ten['seconds'] / one['seconds']:.1f}",
                     f"{one['memory']:.0f}, {ten['memory']:.0f}",
-                    f"{ratios[1]:.1f} {verdict(ratios[1] <= 13)}",
-                    f"{limit:.0f} {verdict(ten['memory'] <= limit)}",
+                    f"{ten['memory'] / one['memory']:.1f}",
                 ]
 
-    header = "Workload | Seconds at 10× | Growth | Peak MB at 1×, 10× | Growth | MB allowed at 10×"
-    print_table(header, rows())
+    print_table("Workload | Seconds at 10× | Growth | Peak MB at 1×, 10× | Growth", rows())
 
 
 def structures(args, names):
@@ -220,12 +220,13 @@ def main():
     parser.add_argument("--only", nargs="+", choices=[*WORKLOADS, *STRUCTURES], metavar="NAME")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--task", help=argparse.SUPPRESS)
-    args = parser.parse_args()
+    parser.add_argument("--seed", type=int, default=0, help="of the tables")
+    args = parser.parse_args(namespace=Arguments())
     if args.task:
         print(json.dumps(run_here(*json.loads(args.task))))
         return
     names = [n for n in args.only or [*WORKLOADS, *STRUCTURES] if n != "insteval" or args.insteval]
-    wanted = {"hglm", "numpy", "scipy", "glmm", "gpboost", "mixedlm-rs", "statsmodels"}
+    wanted = {"hglm", "numba", "numpy", "scipy", "glmm", "gpboost", "mixedlm-rs", "statsmodels"}
     found = sorted({f"{d.name} {d.version}" for d in metadata.distributions() if d.name in wanted})
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {', '.join(found)}\n")
     for part in args.parts:

@@ -14,7 +14,7 @@ class Workload:
     table: Callable | None  # None where the table is read from a file
     fixed: tuple[str, ...]
     groups: dict[str, tuple[str, ...]]  # each group's random slopes
-    llf: dict[str, tuple[float, float]]  # by method, the maximum at k = 1 and its tolerance
+    llf: tuple[float, float]  # the maximum at k = 1 and seed 0, and its tolerance
     family: str = "gaussian"
     random_dist: str = "normal"
 
@@ -91,35 +91,43 @@ def binary_crossed(rng, k):
     return d.assign(g=g, h=h, y=bernoulli(rng, eta))
 
 
+def experiment(rng, k):
+    """60 subjects on 48 items in a 2 × 2 Latin square, with every slope varying over both."""
+    g, h = np.divmod(np.arange(60 * k * 48), 48)
+    a, b = np.divmod((g + h) % 4, 2) - np.array(0.5)
+    subjects = rng.normal(0, [0.8, 0.5, 0.3, 0.2], (60 * k, 4))
+    items = rng.normal(0, [0.5, 0.3, 0.2, 0.1], (48, 4))
+    slopes = [0.5, 0.5, 0.3, 0.4] + subjects[g] + items[h]
+    eta = (np.c_[np.ones(g.size), a, b, a * b] * slopes).sum(axis=1)
+    return pd.DataFrame({"a": a, "b": b, "ab": a * b, "g": g, "h": h}), eta
+
+
+def lmm_maximal(rng, k):
+    d, eta = experiment(rng, k)
+    return d.assign(y=eta + rng.normal(size=eta.size))
+
+
+def binary_maximal(rng, k):
+    d, eta = experiment(rng, k)
+    return d.assign(y=bernoulli(rng, eta))
+
+
 ONE, SLOPE, TWO = {"g": ()}, {"g": ("x1",)}, {"g": (), "h": ()}
 THREE = {"s": (), "d": (), "dept": ()}
-X4, X5 = covariates(4), covariates(5)
+X4, X5, AB = covariates(4), covariates(5), ("a", "b", "ab")
+MAXIMAL = {"g": AB, "h": AB}
 WORKLOADS = {
-    "lmm_wide": Workload(lmm_wide, covariates(50), ONE, {"auto": (-149434.4665, 1e-3)}),
-    "lmm_slopes": Workload(lmm_slopes, X4, SLOPE, {"auto": (-793533.5942, 1e-3)}),
-    "lmm_nested": Workload(lmm_nested, X4, TWO, {"auto": (-310790.9620, 1e-3)}),
-    "insteval": Workload(None, ("service",), THREE, {"auto": (-118860.8844, 1e-3)}),
-    "poisson_normal": Workload(poisson_normal, X5, ONE, {"auto": (-317768.0980, 2e-3)}, "poisson"),
-    "poisson_gamma": Workload(
-        poisson_gamma, X5, ONE, {"auto": (-312158.5617, 1e-3)}, "poisson", "gamma"
-    ),
-    "binary": Workload(
-        binary, X5, ONE, {"auto": (-59056.8852, 2e-3), "laplace": (-59403.7415, 1e-3)}, "binomial"
-    ),
-    "binary_slopes": Workload(
-        binary_slopes,
-        X4,
-        SLOPE,
-        {"auto": (-18177.5351, 2e-3), "laplace": (-18216.8601, 1e-3)},
-        "binomial",
-    ),
-    "binary_crossed": Workload(
-        binary_crossed,
-        X4,
-        TWO,
-        {"auto": (-29438.03, 0.2), "laplace": (-29458.7087, 1e-3)},
-        "binomial",
-    ),
+    "lmm_wide": Workload(lmm_wide, covariates(50), ONE, (-149434.4665, 1e-3)),
+    "lmm_slopes": Workload(lmm_slopes, X4, SLOPE, (-793533.5942, 1e-3)),
+    "lmm_nested": Workload(lmm_nested, X4, TWO, (-310790.9620, 1e-3)),
+    "insteval": Workload(None, ("service",), THREE, (-118860.8844, 1e-3)),
+    "lmm_maximal": Workload(lmm_maximal, AB, MAXIMAL, (-4336.5874, 1e-3)),
+    "poisson_normal": Workload(poisson_normal, X5, ONE, (-317768.0980, 2e-3), "poisson"),
+    "poisson_gamma": Workload(poisson_gamma, X5, ONE, (-312158.5617, 1e-3), "poisson", "gamma"),
+    "binary": Workload(binary, X5, ONE, (-59056.8852, 2e-3), "binomial"),
+    "binary_slopes": Workload(binary_slopes, X4, SLOPE, (-18177.5351, 2e-3), "binomial"),
+    "binary_crossed": Workload(binary_crossed, X4, TWO, (-29438.03, 0.2), "binomial"),
+    "binary_maximal": Workload(binary_maximal, AB, MAXIMAL, (-1785.007, 0.02), "binomial"),
 }
 
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
 from typing import Any, Self
 
 _PATIENCE = 3.0  # seconds; a bar for a quicker task would only flicker
+_local = threading.local()
 
 
 class Progress:
@@ -20,13 +22,15 @@ class Progress:
         self._bar: Any = None
 
     def __enter__(self) -> Self:
+        self._outer, _local.current = getattr(_local, "current", None), self
         return self
 
     def __exit__(self, *exception: object) -> None:
+        _local.current = self._outer
         if self._bar is not None:
             self._bar.close()
 
-    def advance(self, status: str = "", steps: int = 1) -> None:
+    def advance(self, status: str | None = None, steps: int = 1) -> None:
         if self._bar is None and self._enabled and time.monotonic() - self._started > _PATIENCE:
             from tqdm import tqdm
 
@@ -35,8 +39,16 @@ class Progress:
             )
         self._count += steps
         if self._bar is not None:
-            self._bar.set_postfix_str(status, refresh=False)
+            if status is not None:
+                self._bar.set_postfix_str(status, refresh=False)
             self._bar.update(steps)
+
+
+def tick() -> None:
+    """Count a piece of work towards this thread's innermost task, unless that has a total."""
+    current: Progress | None = getattr(_local, "current", None)
+    if current is not None and current._enabled and current._total is None:
+        current.advance()
 
 
 def _is_watched() -> bool:

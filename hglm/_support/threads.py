@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hglm._support.progress import tick
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -33,9 +35,12 @@ def thread_count() -> int:
 
 
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Apply `function` to each item. The order of results never depends on the threads."""
+    """Apply `function` to each item. The order of results never depends on the threads.
+
+    An error, or Ctrl-C, cancels the items that have not begun.
+    """
     if len(items) < 2 or thread_count() < 2 or getattr(_local, "is_serial", False):
-        return [function(item) for item in items]
+        return _collect(map(function, items))
     errors = np.geterr()
 
     def work(item: Item) -> Result:
@@ -44,7 +49,20 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> li
             return function(item)
 
     with one_blas_thread:
-        return list(_pool(os.getpid(), thread_count()).map(work, items))
+        futures = [_pool(os.getpid(), thread_count()).submit(work, item) for item in items]
+        try:
+            return _collect(future.result() for future in futures)
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+def _collect(results: Iterator[Result]) -> list[Result]:
+    collected = []
+    for result in results:
+        collected.append(result)
+        tick()
+    return collected
 
 
 @lru_cache(maxsize=1)

@@ -88,7 +88,7 @@ class RandomTerm:
         from hglm.numerics.level_loops import level_sums
 
         own = self.columns if weights is None else self.columns * weights
-        starts, own = self.levels.starts.astype(np.uint64), np.require(own, requirements="CW")
+        starts, own = self.levels.starts.astype(np.uint64), np.require(own, requirements=["C", "W"])
         parts = np.split(np.ascontiguousarray(rows), range(3, len(rows), 3))
         return np.concatenate(map_threads(partial(level_sums, starts, own), parts))
 

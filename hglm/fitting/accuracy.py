@@ -20,6 +20,7 @@ from hglm.fitting.findings import Finding
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.far_modes import FarMode, missed_by
 from hglm.likelihood.problem import Problem, Recipe, Shape
+from hglm.numerics.optimize import Optimum
 from hglm.numerics.rules import MOST_SOBOL_DIMENSIONS, REPLICATES, node_ladder, product_rule
 
 Stage = Literal["inner", "outer"]
@@ -54,7 +55,7 @@ _LEAST_CURVATURE = 0.01  # in working units, so that a flat direction cannot dem
 # What a stage may move the estimates by, in standard errors. Each leaves room within the aim.
 _SAMPLED_SHIFT, _INNER_SHIFT = 0.6 * SAMPLING_AIM, 0.3 * QUADRATURE_AIM
 _QUADRATURE_SHIFT, _MANY_ROWS_SHIFT = 0.15 * QUADRATURE_AIM, 0.5 * QUADRATURE_AIM
-_MANY_ROWS = 20_000
+_MANY_ROWS, _MANY_LEVELS = 20_000, 1_000
 # Errors that grow with the table, as the least and the amount for each row
 _CHEAP_SHIFT, _CHEAP_LOGLIKE, _QUADRATURE_LOGLIKE = (0.004, 2e-7), (0.008, 2e-6), (5e-4, 5e-7)
 # When importance sampling has failed
@@ -161,6 +162,25 @@ def finer_recipe(problem: Problem, recipe: Recipe) -> Recipe:
     return recipe
 
 
+def refined_information(problem: Problem, recipe: Recipe, optimum: Optimum) -> Array:
+    """Give the information, from a larger rule if it came from Louis' identity over few levels.
+
+    That takes the square of the score, and needs two rungs more for the same accuracy. Many levels
+    have them already, since the errors of their scores add up.
+    """
+    likelihood, information = problem.likelihood(recipe), optimum.information.copy()
+    if (
+        not (likelihood.is_by_louis and optimum.converged)
+        or problem.counts.n_levels[0] > _MANY_LEVELS
+    ):
+        return information
+    finer = problem.likelihood(_enlarge(problem.shape(recipe), recipe, "inner", 2) or recipe)
+    better = finer.exact_information(optimum.theta)
+    if size := len(better) * np.isfinite(better).all():
+        information[:size, :size] += better - likelihood.exact_information(optimum.theta)
+    return information
+
+
 class RuleErrors:
     """Measures the errors of rules at one θ."""
 
@@ -181,8 +201,7 @@ class RuleErrors:
         covariance = bounded_covariance(information)
         p, scales = problem.parameters.n_coefficients, np.eye(len(theta))
         scales[:p, :p] = problem.parameters.basis
-        errors = np.sqrt(np.einsum("ij,jk,ik->i", scales, covariance, scales))
-        self._to_shifts = scales @ covariance / errors[:, None]
+        self._to_shifts = scales @ covariance / bounded_errors(scales, information)[:, None]
 
     def measure(self, recipe: Recipe) -> Array:
         """Give a rule's ℓ, then how far its score would move each estimate, in standard errors."""
@@ -275,6 +294,11 @@ def bounded_covariance(information: Array) -> Array:
     """Invert the information, giving a flat direction a large but finite variance."""
     curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
     return np.asarray((axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ axes.T)
+
+
+def bounded_errors(slopes: Array, information: Array) -> Array:
+    """Give the standard errors, by that covariance, of functions with these rows of slopes."""
+    return np.asarray(np.sqrt((slopes @ bounded_covariance(information) * slopes).sum(axis=1)))
 
 
 def has_collapsed(effective_size: float | None) -> bool:

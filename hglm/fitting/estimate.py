@@ -23,6 +23,7 @@ from hglm.fitting.accuracy import (
     first_recipe,
     has_collapsed,
     is_useless,
+    refined_information,
     rough_recipe,
     share_of_draws,
 )
@@ -178,7 +179,7 @@ def _by_draws(problem: Problem, recipe: Recipe, solver: Solver, start: Array) ->
     default = Recipe("exact" if problem.has_closed_form else "ela", seed=recipe.seed)
     truth = _from(problem, default, solver, _off_boundaries(problem, optimum.theta))
     own = truth.integration
-    gap = distance(problem.parameters, *((fit.theta, fit.information) for fit in (optimum, truth)))
+    gap = distance(problem.parameters, optimum, truth.theta, truth.information)
     integration = Integration(
         f"{recipe.draws:,} {recipe.proposal} draw{'s' * (recipe.draws > 1)}",
         recipe.draws,
@@ -309,7 +310,8 @@ def _by_rule(problem: Problem, recipe: Recipe, solver: Solver, near: Optimum) ->
     if has_collapsed(integration.ess):
         return None
     value = optimum.value + sum(np.nan_to_num(error.correction) for error in errors.values())
-    optimum = replace(optimum, value=value, iterations=iterations)
+    information = refined_information(problem, recipe, optimum)
+    optimum = replace(optimum, value=value, information=information, iterations=iterations)
     return _record(problem, optimum, recipe, solver, integration, *accuracy_findings(integration))
 
 

@@ -9,24 +9,23 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.design.parameters import ModelParameters
-from hglm.fitting.accuracy import SAMPLING_AIM, Integration, bounded_covariance, has_collapsed
+from hglm.fitting.accuracy import SAMPLING_AIM, Integration, bounded_errors, has_collapsed
 from hglm.fitting.findings import Finding
+from hglm.numerics.optimize import Optimum
 
 _LEAST_SHARE = 0.02  # an effective sample size below this share of B shows a tail that is missed
 _EXACT = 1e-4  # an error of ℓ below this shows that the weights are constant
 _AT_ZERO = 1e-6  # a share of an estimate's error; less shows that it is held at a boundary
 
 
-def distance(parameters: ModelParameters, *fits: tuple[Array, Array]) -> float:
-    """Give the largest gap between two fits, each a θ and its information.
+def distance(parameters: ModelParameters, own: Optimum, theta: Array, information: Array) -> float:
+    """Give the largest gap from a fit to another.
 
     It is in the standard errors of the first, or of the second where the first has none.
     """
-    errors = []
-    for theta, information in fits:
-        jacobian, covariance = parameters.jacobian(theta), bounded_covariance(information)
-        errors.append(np.sqrt(np.einsum("ij,jk,ik->i", jacobian, covariance, jacobian)))
-    gaps = np.abs(np.subtract(*(parameters.natural(theta) for theta, _ in fits)))
+    fits = (own.theta, own.information), (theta, information)
+    errors = [bounded_errors(parameters.jacobian(at), curvature) for at, curvature in fits]
+    gaps = np.abs(parameters.natural(own.theta) - parameters.natural(theta))
     scales = np.where(errors[0] > _AT_ZERO * errors[1], *errors)
     return float(np.max(gaps / scales, where=scales > 0, initial=0))
 

@@ -22,7 +22,7 @@ _MOST_PENALTIES, _NEAR_REML = (
     12,
     0.02,
 )  # times that its penalty is fitted; the gain of a rough search
-_SHORT_MOVE, _SAME_INFORMATION = 0.1, 0.002  # in the working θ
+_NEAR_PENALTY, _SAME_INFORMATION = 0.1, 0.002  # in the working θ
 _FLAT = 1e-4  # a curvature along which a last step would mean nothing
 _VANISHED = 0.01  # standard errors from zero, within which zero itself is tried
 _NO_LOSS, _NOISE_SHARE = 1e-7, 1e-3  # what that may cost ℓ; little of a rule's noise acts so near
@@ -108,7 +108,7 @@ class Solver:
                     return None
             else:
                 optimum = maximise(objective, theta, whole, rough=_NEAR_REML, maxiter=self.maxiter)
-                is_near = np.abs(optimum.theta - theta).max() < _SHORT_MOVE
+                is_near = np.abs(optimum.theta - theta).max() < _NEAR_PENALTY
             theta, iterations = optimum.theta, iterations + optimum.iterations
             information = optimum.information - penalty.information(theta)
         return None

@@ -303,7 +303,7 @@ class Point:
         if joint.extended.observations.is_large and self.eta.size == n_rows:
             from hglm.numerics import level_loops
 
-            bend = np.require(self.rows[2].reshape(1, -1), requirements="CW")
+            bend = np.require(self.rows[2].reshape(1, -1), requirements=["C", "W"])
             same, rows = np.zeros((p, p), np.intp), np.ascontiguousarray(columns.T)
             gram[..., 0] = level_loops.gram(rows, bend, same)
             sums[..., 0] = joint.random.times_z(rows, bend[0]).T

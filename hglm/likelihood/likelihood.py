@@ -37,6 +37,7 @@ class Likelihood(Objective, ABC):
 
     knows_exactly = False
     has_closed_profile = False  # whether `profile` costs no more than `evaluate`
+    is_by_louis = False  # whether `exact_information` comes from Louis' identity under a rule
     nanoseconds = 50.0  # that one number of `work` takes
     _last: tuple[Array, Array, Array] | None = None  # a search often asks for one θ twice
 
@@ -51,7 +52,7 @@ class Likelihood(Objective, ABC):
 
     @property
     def seconds(self) -> float:
-        """Roughly what one value of a batch takes on one core. No clock is read, so seeds repeat."""
+        """Roughly what one value of a batch takes on a core. No clock is read, so seeds repeat."""
         return 1e-9 * self.nanoseconds * self.work + CALL_SECONDS / self.batch_size
 
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ class Modes:
 class LouisLikelihood(Likelihood):
     """ℓ by one rule. The information is exact in β and Λ."""
 
-    noise, knows_exactly = QUADRATURE_NOISE, True
+    noise, knows_exactly, is_by_louis = QUADRATURE_NOISE, True, True
 
     def __init__(self, modes: Modes, rule: Rule) -> None:
         self._modes, self._rule, self._extended = modes, rule, modes.extended

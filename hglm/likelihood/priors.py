@@ -34,7 +34,7 @@ class LogPrior:
     factor: Array
     matrices: list[Array]  # each (B, d, d)
     is_differenced: bool = False  # whether the last matrix comes from differences
-    # For each block of correlated effects, the sums over levels of Cov(z | y) and of I: (B, 2, k, k)
+    # For each block of correlated effects, Cov(z | y) and I summed over levels: (B, 2, k, k)
     sums: list[Array] = field(default_factory=list)
 
     def __add__(self, other: LogPrior) -> LogPrior:

@@ -6,6 +6,7 @@ only log densities, so they serve every family with one random predictor.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -129,7 +130,9 @@ class Nodes:
         value, *derivatives = (x.reshape(eta.shape[1:3]) for x in rows.density(eta, order))
         if order:  # each as (nodes, rows)
             self.slope, self.bend = derivatives[0], derivatives[-1]
-            self._held = rows.density.held_slopes(eta, 0)[0][..., 0] if rows.density.held else []
+            self._held: Iterable[Array] = (
+                rows.density.held_slopes(eta, 0)[0][..., 0] if rows.density.held else []
+            )
 
         # f(z)/φ(e) is exp(½e′e − ½z′z).
         self.z: Array = rule.powers.T @ np.ascontiguousarray(affine)  # (k, nodes, levels)

@@ -87,7 +87,7 @@ def _at(values: Array | None, row: int) -> Any:
     return None if values is None else values[row]
 
 
-@extending.overload(_at, jit_options={"forceinline": True})  # type: ignore[untyped-decorator]
+@extending.overload(_at, jit_options={"forceinline": True})
 def _at_by_type(values, row):  # type: ignore[no-untyped-def]
     is_none = isinstance(values, numba.types.NoneType)
     return (lambda values, row: None) if is_none else (lambda values, row: values[row])

@@ -32,9 +32,10 @@ class Confidence(Estimates):
         Parameters
         ----------
         method : {"h", "c1", "c2", "c3", "bootstrap", "plugin"}
-            What c(θ) is. "h" and "c1": the likelihood times Jeffreys' prior. "c2": the normalised
-            likelihood. "c3": the normal approximation. "bootstrap": the estimates from responses
-            simulated by the fit. "plugin": all at the estimate.
+            What c(θ) is. "h" and "c1": the likelihood times Jeffreys' prior, adjusted for
+            correlated effects. "c2": the normalised likelihood. "c3": the normal approximation.
+            "bootstrap": the estimates from responses simulated by the fit. "plugin": all at the
+            estimate.
         draws : int, optional
             How many values of θ to draw; the likelihood is then evaluated at every one. By default
             a few thousand, or 1,000 bootstrap replicates, and a large model's likelihood is
@@ -44,7 +45,7 @@ class Confidence(Estimates):
         n_jobs : int
             The bootstrap's processes, as in joblib; -1 uses every core. It never changes a result.
         progress : bool
-            Whether a slow bootstrap shows a progress bar.
+            Whether slow work shows a progress bar, on a terminal or in a notebook.
 
         Returns
         -------
@@ -61,6 +62,7 @@ class Confidence(Estimates):
                 raise LimitError(f"{draws:,} draws of every parameter are too many. Ask for fewer.")
             distribution = Distribution(self._fit, sampling, n_jobs, progress)
             self._confidences[sampling] = HConfidence(self._fit, distribution)
+        self._confidences[sampling]._distribution.progress = progress
         return self._confidences[sampling]
 
     def _confidence(self, method: str, **options: Any) -> Distribution:

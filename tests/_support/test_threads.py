@@ -1,6 +1,7 @@
 import threading
 
 import numpy as np
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from hglm._support.threads import map_threads, share_cores
@@ -31,3 +32,20 @@ def test_the_cores_go_to_blas_or_to_our_threads(monkeypatch):
                 pass
             assert 1 in blas_threads()
         assert blas_threads() == {2}
+
+
+def test_an_interruption_cancels_what_has_not_begun(monkeypatch):
+    monkeypatch.setenv("HGLM_NUM_THREADS", "2")
+    begun, release = [], threading.Event()
+
+    def work(item):
+        begun.append(item)
+        if not item:
+            raise KeyboardInterrupt
+        release.wait()
+
+    with pytest.raises(KeyboardInterrupt):
+        map_threads(work, range(50))
+    release.set()
+    assert map_threads(abs, [-1, -2, -3]) == [1, 2, 3]
+    assert len(begun) <= 3

@@ -78,6 +78,14 @@ def log_root_information(covariance, at):
     return 0.5 * np.linalg.slogdet(np.einsum("aij,bji->ab", moves, moves))[1]
 
 
+def few_groups(tau):
+    """Give the log of (|B|^½ / tr(I − B))², where B is the mean of Cov(v | y) over Cov v."""
+    covariance = tau[[[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
+    groups = np.split(np.column_stack([np.ones(30), X, U]), 6)
+    b = np.mean([np.linalg.inv(np.eye(3) + covariance @ z.T @ z / tau[6]) for z in groups], axis=0)
+    return np.linalg.slogdet(b)[1] - 2 * np.log(3 - np.trace(b))
+
+
 pytestmark = pytest.mark.filterwarnings("ignore::hglm.errors.ConvergenceWarning")
 
 
@@ -90,6 +98,10 @@ def test_jeffreys_is_the_root_of_the_dense_information(name):
         return covariance(problem.parameters.natural(theta(at[:, None]))[1:, 0])
 
     dense = [log_root_information(in_psi, at) for at in psi.T]
+    if name == "slopes":
+        dense = np.add(
+            dense, [few_groups(problem.parameters.natural(at)[1:]) for at in theta(psi).T]
+        )
     ours = priors(problem).jeffreys(theta(psi)).value + coordinates.sampling_log_jacobian(psi)
     assert np.ptp(ours - dense) < 0.01
     assert np.ptp(dense) > 0.1

@@ -39,6 +39,8 @@ def thinned(
     affordable = _BUDGET / posterior.seconds(normal is not None)
     size = affordable * len(whole.weights) / whole.ess
     enough = _ENOUGH if parameters.size - p > _LOW_DIMENSION else DRAWS // 2
+    if normal is None:  # to take the coefficients as normal has an error of its own
+        enough = _ENOUGH // 2
     if affordable >= enough or not posterior.n_effects or not (normal or whole.nearly_normal):
         size = power_of_two(size, _ENOUGH, MOST_DRAWS if use_all else DRAWS)
         return whole.take(np.arange(min(size, len(whole.weights))))

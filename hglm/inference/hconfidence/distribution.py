@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hglm._support.progress import Progress
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
 from hglm.inference.hconfidence.bootstrap import bootstrap
@@ -45,7 +46,9 @@ class Distribution:
         self.sampling, self._parameters = sampling, fit.parameters
         self._p = fit.parameters.n_coefficients
         self.is_held = fit.wald.is_lost & (sampling.method == "c3")
-        self.sample = self._draw(fit, n_jobs, progress)
+        self.progress = progress
+        with Progress("Sampling the parameters", enabled=progress):
+            self.sample = self._draw(fit, n_jobs, progress)
         self.cautions = () if sampling.method == "plugin" else tuple(self._cautions(fit))
         for caution in self.cautions:
             warn(caution, ApproximationWarning)
@@ -102,8 +105,9 @@ class Distribution:
     def targets(self, posterior: LocalPosterior, targets: Any, alpha: float) -> Array:
         def compute() -> Array:
             band = np.empty((3, targets.size))
-            for rows, mixture in mixtures(posterior, targets, self._thinned(posterior)):
-                band[:, rows] = mixture.sd, *mixture.limits(alpha)
+            with Progress("Intervals", enabled=self.progress):
+                for rows, mixture in mixtures(posterior, targets, self._thinned(posterior)):
+                    band[:, rows] = mixture.sd, *mixture.limits(alpha)
             return band
 
         return posterior.remember((self.sampling, targets.digest, alpha), compute).copy()
@@ -111,10 +115,11 @@ class Distribution:
     def observations(self, posterior: DesignPosterior, rows: Targets, alpha: float) -> Array:
         sample, limits = self._thinned(posterior), np.empty((2, rows.size))
         assert rows.var_weights is not None
-        for some, mixture in mixtures(posterior, rows, sample):
-            parameters = posterior.parameters_at(rows.subset(some), sample.theta)
-            given = mixture, parameters, rows.var_weights[some]
-            limits[:, some] = response_limits(posterior.family, *given, alpha)
+        with Progress("Intervals", enabled=self.progress):
+            for some, mixture in mixtures(posterior, rows, sample):
+                parameters = posterior.parameters_at(rows.subset(some), sample.theta)
+                given = mixture, parameters, rows.var_weights[some]
+                limits[:, some] = response_limits(posterior.family, *given, alpha)
         return limits
 
     def of_effect(self, index: int, term: int, posterior: LocalPosterior, level: int) -> Mixture:

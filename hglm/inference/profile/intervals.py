@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from hglm._support.progress import Progress
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
 from hglm.families.quantiles import mixture_quantile
@@ -51,7 +52,8 @@ class ProfileIntervals:
     def parameters(self, alpha: float) -> tuple[Array, Array]:
         """Give the values at which the likelihood ratio test rejects, or the ends of the range."""
         if alpha not in self._limits:
-            self._limits[alpha] = _parameter_limits(self._fit, alpha)
+            with Progress("Profiling"):
+                self._limits[alpha] = _parameter_limits(self._fit, alpha)
         lower, upper = self._limits[alpha].copy()
         return lower, upper
 
@@ -77,7 +79,8 @@ class ProfileIntervals:
         first, places = posterior.distinct(targets)
         targets = targets.subset(first)
         compute = partial(_TargetProfiles(self._fit, posterior).compute, targets)
-        densities = posterior.remember(("profile", targets.digest), compute)
+        with Progress("Profiling"):
+            densities = posterior.remember(("profile", targets.digest), compute)
         _check_tails(densities)
         return densities, places
 

@@ -40,8 +40,8 @@ def reweight(
         own = basis @ (beta - near.centres) / near.deviations(basis) if near else basis @ beta
         scores = np.vstack([scores, soft_clip(sample.standardised(own))])
         linear, squares, pairs, cubes, fourths, _ = monomials(range(d, d + p))
-        crossed = [(a, b) for a in range(d) for b in range(d, d + p)]
-        triples = (
+        crossed: list[Monomial] = [(a, b) for a in range(d) for b in range(d, d + p)]
+        triples: list[Monomial] = (
             [x for x in combinations_with_replacement(range(d, d + p), 3) if x[0] != x[2]]
             if p**3 < size
             else []
@@ -99,7 +99,7 @@ def polynomial(x: Array, n_points: int, wide: Sequence[int] = ()) -> Array:
     """
     stages = list(monomials(range(len(x))))
     early = [(a,) * degree for a in wide for degree in (3, 4)]
-    funnels = [(a, a, b) for a in range(len(x)) for b in wide if a != b]
+    funnels: list[Monomial] = [(a, a, b) for a in range(len(x)) for b in wide if a != b]
     later = [[term for term in stage if term not in early + funnels] for stage in stages[2:]]
     later.insert(1, funnels + [(b, b, a) for a, _, b in funnels if a not in wide])
     later[-1] = [term for term in later[-1] if term not in later[1]]
@@ -109,6 +109,7 @@ def polynomial(x: Array, n_points: int, wide: Sequence[int] = ()) -> Array:
 
 
 def regress(features: Array, values: Array, weights: Array) -> Array:
+    """Give the coefficients of weighted least squares."""
     root = np.sqrt(weights)
     return np.asarray(np.linalg.lstsq((features * root).T, (values * root).T, rcond=None)[0].T)
 

@@ -84,7 +84,7 @@ class Sample:
         """Pick positions in proportion to their weights, from the fewest draws that can serve."""
         count = 1 << int(np.ceil(np.log2(size * len(self.weights) / self.ess)))
         below = np.cumsum(self.weights[:count])
-        return np.searchsorted(below, (np.arange(size) + 0.5) / size * below[-1])
+        return np.asarray(np.searchsorted(below, (np.arange(size) + 0.5) / size * below[-1]))
 
     def standardised(self, values: Array) -> Array:
         """Give each row of values at the draws a mean of zero and a variance of one."""

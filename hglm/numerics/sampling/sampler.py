@@ -45,6 +45,7 @@ _COSTLY_SHARE, _COSTLY_ROUNDS = 1 / 5, 3  # of the budget in a pilot run, and th
 _COVERED = 0.5  # an efficiency at which a pilot run has seen all that a regression needs
 _NORMALITY_POINTS, _MOST_POINTS = 16, 512  # at which β is checked, and at most corrected
 _NORMAL_ENOUGH, _MOST_LEFT = 0.015, 0.6  # of a log density: for each β before that, and after it
+_ROUGH_TAIL = 0.004  # what that correction may add to the error of a 2.5% tail
 _MANY_WIDE = 3  # coordinates, from which a proposal is better adapted on `Density.rough`
 _ROUGH_ROUNDS, _ROUGH_DRAWS = 5, 2048  # of that adaptation
 _POINTS_PER_DIMENSION = 5  # the fewest that can fit a slope and a curvature in each
@@ -310,7 +311,8 @@ def _by_surrogate(
     known = (known - 0.5 * (standard[d:] ** 2).sum(axis=0))[kept]
 
     def log_ratio(places: Array) -> Array:
-        return density.log_density(*np.split(sample.theta[:, places], [p])) - known[places]
+        beta, psi = np.split(sample.theta[:, places], [p])
+        return np.asarray(density.log_density(beta, psi) - known[places])
 
     departure = float(np.std(log_ratio(sample.resample(_NORMALITY_POINTS))) / np.sqrt(p))
     least = _POINTS_PER_DIMENSION * (1 + d + p)
@@ -319,17 +321,21 @@ def _by_surrogate(
         note += ", and the coefficients are normal given them."
         return replace(sample, misfit=misfit, notes=(note,)), pilot.proposal
 
-    # 3. If not, correct them too.
+    # 3. If not, correct them too, with more points if the fewest leave the limits rough.
     size = max(min(2 * affordable // 3, _MOST_POINTS), least)
-    note += f", and the coefficients were corrected by regression on {size} draws."
-    sample = replace(sample, normal=None, nearly_normal=sample.normal, notes=(note,))
+    sample = replace(sample, normal=None, nearly_normal=sample.normal)
     basis = np.eye(p) if density.basis is None else density.basis
     corrected, left = regression.reweight(sample, log_ratio, size, basis)
-    return corrected if left < _MOST_LEFT or affordable < _FEW_DRAWS else None, pilot.proposal
+    if corrected.misfit - sample.misfit > _ROUGH_TAIL and size < _FEW_DRAWS:
+        corrected, left = regression.reweight(sample, log_ratio, size := _EFFORT * size, basis)
+    if not left < _MOST_LEFT and affordable >= _FEW_DRAWS:
+        return None, pilot.proposal
+    note += f", and the coefficients were corrected by regression on {size} draws."
+    return replace(corrected, notes=(note,)), pilot.proposal
 
 
 def _smooth(pilot: _PilotRun, standard: Array) -> tuple[Array, Array, Array, float]:
-    """Extend a pilot run to many points. Give them, their log density and weights, and its error."""
+    """Extend a pilot run to many points: give them, their log density and weights, and an error."""
     (d, size), weights = pilot.psi.shape, normalise(pilot.log_weights)
     psi, log_proposal = pilot.proposal(standard)
     if not d:

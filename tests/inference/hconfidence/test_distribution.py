@@ -10,6 +10,7 @@ from scipy import stats
 import hglm
 from hglm.errors import ApproximationWarning
 from tests.inference.hconfidence import direct
+from tests.likelihood import oracle
 
 NEW_GROUP = pd.DataFrame({"g": [-1]})
 
@@ -186,7 +187,55 @@ def test_a_dear_prior_is_interpolated_without_moving_the_limits(monkeypatch):
     data = direct.one_way("gaussian", 6, seed=1, rows=60)
     exact = hglm.hglm("y ~ 1 + (1|g)", data).fit().h_confidence()
     monkeypatch.setattr("hglm.inference.hconfidence.density._FEW_EVALUATIONS", np.inf)
+    monkeypatch.setattr("hglm.inference.hconfidence.density._BUDGET", 0.01)
     table = hglm.hglm("y ~ 1 + (1|g)", data).fit().conf_int(method="h")
     assert not table.equals(exact.conf_int())
     for name, row in table.iterrows():
         assert_allclose(exact.cdf(name, row), direct.TAILS, atol=1e-3)
+
+
+def test_slopes_with_large_variances_have_the_t_interval_of_the_groups_own_lines():
+    rng, g, x = np.random.default_rng(0), np.repeat(np.arange(8), 6), np.tile(np.arange(6.0), 8)
+    y = rng.normal(0, 300, 8)[g] + rng.normal(0, 100, 8)[g] * x + rng.normal(size=48)
+    results = hglm.hglm("y ~ x + (x|g)", pd.DataFrame({"y": y, "x": x, "g": g})).fit()
+    lines = np.polynomial.polynomial.polyfit(x[:6], y.reshape(8, 6).T, 1)
+    for limits, own in zip(results.conf_int(method="h").to_numpy(), lines, strict=False):
+        exact = stats.t(7, own.mean(), stats.sem(own))
+        assert_allclose(exact.cdf(limits), direct.TAILS, atol=1e-3)
+
+
+def as_if_costly(monkeypatch, budget):
+    monkeypatch.setattr("hglm.inference.hconfidence.density._BUDGET", budget)
+    monkeypatch.setattr("hglm.inference.hconfidence.conditional._BUDGET", budget / 10)
+    monkeypatch.setattr("hglm.likelihood.conditional._MOST_SECONDS", budget / 10)
+
+
+@pytest.mark.parametrize(
+    ("family", "terms", "budget", "note"),
+    [
+        ("gaussian", "(x|g) + (1|time)", 0.004, "each level by itself"),
+        ("gaussian", "(1|g) + (1|k) + (1|h)", 0.02, "smoothed"),
+        ("binomial", "(1|g)", 0.1, "corrected by regression"),
+    ],
+)
+def test_the_short_cuts_for_a_costly_model_agree_with_every_draw(
+    monkeypatch, family, terms, budget, note
+):
+    link = "logit" if family == "binomial" else "identity"
+    data = oracle.simulate(
+        family, link, groups=20, size=12 if "time" in terms else 6, intercept=-3, spread=1
+    )
+    model = hglm.hglm(f"{oracle.response(family)} ~ x + z + {terms}", data, family=family)
+    with monkeypatch.context() as patch:
+        as_if_costly(patch, budget)
+        results = model.fit()
+        table, effects = results.conf_int(method="h"), results.ranef("g")
+    assert note in " ".join(results.h_confidence().notes)
+    exact = model.fit().h_confidence(draws=4096)
+    tails = [exact.cdf(name, row) for name, row in table.iterrows()]
+    tails += [
+        exact.cdf(("g", x.level, x.term), [x.lower, x.upper]) for x in effects[:4].itertuples()
+    ]
+    errors = np.array(tails) - direct.TAILS
+    assert np.sqrt(np.mean(errors**2)) < 0.003
+    assert np.abs(errors).max() < 0.008
