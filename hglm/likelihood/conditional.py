@@ -44,7 +44,9 @@ _STEP = 1e-5  # of a central difference in the working dispersions
 _MOST_SHARED = 300_000  # effects times draws whose laws are kept
 # The time of the laws at one θ: in calls, in values of a linear model's ℓ, and for an entry of X
 _CALLS, _LINEAR_PASSES, _SLOPE_SECONDS = 3, 4, 1e-8
-_MOST_SECONDS = 0.5  # past this in all, the laws' departure from normal is found at one θ only
+# Past this in all, the laws' departure from normal is found at one θ only. So many rows mean many
+# levels, which fix the variances, or many rows in each, whose laws are then nearly normal.
+_MOST_SECONDS = 1.2
 
 LawsOf = Callable[[Point, Linear], Laws]
 

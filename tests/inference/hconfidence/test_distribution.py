@@ -207,7 +207,6 @@ def test_slopes_with_large_variances_have_the_t_interval_of_the_groups_own_lines
 def as_if_costly(monkeypatch, budget):
     monkeypatch.setattr("hglm.inference.hconfidence.density._BUDGET", budget)
     monkeypatch.setattr("hglm.inference.hconfidence.conditional._BUDGET", budget / 10)
-    monkeypatch.setattr("hglm.likelihood.conditional._MOST_SECONDS", budget / 10)
 
 
 @pytest.mark.parametrize(
@@ -239,3 +238,13 @@ def test_the_short_cuts_for_a_costly_model_agree_with_every_draw(
     errors = np.array(tails) - direct.TAILS
     assert np.sqrt(np.mean(errors**2)) < 0.003
     assert np.abs(errors).max() < 0.008
+
+
+def test_with_many_levels_the_shape_of_a_law_at_one_theta_serves(monkeypatch):
+    data = oracle.simulate("binomial", "logit", groups=400, size=2, intercept=-1, spread=1.5)
+    model = hglm.hglm("cbind(y, 5 - y) ~ x + (1|g)", data, family="binomial")
+    as_if_costly(monkeypatch, 0.05)
+    want = model.fit().ranef()
+    monkeypatch.setattr("hglm.likelihood.conditional._MOST_SECONDS", 0)
+    gaps = (model.fit().ranef()[["lower", "upper"]] - want[["lower", "upper"]]).div(want.se, axis=0)
+    assert 0 < gaps.abs().max(axis=None) < 0.02  # which is 0.001 in the tail
