@@ -34,7 +34,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("confidence", "neural"):  # slow to import, so loaded on first use
+    if name in ("confidence", "neural", "sklearn"):  # slow to import, so loaded on first use
         return import_module(f"hglm.{name}")
     if name == "GenericHLikelihoodModel":
         return import_module("hglm.generic").GenericHLikelihoodModel

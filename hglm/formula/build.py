@@ -10,6 +10,7 @@ import numpy as np
 from hglm.design import Design, Grouping
 from hglm.errors import DataError
 from hglm.formula import _formulaic, layout
+from hglm.formula.covariates import keep_covariates
 from hglm.formula.encoder import Encoder
 from hglm.formula.expressions import Expression
 from hglm.formula.groups import GroupCoder, learn_field, learn_grouping, learn_smooths
@@ -214,7 +215,10 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
     )
     matrices = {name: matrix for name, (_, matrix) in models.items()}
     parts = {"fixed": x, "groupings": groupings, "predictors": matrices, "visits": visits}
-    return encoder.assemble(rows, dropped, **parts), encoder
+    design = encoder.assemble(rows, dropped, **parts)
+    if stand_ins is None:
+        encoder = replace(encoder, covariates=keep_covariates(encoder, design, rows))
+    return design, encoder
 
 
 def _predictor(term: RandomTerm) -> str:

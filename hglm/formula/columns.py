@@ -37,6 +37,33 @@ class Column:
         return pd.Series(values, copy=False)
 
 
+@dataclass(frozen=True)
+class Covariate:
+    """A column in the fitted rows: a number for each, or a position among `levels`."""
+
+    values: Array
+    levels: pd.Index | None = None
+    is_factor: bool = False  # if not, any levels are times
+
+    def take(self, rows: Array) -> Any:
+        return self.values[rows] if self.levels is None else self.levels[self.values[rows]]
+
+    def as_factor(self) -> Covariate:
+        if self.levels is not None:
+            return Covariate(self.values, self.levels, True)
+        levels, codes = np.unique(self.values, return_inverse=True)
+        return Covariate(
+            codes, pd.Index(levels.astype(int) if is_whole(levels).all() else levels), True
+        )
+
+    def mean(self, weights: Array | None) -> pd.Index:
+        if self.levels is None:
+            return pd.Index([np.average(self.values, weights=weights)])
+        span = (self.levels[-1] - self.levels[0]) or pd.Timedelta(1)
+        shares = np.asarray((self.levels - self.levels[0]) / span)[self.values]
+        return pd.Index([self.levels[0] + span * np.average(shares, weights=weights)])
+
+
 def is_whole(values: Array) -> Array:
     """Which floats are exact integers."""
     return np.asarray((values == np.rint(values)) & (np.abs(values) < EXACT_INTEGERS))

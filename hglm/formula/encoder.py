@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.design import Design, NewGrouping, NewRows
 from hglm.errors import DataError
+from hglm.formula.columns import Covariate
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
 from hglm.formula.groups import GroupCoder
@@ -39,6 +40,13 @@ class Encoder:
     layout: Layout | None = None  # of the arrays, where there is no formula
     used: Array | None = None  # the mask of the fitted rows, where a repeated index cannot tell
     follow_up: FollowUpCoder | None = None
+    # The fitted rows' values in the columns that the design does not show as they are
+    covariates: Mapping[str, Covariate] = field(default_factory=dict)
+
+    @property
+    def booleans(self) -> set[str]:
+        """The columns that held True and False."""
+        return {name for name, fitted in self.scope.dtypes.items() if fitted.dtype.kind == "b"}
 
     @property
     def terms(self) -> dict[str, list[int]]:
@@ -67,6 +75,7 @@ class Encoder:
         effects: bool = True,
         slopes: bool = True,
         predictors: bool = False,
+        without: Collection[str] = (),
     ) -> NewRows:
         """Code rows to predict for.
 
@@ -84,6 +93,8 @@ class Encoder:
             If False, only smooths get columns, so the variables of random slopes are not needed.
         predictors : bool
             Whether the covariates of the response's other parameters, or its strata, are needed.
+        without : collection of str
+            Groups that get no columns, so that neither their labels nor their slopes are needed.
 
         Returns
         -------
@@ -91,7 +102,7 @@ class Encoder:
             Rows with a missing value are marked, not dropped.
         """
         if self.layout is not None:
-            table = self.layout.table(data, groups, exog_re, effects, slopes)
+            table = self.layout.table(data, groups, exog_re, effects, slopes, without)
         elif groups is None and exog_re is None:
             table = Table(data)
         else:
@@ -106,7 +117,7 @@ class Encoder:
                 "new arrays cannot give. Fit the model from a formula."
             )
         without_groups = variables(self._expressions(extras, effects=False, slopes=False) + others)
-        needed = variables(self._expressions(extras, effects, slopes) + others)
+        needed = variables(self._expressions(extras, effects, slopes, without) + others)
         if lost := next((name for name in needed if name not in table), None):
             raise DataError(table.absence(lost) + WITHOUT_GROUPS * (lost not in without_groups))
         rows = Rows.complete(table, needed, self.scope)
@@ -119,7 +130,10 @@ class Encoder:
             complete=rows.mask,
             fixed=self.fixed.values(rows),
             groupings=tuple(
-                g.locate(rows, effects) if slopes or g.spline else absent for g in self.groups
+                g.locate(rows, effects)
+                if g.spline or (slopes and g.name not in without)
+                else absent
+                for g in self.groups
             ),
             offset=extras.total_offset(rows),
             var_weights=var_weights,
@@ -205,10 +219,15 @@ class Encoder:
         return write_encoder(replace(self, scope=scope))
 
     def _expressions(
-        self, extras: Extras, effects: bool = True, slopes: bool = True
+        self,
+        extras: Extras,
+        effects: bool = True,
+        slopes: bool = True,
+        without: Collection[str] = (),
     ) -> list[Expression]:
-        columns = [e for group in self.groups for e in group.columns.expressions] if slopes else []
-        keys = [e for group in self.groups for e in group.keys] if effects else []
+        groups = [group for group in self.groups if group.name not in without]
+        columns = [e for group in groups for e in group.columns.expressions] if slopes else []
+        keys = [e for group in groups for e in group.keys] if effects else []
         splines = (group.spline for group in self.groups if group.spline)
         columns += [e for spline in splines for e in (spline.x, spline.by) if e]
         return [*self.fixed.expressions, *columns, *keys, *extras.all_offsets]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -99,35 +99,51 @@ class Layout:
         terms = {name: np.flatnonzero(np.isin(kept, j)) for name, j in self.terms.items()}
         return {name: places.tolist() for name, places in terms.items() if len(places)}
 
-    def table(self, exog: Any, groups: Any, exog_re: Any, effects: bool, slopes: bool) -> Table:
+    def table(
+        self,
+        exog: Any,
+        groups: Any,
+        exog_re: Any,
+        effects: bool,
+        slopes: bool,
+        without: Collection[str],
+    ) -> Table:
         """A table of new rows."""
         columns, _ = split_matrix(exog, "exog", len(self.exog.names))
         table = empty_table(columns[0] if columns else exog)
-        self.fill(table, exog, groups, exog_re, effects, slopes)
+        self.fill(table, exog, groups, exog_re, effects, slopes, without)
         return table
 
     def fill(
-        self, table: Table, exog: Any, groups: Any, exog_re: Any, effects: bool, slopes: bool
+        self,
+        table: Table,
+        exog: Any,
+        groups: Any,
+        exog_re: Any,
+        effects: bool,
+        slopes: bool,
+        without: Collection[str] = (),
     ) -> None:
         """Add the arrays to a table: the groups if `effects`, and `exog_re` if `slopes`."""
         self.exog.put(exog, table)
         if not slopes:
             return
         given = _split_slopes(exog_re, tuple(self.slopes) or self.groups)
-        if given.keys() != self.slopes.keys():
+        if (given.keys() ^ self.slopes.keys()) - set(without):
             raise DataError(f"Pass exog_re as in the fit: for {show(self.slopes) or 'no group'}.")
-        for name, columns in self.slopes.items():
-            columns.put(given[name], table)
+        needed = [name for name in self.groups if name not in without]
+        for name in filter(self.slopes.__contains__, needed):
+            self.slopes[name].put(given[name], table)
         if not effects:
             return
         labels = split_groups(groups)
         if len(labels) == len(self.groups) == 1:
             labels = dict(zip(self.groups, labels.values(), strict=True))
-        if absent := [name for name in self.groups if name not in labels]:
+        if absent := [name for name in needed if name not in labels]:
             raise DataError(
                 f"Pass groups= with the labels of {show(absent)} for the new rows.{WITHOUT_GROUPS}"
             )
-        for name in self.groups:
+        for name in needed:
             table.add(_group_key(name), labels[name], f"the group {name!r}")
 
 

@@ -95,21 +95,34 @@ class MatrixCoder:
 
     def values(self, rows: Rows) -> Array:
         """The kept columns. Warn of rows on which a dropped column is not redundant."""
-        values = write_columns(self.products, rows)
-        if not self.aliases.shape[1]:
-            return values[:, self.hides_intercept :]
-        kept, dropped = values[:, self.kept], np.delete(values, self.kept, axis=1)
-        sizes = np.abs(kept) + 1 / np.abs(self.basis).max(axis=1, initial=0)
-        slack = _ALIAS_ROUNDING * (sizes @ np.abs(self.aliases) + np.abs(dropped))
-        if (apart := np.abs(dropped - kept @ self.aliases) > slack).any():
+        kept, defects, slack = self.split(write_columns(self.products, rows))
+        if (apart := np.abs(defects) > slack).any():
             names = np.delete(column_names(self.products), self.kept)[apart.any(axis=0)]
             warn(
                 f"The fit could not estimate {show(names)}, which matters in "
-                f"{rows.cite(apart.any(axis=1))}. Predictions there take its coefficient as zero, "
-                "and the data do not support them.",
+                f"{rows.cite(np.asarray(apart.any(axis=1)))}. Predictions there take its "
+                "coefficient as zero, and the data do not support them.",
                 DataWarning,
             )
-        return np.asfortranarray(kept[:, self.hides_intercept :])
+        return np.asfortranarray(kept)
+
+    def split(self, values: Array, *, are_rows: bool = True) -> tuple[Array, Array, Array]:
+        """Give the kept columns, the defects of the others, and what rounding may leave in those.
+
+        A combination of all the columns is estimable if it has no defect. With `are_rows` the
+        values were computed from data, and so are rounded on the scale of their columns.
+        """
+        if not self.aliases.shape[1]:
+            return values[:, self.hides_intercept :], values[:, :0], values[:, :0]
+        kept, dropped = values[:, self.kept], np.delete(values, self.kept, axis=1)
+        scales = 1 / np.abs(self.basis).max(axis=1, initial=0)
+        sizes = (np.abs(kept) + are_rows * scales) @ np.abs(self.aliases) + np.abs(dropped)
+        if not are_rows:  # an alias that should be zero is rounded on the scale of its column
+            sizes += _ALIAS_ROUNDING * np.outer(
+                np.abs(kept) @ (1 / scales), scales @ abs(self.aliases)
+            )
+        defects = dropped - kept @ self.aliases
+        return kept[:, self.hides_intercept :], defects, _ALIAS_ROUNDING * sizes
 
     def optional_values(self, rows: Rows) -> Array:
         """Columns that a prediction can do without: NaN where the table lacks their variables."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from hglm._support.typing import Array
 from hglm.errors import HGLMError
 from hglm.formula import format1
+from hglm.formula.columns import Covariate
 from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
 from hglm.formula.groups import GroupCoder
@@ -180,6 +181,9 @@ _ARRAYS = _record(
     exog_re=("slopes", _map_of(_ARRAY_COLUMNS)),
     terms=("terms", _map_of(_LIST)),
 )
+_COVARIATE = _record(
+    Covariate, values=("values", _ARRAY), levels=("levels", _LABELS), is_factor=("is_factor", _JSON)
+)
 _ENCODER = _record(
     dict,
     response=("outcome", _RESPONSE),
@@ -191,6 +195,7 @@ _ENCODER = _record(
     array_model=("layout", _ARRAYS),
     fitted_rows=("used", _ARRAY),
     follow_up=("follow_up", _FOLLOW_UP),
+    covariates=("covariates", _map_of(_COVARIATE)),
 )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from hglm.errors import ApproximationWarning, DataError, DataWarning, ModelError
 from hglm.families import Link, Response
 from hglm.families.family import is_whole
 from hglm.families.links import Identity, Logit
-from hglm.families.predictor import average_function, average_mean
+from hglm.families.predictor import UncertainPredictor, average_function, average_mean
 from hglm.families.quantiles import mixture_quantile
 from hglm.families.response import Quantity, or_one
 from hglm.inference.joint_draws import joint_draws
@@ -47,7 +48,7 @@ class Prediction:
         return self.family.quantities()[self.which]
 
     def values(self, posterior: DesignPosterior, rows: Targets) -> Array:
-        rows, place = self._uncentred(posterior, rows), self.quantity.place
+        rows, place = self.uncentred(posterior, rows), self.quantity.place
         if self.quantity.needs_trials and rows.var_weights is None:
             raise DataError(
                 "With a hurdle, the mean proportion depends on the number of trials. Give the new "
@@ -79,7 +80,7 @@ class Prediction:
         rows: Targets,
     ) -> Array:
         """Give the standard errors and the limits of `values`, along a first axis."""
-        rows, place, sample = self._uncentred(posterior, rows), self.quantity.place, intervals.draws
+        rows, place, sample = self.uncentred(posterior, rows), self.quantity.place, intervals.draws
         if self.is_marginal:
             if sample is None:
                 return self._by_delta_method(wald, posterior, rows, alpha)
@@ -101,7 +102,28 @@ class Prediction:
             return self.family.parameters[place - 1].link
         return self.family.link if self.quantity.labels is None else Logit()
 
-    def _uncentred(self, posterior: DesignPosterior, rows: Targets) -> Targets:
+    def is_linear(self, posterior: DesignPosterior) -> bool:
+        """Say whether the quantity is surely η itself, less any effects that are averaged over."""
+        is_eta = self.quantity.place == 0 and self._link == Identity()
+        return is_eta and (posterior.is_normal or not self.is_marginal)
+
+    def limits(self, values: Array, errors: Array, multiple: Array | float) -> Array:
+        """Give limits, (2, ...), at a multiple of the errors on the scale of the link."""
+        with np.errstate(all="ignore"):
+            eta = self._link.link(values)
+            linked = errors / np.abs(self._link.derivatives(eta, 1)[1])
+            margin = multiple * np.where(np.isinf(eta), 0, linked)
+            return self._through_link(eta, linked, eta - margin, eta + margin)[1:]
+
+    def average(self, rows: Targets, laws: Sequence[UncertainPredictor]) -> Array:
+        """Average the quantity over the laws of `before_data`."""
+        if (place := self.quantity.place) is not None:
+            return average_mean(self._link, laws[place])
+        batch = len(laws[0].centre) // rows.size
+        weights = np.broadcast_to(or_one(rows.var_weights), rows.size).repeat(batch)
+        return average_function(self.family, self.quantity.function, weights, laws)
+
+    def uncentred(self, posterior: DesignPosterior, rows: Targets) -> Targets:
         is_of_eta = self.which is None or self.family.is_survival
         return posterior.uncentred(rows) if is_of_eta else rows
 
@@ -109,20 +131,15 @@ class Prediction:
         self, posterior: DesignPosterior, rows: Targets, theta: Array, scores: Array | None = None
     ) -> Array:
         """Average each row over v, for a batch of θ, as (..., n, B)."""
-        quantity, parts = self.quantity, []
+        parts = []
         work = posterior.mode_work if posterior.has_smooths else len(posterior.design.response)
         batch = max(_BATCH // max(work, rows.size), 1)
         with np.errstate(all="ignore"):
             for start in range(0, theta.shape[1], batch):
                 some = theta[:, start : start + batch]
                 own = None if scores is None else scores[:, start : start + batch]
-                laws, shape = posterior.before_data(rows, some, own), (rows.size, some.shape[1])
-                if quantity.place is None:
-                    weights = np.broadcast_to(or_one(rows.var_weights), shape[::-1]).T.ravel()
-                    means = average_function(self.family, quantity.function, weights, laws)
-                else:
-                    means = average_mean(self._link, laws[quantity.place])
-                parts.append(means.reshape(*means.shape[:-1], *shape))
+                means = self.average(rows, posterior.before_data(rows, some, own))
+                parts.append(means.reshape(*means.shape[:-1], rows.size, -1))
         return np.concatenate(parts, axis=-1)
 
     def _by_delta_method(
@@ -153,11 +170,8 @@ class Prediction:
                     np.linalg.norm(slopes @ block_diag(wald.root, np.eye(n_scores)), axis=-1)
                 )
         errors = np.concatenate(parts, axis=-1)
-        with np.errstate(all="ignore"):
-            eta = self._link.link(self._averages(posterior, rows, theta)[..., 0])
-            linked = errors / np.abs(self._link.derivatives(eta, 1)[1])
-            margin = -special.ndtri(alpha / 2) * np.where(np.isinf(eta), 0, linked)
-        return np.stack([errors, *self._through_link(eta, linked, eta - margin, eta + margin)[1:]])
+        values = self._averages(posterior, rows, theta)[..., 0]
+        return np.stack([errors, *self.limits(values, errors, -special.ndtri(alpha / 2))])
 
     def _by_sample(
         self, posterior: DesignPosterior, rows: Targets, sample: Sample, alpha: float

@@ -18,6 +18,7 @@ from hglm.likelihood.posterior import LocalPosterior
 
 _NO_INFORMATION = 1e-7  # a curvature in working units that rounding could give
 _LOST_VARIANCE = 100  # in working units: such a logarithm or ρ has run to a boundary
+_NEGLIGIBLE = 1e-4  # the share of a slope that may lie along a coefficient with no error
 _CHUNK = 1_000_000  # slopes of targets in θ that are held at once
 
 
@@ -75,6 +76,17 @@ class Wald:
         """Cov θ̂ in the natural values, with NaN where a value is not regular."""
         covariance = self.natural_root @ self.natural_root.T
         return np.where(np.outer(self.is_regular, self.is_regular), covariance, np.nan)
+
+    def rests_on_irregular(self, slopes: Array) -> Array:
+        """Say which quantities, with these (n, size) slopes, follow a coefficient with no error."""
+        labels = self.parameters.labels
+        own = np.flatnonzero([x.is_coefficient or x.kind == "threshold" for x in labels])
+        if self.is_regular[own].all():
+            return np.zeros(len(slopes), bool)
+        jacobian = self.parameters.jacobian(self.estimate.theta)[np.ix_(own, own)]
+        moves = np.linalg.pinv(jacobian)[:, ~self.is_regular[own]]
+        along = np.abs(slopes[:, own] @ moves) / np.linalg.norm(moves, axis=0)
+        return np.asarray(~(along.max(axis=1) < _NEGLIGIBLE * np.linalg.norm(slopes, axis=1)))
 
     def variances(self, posterior: LocalPosterior, targets: Any) -> Array:
         """Give the variance of each target's estimate less its value, without unseen effects."""

@@ -27,6 +27,7 @@ from hglm.likelihood.gaussian import GaussianLikelihood, LinearPoint
 from hglm.likelihood.levelwise import Levelwise
 from hglm.likelihood.likelihood import CALL_SECONDS, batch_size
 from hglm.likelihood.lines import Lines, shifted_normal, unseen_laws
+from hglm.likelihood.marginal_covariance import MarginalCovariance
 from hglm.likelihood.mode import ModeSearch
 from hglm.likelihood.posterior import Group, LocalPosterior, Pin
 from hglm.likelihood.priors import ReferencePriors
@@ -401,6 +402,10 @@ class DesignPosterior(LocalPosterior):
     @cached_property
     def working_model(self) -> WorkingModel:
         return WorkingModel(self.design, self._search, self._mode)
+
+    @property
+    def marginal_covariance(self) -> MarginalCovariance:
+        return MarginalCovariance(self.design, self._mode)
 
     @cached_property
     def priors(self) -> ReferencePriors:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -119,6 +119,7 @@ class NeuralHGLM(Checked):
             if module is not None:
                 raise ModelError("The formula has no covariates to give to the module.")
             layers = ()  # a perceptron without inputs is a constant
+        encoder = replace(encoder, covariates={})  # a saved network holds no rows
         return cls(formula, layers, module, sample, encoder, scaler)
 
     @property

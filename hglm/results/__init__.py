@@ -4,10 +4,11 @@ import sys
 from typing import Any
 
 from hglm.results.delta import DeltaResults
+from hglm.results.marginal_results import MarginalResults
 from hglm.results.prediction_results import PredictionResults
 from hglm.results.results import HGLMResults
 
-__all__ = ["DeltaResults", "HGLMResults", "PredictionResults"]
+__all__ = ["DeltaResults", "HGLMResults", "MarginalResults", "PredictionResults"]
 
 
 def __getattr__(name: str) -> Any:

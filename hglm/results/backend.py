@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -112,17 +112,23 @@ class MemoryBackend(Backend):
     def rows(
         self, posterior: Posterior[DesignPosterior], data: Any, options: Mapping[str, Any]
     ) -> Rows:
-        return MemoryRows(posterior.local("A prediction"), self.encoder, data, options)
+        local, without = posterior.local("A prediction"), options.get("without", ())
+        return MemoryRows(local, self.encoder, data, options, without)
 
 
 class MemoryRows:
-    """Meets `Rows` for a table in this process."""
+    """Meets `Rows` for a table in this process. It need not tell the groups that are `unread`."""
 
     is_lazy = False
     index: pd.Index | None
 
     def __init__(
-        self, posterior: DesignPosterior, encoder: Encoder, data: Any, options: Mapping[str, Any]
+        self,
+        posterior: DesignPosterior,
+        encoder: Encoder,
+        data: Any,
+        options: Mapping[str, Any],
+        unread: Collection[str] = (),
     ) -> None:
         marginal, effects = options.get("marginal", False), options.get("effects", True)
         check_rows(data, options)
@@ -131,13 +137,18 @@ class MemoryRows:
             self._complete = np.ones(targets.size, bool)
         else:
             extras: dict[str, Any] = {name: options.get(name) for name in OF_NEW_ROWS}
-            extras["predictors"] = options.get("predictors", False)
+            extras |= {"predictors": options.get("predictors", False), "without": unread}
             rows = encoder.encode(data, effects=effects and not marginal, slopes=effects, **extras)
             if marginal:
                 rows = _with_levels(posterior.design, rows, lambda: encoder.encode(data, **extras))
             targets, index, self._complete = posterior.rows(rows), rows.index, rows.complete
         groupings = posterior.design.groupings
-        kept = {i: own for i, own in targets.groupings.items() if effects or groupings[i].is_smooth}
+        kept = {
+            i: own
+            for i, own in targets.groupings.items()
+            if groupings[i].is_smooth
+            or (effects and groupings[i].name not in options.get("without", ()))
+        }
         targets = replace(targets, groupings=kept, is_fresh=marginal)
         if (weights := options.get("var_weights")) is not None:
             targets = replace(targets, var_weights=_read_weights(weights, index)[self._complete])
@@ -168,9 +179,9 @@ def restored_problem(model: Model, centre: Array, unit: float) -> Problem:
 
 def check_rows(data: Any, options: Mapping[str, Any]) -> None:
     """Refuse options that contradict each other."""
-    if options.get("marginal") and not options.get("effects", True):
+    if options.get("marginal") and (options.get("without") or not options.get("effects", True)):
         raise ModelError(
-            "marginal=True averages over the effects and effects=False sets them to 0. Choose one."
+            "marginal=True averages over the effects, and effects= sets them to 0. Choose one."
         )
     if data is None and (given := [name for name in OF_NEW_ROWS if options.get(name) is not None]):
         raise ModelError(f"{given[0]}= describes new rows, so pass their `data` with it.")

@@ -59,7 +59,7 @@ def anova(*fits: DesignEstimates) -> pd.DataFrame:
     if len(fits) < 2 or not all(isinstance(fit, DesignEstimates) for fit in fits):
         raise ModelError(
             "anova compares two or more results of HGLM.fit, as in hglm.anova(a, b). For the "
-            "terms of one fit, use results.wald_test_terms()."
+            "terms of one fit, use results.anova()."
         )
     if len({fit.reml for fit in fits}) > 1:
         raise ModelError("A REML fit cannot be compared with an ML fit. Give both the same reml.")

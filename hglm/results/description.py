@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from hglm._support.options import check_choice
-from hglm.errors import ConvergenceWarning, ModelError, warn
+from hglm.errors import ModelError
 from hglm.families.links import Logit
 from hglm.inference import components
 from hglm.inference.cones import coordinates
@@ -189,7 +189,7 @@ class Description(Testing, Limits):
         ----------
         alpha, method, **options
             As for `conf_int`. The method sets the limits only; the tests are Wald's.
-        ddf : {None, "satterthwaite"}
+        ddf : {None, "satterthwaite", "kenward-roger"}
             As for `t_test`. It adds a column `df`, and bases the coefficients' Wald limits on t.
 
         Returns
@@ -198,18 +198,20 @@ class Description(Testing, Limits):
             With columns `kind`, `group`, `estimate`, `se`, `statistic`, `pvalue`, `lower` and
             `upper`. Variances and correlations have no test here: use `hglm.anova`.
         """
-        p, freedom = len(self.fe_params), np.full(len(self._labels), np.inf)
-        freedom[:p] = self._degrees_of_freedom(np.eye(p), ddf)
+        p, reference = len(self.fe_params), self._reference(ddf)
+        freedom = np.full(len(self._labels), np.inf)
+        freedom[:p] = reference.each(self._jacobian[:p])
+        errors = self._labelled(np.sqrt(np.diag(reference.wald.natural_covariance)))
         limits = self.conf_int(alpha, method, **options).to_numpy(copy=True)
         if ddf is not None and method.lower() == "wald":
-            margin = -special.stdtrit(freedom[:p], alpha / 2) * self.bse_fe.to_numpy()
+            margin = -special.stdtrit(freedom[:p], alpha / 2) * errors.to_numpy()[:p]
             limits[:p] = self.fe_params.to_numpy()[:, None] + np.outer(margin, [-1, 1])
-        statistic = self._wald_statistics
+        statistic = (self.params / errors).where([label.is_coefficient for label in self._labels])
         columns = {
             "kind": [label.kind for label in self._labels],
             "group": [label.group or "" for label in self._labels],
             "estimate": self.params,
-            "se": self.bse,
+            "se": errors,
             "statistic": statistic,
             "df": np.where(statistic.isna(), np.nan, freedom),
             "pvalue": 2 * special.stdtr(freedom, -statistic.abs()),
@@ -219,8 +221,5 @@ class Description(Testing, Limits):
         return pd.DataFrame(columns).drop(columns=["df"] if ddf is None else [])
 
     def _trusted(self, purpose: str) -> DesignPosterior:
-        """Give v | y. A lone number carries no notes, so repeat what undermines it."""
-        for finding in self._estimate.findings:
-            if finding.kind in ("separation", "unidentified", "convergence"):
-                warn(f"This figure may mean nothing. {finding.text}", ConvergenceWarning)
+        self._repeat_doubts()
         return self._fit.posterior.local(purpose)

@@ -11,15 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglm._support.options import Checked, position
+from hglm._support.options import Checked, check_flag, position
 from hglm._support.typing import Array
-from hglm.errors import ModelError
+from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.families.response import or_one
 from hglm.fitting import Integration
 from hglm.inference.fit import DesignFit
 from hglm.inference.protocol import Fit
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.results.backend import Model, Question, restored_problem
+
+_CONSTANT = 1e-9  # the share of a constant's sum of squares that columns which span it may miss
 
 
 class Estimates(Checked):
@@ -55,7 +57,8 @@ class Estimates(Checked):
 
         Variances, covariances, correlations and the scale get NaN: test them by `hglm.anova`.
         """
-        return 2 * special.ndtr(-self._wald_statistics.abs())
+        statistics = self.tvalues.where([label.is_coefficient for label in self._labels])
+        return 2 * special.ndtr(-statistics.abs())
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -113,10 +116,6 @@ class Estimates(Checked):
     @cached_property
     def _natural(self) -> Array:
         return self._fit.parameters.natural(self._estimate.theta)
-
-    @property
-    def _wald_statistics(self) -> pd.Series:
-        return self.tvalues.where([label.is_coefficient for label in self._labels])
 
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, index=[label.name for label in self._labels], copy=True)
@@ -181,6 +180,36 @@ class DesignEstimates(Estimates):
         return self.bse.iloc[: len(self._outline.fixed.names)]
 
     @property
+    def df_model(self) -> int:
+        """The number of coefficients beside a constant, as in statsmodels."""
+        sums = self._fit.posterior.total(_summed_columns) / self._problem.counts.n_rows
+        return len(sums) - bool(sums @ sums > 1 - _CONSTANT)
+
+    @property
+    def df_resid(self) -> int | float:
+        """`nobs` less the coefficients and thresholds, as in statsmodels. No test uses it."""
+        return self.nobs - sum(label.kind in ("coefficient", "threshold") for label in self._labels)
+
+    @property
+    def is_singular(self) -> dict[str, str]:
+        """Each group with a variance of zero or a correlation of ±1, and what was found there.
+
+        It is empty, and so false, if there is none. A straight smooth is not counted.
+        """
+        parameters, theta, found = self._fit.parameters, self._estimate.theta, {}
+        for grouping, block in zip(self._outline.groupings, parameters.loadings, strict=True):
+            span = parameters.spans[block]
+            texts = [text for text, _ in block.boundaries(theta[span])] or [
+                finding.text  # a model for log λ has no zero, but can run off towards it
+                for finding in self._estimate.findings
+                if finding.kind == "boundary"
+                and any(span.start <= place < span.stop for place in finding.parameters)
+            ]
+            if texts and not grouping.is_smooth:
+                found[grouping.name] = " ".join(texts)
+        return found
+
+    @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
         """Each group's covariance matrix, or λ for an effect that is not normal.
 
@@ -237,9 +266,27 @@ class DesignEstimates(Estimates):
         design = self._problem.whole("The number of events")
         return float((design.response * or_one(design.freq_weights)).sum())
 
+    def _effects_option(self, effects: Any) -> dict[str, Any]:
+        """Read `effects`: whether any are kept, and which groups' are not."""
+        if not pd.api.types.is_list_like(effects) and not isinstance(effects, str):
+            return {"effects": check_flag("effects", effects)}
+        kept = set(map(self._group_index, [effects] if isinstance(effects, str) else effects))
+        names = [g.name for i, g in enumerate(self._fit.posterior.groups) if i not in kept]
+        return {"effects": bool(kept), "without": names}
+
+    def _repeat_doubts(self) -> None:
+        """A figure that carries no notes must repeat what undermines it."""
+        for finding in self._estimate.findings:
+            if finding.kind in ("separation", "unidentified", "convergence"):
+                warn(f"This figure may mean nothing. {finding.text}", ConvergenceWarning)
+
     def _by_row(self, question: Question) -> Any:
         """Answer for each fitted row, as a Series, which on Dask is lazy."""
         return self.model._backend.rows(self._fit.posterior, None, {}).answer(question)
+
+
+def _summed_columns(posterior: DesignPosterior) -> Array:
+    return np.asarray(posterior.rows().columns.sum(axis=0))
 
 
 def _summed_covariance(basis: Array, loading: Array) -> Array:

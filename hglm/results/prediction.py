@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -31,7 +32,7 @@ class Predicting(DesignEstimates, Limits):
         exposure: Any = None,
         groups: Any = None,
         exog_re: Any = None,
-        effects: bool = True,
+        effects: bool | Sequence[str] = True,
     ) -> pd.Series | pd.DataFrame:
         """Predict each row.
 
@@ -52,9 +53,9 @@ class Predicting(DesignEstimates, Limits):
             Each takes the place of the fit's option of the same name, never of `offset(...)`.
         groups, exog_re : array_like, optional
             For the new rows of a model without a formula.
-        effects : bool
+        effects : bool or list of str
             With False every effect is 0, as it is for an unseen group. It needs no groups, and no
-            variable that only a random slope uses.
+            variable that only a random slope uses. A list names the groups whose effects are kept.
 
         Returns
         -------
@@ -64,7 +65,7 @@ class Predicting(DesignEstimates, Limits):
         """
         prediction = self._prediction(which, marginal)
         described = {"offset": offset, "exposure": exposure, "groups": groups, "exog_re": exog_re}
-        described |= {"marginal": marginal, "effects": effects}
+        described |= {"marginal": marginal} | self._effects_option(effects)
         rows = self._rows(prediction, data, described)
         return rows.answer(prediction.values, prediction.quantity.labels)
 
@@ -79,7 +80,7 @@ class Predicting(DesignEstimates, Limits):
         exposure: Any = None,
         groups: Any = None,
         exog_re: Any = None,
-        effects: bool = True,
+        effects: bool | Sequence[str] = True,
         var_weights: Any = None,
         **options: Any,
     ) -> PredictionResults:
@@ -113,7 +114,8 @@ class Predicting(DesignEstimates, Limits):
                 'one linear predictor or threshold. Use "h" or "wald", or which="linear".'
             )
         described = {"offset": offset, "exposure": exposure, "groups": groups, "exog_re": exog_re}
-        described |= {"marginal": marginal, "effects": effects, "var_weights": var_weights}
+        described |= {"marginal": marginal, "var_weights": var_weights}
+        described |= self._effects_option(effects)
         rows = self._rows(prediction, data, described)
         return PredictionResults(
             rows, prediction, self._wald, self._target_intervals(method, **options)

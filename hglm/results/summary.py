@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import special
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from hglm._support.options import check_alpha, check_choice
@@ -14,19 +14,19 @@ from hglm.design import Grouping
 from hglm.design.blocks import Parameter
 from hglm.families import Response
 from hglm.inference.wald_intervals import WaldIntervals, correlations_of, covariance_places
+from hglm.results.description import Description
+from hglm.results.maketables import Column, Tabulated, TabulatedReport
 from hglm.results.markup import number, statistic
 from hglm.results.options import METHODS
 from hglm.results.smooths import Smooths
 from hglm.results.summary_tables import (
     Facts,
     Numbers,
-    Report,
     coefficient_table,
     estimate_cells,
     limit_headings,
     withhold_errors,
 )
-from hglm.results.testing import Testing
 
 _FEW_GROUPS = 30
 _MOST_VISITS = 12  # in the table of the residual covariance; `cov_resid` has them all
@@ -44,7 +44,7 @@ _INTERVALS = {
 }
 
 
-class Summarising(Testing, Smooths):
+class Summarising(Description, Smooths, Tabulated):
     """The summary of a fit."""
 
     def summary(
@@ -58,9 +58,8 @@ class Summarising(Testing, Smooths):
             One less the level of the intervals.
         method : {"wald", "h", "c1", "c2", "c3", "bootstrap", "profile"}
             How the intervals are made. Standard errors and tests are always Wald's.
-        ddf : {"satterthwaite"}, optional
-            Refer the coefficients of a linear mixed model to t distributions with these degrees
-            of freedom.
+        ddf : {None, "satterthwaite", "kenward-roger"}
+            Refer the coefficients of a linear mixed model to t distributions, as `t_test` does.
         **options
             `draws`, `seed`, `n_jobs` and `progress`, for the methods that sample.
 
@@ -68,15 +67,12 @@ class Summarising(Testing, Smooths):
         -------
         statsmodels.iolib.summary.Summary
             It prints within 80 columns, and has `as_html`, `as_latex` and `as_csv`.
+            `maketables.ETable` takes it too.
         """
         alpha, method = check_alpha(alpha), check_choice("method", method, METHODS)
-        p, df = len(self.fe_params), None
-        if ddf is not None:
-            df = self._degrees_of_freedom(np.eye(p), ddf)
-        values = np.column_stack([self.params, self.bse, self.conf_int(alpha, method, **options)])
-        if df is not None and method == "wald":
-            margin = -special.stdtrit(df, alpha / 2) * values[:p, 1]
-            values[:p, 2:] = values[:p, :1] + np.outer(margin, [-1, 1])
+        p, frame = len(self.fe_params), self.summary_frame(alpha, method, ddf, **options)
+        df = None if ddf is None else frame["df"].to_numpy()[:p]
+        values = frame[["estimate", "se", "lower", "upper"]].to_numpy(copy=True)
 
         correlations = self._correlations(alpha, method, options)
         notes = self._notes(method, ddf, options)
@@ -130,7 +126,29 @@ class Summarising(Testing, Smooths):
             tables.append(
                 coefficient_table(title, names, values[places], scores[places], alpha, None)
             )
-        return Report(tables, notes)
+        return TabulatedReport(tables, notes, self._cells(frame, alpha))
+
+    @property
+    def _column(self) -> Column:
+        return self._cells(self.summary_frame(), 0.05)
+
+    def _cells(self, frame: pd.DataFrame, alpha: float) -> Column:
+        """Lay the fit out for maketables: the coefficients, and beneath them all the rest."""
+        level = f"ci{100 * (1 - alpha):g}"
+        names = {"estimate": "b", "se": "se", "statistic": "t", "pvalue": "p"}
+        names |= {"lower": f"{level}l", "upper": f"{level}u"}
+        is_tested = np.array([x.is_coefficient or x.kind == "threshold" for x in self._labels])
+        coefficients = frame.loc[is_tested, list(names)].rename(columns=names)
+        if not self.converged:
+            coefficients.iloc[:, 1:] = np.nan
+        sizes = self._problem.counts.n_seen
+        shown = frame.loc[~is_tested, "estimate"].to_dict() | {
+            f"Groups: {self._outline.groupings[i].name}": int(sizes[i])
+            for i in self._group_indices(None)
+        }
+        shown |= {"N": self.nobs, "Restricted log-likelihood" if self.reml else "ll": self.llf}
+        others = {name: getattr(self, name) for name in ("aic", "bic", "df_model", "df_resid")}
+        return Column(self.model.endog_names, coefficients, shown, others)
 
     def _residual_matrix(self) -> Numbers:
         covariance = self.cov_resid
@@ -278,8 +296,7 @@ class Summarising(Testing, Smooths):
         notes += design.notes
         for grouping, effects in zip(design.groupings, self._problem.effects, strict=True):
             notes += [f"For {grouping.name}, var is {e.meaning}." for e in effects if e.meaning]
-        if ddf is not None:
-            notes.append("The degrees of freedom are Satterthwaite's.")
+        notes += filter(None, [self._reference(ddf).note])
         if method not in _UNSAMPLED:
             notes += self._confidence(method, **options).sample.notes
         if method != "wald":

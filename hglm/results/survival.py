@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -38,7 +39,7 @@ class Survival(DesignEstimates, Limits):
         times: Any = None,
         *,
         marginal: bool = False,
-        effects: bool = True,
+        effects: bool | Sequence[str] = True,
         method: str = "wald",
         alpha: float = 0.05,
         offset: Any = None,
@@ -87,7 +88,7 @@ class Survival(DesignEstimates, Limits):
         posterior, alpha = self._survival("predict_survival()"), check_alpha(alpha)
         intervals = self._curve_intervals(method, options)
         described = {"offset": offset, "groups": groups, "exog_re": exog_re, "predictors": True}
-        described |= {"marginal": marginal, "effects": effects}
+        described |= {"marginal": marginal} | self._effects_option(effects)
         rows = self.model._backend.rows(self._fit.posterior, data, described)
         assert rows.index is not None
         at = self._default_times(posterior) if times is None else _read_times(times)

@@ -1,4 +1,4 @@
-"""Wald tests of linear hypotheses, with normal or Satterthwaite reference distributions."""
+"""Wald tests of linear hypotheses, referred to the normal distribution, or to t and F."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from scipy import special
 from hglm._support.options import check_choice
 from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, ModelError, warn
-from hglm.inference.satterthwaite import Satterthwaite
+from hglm.inference.ddf import KenwardRoger, Reference, Satterthwaite
+from hglm.inference.wald import Wald
 from hglm.results.constraints import Constraints, read_constraints
 from hglm.results.estimates import DesignEstimates
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _DEPENDENT = 1e-11  # a singular value that is rounding, among constraints of unit error
 _CONTRADICTION = 1e-8  # relative: more than rounding leaves between dependent constraints
+_REFERENCES = {"satterthwaite": Satterthwaite, "kenward-roger": KenwardRoger}
 
 
 class Testing(DesignEstimates):
@@ -36,9 +38,10 @@ class Testing(DesignEstimates):
             Constraints in the names of `params`, such as ``"x1 = x2, x3 = 1"``; a matrix R with a
             column for each coefficient or each element of `params`; a pair (R, q) for Rθ = q; a
             dict from name to value; or a table whose columns are names.
-        ddf : {None, "satterthwaite"}
-            None refers the statistic to the normal distribution. "satterthwaite" refers it to t,
-            for the coefficients of a linear mixed model.
+        ddf : {None, "satterthwaite", "kenward-roger"}
+            None refers the statistic to the normal distribution. The others refer it to t, for the
+            coefficients of a linear mixed model. "kenward-roger" needs ``reml=True``, and also
+            enlarges the standard errors for the estimation of the variances.
 
         Returns
         -------
@@ -55,15 +58,15 @@ class Testing(DesignEstimates):
         """
         from hglm.results.contrasts import TTestResults  # slow to import
 
-        constraints = self._testable(r_matrix, ddf)
+        reference, constraints = self._reference(ddf), self._testable(r_matrix, ddf)
         effect = constraints.matrix @ self._natural
-        error = np.linalg.norm(constraints.matrix @ self._wald.natural_root, axis=1)
+        error = np.linalg.norm(constraints.matrix @ reference.wald.natural_root, axis=1)
         statistic = (effect - constraints.values) / error
         if ddf is None:
             result = TTestResults(effect=effect, sd=error, statistic=statistic, distribution="norm")
             result.df_denom = np.inf
         else:
-            freedom = self._degrees_of_freedom(constraints.matrix[:, : len(self.fe_params)], ddf)
+            freedom = reference.each(constraints.matrix @ self._jacobian)
             result = TTestResults(effect=effect, sd=error, t=statistic, df_denom=freedom)
             result.df_denom = freedom.squeeze()[()]
         result.c_names = constraints.names
@@ -78,8 +81,8 @@ class Testing(DesignEstimates):
         ----------
         r_matrix
             As for `t_test`.
-        ddf : {None, "satterthwaite"}
-            None gives a chi-squared test, and "satterthwaite" an F test, as lmerTest forms it.
+        ddf : {None, "satterthwaite", "kenward-roger"}
+            None gives a chi-squared test, and the others F tests, as lmerTest forms them.
         use_f : bool
             Whether to report F without `ddf`. Its denominator then has infinite degrees of freedom.
         scalar : bool
@@ -93,13 +96,13 @@ class Testing(DesignEstimates):
         """
         from statsmodels.stats.contrast import ContrastResults  # slow to import
 
-        constraints = self._testable(r_matrix, ddf)
-        chi2, rank = self._chi_squared(constraints)
-        statistic = chi2 if scalar else np.array([[chi2]])
-        if ddf is not None:
-            freedom = self._satterthwaite.joint(constraints.matrix[:, : len(self.fe_params)], rank)
+        reference, constraints = self._reference(ddf), self._testable(r_matrix, ddf)
+        chi2, rank = self._chi_squared(constraints, reference.wald)
+        freedom, factor = reference.joint(constraints.matrix @ self._jacobian, rank)
+        statistic = chi2 * factor if scalar else np.array([[chi2 * factor]])
+        if ddf is not None and freedom != np.inf:
             return ContrastResults(F=statistic / rank, df_num=rank, df_denom=freedom)
-        if not use_f:
+        if ddf is None and not use_f:
             return ContrastResults(
                 statistic=statistic, distribution="chi2", df_denom=rank, dist_args=(rank,)
             )
@@ -133,7 +136,7 @@ class Testing(DesignEstimates):
         """Test that all the coefficients of a term are zero, for each fixed term.
 
         Beside an interaction, a main effect is tested where the other variable is at zero or at
-        its reference level. Centre it, or code it as ``C(f, Sum)``, for a type III test.
+        its reference level. For tests that no coding changes, use `anova`.
 
         Parameters
         ----------
@@ -145,7 +148,7 @@ class Testing(DesignEstimates):
             For each string, a row that tests all the terms whose names contain it.
         scalar : bool
             Accepted as statsmodels accepts it; the table always holds numbers.
-        ddf : {None, "satterthwaite"}
+        ddf : {None, "satterthwaite", "kenward-roger"}
             As for `wald_test`.
 
         Returns
@@ -155,7 +158,7 @@ class Testing(DesignEstimates):
         """
         from statsmodels.stats.contrast import WaldTestResults  # slow to import
 
-        self._check_ddf(ddf)
+        self._reference(ddf)
         terms, identity = self.model._backend.encoder.terms, np.eye(len(self._labels))
         tests = [
             (name, identity[columns])
@@ -184,33 +187,39 @@ class Testing(DesignEstimates):
             return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
         return WaldTestResults(None, "F", None, table=table)
 
-    def _degrees_of_freedom(self, contrasts: Array, ddf: str | None) -> Array:
-        """Give the degrees of freedom of each contrast of the coefficients: inf without `ddf`."""
-        self._check_ddf(ddf)
+    def _reference(self, ddf: str | None) -> Reference:
+        """Give the errors and the degrees of freedom that `ddf` asks for."""
         if ddf is None:
-            return np.full(len(contrasts), np.inf)
-        return self._satterthwaite.each(contrasts)
-
-    @cached_property
-    def _satterthwaite(self) -> Satterthwaite:
-        return Satterthwaite(self._fit)
-
-    def _check_ddf(self, ddf: str | None) -> None:
-        if ddf is None:
-            return
-        check_choice("ddf", ddf, ("satterthwaite",))
+            return Reference(self._fit)
+        ddf = check_choice("ddf", ddf, _REFERENCES)
         if not self._problem.is_linear:
             raise ModelError(
-                "Satterthwaite's degrees of freedom exist only for a linear mixed model (gaussian, "
-                'identity link, normal effects). With few groups, use conf_int(method="h").'
+                f"ddf={ddf!r} exists only for a linear mixed model (gaussian, identity link, "
+                'normal effects). With few groups, use method="h" for intervals.'
             )
+        if ddf == "kenward-roger" and not self.reml:
+            raise ModelError(
+                "Kenward and Roger's method is for REML estimates. Fit with reml=True, or use "
+                'ddf="satterthwaite".'
+            )
+        if ddf not in self._references:
+            self._references[ddf] = _REFERENCES[ddf](self._fit)
+        return self._references[ddf]
+
+    @cached_property
+    def _references(self) -> dict[str, Reference]:
+        return {}
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        """What turns a contrast of `params` into one of the working θ."""
+        return self._fit.parameters.jacobian(self._estimate.theta)
 
     def _constraints(self, hypothesis: Any) -> Constraints:
         return read_constraints(hypothesis, list(self.params.index), len(self.fe_params))
 
     def _testable(self, hypothesis: Any, ddf: str | None) -> Constraints:
         """Read a hypothesis, and refuse one that a Wald test cannot judge."""
-        self._check_ddf(ddf)
         constraints = self._constraints(hypothesis)
         is_used = constraints.matrix != 0
         if not np.isfinite(self._wald.covariance).all():
@@ -222,7 +231,7 @@ class Testing(DesignEstimates):
                     "fits with and without it by hglm.anova."
                 )
         if ddf is not None and is_used[:, len(self.fe_params) :].any():
-            raise ModelError("Satterthwaite's degrees of freedom are for coefficients only.")
+            raise ModelError(f"ddf={ddf!r} is for the mean's coefficients only.")
         is_variance = [label.is_variance for label in self._labels]
         is_alone = (is_used.sum(axis=1) == 1) & is_used[:, is_variance].any(axis=1)
         if (is_alone & (constraints.values == 0)).any():
@@ -230,9 +239,9 @@ class Testing(DesignEstimates):
             warn(text, ApproximationWarning)
         return constraints
 
-    def _chi_squared(self, constraints: Constraints) -> tuple[float, int]:
+    def _chi_squared(self, constraints: Constraints, wald: Wald) -> tuple[float, int]:
         """Give Wald's statistic and the number of independent constraints."""
-        root = constraints.matrix @ self._wald.natural_root
+        root = constraints.matrix @ wald.natural_root
         errors = np.linalg.norm(root, axis=1)
         axes, sizes, _ = np.linalg.svd(root / errors[:, None], full_matrices=False)
         rank = int((sizes > _DEPENDENT).sum())

@@ -19,6 +19,7 @@ def test_summary_and_tests(counts, nested):
     assert_frame_equal(*ratios)
     frames = [results.summary_frame(ddf="satterthwaite") for results in nested]
     assert_frame_equal(*frames, rtol=1e-3)
+    assert_frame_equal(*(results.anova(ddf="kenward-roger") for results in nested), rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["wald", "h", "c2", "c3"])

@@ -273,3 +273,17 @@ def test_refit_finds_the_fitted_rows_under_a_repeated_index(tmp_path):
     hglm.hglm("Reaction ~ Days + (1|Subject)", sleep).fit().save(tmp_path / "fit.hglm")
     expected = hglm.hglm("root ~ Days + (1|Subject)", sleep).fit().llf
     assert hglm.load(tmp_path / "fit.hglm").refit(sleep.root).llf == pytest.approx(expected)
+
+
+def test_some_groups_effects_can_be_kept():
+    fit = linear("crossed")
+    want = fit.predict(effects=False) + fit.random_effects["k"]["Intercept"][DATA.k].to_numpy()
+    np.testing.assert_allclose(fit.predict(effects=["k"]), want)
+    np.testing.assert_allclose(fit.get_prediction(DATA[["x", "k"]], effects="k").predicted, want)
+    np.testing.assert_allclose(fit.predict(DATA[["x"]], effects=[]), fit.predict(effects=False))
+    arrays = hglm.HGLM(DATA.y, X, DATA[["g", "k"]]).fit()
+    np.testing.assert_allclose(arrays.predict(X, groups=DATA[["k"]], effects=["k"]), want, 1e-5)
+    with pytest.raises(ModelError, match="The model has 'g', 'k'"):
+        fit.predict(effects=["h"])
+    with pytest.raises(ModelError, match="Choose one"):
+        fit.predict(marginal=True, effects=["k"])

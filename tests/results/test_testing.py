@@ -71,7 +71,8 @@ def test_any_parameter_can_be_tested():
     [
         (lambda: cbpp().t_test("Intercept", ddf="satterthwaite"), "linear mixed model"),
         (lambda: cbpp().wald_test_terms(ddf="satterthwaite"), "linear mixed model"),
-        (lambda: sleepstudy().t_test("Days", ddf="kenward-roger"), "ddf must be"),
+        (lambda: sleepstudy().t_test("Days", ddf="containment"), "ddf must be"),
+        (lambda: linear("intercept").t_test("x", ddf="kenward-roger"), "reml=True"),
         (lambda: sleepstudy().t_test("scale = 600", ddf="satterthwaite"), "coefficients only"),
         (lambda: sleepstudy().wald_test("Days = 0, Days = 1"), "contradict"),
         (lambda: sleepstudy().wald_test_terms(combine_terms=["age"]), "No term contains"),
