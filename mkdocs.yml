@@ -44,6 +44,7 @@ nav:
   - Results:
       - intervals.md
       - prediction.md
+      - means.md
       - analysis.md
       - reports.md
   - Further:
@@ -52,6 +53,7 @@ nav:
       - generic.md
       - neural.md
       - dask.md
+      - scikit-learn.md
   - Reference:
       - limits.md
       - benchmark.md

@@ -239,10 +239,8 @@ class HGLM(Checked):
         model.family, model.formula, model._backend = family, formula, backend
         return model
 
-    def _refit(self, design: Design, recipe: Recipe, reml: bool) -> HGLMResults:
-        backend = _in_memory(
-            design, self._backend.encoder, self.family, self.random_dist, self._problem
-        )
+    def _refit(self, design: Design, encoder: Encoder, recipe: Recipe, reml: bool) -> HGLMResults:
+        backend = _in_memory(design, encoder, self.family, self.random_dist, self._problem)
         options = recipe.method, reml, recipe.draws, recipe.proposal, recipe.seed
         return self._on(backend, self.family, self.formula).fit(*options, collapse=recipe.collapse)
 

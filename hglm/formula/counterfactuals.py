@@ -24,6 +24,7 @@ def counterfactuals(
 ) -> Iterator[Grid]:
     """Yield a variable's slope, or each level's difference from the first, in each cell of `by`."""
     variables.check_alone(name)
+    variables.check_comparable(name)
     if variables.is_constant(name):
         raise ModelError(f"{name!r} is the same in every row, so it has no effect.")
     own, (cells, fitted, shares) = variables.covariate(name), _kinds_of_row(variables, name, by)

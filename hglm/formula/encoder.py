@@ -188,6 +188,11 @@ class Encoder:
             **matrices,
         )
 
+    def on_rows(self, rows: Array) -> Encoder:
+        """The encoder of a design that has these of the fitted rows, which may repeat."""
+        kept = {name: replace(c, values=c.values[rows]) for name, c in self.covariates.items()}
+        return replace(self, covariates=kept)
+
     def response(self, values: Any) -> tuple[Array, Array | None]:
         """Code a new response as the fitted one was coded.
 

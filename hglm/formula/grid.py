@@ -105,7 +105,8 @@ class Variables:
             self.covariates.setdefault(self.names[key], covariate)
         self.terms = [{self.names[key] for key in variables(term)} for term in terms]
         names = dict.fromkeys(self.names[key] for key in modelled)
-        self.modelled = [name for name in names if not self.is_constant(name)]
+        self._strata = variables(encoder.follow_up.labeller.group if encoder.follow_up else ())
+        self.modelled = [n for n in names if not self.is_constant(n) and n not in self._strata]
 
     def _name(self, key: str, covariate: Covariate | None) -> str:
         """Name a column. Among arrays, equal columns of exog and exog_re are one variable."""
@@ -157,6 +158,13 @@ class Variables:
             raise ModelError(
                 f"The column {name!r} cannot change without {show(others)}, and arrays do not "
                 "tell how. Fit the model from a formula."
+            )
+
+    def check_comparable(self, name: str) -> None:
+        if name in self._strata:
+            raise ModelError(
+                f"Each level of {name!r} has a baseline hazard of its own, so η does not compare "
+                f"them. Use by={name!r}, or predict_survival()."
             )
 
     def rows(self, columns: Mapping[str, Any], size: int) -> Rows:

@@ -47,6 +47,8 @@ class ReferenceGrid:
         if covariate is not None and covariate.is_factor and covariate.levels is not None:
             fault = "which the fit never saw"
             values = covariate.levels[match_all(covariate.levels, values, f"at[{name!r}]", fault)]
+        elif covariate is not None and values.dtype.kind in "iu":
+            values = values.astype(float)
         if not len(values) or values.hasnans or values.has_duplicates:
             raise ModelError(f"at= needs distinct values of {name!r}; got {given!r:.60}.")
         return values

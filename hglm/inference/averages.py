@@ -145,13 +145,17 @@ class Averages:
         moves = np.vstack([theta - self._theta, draws.smooths - self._modes])
         if self.is_linear:
             return replace(found, sample=sample, draws=values[:, None] + slopes @ moves)
-        kept, few = _thinned(weights)
-        rows, rest = rows.subset(kept), np.zeros(1)
-        if len(kept) < weights.shape[1]:
-            own_values, own_slopes = self._linearised(rows, few)
+        rest = np.zeros(1)
+        if self.thins(weights):
+            kept, weights = _thinned(weights)
+            own_values, own_slopes = self._linearised(rows := rows.subset(kept), weights)
             rest = (values - own_values)[:, None] + (slopes - own_slopes) @ moves
-        sums = self._sums(rows, few, sample.theta, draws.smooths)
+        sums = self._sums(rows, weights, sample.theta, draws.smooths)
         return replace(found, sample=sample, draws=sums + rest)
+
+    def thins(self, weights: sparse.csr_array) -> bool:
+        """Say whether only some of a sum's rows are predicted at the draws."""
+        return not self.is_linear and bool(np.diff(weights.indptr).max() > _MOST_ROWS)
 
     def _linearised(self, rows: Targets, weights: sparse.csr_array) -> tuple[Array, Array]:
         """Give the sums, and their slopes in θ and u. β and u act through the predictors alone."""
@@ -225,8 +229,6 @@ def _thinned(weights: sparse.csr_array) -> tuple[Array, sparse.csr_array]:
 
     A sum of differences has its two halves in the same order, and keeps them paired.
     """
-    if np.diff(weights.indptr).max() <= _MOST_ROWS:
-        return np.arange(weights.shape[1]), weights
     weights, entries = weights.sorted_indices(), []
     for place in range(weights.shape[0]):
         own = slice(*weights.indptr[place : place + 2])

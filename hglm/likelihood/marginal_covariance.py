@@ -15,10 +15,12 @@ from scipy import sparse
 from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.design.parameters import State
+from hglm.errors import LimitError
 from hglm.likelihood.extended import Point
 
 _STEP = 1e-5  # of a central difference in the working dispersions
 _CELLS = 200_000  # numbers in one block of columns, which then stays in the cache
+_MOST_WORK = 5e9  # rows times unit vectors: about ten minutes
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,11 @@ class MarginalCovariance:
         scale = self._parameters.scale
         by_rows = rows.max() <= nodes.max() or (scale is not None and scale.covariates is not None)
         places, shrunk = rows if by_rows else nodes, 0.0
+        if n_rows * (places.max() + 1) > _MOST_WORK:
+            raise LimitError(
+                f"Kenward and Roger's method needs {places.max() + 1:,} solves with {n_rows:,} "
+                'rows, which is past its limit. Use ddf="satterthwaite".'
+            )
         step = max(_CELLS // max(n_rows, len(places)), 1)
         for start in range(0, places.max() + 1, step):
             probes = 1.0 * (

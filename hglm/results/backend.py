@@ -77,7 +77,7 @@ class Model(Protocol):
     @property
     def random_dist(self) -> dict[str, str]: ...
 
-    def _refit(self, design: Design, recipe: Recipe, reml: bool) -> Any:
+    def _refit(self, design: Design, encoder: Encoder, recipe: Recipe, reml: bool) -> Any:
         """Fit the same model to another response."""
 
 

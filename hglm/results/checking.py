@@ -143,9 +143,11 @@ class Checking(Influence):
                 f"The new response has {len(y):,} values, but the fit used {n_rows:,} rows. Give "
                 "one for each row of results.fittedvalues, or a Series with the table's index."
             )
-        results: Self = self.model._refit(
-            with_response(design, y, trials), self._estimate.recipe, self.reml
-        )
+        renewed, encoder = with_response(design, y, trials), self.model._backend.encoder
+        if len(y) != n_rows and renewed.freq_weights is not None:  # its rows were split
+            last = np.cumsum(renewed.freq_weights).astype(np.intp) - 1
+            encoder = encoder.on_rows(observation_rows(design)[last])
+        results: Self = self.model._refit(renewed, encoder, self._estimate.recipe, self.reml)
         return results
 
     def test_overdispersion(

@@ -154,7 +154,7 @@ class MarginalResults(Checked):
         if within:
             sets = layout.labels.groupby(within, sort=False, observed=True).ngroup().to_numpy()
         members = [np.flatnonzero(sets == each) for each in range(sets.max() + 1)]
-        levels = self._names(layout.compared)
+        levels = self._names(layout.compared, " ")
         if isinstance(kind, str):
             names, owners, matrix = of_pairs(kind, levels, members)
         else:
@@ -166,7 +166,7 @@ class MarginalResults(Checked):
             rows = np.flatnonzero((owners == owner) & estimability.holds)
             n_means = len(np.unique(matrix[rows].indices))
             families += [Family(adjust, rows, n_means)] * (len(rows) > 1)
-        notes = list(layout.notes)
+        notes = [note for note in layout.notes if not note.startswith(tuple(_ADJUSTMENTS.values()))]
         if families:
             where = f", within each {' and '.join(within)}" * bool(within)
             notes.append(f"{_ADJUSTMENTS[adjust]}{where}.")
@@ -198,7 +198,7 @@ class MarginalResults(Checked):
         figure, (one,) = drawing.panels(ax, 1)
         heading, names = f"Estimate, with {drawing.percent(alpha)} limits", list(layout.labels)
         if not (layout.are_means and layout.compared):
-            drawing.caterpillar(one, np.array(self._names(names)), values, 0)
+            drawing.forest(one, self._names(names), values)
             drawing.name_axes(one, heading, "", layout.title)
             return figure
         x, by = (
@@ -250,7 +250,7 @@ class MarginalResults(Checked):
             columns if self._layout.are_means else columns | {"statistic": scores, "pvalue": tails}
         )
 
-    def _names(self, columns: Sequence[str]) -> list[str]:
+    def _names(self, columns: Sequence[str], gap: str = ", ") -> list[str]:
         """Join some labels. A number says what it is the value of."""
         labels = self._layout.labels
         texts = [
@@ -259,4 +259,4 @@ class MarginalResults(Checked):
             else [f"{name}={x}" if isinstance(x, bool) else str(x) for x in labels[name].tolist()]
             for name in columns
         ]
-        return [", ".join(row) for row in zip(*texts, strict=True)] or ["overall"] * len(labels)
+        return [gap.join(row) for row in zip(*texts, strict=True)] or ["overall"] * len(labels)

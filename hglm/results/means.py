@@ -90,6 +90,8 @@ class Means(Testing, Predicting):
         if not isinstance(at, Mapping | None):
             raise ModelError(f'at takes a dict, such as {{"x": [0, 1]}}; got {at!r:.60}.')
         of, given = variables.find(of), dict(at or {})
+        for name in of:
+            variables.check_comparable(name)
         shown = variables.find([*of, *variables.find(by)])
         given = dict(zip(variables.find(list(given)), given.values(), strict=True))
         reference = ReferenceGrid(variables, shown, given)
@@ -204,6 +206,8 @@ class Means(Testing, Predicting):
             notes.append("They are approximate here, since they are those of the coefficients.")
         if method != "wald":
             notes.append(f'Limits and p-values are by method="{method}"; the rest is Wald\'s.')
+        if draws is not None and any(averages.thins(grid.weights) for grid in grids):
+            notes.append("Each draw uses a share of the rows, and a linear term for the others.")
         layout = layout._replace(labels=pd.concat(tables, ignore_index=True), notes=notes)
         return MarginalResults(layout, estimands, Inference(reference, prediction, estimability))
 
@@ -218,7 +222,8 @@ class Means(Testing, Predicting):
         return Draws(sample, sample.theta[:0])
 
     def _describe_scale(self, prediction: Prediction) -> str:
-        family, response = self.model.family, self.model.endog_names
+        family, response, success = self.model.family, self.model.endog_names, self._outline.success
+        response += f" (success is {success})" * (success is not None and not family.is_survival)
         if prediction.which is None and family.link.name != "identity":
             return f"On the {family.link.name} scale of {response}."
         mean = "hazard, relative to η = 0," if family.is_survival else "mean"

@@ -13,6 +13,8 @@ from hglm.inference.ranks import rank_distribution
 from hglm.results.confidence import Confidence
 from hglm.results.options import check_interval_method
 
+_DIGITS = 8  # to which the effects of levels with the same data agree
+
 
 class Ranking(Confidence):
     """Ranks of the random effects."""
@@ -70,7 +72,8 @@ class Ranking(Confidence):
         draws, effects = confidence._joint_draws
         weights = confidence._distribution.sample.weights[draws]
         estimates = pd.Series(posterior.effect_modes(index)[:, column], posterior.levels(index))
-        table = pd.DataFrame({"estimate": estimates, "rank": estimates.rank()})
+        tied = (estimates / (estimates.abs().max() or 1)).round(_DIGITS)
+        table = pd.DataFrame({"estimate": estimates, "rank": tied.rank()})
         table = table.assign(**rank_distribution(effects[index][:, column], weights, alpha))
         if table.index.nlevels == 1:
             table = table.rename_axis(group)

@@ -58,7 +58,7 @@ def test_plots_draw_the_estimates():
     assert_allclose(drawn, means.summary_frame()["estimate"])
     pairs, ax = cake().marginal_means("recipe").contrast(), Figure().add_subplot()
     pairs.plot(ax=ax)
-    assert_allclose(ax.lines[0].get_xdata(), np.sort(pairs.summary_frame()["estimate"]))
+    assert_allclose(ax.lines[0].get_xdata(), pairs.summary_frame()["estimate"])
 
 
 @pytest.mark.parametrize(

@@ -149,6 +149,14 @@ def test_frequencies_count_as_rows():
         assert_frame_equal(*(ask(fit).summary_frame() for fit in fits), rtol=1e-4)
 
 
+def test_a_refit_that_splits_rows_keeps_their_covariates():
+    fit = hglm.hglm("count ~ log(w)", DATA, family="poisson", freq_weights="f").fit()
+    y = fit.simulate(1)[0]
+    repeated = DATA.loc[y.index].assign(count=y.to_numpy())
+    fits = fit.refit(y), hglm.hglm("count ~ log(w)", repeated, family="poisson").fit()
+    assert_frame_equal(*(each.marginal_effects().summary_frame() for each in fits), rtol=1e-4)
+
+
 def test_effects_of_a_logit_model_are_those_of_statsmodels():
     data = TABLE.astype({"big": int})
     ours = hglm.hglm("big ~ arm + x + w", data, family="binomial").fit().marginal_effects()
@@ -186,7 +194,8 @@ def test_the_h_confidence_of_a_difference_is_that_of_its_coefficient():
     found = fit.marginal_means("side", method="h").contrast("reference").summary_frame().iloc[0]
     name, joint = "C(side)[T.1]", fit.h_confidence()
     assert_allclose(found[["lower", "upper"]].astype(float), joint.interval(name), rtol=1e-5)
-    assert found["pvalue"] == pytest.approx(1 - abs(1 - 2 * joint.cdf(name, 0)), rel=1e-5)
+    one_draw = joint._distribution.sample.weights.max()  # over which `cdf` interpolates
+    assert found["pvalue"] == pytest.approx(1 - abs(1 - 2 * joint.cdf(name, 0)), abs=one_draw)
 
     def difference(params, _):
         eta = params["Intercept"] + params["x"] * DATA.x.mean() + params.iloc[-1] / 2
@@ -227,6 +236,15 @@ def test_survival_means_are_log_relative_hazards():
         rows = pd.DataFrame({"Intercept": 1, "age": kidney.age.mean(), "sex": [1, 2]})[columns]
         test = fit.t_test(rows)
         assert_allclose(table[NUMBERS].T, [test.effect, test.sd], rtol=1e-5)
+
+
+def test_strata_are_not_compared():
+    formula = "Surv(time, status) ~ age*strata(sex)"
+    fit = hglm.hglm(formula, hglm.datasets.load("kidney"), family="cox").fit()
+    slopes = fit.marginal_effects(by="sex", which="linear").summary_frame()
+    assert_allclose(slopes["estimate"], fit.params.cumsum())
+    with pytest.raises(ModelError, match="baseline hazard of its own"):
+        fit.marginal_means("sex")
 
 
 def test_arrays_give_what_the_formula_does():

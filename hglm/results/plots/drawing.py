@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -88,6 +89,17 @@ def caterpillar(ax: Axes, labels: Array, values: Array, reference: float) -> Non
     ax.locator_params("x", nbins=6)
     label_ticks(ax.yaxis, list(labels[order]), fontsize="small")
     ax.set_ylim(-0.6 - 0.01 * len(order), 1.01 * len(order) - 0.4)
+
+
+def forest(ax: Axes, labels: Sequence[str], values: Array) -> None:
+    """Draw the rows (estimate, lower, upper) from the top down, with their labels in full."""
+    places = np.arange(len(labels))
+    ax.hlines(places, values[:, 1], values[:, 2], color="C0")
+    ax.plot(values[:, 0], places, "o", color="C0", markersize=4)
+    ax.axvline(0, **GUIDE)
+    shown = [fill(label, _LONGEST_LABEL) for label in labels] * (len(labels) <= MOST_LABELS)
+    ax.set_yticks(places[: len(shown)], shown, fontsize="small", **_AS_TEXT)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
 def points(ax: Axes, x: Array, y: Array) -> None:
