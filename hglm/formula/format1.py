@@ -31,7 +31,7 @@ _RENAMED = {
 }
 _ADDED: dict[str, dict[str, Any]] = {
     "Clock": {"levels": None},
-    "Encoder": {"follow_up": None},
+    "Encoder": {"follow_up": None, "covariates": {}},
     "GroupCoder": {"predictor": None, "spline": None, "coordinates": []},
     "MatrixCoder": {"hides_intercept": False},
 }

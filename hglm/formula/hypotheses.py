@@ -7,6 +7,7 @@ has the components that the terms before it lack.
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -35,7 +36,8 @@ def term_hypotheses(coder: MatrixCoder, booleans: Collection[str]) -> dict[str, 
     """Set each term's components to zero. `booleans` are columns that count as factors."""
 
     def coding(factor: Factor) -> Array | None:
-        return _BOOLEAN if factor.expression.name in booleans else factor.coding
+        is_boolean = factor.expression.name in booleans or _is_condition(factor.expression.code)
+        return _BOOLEAN if is_boolean else factor.coding
 
     def split(part: Product) -> tuple[frozenset[tuple[str, ...]], set[str]]:
         covariates = frozenset(f.names for f in part.factors if coding(f) is None)
@@ -112,6 +114,14 @@ def estimable(coder: MatrixCoder, rows: Array, others: Array) -> tuple[Array, Ar
     axes, sizes, _ = np.linalg.svd(allowed[:, : len(rows)])
     count, found = np.count_nonzero(sizes > np.sqrt(_DEPENDENT)), axes.T @ allowed @ kept
     return found[:count] / sizes[:count, None], found[count:]
+
+
+def _is_condition(code: str | None) -> bool:
+    """Say whether an expression is a comparison, such as I(x > 2)."""
+    match ast.parse(code or "_0", mode="eval").body:
+        case ast.Call(ast.Name("I"), [node]) | node:
+            is_negation = isinstance(getattr(node, "op", None), ast.Not)
+            return is_negation or isinstance(node, ast.Compare | ast.BoolOp)
 
 
 def _of_factor(factor: Factor, coding: Array | None, chosen: frozenset[str]) -> Array:

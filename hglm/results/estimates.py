@@ -268,11 +268,13 @@ class DesignEstimates(Estimates):
 
     def _effects_option(self, effects: Any) -> dict[str, Any]:
         """Read `effects`: whether any are kept, and which groups' are not."""
-        if not pd.api.types.is_list_like(effects) and not isinstance(effects, str):
+        names = [group.name for group in self._fit.posterior.groups]
+        if isinstance(effects, str) and effects in names:
+            effects = [effects]
+        if not pd.api.types.is_list_like(effects):
             return {"effects": check_flag("effects", effects)}
-        kept = set(map(self._group_index, [effects] if isinstance(effects, str) else effects))
-        names = [g.name for i, g in enumerate(self._fit.posterior.groups) if i not in kept]
-        return {"effects": bool(kept), "without": names}
+        kept = {names[self._group_index(group)] for group in effects}
+        return {"effects": bool(kept), "without": [name for name in names if name not in kept]}
 
     def _repeat_doubts(self) -> None:
         """A figure that carries no notes must repeat what undermines it."""

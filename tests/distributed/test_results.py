@@ -19,7 +19,7 @@ def test_summary_and_tests(counts, nested):
     assert_frame_equal(*ratios)
     frames = [results.summary_frame(ddf="satterthwaite") for results in nested]
     assert_frame_equal(*frames, rtol=1e-3)
-    assert_frame_equal(*(results.anova(ddf="kenward-roger") for results in nested), rtol=1e-3)
+    assert_frame_equal(*(results.anova() for results in counts), rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["wald", "h", "c2", "c3"])
@@ -85,3 +85,8 @@ def test_effects_of_nested_groups(nested):
 def test_what_needs_the_rows_says_so(counts, use):
     with pytest.raises(ModelError, match="Dask"):
         use(counts[0])
+
+
+def test_kenward_roger_adds_over_the_partitions(both):
+    fits = both("y ~ x + f + (1|g)", fit={"reml": True})
+    assert_frame_equal(*(results.anova(ddf="kenward-roger") for results in fits), rtol=1e-3)

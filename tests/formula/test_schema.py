@@ -11,7 +11,8 @@ from hglm.formula import build_design, design_from_arrays, encoder_from_state
 
 FIELDS = {
     "encoder": "version response fixed groups predictors offsets_and_weights missing array_model "
-    "fitted_rows follow_up user_names constants modules transforms not_rowwise dtypes",
+    "fitted_rows follow_up covariates user_names constants modules transforms not_rowwise dtypes",
+    "covariate": "values levels is_factor",
     "expression": "name columns python numeric_columns",
     "response": "name expressions binomial levels",
     "matrix": "products kept basis aliases hides_intercept",
@@ -38,6 +39,7 @@ def test_names_of_the_records(sleep):
     product, group = state["fixed"]["products"][1], state["groups"][0]
     records = {
         "encoder": state,
+        "covariate": saved(build_design("y ~ exp(x)", sleep)[1])["covariates"]["x"],
         "expression": product["factors"][0]["expression"],
         "matrix": state["fixed"],
         "product": product,

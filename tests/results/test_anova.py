@@ -42,6 +42,11 @@ def test_least_squares_gives_the_sums_of_squares_of_statsmodels(terms, kind):
     assert_allclose(table["df_denom"], want["df"]["Residual"], rtol=1e-5)
 
 
+def test_a_comparison_is_a_factor():
+    fits = (hglm.hglm(f"y ~ a*{term}", TABLE).fit() for term in ("I(k > 2)", "C(on)"))
+    assert_allclose(*(fit.anova() for fit in fits), rtol=1e-6)
+
+
 def test_an_empty_cell_leaves_the_estimable_part():
     with pytest.warns(DataWarning, match="Redundant"):
         fit = cake.__wrapped__(empty_cell=True)
