@@ -149,6 +149,7 @@ class Averages:
         if self.thins(weights):
             kept, weights = _thinned(weights)
             own_values, own_slopes = self._linearised(rows := rows.subset(kept), weights)
+            moves[np.flatnonzero(self._parameters.may_vanish)] = 0  # their signs mean nothing
             rest = (values - own_values)[:, None] + (slopes - own_slopes) @ moves
         sums = self._sums(rows, weights, sample.theta, draws.smooths)
         return replace(found, sample=sample, draws=sums + rest)

@@ -150,11 +150,8 @@ class Means(Testing, Predicting):
         grids = [g for name in names for g in counterfactuals(known, name, by, averages.is_linear)]
         if not grids:
             raise ModelError("There is no variable whose effect could be estimated.")
-        title, labels = (
-            "Average marginal effects" + f" by {', '.join(by)}" * bool(by),
-            grids[0].labels,
-        )
-        layout = Layout(title, labels, list(labels)[2:], [], are_means=False)
+        title = "Average marginal effects" + f" by {', '.join(by)}" * bool(by)
+        layout = Layout(title, grids[0].labels, list(grids[0].labels)[2:], [], are_means=False)
         return self._averaged(averages, grids, layout, ddf, method, options)
 
     def _on_scale(self, which: str) -> Prediction:
@@ -167,9 +164,8 @@ class Means(Testing, Predicting):
         if (place := averages.prediction.quantity.place) is not None:
             predictors = [predictors[place]]
         effects = averages.prediction.is_marginal and not averages.is_linear
-        return Variables(
-            self.model._backend.encoder, averages.posterior.design, predictors, effects
-        )
+        encoder = self.model._backend.encoder
+        return Variables(encoder, averages.posterior.design, predictors, effects)
 
     def _averaged(
         self,
@@ -203,7 +199,7 @@ class Means(Testing, Predicting):
 
         notes = [self._describe_scale(prediction), *layout.notes, *filter(None, [reference.note])]
         if ddf is not None and estimands.given_theta.any():
-            notes.append("They are approximate here, since they are those of the coefficients.")
+            notes.append("They leave out the curves of the smooths, and so are approximate.")
         if method != "wald":
             notes.append(f'Limits and p-values are by method="{method}"; the rest is Wald\'s.')
         if draws is not None and any(averages.thins(grid.weights) for grid in grids):

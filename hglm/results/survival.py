@@ -85,10 +85,11 @@ class Survival(DesignEstimates, Limits):
         >>> fit.predict_survival({"sex": [1, 2]}, 100, marginal=True)["survival"].round(2).tolist()
         [0.15, 0.58]
         """
+        kept = self._effects_option(effects)
         posterior, alpha = self._survival("predict_survival()"), check_alpha(alpha)
         intervals = self._curve_intervals(method, options)
         described = {"offset": offset, "groups": groups, "exog_re": exog_re, "predictors": True}
-        described |= {"marginal": marginal} | self._effects_option(effects)
+        described |= {"marginal": marginal} | kept
         rows = self.model._backend.rows(self._fit.posterior, data, described)
         assert rows.index is not None
         at = self._default_times(posterior) if times is None else _read_times(times)

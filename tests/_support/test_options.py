@@ -26,8 +26,9 @@ def flags_of(*owners):
 
 @pytest.mark.parametrize(("method", "option"), flags_of(MODEL, FIT, FIT.get_prediction()))
 def test_no_flag_takes_text(method, option):
+    table = {"data": DATA} if "data" in inspect.signature(method).parameters else {}
     with pytest.raises(ModelError, match=f"{option} must be True or False; got 'False'"):
-        method(**{option: "False"})
+        method(**table, **{option: "False"})
 
 
 def test_a_flag_is_checked_in_its_position_too():
