@@ -137,7 +137,9 @@ class Summarising(Description, Smooths, Tabulated):
         level = f"ci{100 * (1 - alpha):g}"
         names = {"estimate": "b", "se": "se", "statistic": "t", "pvalue": "p"}
         names |= {"lower": f"{level}l", "upper": f"{level}u"}
-        is_tested = np.array([x.is_coefficient or x.kind == "threshold" for x in self._labels])
+        is_tested = np.array(
+            [x.is_coefficient or x.kind == "threshold" for x in self._labels], bool
+        )
         coefficients = frame.loc[is_tested, list(names)].rename(columns=names)
         if not self.converged:
             coefficients.iloc[:, 1:] = np.nan
