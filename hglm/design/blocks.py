@@ -136,6 +136,10 @@ class ParameterBlock(ABC):
     def from_sampling(self, psi: Array) -> Array:
         return psi
 
+    def to_smooth(self, x: Array, typical: Array) -> Array:
+        """Give coordinates that are linear in a variance near zero, and logarithmic far above."""
+        return np.asarray(np.log(x**2 + typical**2)) if self.may_vanish else self.to_sampling(x)
+
     def sampling_log_jacobian(self, psi: Array) -> Array:
         """Give log |∂(variances and covariances)/∂ψ|, if ψ differs from the working values."""
         return np.zeros(1)

@@ -164,6 +164,15 @@ class CholeskyLoading(Loading):
             x[diagonal] = radius
         return x
 
+    def to_smooth(self, x: Array, typical: Array) -> Array:
+        root, usual = self.value(x)[:, :, 0], self.value(typical)[:, :, 0]
+        variances = (root**2).sum(axis=1) + (usual**2).sum(axis=1)
+        rows, cols = self._rows[self._width :], self._cols[self._width :]
+        covariances = (root[rows] * root[cols]).sum(axis=1)
+        return np.vstack(
+            [np.log(variances), covariances / np.sqrt(variances[rows] * variances[cols])]
+        )
+
     def sampling_log_jacobian(self, psi: Array) -> Array:
         total = np.zeros(psi.shape[1])
         for *others, diagonal in self._by_row:

@@ -83,6 +83,10 @@ class Parameters:
     def from_sampling(self, psi: Array) -> Array:
         return self._each(lambda block, x: block.from_sampling(x), psi)
 
+    def to_smooth(self, theta: Array, typical: Array) -> Array:
+        parts = [block.to_smooth(theta[span], typical[span]) for block, span in self.spans.items()]
+        return np.concatenate([theta[:0], *parts])
+
     def sampling_log_jacobian(self, psi: Array) -> Array:
         return np.asarray(sum(b.sampling_log_jacobian(psi[s]) for b, s in self.spans.items()))
 

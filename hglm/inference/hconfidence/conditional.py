@@ -21,7 +21,7 @@ from hglm.numerics.stacks import semidefinite_cholesky
 _BUDGET = 0.3  # seconds, as `LocalPosterior.seconds` counts them, for one set of targets
 _CELLS, _TABLE_CELLS = 4_000_000, 500_000  # targets times draws that are held at once
 _ENOUGH = 512  # draws that are as good as the largest rule of matched moments
-_MOST_MATCHED, _CANDIDATES = 100, 1024  # points in such a rule, and those that it picks among
+_MOST_MATCHED, _CANDIDATES = 200, 1024  # points in such a rule, and those that it picks among
 _LOW_DIMENSION = 3  # up to which such a rule is as good as thousands of draws
 _FEW = 6  # coordinates; with more, no one tail matters enough to pay for its fourth moment
 _VERY_NARROW = 0.05  # a scale of ψ below which its mean and its variance are all that matter
@@ -44,8 +44,12 @@ def thinned(
     if affordable >= enough or not posterior.n_effects or not (normal or whole.nearly_normal):
         size = power_of_two(size, _ENOUGH, MOST_DRAWS if use_all else DRAWS)
         return whole.take(np.arange(min(size, len(whole.weights))))
-    psi = parameters.dispersions.to_sampling(whole.theta[p:])
-    return _matched(_as_normal(whole, psi), psi, int(min(affordable, _MOST_MATCHED)))
+    dispersions, x = parameters.dispersions, whole.theta[p:]
+    psi = dispersions.to_sampling(x)
+    typical = dispersions.from_sampling(psi @ whole.weights[:, None])
+    scores = regression.soft_clip(whole.standardised(dispersions.to_smooth(x, typical)))
+    is_wide = (psi - psi @ whole.weights[:, None]) ** 2 @ whole.weights > _VERY_NARROW**2
+    return _matched(_as_normal(whole, scores), scores, is_wide, int(min(affordable, _MOST_MATCHED)))
 
 
 def mixtures(
@@ -57,11 +61,11 @@ def mixtures(
         yield rows, posterior.mixture(targets.subset(rows), sample)
 
 
-def _as_normal(whole: Sample, psi: Array) -> Sample:
+def _as_normal(whole: Sample, scores: Array) -> Sample:
     """Take the coefficients as normal given the dispersions, with the moments of their draws."""
     if whole.normal is not None or (near := whole.nearly_normal) is None:
         return whole
-    features = regression.polynomial(regression.soft_clip(whole.standardised(psi)), 0)
+    features = regression.polynomial(scores, 0)
     residuals = near.whiten(whole.theta[: len(near.centres)])
     means = regression.regress(features, residuals, whole.weights) @ features
     residuals -= means
@@ -70,17 +74,13 @@ def _as_normal(whole: Sample, psi: Array) -> Sample:
     return replace(whole, normal=normal, nearly_normal=None)
 
 
-def _matched(whole: Sample, psi: Array, size: int) -> Sample:
+def _matched(whole: Sample, scores: Array, is_wide: Array, size: int) -> Sample:
     """Weigh about `size` draws so that their dispersions have as many moments as can be of all.
 
     A solution with no negative weight has no more draws than moments, as a Gauss rule has.
     """
-    scores = regression.soft_clip(whole.standardised(psi))
-    deviations = np.sqrt((psi - (psi @ whole.weights)[:, None]) ** 2 @ whole.weights)
-    linear, squares, pairs, *_ = regression.monomials(range(len(psi)))
-    _, _, wide_pairs, cubes, fourths, mixed = regression.monomials(
-        np.flatnonzero(deviations > _VERY_NARROW).tolist()
-    )
+    linear, squares, pairs, *_ = regression.monomials(range(len(scores)))
+    _, _, wide_pairs, cubes, fourths, mixed = regression.monomials(np.flatnonzero(is_wide).tolist())
     higher = ([term + term[:extra] for term in fourths] for extra in (1, 2))
     stages = [linear + squares, cubes, fourths, wide_pairs, *higher, mixed]
     stages.append([pair for pair in pairs if pair not in wide_pairs])

@@ -22,6 +22,7 @@ from hglm.likelihood.problem import Problem
 from hglm.numerics.sampling import regression, sampler
 from hglm.numerics.sampling.proposals import normal_points
 from hglm.numerics.sampling.sample import Sample
+from hglm.numerics.sampling.surrogate import reweight
 from hglm.numerics.spline import natural_spline
 from hglm.numerics.stacks import positive_cholesky
 
@@ -34,10 +35,7 @@ _MOST_CORRECTIONS = 512  # draws at which the accurate likelihood corrects its s
 _NEAR = 0.77  # standard errors from β̂, within which the last Newton step is taken on trust
 _RUN_OFF = 0.01  # the curvature of a logarithm that has run towards a boundary
 _PRIOR_STEP = 0.02  # of a difference of the log prior in a narrow coordinate
-_PRIOR_MOVE, _PRIOR_POINTS = (
-    0.3,
-    10,
-)  # the same in standard deviations; that a pilot takes for each ψ
+_PRIOR_POINTS = 10  # values of the prior that sampling takes for each dispersion
 _AT_ONCE = 1024  # draws of the levelwise model, to stay in the cache
 _PRIOR_KNOTS = np.array([-4, -2, -0.9, 0.9, 2, 4])  # standard deviations along a wide one
 _LEAST_CORRECTIONS = 6, 3  # draws, and more for each dispersion
@@ -65,25 +63,30 @@ def normalised(
     with np.errstate(all="ignore"), share_cores(with_blas=problem.is_dense):
         density = _Density(problem, estimate, posterior, method, rng)
         sample = sampler.draw(density, density.start, draws, rng)
+        least = _LEAST_CORRECTIONS[0] + _LEAST_CORRECTIONS[1] * len(density.start)
+        notes = list(sample.notes)
         if (accurate := density.accurate_likelihood) is not None:
-            size = _LEAST_CORRECTIONS[0] + _LEAST_CORRECTIONS[1] * len(density.start)
-            if not density.is_narrow or draws:
-                affordable = int(_affordable(accurate) * _CORRECTION_SHARES[draws is not None])
-                size = max(size, min(affordable, _MOST_CORRECTIONS))
+            size = int(_affordable(accurate) * _CORRECTION_SHARES[draws is not None])
+            size = max(least, min(size, _MOST_CORRECTIONS) * bool(draws or not density.is_narrow))
             shortfall = partial(density.shortfall, sample.theta)
-            sample = regression.reweight(sample, shortfall, size, problem.parameters.basis)[0]
-            note = (
+            sample = reweight(density, sample, shortfall, size)[0]
+            notes.append(
                 f"Laplace's approximation was corrected to the ELA by regression on {size} draws."
             )
-            sample = replace(sample, notes=(*sample.notes, note))
+        if (size := density.n_exact_priors or 0) >= least / 2:
+            shortfall, size = partial(density.prior_shortfall, sample.theta), max(size, least)
+            sample = reweight(density, sample, shortfall, size)[0]
+            notes.append(f"The prior was extended by regression from {size} draws.")
+        elif density.n_exact_priors is not None:
+            notes.append("The prior takes each level by itself.")
     theta = density.working(sample.theta[:p], sample.theta[p:])
-    return replace(sample, theta=theta, notes=sample.notes + density.notes)
+    return replace(sample, theta=theta, notes=tuple(notes))
 
 
 class _Density(sampler.Density):
     """ℓ plus a log prior. A cheap ℓ, corrected to the same score, may stand in for a costly one."""
 
-    notes: tuple[str, ...] = ()
+    n_exact_priors: int | None = None  # that are affordable, where the levelwise prior stands in
 
     def __init__(
         self,
@@ -119,7 +122,7 @@ class _Density(sampler.Density):
         is_worthwhile = likelihood.seconds > cheap.seconds * _WORTHWHILE_SAVING[0]
         if is_worthwhile and _affordable(likelihood) < sampler.DRAWS / 2:
             difference = self._score_difference(likelihood, cheap)
-            bias = np.std(difference @ np.vstack([rough[:p], self.start]))  # in standard errors
+            bias = np.std(difference @ np.vstack([rough[:p], self.smooth(self.start)]))  # in standard errors
             if likelihood.seconds > cheap.seconds * _WORTHWHILE_SAVING[not bias < 1]:
                 self._likelihood, self.accurate_likelihood, correction = (
                     cheap,
@@ -163,7 +166,7 @@ class _Density(sampler.Density):
             self._levelwise = posterior.total(partial(_levelwise, anchor, root))
             self.rough = lambda psi: np.add(*self._by_levels(psi))
             if n_priors < _PRIOR_POINTS * (d + 1):
-                self._log_prior = self._levelwise_prior(n_priors)
+                self._log_prior, self.n_exact_priors = self._levelwise_prior, n_priors
         elif is_additive:
             self._log_prior = self._additive_prior(is_wide)
         if self._log_prior != exact_prior:  # and such a prior is itself too slow for every draw
@@ -189,6 +192,13 @@ class _Density(sampler.Density):
     def log_density(self, beta: Array, psi: Array) -> Array:
         return np.asarray(self._loglike(beta, psi) + self._log_prior(psi))
 
+    def smooth(self, psi: Array) -> Array:
+        dispersions = self._dispersions
+        return dispersions.to_smooth(*map(dispersions.from_sampling, (psi, self._psi)))
+
+    def log_jacobian(self, psi: Array) -> Array:
+        return self._dispersions.sampling_log_jacobian(psi)
+
     def shortfall(self, values: Array, places: Array) -> Array:
         """Give the accurate ℓ less its surrogate, at some draws of (β, ψ)."""
         assert self.accurate_likelihood is not None
@@ -202,7 +212,7 @@ class _Density(sampler.Density):
 
     def _in_dispersions(self, psi: Array) -> Array:
         """Give the part of the surrogate's correction that `_Corrected` leaves."""
-        return np.asarray(self._correction @ np.tanh(psi - self._psi))
+        return np.asarray(self._correction @ np.tanh(self.smooth(psi) - self.smooth(self._psi)))
 
     def _calibrate(self, estimate: Estimate) -> Array:
         """Give the C that makes the h-information's I_ββ that of ℓ at the estimate, as C·I·C′."""
@@ -227,18 +237,13 @@ class _Density(sampler.Density):
         value, prior = np.hstack(map_threads(self._levelwise.evaluate, parts))
         return value, prior + self._dispersions.sampling_log_jacobian(psi)
 
-    def _levelwise_prior(self, affordable: int) -> Callable[[Array], Array]:
-        """Give that prior, with the slopes of the exact one if so many values can find them."""
-        scales, slopes = self.start.std(axis=1)[:, None], np.zeros(len(self._psi))
-        if affordable > len(slopes):
-            points = self._psi + scales * np.eye(len(slopes), 1 + len(slopes), 1) * _PRIOR_MOVE
-            lacks = self._exact_prior(points) - self._by_levels(points)[1]
-            slopes = np.nan_to_num(lacks[1:] - lacks[0], posinf=0, neginf=0) / _PRIOR_MOVE
-        else:
-            self.notes = ("The prior takes each level by itself.",)
-        return lambda psi: (
-            self._by_levels(psi)[1] + slopes @ regression.soft_clip((psi - self._psi) / scales)
-        )
+    def _levelwise_prior(self, psi: Array) -> Array:
+        return self._by_levels(psi)[1]
+
+    def prior_shortfall(self, values: Array, places: Array) -> Array:
+        """Give the exact log prior less the levelwise one, at some draws of (β, ψ)."""
+        psi = values[self.n_coefficients :, places]
+        return np.asarray(self._exact_prior(psi) - self._levelwise_prior(psi))
 
     def _additive_prior(self, is_wide: Array) -> Callable[[Array], Array]:
         """Take the log prior as linear in the narrow coordinates, plus a curve in a wide one."""
@@ -258,11 +263,12 @@ class _Density(sampler.Density):
         return log_prior
 
     def _score_difference(self, accurate: Likelihood, cheap: Likelihood) -> Array:
-        """Give what the cheap score lacks, in (β, ψ)."""
+        """Give what the cheap score lacks, in β and the smooth coordinates."""
         p, theta, step = self.n_coefficients, self.working(self._beta, self._psi), _STEP
         slope = (accurate.evaluate(theta)[1] - cheap.evaluate(theta)[1])[:, 0]
-        moved = self._dispersions.from_sampling(self._psi + step * np.eye(len(self._psi)))
-        slope[p:] = slope[p:] @ (moved - theta[p:]) / step
+        moved = self._psi + step * np.eye(len(self._psi))
+        changes = slope[p:] @ (self._dispersions.from_sampling(moved) - theta[p:])
+        slope[p:] = changes @ np.linalg.pinv(self.smooth(moved) - self.smooth(self._psi))
         return np.asarray(np.nan_to_num(slope, posinf=0, neginf=0))
 
 

@@ -97,12 +97,6 @@ def test_the_reported_error_is_not_less_than_the_true_one():
     assert 0.2 * reported < np.sqrt(np.mean(np.square(misses))) < 1.2 * reported
 
 
-def test_a_correction_from_few_draws_moves_the_whole_sample():
-    sample = run(Student(50))
-    moved = sampler.reweight(sample, lambda values: 0.5 * values[0], 64, 1)
-    assert moved.theta[0] @ moved.weights == pytest.approx(0.5 * 50 / 48, abs=0.03)
-
-
 def test_a_density_that_is_nowhere_finite_is_an_error():
     density = Student(3)
     density.log_density = lambda beta, psi: np.full(psi.shape[1], -np.inf)
