@@ -145,9 +145,15 @@ class SummedLikelihood(Likelihood):
         self._problem, self._recipe, layout = problem, recipe, problem.layout
         describe = partial(_ask, problem.request(recipe), _traits)
         traits = layout.partitions.select(layout.sample).map(describe, layout.sample).gather()
-        work, most, noise, knows_exactly, has_coarse, steps, errors = zip(*traits, strict=True)
+        work, most, noise, knows_exactly, has_coarse, steps, errors, louis = zip(
+            *traits, strict=True
+        )
         super().__init__(problem.parameters, int(sum(work) / layout.sample_share))
-        self.noise, self.knows_exactly = max(noise), all(knows_exactly)
+        self.noise, self.knows_exactly, self.is_by_louis = (
+            max(noise),
+            all(knows_exactly),
+            any(louis),
+        )
         self.difference_step, self.score_error = max(steps), max(errors)
         self._batch_size = min(batch_size(self.work), *most)
         if any(has_coarse):
@@ -163,6 +169,18 @@ class SummedLikelihood(Likelihood):
             return None
         sizes = partitions.map(partial(_effective_size, request, theta), range(len(partitions)))
         return float(sizes.reduce(np.minimum))
+
+    def exact_information(self, theta: Array) -> Array:
+        if not self.is_by_louis:
+            return super().exact_information(theta)
+        total = self._sum(partial(_padded, "exact_information", theta))
+        size = np.count_nonzero(np.isfinite(np.diag(total)))  # that every partition knows
+        return total[:size, :size]
+
+    def guess_information(self, theta: Array) -> Array | None:
+        if self._recipe.method == "exact":
+            return None
+        return self._sum(partial(_padded, "guess_information", theta))
 
     def remainder(self) -> Array:
         return self._sum(operator.methodcaller("remainder"))
@@ -189,9 +207,25 @@ def _ask(
     return question(request.likelihood(partition, number))
 
 
-def _traits(term: Likelihood) -> tuple[int, int, float, bool, bool, float, float]:
+def _traits(term: Likelihood) -> tuple[Any, ...]:
     has_coarse, steps = term.coarse is not None, (term.difference_step, term.score_error)
-    return term.work, term.batch_size, term.noise, term.knows_exactly, has_coarse, *steps
+    return (
+        term.work,
+        term.batch_size,
+        term.noise,
+        term.knows_exactly,
+        has_coarse,
+        *steps,
+        term.is_by_louis,
+    )
+
+
+def _padded(name: str, theta: Array, likelihood: Likelihood) -> Array:
+    """Give some leading block of an information, with NaN for the rest."""
+    whole, block = np.full((len(theta),) * 2, np.nan), getattr(likelihood, name)(theta)
+    if block is not None:
+        whole[: len(block), : len(block)] = block
+    return whole
 
 
 def _value_and_score(theta: Array, score: bool, likelihood: Likelihood) -> Array:

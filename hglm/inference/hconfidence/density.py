@@ -122,7 +122,9 @@ class _Density(sampler.Density):
         is_worthwhile = likelihood.seconds > cheap.seconds * _WORTHWHILE_SAVING[0]
         if is_worthwhile and _affordable(likelihood) < sampler.DRAWS / 2:
             difference = self._score_difference(likelihood, cheap)
-            bias = np.std(difference @ np.vstack([rough[:p], self.smooth(self.start)]))  # in standard errors
+            bias = np.std(
+                difference @ np.vstack([rough[:p], self.smooth(self.start)])
+            )  # in standard errors
             if likelihood.seconds > cheap.seconds * _WORTHWHILE_SAVING[not bias < 1]:
                 self._likelihood, self.accurate_likelihood, correction = (
                     cheap,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -73,6 +74,14 @@ class PilotRun:
     log_weights: Array
     efficiency: float
 
+    def joined(self, other: PilotRun) -> PilotRun:
+        """Add further points of the same proposal."""
+        names = "standard", "psi", "centres", "log_marginals", "log_weights"
+        arrays: dict[str, Any] = {
+            name: np.hstack([getattr(x, name) for x in (self, other)]) for name in names
+        }
+        return replace(self, roots=np.concatenate([self.roots, other.roots]), **arrays)
+
     def normal_at(self, psi: Array, density: Density) -> Normal:
         """Borrow the nearest point's distribution of β, moved along the trend of the centres."""
         known, other = scaled_like(density.smooth(self.psi), density.smooth(psi))
@@ -131,13 +140,20 @@ def pilot_run(
     density: Density, proposal: SinhProposal | MixtureProposal, size: int, rng: np.random.Generator
 ) -> PilotRun:
     """Evaluate `Density.conditional` at some points of a proposal."""
-    standard = normal_points(proposal.n_inputs, size, rng)
+    pilot = pilot_at(density, proposal, normal_points(proposal.n_inputs, size, rng))
+    require_some(np.isfinite(pilot.log_marginals))
+    return pilot
+
+
+def pilot_at(
+    density: Density, proposal: SinhProposal | MixtureProposal, standard: Array
+) -> PilotRun:
+    """Do the same at the given normal points."""
     psi, log_proposal = proposal(standard)
     centres, roots, log_marginals = density.conditional(psi)
     valid = np.isfinite(log_marginals)
-    require_some(valid)
     log_weights = (log_marginals - log_proposal)[valid]
-    efficiency = effective_size(normalise(log_weights)) / size
+    efficiency = effective_size(normalise(log_weights)) / len(valid)
     points = standard[:, valid], psi[:, valid], centres[:, valid]
     return PilotRun(proposal, *points, roots[valid], log_marginals[valid], log_weights, efficiency)
 

@@ -22,6 +22,7 @@ from hglm.numerics.sampling.pilot import (
     PilotRun,
     adapt,
     keep,
+    pilot_at,
     pilot_run,
     pilot_size,
     power_of_two,
@@ -66,9 +67,9 @@ def draw(density: Density, start: Array, draws: int | None, rng: np.random.Gener
         if len(start) < 2 or _unevenness(sample) < allowed:
             return sample
         # 4. Try a mixture proposal, and keep the sample with the more even weights.
-        share = 1 / EFFORT if not density.is_normal or affordable < MOST_DRAWS else 1
+        share = 1 / EFFORT if not density.is_normal or affordable < 2 * DRAWS else 1
         pilot = _adapt_mixture(density, sample, int(share * min(size, DRAWS)), rng)
-        size = draws or power_of_two(affordable, size, MOST_DRAWS)
+        size = draws or power_of_two(2 * affordable, size, MOST_DRAWS)
         return min(sample, _draw(density, pilot, size, rng), key=_unevenness)
 
 
@@ -137,16 +138,8 @@ def _draw_all(density: Density, pilot: PilotRun, size: int, rng: np.random.Gener
 def _with_tail_points(density: Density, pilot: PilotRun, rng: np.random.Generator) -> PilotRun:
     """Add points far out in ψ, where β varies more than at any point of the pilot."""
     standard = normal_points(pilot.proposal.n_inputs, _TAIL_POINTS, rng)
-    psi, _ = pilot.proposal(_TAIL_WIDENING * standard.clip(-_TAIL_CLIP, _TAIL_CLIP))
-    centres, roots, log_marginals = density.conditional(psi)
-    valid = np.isfinite(log_marginals)
-    return replace(
-        pilot,
-        psi=np.hstack([pilot.psi, psi[:, valid]]),
-        centres=np.hstack([pilot.centres, centres[:, valid]]),
-        roots=np.concatenate([pilot.roots, roots[valid]]),
-        log_weights=np.append(pilot.log_weights, np.full(valid.sum(), -np.inf)),
-    )
+    far = pilot_at(density, pilot.proposal, _TAIL_WIDENING * standard.clip(-_TAIL_CLIP, _TAIL_CLIP))
+    return pilot.joined(replace(far, log_weights=far.log_weights - np.inf))
 
 
 def _unevenness(sample: Sample) -> float:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from hglm.numerics.sampling.pilot import (
     PilotRun,
     adapt,
     keep,
+    pilot_at,
     pilot_run,
     pilot_size,
     power_of_two,
@@ -38,13 +40,20 @@ _TEMPERING = 0.5  # the power of the weights in a regression, since the limits l
 _SMOOTH, _ROUGH = 0.04, 0.12  # errors of a log density in each dimension: aimed at, and allowed
 _SHARE, _MOST_ROUNDS = 1 / 5, 3  # of the budget in a pilot run, and the most such runs
 _COVERED = 0.5  # an efficiency at which a pilot run has seen all that a regression needs
-_HEAVY_EDGE, _WIDENING = 1.3, 1.15  # times the mean weight: shows a missed tail; then times the scale
+_HEAVY_EDGE, _WIDENING = (
+    1.3,
+    1.15,
+)  # times the mean weight: shows a missed tail; then times the scale
+_BACK = 0.1  # of the way past the pilot's points: the step back that gives the slope there
+_TAIL_LEVELS, _MOST_CHECKS = (0.002, 0.008, 0.02), 4  # where the tails are checked, and how often
+_TAIL_MISS, _TAIL_SHARE = 0.1, 0.2  # of a log density there: enough; and what it counts as in all
 _POINTS_PER_DIMENSION = 5  # the fewest that can fit a slope and a curvature in each
 _MANY_WIDE = 3  # coordinates, from which a proposal is better adapted on `Density.rough`
 _ROUGH_ROUNDS, _ROUGH_DRAWS = 5, 2048  # of that adaptation
 # The coefficients
 _NORMALITY_POINTS, _MOST_POINTS = 16, 512  # at which they are checked, and at most corrected
 _NORMAL_ENOUGH, _MOST_LEFT = 0.015, 0.6  # of a log density: for each one before that, and after it
+_FAR_FROM_NORMAL = 0.3  # and before it, where no polynomial would follow the tails
 _ROUGH_TAIL = 0.005  # what that correction may add to the error of a 2.5% tail
 
 
@@ -83,9 +92,10 @@ def by_surrogate(
 
     # 2. The coefficients given them
     known = found.log_marginals - np.linalg.slogdet(normal.roots)[1][normal.which]
-    known -= 0.5 * (standard[d:] ** 2).sum(axis=0)
-    known = known[normalise(found.log_weights) > NO_WEIGHT]
-    return _with_coefficients(density, sample, known), pilot.proposal
+    is_kept = normalise(found.log_weights) > NO_WEIGHT
+    return _with_coefficients(
+        density, sample, known[is_kept], standard[d:, is_kept]
+    ), pilot.proposal
 
 
 def reweight(
@@ -122,27 +132,43 @@ def reweight(
     return replace(sample, weights=weights, misfit=float(np.hypot(sample.misfit, unknown))), error
 
 
-def _with_coefficients(density: Density, sample: Sample, known: Array) -> Sample | None:
-    """Check that β is normal given ψ, or else correct it. `known` is the sample's log density."""
+def _with_coefficients(
+    density: Density, sample: Sample, peaks: Array, standard: Array
+) -> Sample | None:
+    """Check that β is normal given ψ, or else correct it.
+
+    `standard` are the normal points that gave β, and `peaks` is the log density where they are 0.
+    """
     p, affordable, note = density.n_coefficients, density.affordable, sample.notes[0][:-1]
+    assert sample.normal is not None
 
-    def log_ratio(places: Array) -> Array:
-        beta, psi = np.split(sample.theta[:, places], [p])
-        return np.asarray(density.log_density(beta, psi) - known[places])
+    def log_ratio(theta: Array, residuals: Array, places: Array) -> Array:
+        values = density.log_density(*np.split(theta[:, places], [p])) - peaks[places]
+        return np.asarray(values + 0.5 * (residuals[:, places] ** 2).sum(axis=0))
 
-    departure = float(np.std(log_ratio(sample.resample(_NORMALITY_POINTS))) / np.sqrt(p))
+    ratios = log_ratio(sample.theta, standard, sample.resample(_NORMALITY_POINTS))
+    departure = float(np.std(ratios) / np.sqrt(p))
     least = _POINTS_PER_DIMENSION * (1 + len(sample.theta))
     if departure < (_NORMAL_ENOUGH if affordable >= least else _ROUGH):
         misfit = float(np.hypot(sample.misfit, _TAIL_SHIFT * departure))
         note += ", and the coefficients are normal given them."
         return replace(sample, misfit=misfit, notes=(note,))
 
-    # Take more points if the fewest leave the limits rough.
-    size = max(min(2 * affordable // 3, _MOST_POINTS), least)
-    drawn = replace(sample, normal=None, nearly_normal=sample.normal)
-    corrected, left = reweight(density, drawn, log_ratio, size)
+    if not departure < _FAR_FROM_NORMAL:
+        return None
+
+    # Draw β again with heavier tails. Take more points if the fewest leave the limits rough.
+    residuals, log_proposal = SinhProposal.standard(p)(standard)
+    theta = np.vstack([sample.normal.colour(residuals), sample.theta[p:]])
+    weights = normalise(np.log(sample.weights) - 0.5 * (residuals**2).sum(axis=0) - log_proposal)
+    drawn = replace(sample, theta=theta, weights=weights, normal=None, nearly_normal=sample.normal)
+    size, ratio = (
+        max(min(2 * affordable // 3, _MOST_POINTS), least),
+        partial(log_ratio, theta, residuals),
+    )
+    corrected, left = reweight(density, drawn, ratio, size)
     if corrected.misfit - sample.misfit > _ROUGH_TAIL and size < FEW_DRAWS:
-        corrected, left = reweight(density, drawn, log_ratio, size := 2 * size)
+        corrected, left = reweight(density, drawn, ratio, size := 2 * size)
     if not left < _MOST_LEFT and affordable >= FEW_DRAWS:
         return None
     note += f", and the coefficients were corrected by regression on {size} draws."
@@ -175,7 +201,36 @@ def _from_pilots(
     while not found.error < (_SMOOTH if 4 * size <= affordable else allowed) and 2 * size <= most:
         proposal, size = SinhProposal.fit(found.psi, found.log_weights), 2 * size
         found = _extend(density, pilot_run(density, proposal, size, rng), standard)
-    return found
+    return _with_tails_checked(density, found, standard)
+
+
+def _with_tails_checked(density: Density, found: _Smoothed, standard: Array) -> _Smoothed:
+    """Evaluate the density in the fitted tails, and fit again, until it was foreseen there.
+
+    A polynomial can fit its points closely, and yet put mass where there is no point.
+    """
+    wide, miss = found.pilot.proposal.scale[:, 0] >= NARROW, 0.0
+    for _ in range(_MOST_CHECKS * bool(wide.any())):
+        chosen = _in_tails(found.psi[wide], found.log_weights, _TAIL_LEVELS)
+        new = pilot_at(density, found.pilot.proposal, standard[:, chosen])
+        if len(new.psi.T) < len(chosen):  # the density ends there, and no polynomial follows that
+            return found._replace(error=np.inf)
+        miss = _root_mean_square(new.log_marginals - found.log_marginals[chosen])
+        found = _extend(density, found.pilot.joined(new), standard)
+        if miss < _TAIL_MISS:
+            break
+    return found._replace(error=float(np.hypot(found.error, _TAIL_SHARE * miss)))
+
+
+def _in_tails(psi: Array, log_weights: Array, levels: Sequence[float]) -> Array:
+    """Pick the draws at which each coordinate has so much weight beyond it, on either side."""
+    order, weights = np.argsort(psi, axis=1), normalise(log_weights)
+    marks = np.append(levels, np.subtract(1, levels))
+    return np.unique([own[np.searchsorted(np.cumsum(weights[own]), marks)] for own in order])
+
+
+def _root_mean_square(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _falls_short(found: _Smoothed, standard: Array) -> bool:
@@ -186,29 +241,57 @@ def _falls_short(found: _Smoothed, standard: Array) -> bool:
 
 
 def _extend(density: Density, pilot: PilotRun, standard: Array) -> _Smoothed:
-    """Fit the log density in ψ or in smooth coordinates, or the log weight in the normal points."""
-    (d, size), weights = pilot.psi.shape, normalise(_TEMPERING * pilot.log_weights)
+    """Give many draws the log density of a regression on a pilot run."""
     psi, log_proposal = pilot.proposal(standard)
-    if not d:
+    if not len(psi):
         return _Smoothed(pilot, psi, pilot.log_marginals + log_proposal, log_proposal, 0.0)
-    fits, wide = [], np.flatnonzero(pilot.proposal.scale >= NARROW).tolist()
-    wide *= len(wide) < _MANY_WIDE
-    # Past the pilot's points a polynomial means nothing, so a weight may fall there but not rise.
+    wide = np.flatnonzero(pilot.proposal.scale >= NARROW).tolist()
+    log_marginal, misfit = _best_polynomial(density, pilot, wide * (len(wide) < _MANY_WIDE))
+    # Past the pilot's points a high power means nothing. The tail of a variance is exponential in
+    # ψ, and is no heavier than the proposal's.
     inside = np.clip(standard, *_ranges(pilot.standard))
-    (points, log_proposals), count = pilot.proposal(both := np.hstack([standard, inside])), len(psi.T)
-    smooth = scaled_like(density.smooth(pilot.psi), density.smooth(points))
-    jacobians = density.log_jacobian(pilot.psi), density.log_jacobian(points)
-    for (inputs, other), known, offset in (
-        (scaled_like(pilot.psi, points), pilot.log_marginals, log_proposals),
-        (smooth, pilot.log_marginals - jacobians[0], log_proposals - jacobians[1]),
-        ((soft_clip(pilot.standard), soft_clip(both)), pilot.log_weights, 0.0),
-    ):
-        fitted, misfit = regression.fit(regression.polynomial(inputs, size, wide), known, weights)
-        fits.append((misfit, fitted, other, offset))
-    misfit, fitted, other, offset = min(fits, key=lambda fit: fit[0])
-    guesses = (fitted @ regression.polynomial(other, size, wide) - offset).reshape(2, count)
-    log_weights = np.minimum(guesses.min(axis=0), pilot.log_weights.max() + _MOST_EXCESS)
-    return _Smoothed(pilot, psi, log_weights + log_proposal, log_weights, misfit / np.sqrt(d))
+    (edge, log_edge), at_edge = pilot.proposal(inside), log_marginal(inside)
+    if wide:
+        inner = inside - _BACK * (standard - inside)
+        lengths = [np.linalg.norm(x - edge, axis=0) for x in (psi, pilot.proposal(inner)[0])]
+        beyond = at_edge + (at_edge - log_marginal(inner)) * np.nan_to_num(np.divide(*lengths))
+    else:
+        beyond = log_marginal(standard)
+    log_weights = np.minimum(beyond - log_proposal, at_edge - log_edge)
+    log_weights = np.minimum(log_weights, pilot.log_weights.max() + _MOST_EXCESS)
+    return _Smoothed(pilot, psi, log_weights + log_proposal, log_weights, misfit / len(psi) ** 0.5)
+
+
+def _best_polynomial(
+    density: Density, pilot: PilotRun, wide: list[int]
+) -> tuple[Callable[[Array], Array], float]:
+    """Fit the log density in ψ or in smooth coordinates, or the log weight in the normal points.
+
+    Give the log density as a function of those points, and the misfit.
+    """
+
+    def terms(way: int, standard: Array) -> tuple[Array, Array | float]:
+        psi, log_proposal = pilot.proposal(standard)
+        offset: Array | float
+        if way == 2:
+            x, offset = soft_clip(standard), log_proposal
+        else:
+            to_x, offset = (density.smooth, density.log_jacobian(psi)) if way else (np.asarray, 0.0)
+            x = scaled_like(to_x(pilot.psi), to_x(psi))[1]
+        return regression.polynomial(x, len(pilot.psi.T), wide), offset
+
+    weights, own = (
+        normalise(_TEMPERING * pilot.log_weights),
+        (terms(way, pilot.standard) for way in range(3)),
+    )
+    fits = [regression.fit(x, pilot.log_marginals - offset, weights) for x, offset in own]
+    best = int(np.argmin([misfit for _, misfit in fits]))
+
+    def log_marginal(standard: Array) -> Array:
+        features, offset = terms(best, standard)
+        return np.asarray(fits[best][0] @ features + offset)
+
+    return log_marginal, fits[best][1]
 
 
 def _from_rough(
@@ -220,6 +303,20 @@ def _from_rough(
     wanted = (1 + density.is_normal) * _SHARE * density.affordable  # no search for β halves a cost
     size = int(np.clip(wanted, _fewest_points(d), LEAST_DRAWS))
     lack: Callable[[Array], Array] = _nothing
+
+    def evaluate(chosen: Array) -> tuple[PilotRun, Callable[[Array], Array], float]:
+        centres, roots, values = density.conditional(psi[:, chosen])
+        seen.append(
+            [
+                x[np.isfinite(values)]
+                for x in (psi.T[chosen], centres.T, roots, values, roughs[chosen])
+            ]
+        )
+        points, centres, roots, values, known = map(np.concatenate, zip(*seen, strict=True))
+        require_some(np.isfinite(values))
+        pilot = PilotRun(proposal, points.T, points.T, centres.T, roots, values, 0 * values, 1.0)
+        return pilot, *_fit_lack(density, points.T, values - known)
+
     for _ in range(_MOST_ROUNDS):
         # 1. Adapt the proposal to the surrogate, and draw from that.
         for _ in range(_ROUGH_ROUNDS):
@@ -229,16 +326,13 @@ def _from_rough(
         roughs = rough(psi)
         before = Sample(psi, normalise(roughs + lack(psi) - log_proposal))
         # 2. Evaluate the density itself at a few of the draws, and fit what it adds.
-        chosen = _sites(before, size)[0]
-        centres, roots, values = density.conditional(psi[:, chosen])
-        require_some(valid := np.isfinite(values))
-        seen.append([x[valid] for x in (psi.T[chosen], centres.T, roots, values, roughs[chosen])])
-        points, centres, roots, values, known = map(np.concatenate, zip(*seen, strict=True))
-        lack, misfit = _fit_lack(density, points.T, values - known)
-        log_marginals = roughs + lack(psi)
-        if effective_size(normalise(log_marginals - log_proposal)) > _COVERED * before.ess:
+        _, lack, _ = evaluate(_sites(before, size)[0])
+        log_weights = roughs + lack(psi) - log_proposal
+        if effective_size(normalise(log_weights)) > _COVERED * before.ess:
             break
-    pilot = PilotRun(proposal, standard[:, :0], points.T, centres.T, roots, values, 0 * values, 1.0)
+    # 3. Pin the fit down in each tail.
+    pilot, lack, misfit = evaluate(_in_tails(psi, log_weights, _TAIL_LEVELS[1:2]))
+    log_marginals = roughs + lack(psi)
     return _Smoothed(pilot, psi, log_marginals, log_marginals - log_proposal, misfit / d)
 
 
