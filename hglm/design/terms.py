@@ -10,11 +10,10 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 from hglm.covariance.structures import Structure
 from hglm.design.arrays import Grouping
@@ -89,8 +88,7 @@ class RandomTerm:
 
         own = self.columns if weights is None else self.columns * weights
         starts, own = self.levels.starts.astype(np.uint64), np.require(own, requirements=["C", "W"])
-        parts = np.split(np.ascontiguousarray(rows), range(3, len(rows), 3))
-        return np.concatenate(map_threads(partial(level_sums, starts, own), parts))
+        return level_sums(starts, own, np.require(rows, requirements=["C", "W"]))
 
     def prior(self, loading: Array, rho: Array | None) -> Prior:
         if self._neighbours is None:

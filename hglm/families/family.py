@@ -275,4 +275,6 @@ def capped(x: Array, limit: float) -> Array:
 
 def is_whole(x: Array) -> Array:
     """Tell which values are whole numbers, allowing for arithmetic in single precision."""
+    if (is_exact := x == np.rint(x)).all() and np.isfinite(x).all():
+        return np.asarray(is_exact)
     return np.asarray(np.abs(x - np.rint(x)) <= np.clip(_WHOLE * np.abs(x), *_WHOLE_RANGE))

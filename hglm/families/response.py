@@ -486,5 +486,7 @@ def live_rows(
     y, weights, frequency = np.broadcast_arrays(
         np.asarray(y, dtype=float), or_one(var_weights), or_one(freq_weights)
     )
+    if var_weights is None and freq_weights is None:
+        return y, weights, frequency
     dead = (weights == 0) | (frequency == 0)
     return np.where(dead, harmless, y), np.where(dead, 1.0, weights), np.where(dead, 0.0, frequency)

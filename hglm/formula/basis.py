@@ -12,7 +12,7 @@ from hglm._support.typing import Array
 
 _CHUNK_CELLS = 2**16  # fits the cache
 _CHUNK_ASPECT = 4  # rows for each column at least, so that QR does not redo its triangle too often
-_CELLS_PER_PART, _MOST_PARTS = 2**18, 4  # that repay a thread; each holds a Gram matrix
+_CELLS_PER_PART, _MOST_PARTS = 2**21, 4  # that repay a thread; each holds a Gram matrix
 _GRAM_INFLATION = 1e6  # a Gram matrix loses this factor of precision; past it, use QR
 _SAFE_NORM = 1e140  # its square, and the reciprocal of that, are far from overflow
 _MEAN_ROWS = 200  # enough to find a value near a column's mean

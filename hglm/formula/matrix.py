@@ -24,7 +24,7 @@ from hglm.formula.rows import Role, Rows
 
 # Relative. Looser than the test that found a column redundant, so that the fitted rows pass.
 _ALIAS_ROUNDING = 1e-5
-_MANY_ROWS, _COLUMNS_AT_ONCE = 50_000, 32  # threads share the cost of touching so much new memory
+_MANY_CELLS, _COLUMNS_AT_ONCE = 2**22, 32  # threads share the cost of touching so much new memory
 _IN_WORDS = {"fixed": "", "predictor": " of the {} model", "variance": " for {!r}"}
 
 
@@ -163,7 +163,7 @@ def write_columns(products: tuple[Product, ...], rows: Rows) -> Array:
 
     each = (product(*(f.columns(rows) for f in reversed(part.factors))) for part in products)
     tasks = enumerate(chain.from_iterable(each))
-    while some := list(islice(tasks, _COLUMNS_AT_ONCE if len(rows) >= _MANY_ROWS else 1)):
+    while some := list(islice(tasks, _COLUMNS_AT_ONCE if values.size >= _MANY_CELLS else 1)):
         map_threads(write, some)
     return values
 

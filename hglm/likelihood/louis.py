@@ -10,6 +10,7 @@ s = Σ u·∂log f/∂η over a level's rows, and means under z | y by adaptive 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -123,7 +124,10 @@ class LouisLikelihood(Likelihood):
             return terms
 
         with np.errstate(all="ignore"):
-            terms = np.sum(map_threads(of_tile, self._tiles), axis=0)
+            each: Any = (
+                map if self._is_pooled else map_threads
+            )  # pooled steps are too short for threads
+            terms = np.sum(list(each(of_tile, self._tiles)), axis=0)
         modes.last = joint, affine
         if first is None:
             modes.first = np.nan_to_num(affine[:, 0])

@@ -20,7 +20,7 @@ from hglm.likelihood.observations import RowDensity
 from hglm.numerics import level_loops as loops
 from hglm.numerics.rules import Rule
 
-_TILE = 120_000  # rows times nodes: enough to hide Python, few enough for the cache
+_TILE = 200_000  # rows times nodes: enough to hide Python, few enough for the cache
 _LARGEST_TILE = 4_000_000  # a single level past this needs its nodes taken in turns
 _MOST_STEPS = 200
 

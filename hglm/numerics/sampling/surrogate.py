@@ -146,9 +146,13 @@ def _with_coefficients(
         values = density.log_density(*np.split(theta[:, places], [p])) - peaks[places]
         return np.asarray(values + 0.5 * (residuals[:, places] ** 2).sum(axis=0))
 
-    ratios = log_ratio(sample.theta, standard, sample.resample(_NORMALITY_POINTS))
-    departure = float(np.std(ratios) / np.sqrt(p))
+    ratios = log_ratio(sample.theta, standard, places := sample.resample(_NORMALITY_POINTS))
     least = _POINTS_PER_DIMENSION * (1 + len(sample.theta))
+    if affordable < least and np.std(ratios) >= _ROUGH * np.sqrt(p):
+        # What the smoothing of ψ left is counted already, and a few more points would not mend it.
+        centres = np.vstack([sample.normal.centres, sample.theta[p:]])
+        ratios -= log_ratio(centres, 0 * standard, places)
+    departure = float(np.std(ratios) / np.sqrt(p))
     if departure < (_NORMAL_ENOUGH if affordable >= least else _ROUGH):
         misfit = float(np.hypot(sample.misfit, _TAIL_SHIFT * departure))
         note += ", and the coefficients are normal given them."
@@ -298,7 +302,8 @@ def _from_rough(
     density: Density, proposal: SinhProposal, standard: Array, rng: np.random.Generator
 ) -> _Smoothed:
     """Adapt the proposal on the rough density, and fit only what that lacks."""
-    rough, d, seen = density.rough, len(standard), []
+    rough, d = density.rough, len(standard)
+    seen: list[list[Array]] = []
     assert rough is not None
     wanted = (1 + density.is_normal) * _SHARE * density.affordable  # no search for β halves a cost
     size = int(np.clip(wanted, _fewest_points(d), LEAST_DRAWS))
