@@ -36,9 +36,8 @@ def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator
         return
     is_lost = (is_weak | (theta == 0)) & parameters.may_vanish
     is_doubtful = is_lost.any()
-    if (
-        problem.counts.n_rows > _TINY
-    ):  # a singular covariance is then no sign, if its first variance is clear
+    if problem.counts.n_rows > _TINY:
+        # A singular covariance is then no sign of another peak, if its first variance is clear.
         is_doubtful = any(is_lost[span][:1].any() for span in parameters.spans.values())
     if parameters.loadings and (is_doubtful or not problem.family.is_concave):
         yield from _variance_starts(problem, theta)

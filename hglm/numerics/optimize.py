@@ -1,8 +1,9 @@
 """Newton's method with a safeguard, and the record of what it did.
 
-Scores are analytic. The information is the difference of scores, taken for a whole batch of θ in
-one call. Where that is cheap it is measured at every step; elsewhere BFGS carries it between
-measurements. Convergence is always judged on a measured information.
+Scores are analytic. So is the information, where the objective has it; otherwise it is the
+difference of scores, taken for a whole batch of θ in one call. Where that is costly, the steps use
+a guide such as the average information, which secants correct. Convergence is always judged on
+the observed information.
 """
 
 from __future__ import annotations

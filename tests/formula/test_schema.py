@@ -1,4 +1,4 @@
-"""The names in a saved file. If one of these tests must change, the schema needs a new version."""
+"""The names in a saved file. To change or drop a released one needs a new version."""
 
 import json
 from pathlib import Path
