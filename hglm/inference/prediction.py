@@ -177,9 +177,10 @@ class Prediction:
         self, posterior: DesignPosterior, rows: Targets, sample: Sample, alpha: float
     ) -> Array:
         chunks = rows.in_chunks(len(sample.weights) * len(self.quantity.labels or [0]))
-        rng = np.random.default_rng(0)
-        scores = normal_points(len(posterior.random_places), len(sample.weights), rng)
-        scores = rng.permutation(scores, axis=1)
+        # Sobol coordinates past those that gave θ (and picked a mixture's component) keep the
+        # points evenly spread over both.
+        used, rng = len(sample.theta) + 1, np.random.default_rng(0)
+        scores = normal_points(used + len(posterior.random_places), len(sample.weights), rng)[used:]
         draws = (self._averages(posterior, chunk, sample.theta, scores) for _, chunk in chunks)
         return np.concatenate([_summarised(x, x, sample.weights, alpha) for x in draws], axis=-1)
 
