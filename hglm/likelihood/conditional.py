@@ -205,11 +205,8 @@ class DesignPosterior(LocalPosterior):
 
     def mixture(self, targets: Targets, sample: Sample) -> Mixture:
         # Where the modes are most of the work, one search serves the effects of every grouping.
-        if (
-            targets.covariates is None
-            and len(self.groups) > 1
-            and self.n_effects * len(sample.weights) < _MOST_SHARED
-        ):
+        is_shared = len(self.groups) > 1 and self.n_effects * len(sample.weights) < _MOST_SHARED
+        if is_shared and not targets.columns.any():
             every = list(map(self.effects, range(len(self.groups))))
             if targets.digest in (digests := [own.digest for own in every]):
                 key = sample.theta.tobytes(), sample.weights.tobytes()

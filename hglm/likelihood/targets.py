@@ -119,7 +119,8 @@ class Targets:
         digest = hashlib.blake2b(repr((list(self.groupings), self.is_fresh, self.place)).encode())
         arrays = [x for grouping in self.groupings.values() for x in vars(grouping).values()]
         arrays += [self.strata, self.times]
-        for array in (self.columns, self.offset, *arrays, *(self.covariates or ())):
+        offset = np.broadcast_to(self.offset, (self.size, 1))  # as in a subset of them all
+        for array in (self.columns, offset, *arrays, *(self.covariates or ())):
             digest.update(b"-" if array is None else np.ascontiguousarray(array).tobytes())
         return digest.digest()
 

@@ -7,6 +7,7 @@ import hglm
 from hglm.design.rows import with_response
 from hglm.errors import LimitError, ModelError
 from hglm.fitting import refit
+from hglm.likelihood import conditional
 from hglm.likelihood.extended import Joint
 from tests.results.analysis_models import (
     DATA,
@@ -76,3 +77,23 @@ def test_the_same_effects_give_the_fitted_means():
     results = counts()
     draws, mean = results.simulate(400, effects="same"), results.fittedvalues
     assert stats.kstest((draws.mean(axis=1) - mean) / np.sqrt(mean / 400), "norm").pvalue > 0.01
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_one_search_for_modes_serves_every_grouping(family, monkeypatch):
+    rng = np.random.default_rng(0)
+    g, h = np.divmod(np.arange(120), 8)
+    y = rng.poisson(np.exp(1 + rng.normal(0, 0.5, 15)[g] + rng.normal(0, 0.5, 8)[h]))
+    model = hglm.hglm("y ~ (1|g) + (1|h)", {"y": y, "g": g, "h": h}, family=family)
+    sizes, mixtures = [], conditional.DesignPosterior._mixtures
+
+    def counted(self, every, sample):
+        sizes.append([targets.size for targets in every])
+        return mixtures(self, every, sample)
+
+    monkeypatch.setattr(conditional.DesignPosterior, "_mixtures", counted)
+    together = model.fit().ranef(draws=256)
+    monkeypatch.setattr(conditional, "_MOST_SHARED", 0)
+    apart = model.fit().ranef(draws=256)
+    assert sizes == [[15, 8], [15], [8]]
+    assert_allclose(together[["lower", "upper"]], apart[["lower", "upper"]], atol=1e-5)
