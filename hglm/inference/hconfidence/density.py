@@ -28,6 +28,7 @@ from hglm.numerics.stacks import positive_cholesky
 
 # Times are in seconds on one core, as `Likelihood.seconds` estimates them.
 _BUDGET, _PRIOR_SECONDS = 0.6, 4e-8  # for each stage; and for one number of a prior's work
+_ROOT_SECONDS = 3e-9  # times p³: the root of β's covariance, at each draw of a linear model
 _FEW_EVALUATIONS = 64  # in the budget: too few to spend on a larger rule or on an exact prior
 # How many times cheaper a surrogate must be, if it moves θ by under a standard error, and if not
 _WORTHWHILE_SAVING = 4, 30
@@ -146,10 +147,9 @@ class _Density(sampler.Density):
         is_saturated = bool(n_effects + p >= problem.counts.n_observations)
         self._posterior, self._prior_of = posterior, partial(_prior, method, is_saturated)
         prior_seconds = _PRIOR_SECONDS * posterior.total(partial(_prior_work, method))
-        self.affordable, self.basis = (
-            _affordable(self._likelihood, prior_seconds),
-            problem.parameters.basis,
-        )
+        root_seconds = _ROOT_SECONDS * p**3 * self.is_normal
+        self.affordable = _affordable(self._likelihood, prior_seconds + root_seconds)
+        self.basis = problem.parameters.basis
         self._log_prior: Callable[[Array], Array] = self._exact_prior
         if self.affordable >= sampler.DRAWS:
             return
@@ -172,7 +172,7 @@ class _Density(sampler.Density):
         elif is_additive:
             self._log_prior = self._additive_prior(is_wide)
         if self._log_prior != exact_prior:  # and such a prior is itself too slow for every draw
-            self.affordable = min(_affordable(self._likelihood), sampler.DRAWS - 1)
+            self.affordable = min(_affordable(self._likelihood, root_seconds), sampler.DRAWS - 1)
 
     def working(self, beta: Array, psi: Array) -> Array:
         beta = np.broadcast_to(beta, (len(beta), psi.shape[1]))
