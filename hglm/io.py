@@ -48,7 +48,13 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
             header, arrays = format1.convert(header, arrays)
         family = format2.read_family(header, context)
         design, encoder = format2.read_table(header, arrays, context)
-        model = HGLM._in_memory(design, encoder, family, header["random_dist"], header["formula"])
+        if "without_rows" in header:
+            backend = format2.read_without_rows(header, arrays, design, encoder, family)
+            model = HGLM._on(backend, header["formula"])
+        else:
+            model = HGLM._in_memory(
+                design, encoder, family, header["random_dist"], header["formula"]
+            )
         problem = model._backend.problem.fresh()
         estimate = format2.read_estimate(header["estimate"], arrays, problem.parameters)
         problem.settle(estimate.theta)

@@ -20,8 +20,7 @@ from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
 from hglm.families import Response, get_family
 from hglm.families.lookup import with_settings
 from hglm.fitting import accurate_recipe, estimate
-from hglm.fitting.specification import check_design, column_effects, fit_recipe
-from hglm.fitting.visits import check_visits
+from hglm.fitting.specification import check_design, column_effects, fit_recipe, with_levels
 from hglm.formula import Encoder, build_design, design_from_arrays
 from hglm.formula.values import read_effects, read_params
 from hglm.inference.fit import DesignFit
@@ -115,7 +114,7 @@ class HGLM(Checked):
             random_dispersion=random_dispersion,
             random_cov=random_cov,
         )
-        self.family, self.formula = _with_levels(family, encoder), None
+        self.family, self.formula = with_levels(family, encoder), None
         self._backend = _in_memory(design, encoder, self.family, random_dist)
 
     @classmethod
@@ -215,9 +214,7 @@ class HGLM(Checked):
         if _is_dask(data):
             from hglm.distributed import DaskBackend
 
-            return cls._on(
-                DaskBackend(formula, data, family, random_dist, **reading), family, formula
-            )
+            return cls._on(DaskBackend.read(formula, data, family, random_dist, **reading), formula)
         return cls._in_memory(*build_design(formula, data, **reading), family, random_dist, formula)
 
     @classmethod
@@ -229,20 +226,20 @@ class HGLM(Checked):
         random_dist: Any,
         formula: str | None,
     ) -> Self:
-        family = _with_levels(family, encoder)
-        return cls._on(_in_memory(design, encoder, family, random_dist), family, formula)
+        return cls._on(
+            _in_memory(design, encoder, with_levels(family, encoder), random_dist), formula
+        )
 
     @classmethod
-    def _on(cls, backend: Backend, family: Response, formula: str | None) -> Self:
+    def _on(cls, backend: Backend, formula: str | None) -> Self:
         """Build a model on a table that is coded already, and so without `__init__`."""
         model = object.__new__(cls)
-        model.family, model.formula, model._backend = family, formula, backend
+        model.family, model.formula, model._backend = backend.family, formula, backend
         return model
 
-    def _refit(self, design: Design, encoder: Encoder, recipe: Recipe, reml: bool) -> HGLMResults:
-        backend = _in_memory(design, encoder, self.family, self.random_dist, self._problem)
+    def _refit(self, backend: Backend, recipe: Recipe, reml: bool) -> HGLMResults:
         options = recipe.method, reml, recipe.draws, recipe.proposal, recipe.seed
-        return self._on(backend, self.family, self.formula).fit(*options, collapse=recipe.collapse)
+        return self._on(backend, self.formula).fit(*options, collapse=recipe.collapse)
 
     def __repr__(self) -> str:
         described = self.formula or self.endog_names
@@ -454,18 +451,10 @@ class HGLM(Checked):
 hglm = HGLM.from_formula
 
 
-def _in_memory(
-    design: Design,
-    encoder: Encoder,
-    family: Response,
-    random_dist: Any,
-    like: Problem | None = None,
-) -> Backend:
+def _in_memory(design: Design, encoder: Encoder, family: Response, random_dist: Any) -> Backend:
     effects = column_effects(design, random_dist)
-    if design.visits is not None:
-        check_visits(design, family, effects)
-    check_design(design, family)
-    return MemoryBackend(design, encoder, family, effects, like)
+    check_design(design, family, effects)
+    return MemoryBackend(design, encoder, family, effects)
 
 
 def _is_dask(data: Any) -> bool:
@@ -510,11 +499,6 @@ def _needs_of(family: Response) -> dict[str, Any]:
         "hides_intercept": is_ordinal or family.is_semiparametric,
         "parameters": family.parameters,
     }
-
-
-def _with_levels(family: Response, encoder: Encoder) -> Response:
-    levels = encoder.outcome.ordinal_levels
-    return family if levels is None else with_settings(family, levels=tuple(levels.tolist()))
 
 
 def _read_only(values: Array) -> Array:

@@ -44,11 +44,11 @@ class Progress:
             self._bar.update(steps)
 
 
-def tick() -> None:
+def tick(status: str | None = None, steps: int = 1) -> None:
     """Count a piece of work towards this thread's innermost task, unless that has a total."""
     current: Progress | None = getattr(_local, "current", None)
     if current is not None and current._enabled and current._total is None:
-        current.advance()
+        current.advance(status, steps)
 
 
 def _is_watched() -> bool:

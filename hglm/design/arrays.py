@@ -103,6 +103,7 @@ class FollowUp:
     strata: Array  # (rows,) each row's position in `levels`
     levels: pd.Index | None  # None without strata
     unit: float  # a typical time of an event
+    shifts: Array | None = None  # `ModelParameters.time_shifts`, where other rows must share them
 
     @property
     def n_strata(self) -> int:

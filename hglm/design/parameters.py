@@ -151,7 +151,7 @@ class ModelParameters(Parameters):
         blocks = [self.coefficients, *by_grouping, *self.response, self.visits, self.shapes]
         super().__init__(filter(None, blocks), len(design.fixed.names))
         # A Weibull's working intercept is that at a typical time, so it barely follows the shape.
-        self._time_shifts = _time_shifts(design) if self.shapes else np.zeros(0)
+        self.time_shifts = _time_shifts(design) if self.shapes else np.zeros(0)
         # Where X is centred, its means times β are a part of the natural thresholds.
         self.means = (
             np.zeros(self.n_coefficients) if design.fixed.means is None else design.fixed.means
@@ -175,9 +175,7 @@ class ModelParameters(Parameters):
                 self.means, values[: len(self.means)], 1
             )
         if self.shapes:
-            shifts = np.tensordot(
-                self.basis @ self._time_shifts, values[self.spans[self.shapes]], 1
-            )
+            shifts = np.tensordot(self.basis @ self.time_shifts, values[self.spans[self.shapes]], 1)
             values[: self.n_coefficients] -= sign * shifts
         return values
 
@@ -192,7 +190,7 @@ class ModelParameters(Parameters):
 
         coefficients = value(self.coefficients)
         if self.shapes:
-            coefficients = coefficients - self._time_shifts @ value(self.shapes)
+            coefficients = coefficients - self.time_shifts @ value(self.shapes)
         return State(
             coefficients,
             list(map(value, self.loadings)),
@@ -223,15 +221,18 @@ class ModelParameters(Parameters):
                 score[self.spans[block]] = block.pullback(theta[self.spans[block]], slope)
         if self.shapes:
             span = self.spans[self.shapes]
-            slope = -self._time_shifts.T @ gradient.coefficients
+            slope = -self.time_shifts.T @ gradient.coefficients
             score[span] = self.shapes.pullback(theta[span], slope)
         return score
 
 
 def _time_shifts(design: Design) -> Array:
     """Give the coefficients that add the log of the typical time to each stratum, or else zeros."""
-    follow_up, columns = design.follow_up, design.fixed.orthogonal()
+    follow_up = design.follow_up
     assert follow_up is not None
+    if follow_up.shifts is not None:
+        return follow_up.shifts
+    columns = design.fixed.orthogonal()
     indicators = follow_up.strata[:, None] == np.arange(follow_up.n_strata)
     shifts = np.linalg.lstsq(columns.T @ columns, columns.T @ indicators, rcond=None)[0]
     is_exact = np.abs(columns @ shifts - indicators).max(initial=0) < _IN_SPAN

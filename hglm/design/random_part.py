@@ -10,6 +10,7 @@ length K, and the weights W have two.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import combinations, pairwise, starmap
@@ -184,6 +185,19 @@ class RandomPart:
             if term.is_smooth:  # the curves for the levels of a factor share no row
                 codes[term.weights.any(axis=1)] = blocks.codes[term.span.start]
         return Groups(codes, blocks.count)
+
+    def without_rows(self) -> RandomPart:
+        """Keep what works on nodes and blocks: all that a model needs once it has Z′WZ."""
+        lean = object.__new__(RandomPart)
+        kept = "leading", "predictors", "n_nodes", "_entries", "pattern"
+        vars(lean).update({name: getattr(self, name) for name in kept})
+        lean.terms, lean.pairs = list(map(copy.copy, self.terms)), list(map(copy.copy, self.pairs))
+        for term in lean.terms:
+            del term.codes, term.weights, term.levels, term.columns
+        for pair in lean.pairs:
+            pair.left, pair.right = (lean.terms[index] for index in pair.indices)
+            pair.cells = Groups(np.zeros(0, np.intp), pair.cells.count)
+        return lean
 
     def z_times(self, v: Array) -> Array:
         """Zv, as (K, rows, ...)."""

@@ -55,6 +55,13 @@ def with_response(design: Design, y: Array, trials: Array | None = None) -> Desi
     return with_response(design, y[first], None if trials is None else trials[first])
 
 
+def source_rows(design: Design, renewed: Design) -> Array:
+    """Give the row of `design` that each row came from, after `with_response`."""
+    if len(renewed.response) == len(design.response) or renewed.freq_weights is None:
+        return np.arange(len(design.response))
+    return np.asarray(observation_rows(design)[np.cumsum(renewed.freq_weights).astype(np.intp) - 1])
+
+
 def take_rows(design: Design, rows: Array) -> Design:
     """Select rows by position. The levels and the bases stay, so θ and z mean what they did."""
 

@@ -1,7 +1,7 @@
 """Learn one encoder for a table in parts: the same levels, transforms and bases as in memory.
 
-The levels come from a *pilot*, a few rows that hold each of them. The bases and the redundant
-columns come from the moments of each matrix over all the rows. Neither leaves the workers as rows.
+The levels come from the pilot. The bases and the redundant columns come from the moments of each
+matrix over all the rows.
 """
 
 from __future__ import annotations
@@ -14,35 +14,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._support import limits
-from hglm._support.typing import Array
 from hglm.design import Design, Matrix
-from hglm.distributed.parts import Parts, catch_warnings, replay
-from hglm.distributed.routing import POSITION
-from hglm.distributed.statistics import Moments
+from hglm.design.rows import take_rows
+from hglm.distributed.parts import FAN, Parts, catch_warnings
+from hglm.distributed.pilot import choose_pilot, is_text
+from hglm.distributed.shuffle import join
 from hglm.distributed.transforms import learn_transforms
 from hglm.errors import DataError
-from hglm.families import Effect
-from hglm.fitting.specification import column_effects
+from hglm.families import Effect, Response
+from hglm.fitting.specification import column_effects, with_levels
 from hglm.formula import Encoder, text
+from hglm.formula.basis import Moments
 from hglm.formula.build import learn
 from hglm.formula.columns import count_labels
-from hglm.formula.labels import combine, distinct_values, doubtful_labels, first_rows
+from hglm.formula.labels import combine, distinct_values, first_rows
 from hglm.formula.matrix import Product, learn_products, write_columns
 from hglm.formula.plan import Plan
-from hglm.formula.rows import Role, Rows, variables
+from hglm.formula.rows import Role, variables
 from hglm.formula.table import Table
-
-_SHOWN = 1000  # distinct texts of a column that the pilot keeps for the checks
-_GROUPS_SHOWN = 3  # levels of a group or series that the pilot keeps; the checks ask for two
 
 
 @dataclass(frozen=True)
 class Coding:
     """What every partition shares."""
 
+    plan: Plan
     encoder: Encoder  # its groups hold only the pilot's levels
     outline: Design  # with no rows
+    family: Response
     effects: list[tuple[Effect, ...]]
 
 
@@ -88,7 +87,7 @@ def _survey(plan: Plan, frame: pd.DataFrame) -> Survey:
     plain = {e.variables[0] for e in plan.covariates if e.code is None and not e.numeric}
     for name in variables(plan.expressions):
         column = table.column(name)
-        if _is_text(table.raw(name)):
+        if is_text(table.raw(name)):
             if column.note and "missing" in column.note:
                 markers.add(name)
             elif any(map(_is_word, distinct_values(table.raw(name))[1])):
@@ -100,76 +99,40 @@ def _survey(plan: Plan, frame: pd.DataFrame) -> Survey:
     return Survey(len(rows), dropped, left_out, frozenset(markers), frozenset(words), counts)
 
 
-def _is_text(values: pd.Series) -> bool:
-    return values.dtype.kind in "OU" and not isinstance(values.dtype, pd.CategoricalDtype)
-
-
 def _is_word(label: Any) -> bool:
     return isinstance(label, str) and bool(label.strip()) and not text.is_number(label)
 
 
 def learn_coding(
-    plan: Plan, frames: Parts[pd.DataFrame], surveys: list[Survey], random_dist: Any
-) -> Coding:
-    """Learn from partitions that hold whole groups."""
+    plan: Plan,
+    frames: Parts[pd.DataFrame],
+    surveys: list[Survey],
+    family: Response,
+    random_dist: Any,
+) -> tuple[Coding, pd.DataFrame]:
+    """Learn from partitions that hold whole groups. Give the pilot too."""
     learn_transforms(plan, frames, int(np.argmax([each.n_rows for each in surveys])))
-    # The pilot fixes the columns.
-    pilots = frames.map(partial(_pilot, plan))
-    pilot = pilots.reduced(lambda left, right: _pilot(plan, join([left, right]))).persist()
-    products, _ = pilot.map(partial(catch_warnings, partial(_products, plan))).gather()[0]
-    # All the rows fix their bases, and which are redundant.
+    # 1. The pilot fixes the columns.
+    pilots = frames.map(partial(_pilots, plan)).reduce(partial(_join_pilots, plan))
+    pilot = choose_pilot(plan, join(pilots))
+    products = catch_warnings(_products, plan, pilot)[0]
+    # 2. All the rows fix their bases, and which are redundant.
     moments = frames.map(partial(_moments, plan, products)).reduce(_add)
     stand_ins = {role: each.stand_in() for role, each in moments.items()}
-    coded = partial(_coding, plan, stand_ins, random_dist)
-    coding, caught = pilot.map(partial(catch_warnings, coded)).gather()[0]
-    replay(caught)
-    return coding
+    design, encoder = learn(plan, Table(pilot), stand_ins)
+    effects, outline = column_effects(design, random_dist), _without_rows(design)
+    return Coding(plan, encoder, outline, with_levels(family, encoder), effects), pilot
 
 
-def _pilot(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
-    """Keep a row for each level of a factor, a few groups, and what the checks would cite."""
-    table = Table(frame)
-    rows, _ = plan.rows(table)
-    keep = np.zeros(len(rows), bool)
-    for codes, most in _codes(plan, rows) if len(rows) else ():
-        keep[first_rows(codes)[:most]] = True
-    kept = np.zeros(len(table), bool)
-    kept[rows.mask] = keep
-    for name in variables(plan.expressions):  # missing values decide whether 2.0 is called 2
-        if (missing := table.column(name).missing) is not None:
-            kept[missing.argmax()] = True
-        if _is_text(table.raw(name)):  # its spelling of numbers is checked
-            codes, _ = distinct_values(table.raw(name))
-            kept[first_rows(codes)[:_SHOWN]] = True
-    return frame[kept]
+def _pilots(plan: Plan, frame: pd.DataFrame) -> list[pd.DataFrame]:
+    return [choose_pilot(plan, frame)]
 
 
-def _codes(plan: Plan, rows: Rows) -> list[tuple[Array, int | None]]:
-    """List the codings of the rows that a pilot must show, each with how many levels will do."""
-    codings: list[tuple[Array, int | None]] = [(np.zeros(len(rows)), 1)]
-    for expression in [*plan.formula.response, *plan.covariates]:
-        value = rows.value(expression)
-        is_numbers = isinstance(value, pd.Series) and value.dtype.kind in "fiubmM"
-        if not (is_numbers or isinstance(value, pd.DataFrame)):
-            codings.append((rows.labels(expression)[0], limits.DESIGN_COLUMNS + 2))
-    for term in plan.formula.random:
-        keys = [rows.labels(expression)[0] for expression in term.group]
-        for expression in term.group:
-            codes, labels = rows.labels(expression)
-            is_doubtful = np.isin(codes, doubtful_labels(labels)[:_SHOWN])
-            codings += [(codes, _GROUPS_SHOWN), (np.where(is_doubtful, codes, -1), None)]
-        if term.time is not None:  # every time sets the clock, and some series must have two
-            times = rows.labels(term.time)[0]
-            series = pd.Series(times).groupby(keys)
-            longest = series.ngroup() == series.nunique().to_numpy().argmax()
-            codings += [(times, None), (np.where(longest, times, -1), _GROUPS_SHOWN)]
-    return codings
-
-
-def join(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    """Put partitions together, in the order of the user's table."""
-    frame = pd.concat([frame for frame in frames if len(frame)] or frames[:1])
-    return frame.iloc[np.argsort(frame[POSITION].to_numpy())]
+def _join_pilots(
+    plan: Plan, left: list[pd.DataFrame], right: list[pd.DataFrame]
+) -> list[pd.DataFrame]:
+    both = left + right
+    return both if len(both) < FAN else _pilots(plan, join(both))
 
 
 def _products(plan: Plan, pilot: pd.DataFrame) -> dict[Role, tuple[Product, ...]]:
@@ -200,38 +163,13 @@ def _add(left: dict[Role, Moments], right: dict[Role, Moments]) -> dict[Role, Mo
     return {role: left[role] + right[role] for role in left}
 
 
-def _coding(
-    plan: Plan, stand_ins: dict[Role, Array], random_dist: Any, pilot: pd.DataFrame
-) -> Coding:
-    design, encoder = learn(plan, Table(pilot), stand_ins)
-    # A column can be all ones in the pilot without being an intercept.
-    groupings = tuple(
-        replace(g, columns=replace(g.columns, values=stand_ins["effects", g.name]))
-        for g in design.groupings
-    )
-    effects = column_effects(replace(design, groupings=groupings), random_dist)
-    return Coding(encoder, _without_rows(design), effects)
-
-
 def _without_rows(design: Design) -> Design:
-    def empty(matrix: Matrix) -> Matrix:
-        return replace(matrix, values=matrix.values[:0].copy())
-
     def typical(matrix: Matrix) -> Matrix:  # so that θ still gives some variance to look at
         return replace(matrix, values=matrix.values.mean(axis=0, keepdims=True))
 
-    groupings = []
-    for g in design.groupings:
-        variance = g.dispersion and typical(g.dispersion)
-        codes = np.zeros(0, np.intp)
-        groupings.append(replace(g, codes=codes, columns=empty(g.columns), dispersion=variance))
-    vectors = ("response", "offset", "var_weights", "freq_weights")
-    emptied: Any = {name: np.zeros(0) for name in vectors if getattr(design, name) is not None}
-    return replace(
-        design,
-        fixed=empty(design.fixed),
-        groupings=tuple(groupings),
-        predictors={name: typical(matrix) for name, matrix in design.predictors.items()},
-        index=pd.RangeIndex(0),
-        **emptied,
+    empty = take_rows(design, np.zeros(0, np.intp))
+    groupings = (
+        replace(g, dispersion=g.dispersion and typical(g.dispersion)) for g in empty.groupings
     )
+    predictors = {name: typical(matrix) for name, matrix in design.predictors.items()}
+    return replace(empty, groupings=tuple(groupings), predictors=predictors)

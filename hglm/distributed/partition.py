@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from hglm._support.typing import Array
-from hglm.design.sketch import covariance_gram
+from hglm.design import Design
+from hglm.design.rows import source_rows, take_rows, with_response
 from hglm.distributed.coding import Coding
-from hglm.distributed.parts import Parts
-from hglm.distributed.routing import POSITION
-from hglm.errors import DataError, ModelError
-from hglm.families import Response
+from hglm.distributed.shuffle import POSITION
 from hglm.families.family import is_whole
-from hglm.fitting.specification import check_design
-from hglm.formula import Encoder
-from hglm.formula.plan import Plan
+from hglm.formula.covariates import keep_covariates
+from hglm.formula.labels import first_rows
 from hglm.formula.rows import variables
 from hglm.formula.table import Table
 from hglm.formula.totals import Amounts
+from hglm.formula.visits import place_visits
 from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.gaussian import GaussianLikelihood
 from hglm.likelihood.local import LocalProblem, Origin
-from hglm.likelihood.problem import Counts
+from hglm.likelihood.problem import Counts, Recipe
 
 # Numbers held for each row beside the columns of X and Z: the response, codes, sparse matrices,
 # the quadrature's packing, and the last mode that the next search starts from.
@@ -47,28 +46,8 @@ class Census:
     """What the client knows of a partition."""
 
     counts: Counts
-    stands_alone: bool  # whether it would pass the checks of a whole table
     is_whole: bool  # whether its responses are whole numbers
     amounts: Amounts
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The partitions that hold rows, and what is known of them."""
-
-    partitions: Parts[Partition]
-    encoder: Encoder
-    counts: Counts
-    sample: Sequence[int]  # those that gave the starting values
-    sample_share: float  # of the rows
-
-
-def needs_rows(purpose: str) -> ModelError:
-    """Make the error for whatever cannot be done partition by partition."""
-    return ModelError(
-        f"{purpose} needs all the rows in one place, and those of a Dask fit stay on the workers. "
-        "Fit the model in memory for it, on data.compute() or on a sample of the groups."
-    )
 
 
 def numbers_per_row(n_fixed: int, n_random: int) -> int:
@@ -83,20 +62,58 @@ class Partition:
     partition or spills it to disk, and built again when it is next needed.
     """
 
-    def __init__(self, plan: Plan, coding: Coding, family: Response, frame: pd.DataFrame) -> None:
-        table, encoder = Table(frame), coding.encoder
+    _cached: tuple[Session, LocalProblem] | None = None
+
+    def __init__(self, coding: Coding, frame: pd.DataFrame) -> None:
+        table, encoder, plan, outline = Table(frame), coding.encoder, coding.plan, coding.outline
         rows, dropped = plan.rows(table)
-        self.design = encoder.design_of(rows, dropped)
-        self.encoder = replace(encoder, groups=tuple(g.fitted_to(rows) for g in encoder.groups))
-        self.family, self.effects = family, coding.effects
+        design = encoder.design_of(rows, dropped)
+        if plan.visits and outline.visits:
+            design = replace(design, visits=place_visits(plan.visits, outline.visits.levels, rows))
+        if design.follow_up and (shared := outline.follow_up):
+            follow_up = replace(design.follow_up, unit=shared.unit, shifts=shared.shifts)
+            design = replace(design, follow_up=follow_up)
+        self.design: Design = design
+        self.encoder = replace(
+            encoder,
+            groups=tuple(group.fitted_to(rows) for group in encoder.groups),
+            covariates=keep_covariates(encoder, design, rows),
+        )
+        self.family, self.effects = coding.family, coding.effects
         self.positions = frame[POSITION].to_numpy()[rows.mask]
         self.amounts = Amounts.of(rows, *encoder.outcome.values(rows), self.positions)
         self.level_rows = []  # for each grouping, the labels of each level as the table has them
-        for coder, grouping in zip(encoder.groups, self.design.groupings, strict=True):
-            firsts = np.flatnonzero(rows.mask)[np.unique(grouping.codes, return_index=True)[1]]
+        for coder, grouping in zip(encoder.groups, design.groupings, strict=True):
+            firsts = np.flatnonzero(rows.mask)[first_rows(grouping.codes)]
             names = [table.label(name) for name in variables(coder.keys)]
-            self.level_rows.append(frame[names].iloc[firsts].reset_index(drop=True))
-        self._cached: tuple[Session, LocalProblem] | None = None
+            self.level_rows.append(frame[names].take(firsts).reset_index(drop=True))
+
+    @classmethod
+    def for_fitting(cls, coding: Coding, frame: pd.DataFrame) -> Self:
+        """Put each level's rows together, where every pass of a fit will read them."""
+        partition = cls(coding, frame)
+        groupings = partition.design.groupings
+        if not groupings or (coding.family.is_linear and not coding.plan.predictors):
+            return partition
+        codes, size = max(groupings, key=lambda g: len(g.levels)).codes, len(partition.positions)
+        order = np.sort(codes * size + np.arange(size)) % size  # a stable argsort, but quicker
+        return partition._on(take_rows(partition.design, order), order)
+
+    def with_response(self, y: Array, trials: Array | None = None) -> Self:
+        """Put in a value for each row or each observation."""
+        design = with_response(self.design, y, trials)
+        return self._on(design, source_rows(self.design, design))
+
+    def without_rows(self) -> Self:
+        """Keep only what is known of the levels."""
+        none = np.zeros(0, np.intp)
+        return self._on(take_rows(self.design, none), none)
+
+    def _on(self, design: Design, rows: Array) -> Self:
+        other = copy.copy(self)
+        other.design, other.positions = design, self.positions[rows]
+        other.encoder = self.encoder.on_rows(rows)
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cached": None}
@@ -113,13 +130,7 @@ class Partition:
         design, family = self.design, self.family
         if np.isfinite(family.mean_range).any():  # else its demands are on the whole table
             family.validate(design.response, design.var_weights, design.response_name)
-        try:
-            check_design(design, family)
-            stands_alone = True
-        except DataError:
-            stands_alone = False
-        has_counts = bool(is_whole(design.response).all())
-        return Census(Counts.of(design), stands_alone, has_counts, self.amounts)
+        return Census(Counts.of(design), bool(is_whole(design.response).all()), self.amounts)
 
     def problem(self, session: Session) -> LocalProblem:
         """Give this partition's problem, with the history of this session's searches only."""
@@ -139,6 +150,9 @@ class Partition:
         assert session.settled is not None
         return self.problem(session).posterior(session.settled, part=int(self.positions[0]))
 
-    def covariance_gram(self) -> Array:
-        """Give this partition's share of `Problem.covariance_gram`."""
-        return covariance_gram(self.design, self.family, self.effects)
+    def cross_products(self, origin: Origin) -> GaussianLikelihood:
+        """Give a linear model's ℓ without its rows. It stays in memory when they go to disk."""
+        problem = LocalProblem(self.design, self.family, self.effects, origin=origin)
+        likelihood = problem.likelihood(Recipe("exact"))
+        assert isinstance(likelihood, GaussianLikelihood)
+        return likelihood.without_rows()

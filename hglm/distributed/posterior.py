@@ -5,15 +5,15 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hglm._support.typing import Array
-from hglm.distributed.partition import Layout, Partition, Session, needs_rows
-from hglm.formula.rows import Rows
-from hglm.formula.table import Table
+from hglm.distributed.layout import Layout
+from hglm.distributed.partition import Partition, Session
+from hglm.distributed.parts import Parts
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.posterior import Answer, Group, Posterior
 
@@ -27,52 +27,43 @@ class PartitionedPosterior(Posterior[DesignPosterior]):
         assert session.settled is not None
         self._layout, self.session = layout, session
         self.theta, self.groups = session.settled, groups
+        self._local: DesignPosterior | None = None
 
     @cached_property
     def description(self) -> str:
-        ask = partial(_ask, self.session, operator.attrgetter("description"))
-        return str(self._layout.partitions.select([0]).map(ask).gather()[0])
+        return str(self.answers(operator.attrgetter("description")).select([0]).gather()[0])
+
+    def answers(self, question: Callable[[DesignPosterior], Answer]) -> Parts[Answer]:
+        return self._layout.partitions.map(partial(_ask, self.session, question))
 
     def levels(self, index: int) -> pd.Index:
-        return self._levels[index][0]
+        return self._layout.levels[index].labels
 
     def by_level(self, index: int, question: Callable[[DesignPosterior], Array]) -> Array:
-        parts = self._layout.partitions.map(partial(_ask, self.session, question)).gather()
-        return np.asarray(np.concatenate(parts)[self._levels[index][1]])
+        return self._layout.levels[index].arrange(self.answers(question).gather())
 
     def of_level(
         self, index: int, level: int, question: Callable[[DesignPosterior, int], Answer]
     ) -> Answer:
-        _, order, starts = self._levels[index]
-        host = int(np.searchsorted(starts, order[level], side="right")) - 1
+        places = [np.flatnonzero(codes == level) for codes in self._layout.levels[index].codes]
+        host = next(number for number, place in enumerate(places) if len(place))
         ask = partial(_ask, self.session, question)
-        place = [int(order[level] - starts[host])]
-        answer: Answer = self._layout.partitions.select([host]).map(ask, place).gather()[0]
+        answer: Answer = self._layout.partitions.select([host]).map(ask, places[host]).gather()[0]
         return answer
 
     def total(self, question: Callable[[DesignPosterior], Answer]) -> Answer:
-        parts = self._layout.partitions.map(partial(_ask, self.session, question))
-        answer: Answer = parts.reduce(operator.add)
-        return answer
+        return self.answers(question).reduce(operator.add)
 
-    def local(self, purpose: str) -> NoReturn:
-        raise needs_rows(purpose)
+    def local(self, purpose: str) -> DesignPosterior:
+        if self._local is None:
+            problem = self._layout.gather(purpose)[0].fresh()
+            problem.settle(self.theta)
+            self._local = problem.posterior(self.theta)
+        return self._local
 
     @cached_property
-    def _levels(self) -> list[tuple[pd.Index, Array, Array]]:
-        """For each grouping, its levels in the usual order, and where they are.
-
-        That is each level's place among those of all partitions, and each partition's first place.
-        """
-        parts = self._layout.partitions.map(operator.attrgetter("level_rows")).gather()
-        encoder, found = self._layout.encoder, []
-        for coder, frames in zip(encoder.groups, zip(*parts, strict=True), strict=True):
-            table = Table(pd.concat(frames, ignore_index=True))
-            codes, levels, _ = coder.label(Rows(table, np.ones(len(table), bool), encoder.scope))
-            if levels.dtype.kind == "f" and coder.labels.dtype.kind == "i":  # made so by a NaN
-                levels = levels.astype(np.int64) if (levels % 1 == 0).all() else levels
-            found.append((levels, np.argsort(codes), np.cumsum([0, *map(len, frames)])))
-        return found
+    def population(self) -> DesignPosterior:
+        return self._layout.pilot.posterior(self.session)
 
 
 def _ask(session: Session, question: Callable[..., Any], partition: Partition, *args: Any) -> Any:

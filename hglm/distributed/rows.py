@@ -12,7 +12,9 @@ import pandas as pd
 
 from hglm.distributed.partition import Partition, Session
 from hglm.distributed.parts import Parts, catch_warnings, replay
-from hglm.distributed.routing import POSITION, Source
+from hglm.distributed.posterior import PartitionedPosterior
+from hglm.distributed.shuffle import POSITION, join
+from hglm.distributed.source import Source, to_homes, with_positions, without_positions
 from hglm.distributed.split import Split
 from hglm.errors import DataError
 from hglm.formula.rows import variables
@@ -24,12 +26,14 @@ class PartitionedRows:
     """Meets `Rows` for the fitted rows, a Dask DataFrame, or a table in memory."""
 
     def __init__(
-        self, split: Split, session: Session, data: Any, options: Mapping[str, Any]
+        self, split: Split, posterior: PartitionedPosterior, data: Any, options: Mapping[str, Any]
     ) -> None:
         check_rows(data, options)
-        self._split, self._session, self._data, self._options = split, session, data, dict(options)
+        self._split, self._session, self._data = split, posterior.session, data
+        self._options, encoder, key = dict(options), split.layout.pilot.encoder, split.nesting.key
         named = [options[o] for o in ("offset", "exposure") if isinstance(options.get(o), str)]
-        self._names = list(dict.fromkeys([*split.problem.layout.encoder.variables, *named]))
+        self._names = list(dict.fromkeys([*encoder.variables, *variables(key), *named]))
+        self._uses_effects = options.get("effects", True) and not options.get("marginal")
         self.is_lazy = data is None or isinstance(data, dd.DataFrame)
         self.index: pd.Index | None = None
         vectors = {
@@ -47,50 +51,41 @@ class PartitionedRows:
             )
         if data is not None:  # ask about no rows, so that absent columns are refused at once
             empty = data._meta if self.is_lazy else pd.DataFrame(columns=table.names)
-            trial = partial(
-                _try_out, session, self._options | dict.fromkeys(vectors, np.zeros(0)), empty
-            )
-            split.problem.layout.partitions.select([0]).map(trial).gather()
+            trial = self._options | dict.fromkeys(vectors, np.zeros(0))
+            MemoryRows(posterior.population, encoder, empty, trial)
+            for name in variables(key) if self._uses_effects and encoder.groups else ():
+                Table(empty).require(name)  # to find the row's home, even if it has no effect
 
     def answer(self, question: Question, columns: Sequence[Any] | None = None) -> Any:
         split, ask = self._split, partial(_answer, self._session, question, columns, self._options)
         meta = (
             pd.Series([], dtype=float)
             if columns is None
-            else pd.DataFrame(columns=columns, dtype=float)
+            else pd.DataFrame(columns=pd.Index(columns), dtype=float)
         )
-        partitions = split.problem.layout.partitions
+        partitions = split.layout.partitions
         if self._data is None:
-            return split.source.from_homes(partitions.map(ask), meta)
+            return split.source.collection(partitions.map(ask), meta)
         if self.is_lazy:
             source = Source(self._data, self._names)
-            frames = source.to_homes(split.router)
-            answers = partitions.select(split.hosts).map(ask, frames.items)
-            return source.from_homes(self._checked(answers, source.parts, source.meta), meta)
+            answers = partitions.select(split.hosts).map(ask, to_homes(source.parts, split.router))
+            return source.collection(self._checked(answers, source.parts), meta)
 
         frame = self._data
         hosts = np.array(split.hosts)[split.router.homes(Table(frame))]
         pieces = dict(list(frame.groupby(hosts))) or {0: frame}
-        answers = partitions.select(pieces).map(
-            partial(catch_warnings, ask), Parts.of(pieces.values()).items
-        )
-        tables, caught = zip(
-            *self._checked(answers, Parts.of([frame]), frame).gather(), strict=True
-        )
+        answers = partitions.select(pieces).map(partial(catch_warnings, ask), pieces.values())
+        tables, caught = zip(*self._checked(answers, Parts.of([frame])).gather(), strict=True)
         replay([warning for each in caught for warning in each])
-        table = pd.concat(tables)
-        table = table.iloc[np.argsort(table.pop(POSITION).to_numpy())].set_axis(frame.index)
-        return table if isinstance(meta, pd.DataFrame) else table.iloc[:, 0].rename(meta.name)
+        return without_positions(meta, join(list(tables))).set_axis(frame.index)
 
-    def _checked(self, answers: Parts[Any], rows: Parts[pd.DataFrame], meta: Any) -> Parts[Any]:
+    def _checked(self, answers: Parts[Any], rows: Parts[pd.DataFrame]) -> Parts[Any]:
         """Hold the answers back until no row is known to straddle two partitions."""
-        nesting, options = self._split.nesting, self._options
-        labels = variables(e for group in (nesting.key, *nesting.implicit) for e in group)
-        uses_effects = options.get("effects", True) and not options.get("marginal")
-        if not (nesting.implicit and uses_effects and all(name in Table(meta) for name in labels)):
+        nesting = self._split.nesting
+        if not (nesting.implicit and self._uses_effects):
             return answers
         moved = nesting.moved(self._split.router.scope, rows)
-        return answers.map(nesting.unless_moved, [moved] * len(answers))
+        return answers.map(nesting.unless_moved, moved.select([0] * len(answers)))
 
 
 def _as_frame(table: Table, names: list[str], vectors: Mapping[str, Any]) -> pd.DataFrame:
@@ -99,10 +94,6 @@ def _as_frame(table: Table, names: list[str], vectors: Mapping[str, Any]) -> pd.
     columns |= {f"`{o}`": as_series(value, o, len(table), index) for o, value in vectors.items()}
     frame = pd.DataFrame({name: column.reset_index(drop=True) for name, column in columns.items()})
     return frame.assign(**{POSITION: np.arange(len(table))}).set_axis(table.index)
-
-
-def _try_out(session: Session, options: dict[str, Any], empty: Any, partition: Partition) -> None:
-    MemoryRows(partition.posterior(session), partition.encoder, empty, options)
 
 
 def _answer(
@@ -118,4 +109,4 @@ def _answer(
         positions = frame[POSITION].to_numpy()
         options = options | {o: frame[f"`{o}`"].to_numpy() for o in options if f"`{o}`" in frame}
     rows = MemoryRows(partition.posterior(session), partition.encoder, frame, options)
-    return pd.DataFrame(rows.answer(question, columns)).assign(**{POSITION: positions})
+    return with_positions(rows.answer(question, columns), positions)

@@ -15,23 +15,28 @@ import numpy as np
 import pandas as pd
 
 from hglm.design import Design
-from hglm.distributed.coding import Coding, Survey, join, learn_coding, survey
-from hglm.distributed.nesting import Nesting, find_nesting
-from hglm.distributed.partition import Census, Layout, Partition, numbers_per_row
-from hglm.distributed.problem import PartitionedProblem
-from hglm.distributed.routing import Router, Source
+from hglm.distributed.coding import Coding, Survey, learn_coding, survey
+from hglm.distributed.layout import Layout
+from hglm.distributed.nesting import Nesting, check_first_partition, check_splits, find_nesting
+from hglm.distributed.origin import choose_sample, find_origin
+from hglm.distributed.partition import Census, Partition, numbers_per_row
+from hglm.distributed.parts import Held, Parts
+from hglm.distributed.routing import Router
+from hglm.distributed.shuffle import union
+from hglm.distributed.source import Source, to_homes
 from hglm.errors import DataError
 from hglm.families import Response
-from hglm.fitting.specification import check_design
-from hglm.formula.basis import find_span
 from hglm.formula.plan import Plan
 from hglm.formula.rows import variables
+from hglm.formula.survival import typical_time
 from hglm.formula.table import Table
 from hglm.formula.totals import Amounts, check_totals, label_columns
-from hglm.likelihood.local import LocalProblem, Origin
+from hglm.likelihood.local import Origin
 
-_PARTITION_BYTES = 80e6  # during a fit; a task needs about as much again while it runs
-_SAMPLE_ROWS = 200_000  # for the starting values
+_PARTITION_BYTES = 200e6  # during a fit; a task needs about half as much again while it runs
+# Each partition costs a task in every pass, which is all that a linear model's pass costs. So a
+# table's own number of partitions is kept only up to these.
+_MOST_KEPT, _MOST_KEPT_IF_LINEAR = 16, 4
 
 
 @dataclass(frozen=True)
@@ -41,42 +46,71 @@ class Split:
     source: Source
     nesting: Nesting
     router: Router
-    hosts: list[int]  # for each home, the partition that predicts for its rows
-    problem: PartitionedProblem
+    coding: Coding
+    homes: list[int]  # of the partitions; the others have no row to fit
+    layout: Layout
+
+    @property
+    def hosts(self) -> list[int]:
+        """For each home, the partition that predicts for its rows."""
+        numbers = {home: number for number, home in enumerate(self.homes)}
+        return [numbers.get(home, 0) for home in range(self.router.n_homes)]
 
 
 def split(data: Any, plan: Plan, family: Response, random_dist: Any) -> Split:
-    """Shuffle the rows once, learn their coding, and leave the partitions on the workers."""
+    """Read and shuffle the rows once, learn their coding, and leave partitions on the workers."""
+    # 1. Refuse what cannot be split.
+    check_splits(plan, family)
     plan.scope.context = {name: _portable(value) for name, value in plan.scope.context.items()}
     plan.rows(Table(data._meta))  # checks the header, of which only some columns travel
     source = Source(data, variables(plan.expressions))
-    nesting = find_nesting(plan, source.parts)
-    n_rows = source.inspect()
-    row_bytes = 8 * numbers_per_row(len(plan.covariates) + 1, len(plan.members))
-    n_homes = max(len(source.parts), math.ceil(n_rows * row_bytes / _PARTITION_BYTES))
-    router = Router(nesting.key, plan.scope, n_homes)
+    check_first_partition(plan, source.parts)
 
-    frames = source.to_homes(router).persist()
+    # 2. Send each row home. Each stage's frames are freed as the next uses them.
+    frames = source.read()
+    nesting = find_nesting(plan, source.parts, frames)
+    router = Router(nesting.key, plan.scope, _count_homes(plan, family, source.lengths))
+    frames = to_homes(frames, router).persist()
+
+    # 3. Learn the coding, and start from a sample of the groups.
     surveys = survey(plan, frames)
-    coding = learn_coding(plan, frames, surveys, random_dist)
-    live = [home for home, each in enumerate(surveys) if each.n_rows]
-    frames = frames.select(live)
-    partitions = frames.map(partial(Partition, plan, coding, family)).persist()
-    censuses = partitions.map(Partition.census).gather()
-    _check_totals(data, reduce(operator.add, (census.amounts for census in censuses)))
-    _check_rates(coding, family, censuses)
+    coding, pilot = learn_coding(plan, frames, surveys, family, random_dist)
+    homes = [home for home, each in enumerate(surveys) if each.n_rows]
+    frames, sizes = frames.select(homes), np.array([surveys[home].n_rows for home in homes])
+    sample = choose_sample(sizes)
+    origin, outline = frames.joined(partial(_start, coding, pilot), [sample]).gather()[0]
+    coding = replace(coding, outline=outline)
 
-    sample = _choose_sample(censuses)
-    origin = frames.select(sample).joined(partial(_find_origin, coding, family)).gather()[0]
-    counts = reduce(operator.add, (census.counts for census in censuses))
-    share = sum(censuses[number].counts.n_rows for number in sample) / counts.n_rows
-    layout = Layout(partitions, coding.encoder, counts, sample, share)
-    problem = PartitionedProblem(
-        _with_notes(coding, surveys), family, coding.effects, origin, layout
+    # 4. Code the rows.
+    frames = frames.map(partial(Partition.for_fitting, coding)).persist()
+    censuses = frames.map(Partition.census).gather()
+    _check_totals(data, reduce(operator.add, (census.amounts for census in censuses)))
+    _check_rates(coding, censuses)
+    layout = Layout(
+        Held(partial(_partitions, source, router, homes, coding), frames),
+        _with_notes(coding, surveys),
+        origin,
+        Partition(coding, pilot),
+        reduce(operator.add, (census.counts for census in censuses)),
+        sample,
+        sizes[sample].sum() / sizes.sum(),
     )
-    numbers = {home: number for number, home in enumerate(live)}
-    hosts = [numbers.get(home, 0) for home in range(n_homes)]
-    return Split(source, nesting, router, hosts, problem)
+    return Split(source, nesting, router, coding, homes, layout)
+
+
+def _partitions(
+    source: Source, router: Router, homes: list[int], coding: Coding
+) -> Parts[Partition]:
+    return to_homes(source.parts, router).select(homes).map(partial(Partition.for_fitting, coding))
+
+
+def _count_homes(plan: Plan, family: Response, lengths: list[int]) -> int:
+    """The number depends on the table alone, so the cluster's size changes no result."""
+    row_bytes = 8 * numbers_per_row(len(plan.covariates) + 1, len(plan.members))
+    by_size = math.ceil(sum(lengths) * row_bytes / _PARTITION_BYTES)
+    is_linear = family.is_linear and not plan.predictors
+    kept = min(len(lengths), _MOST_KEPT_IF_LINEAR if is_linear else _MOST_KEPT)
+    return max(by_size + by_size % 2 * (by_size > 1), kept)  # an even number shares out better
 
 
 class _Portable:
@@ -108,8 +142,9 @@ def _check_totals(data: Any, amounts: Amounts) -> None:
     )
 
 
-def _check_rates(coding: Coding, family: Response, censuses: list[Census]) -> None:
+def _check_rates(coding: Coding, censuses: list[Census]) -> None:
     """A count family tells counts from rates by looking at its rows, and all must agree."""
+    family = coding.family
     is_weighted_count = coding.outline.var_weights is not None and not family.has_trials
     if family.discrete and is_weighted_count and len({c.is_whole for c in censuses}) > 1:
         raise DataError(
@@ -119,31 +154,19 @@ def _check_rates(coding: Coding, family: Response, censuses: list[Census]) -> No
         )
 
 
-def _choose_sample(censuses: list[Census]) -> list[int]:
-    """Take partitions until they hold enough rows; all of them, if the table is small.
-
-    Those that pass the checks of a whole table come first, so that the sample fails them only if
-    the table does.
-    """
-    order = sorted(range(len(censuses)), key=lambda number: not censuses[number].stands_alone)
-    sizes = np.cumsum([censuses[number].counts.n_rows for number in order])
-    return order[: np.searchsorted(sizes, _SAMPLE_ROWS) + 1]
-
-
-def _find_origin(coding: Coding, family: Response, frames: list[pd.DataFrame]) -> Origin:
-    """Start where a fit of these groups alone would, in the coordinates of the whole table."""
-    design = coding.encoder.design(join(frames))
-    check_design(design, family)
-    fixed = design.fixed
-    kept, basis, _ = find_span(fixed.values)  # a rare level may be absent here
-    names = tuple(fixed.names[column] for column in kept)
-    present = replace(fixed, values=fixed.values[:, kept], names=names, basis=basis)
-    problem = LocalProblem(replace(design, fixed=present), family, coding.effects)
-
-    to_whole = np.linalg.solve(fixed.basis, np.eye(len(fixed.names))[:, kept] @ basis)
-    coefficients, dispersions = np.split(problem.start, [len(kept)])
-    start = np.concatenate([to_whole @ coefficients, dispersions])
-    return replace(problem.origin, centre=to_whole @ problem.origin.centre, start=start)
+def _start(
+    coding: Coding, pilot: pd.DataFrame, frames: list[pd.DataFrame]
+) -> tuple[Origin, Design]:
+    """Give the origin and the outline. With the pilot, a sample fails only the table's checks."""
+    design = Partition(coding, union([*frames, pilot])).design
+    if not (design.follow_up and coding.outline.follow_up):
+        return find_origin(coding, design)[0], coding.outline
+    unit = typical_time(design.follow_up.stop, design.response)
+    origin, shifts = find_origin(
+        coding, replace(design, follow_up=replace(design.follow_up, unit=unit))
+    )
+    follow_up = replace(coding.outline.follow_up, unit=unit, shifts=shifts)
+    return origin, replace(coding.outline, follow_up=follow_up)
 
 
 def _with_notes(coding: Coding, surveys: list[Survey]) -> Design:

@@ -1,52 +1,18 @@
-"""Exact statistics of matrices and columns that are held in parts."""
+"""Exact statistics of a column that is held in parts."""
 
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Self
 
 import numpy as np
 
 from hglm._support.typing import Array
 from hglm.distributed.parts import Parts
-from hglm.formula.basis import triangular_factor
+from hglm.formula.basis import Moments
 
 _PIVOT_BITS = 8  # of a float's 64 that one round of a search for a rank settles
 _SIGN = np.uint64(1 << 63)
-
-
-@dataclass(frozen=True)
-class Moments:
-    """A matrix's size, its mean, and R, where R′R is the cross-product of the centred columns."""
-
-    count: int
-    mean: Array
-    root: Array
-
-    @classmethod
-    def of(cls, values: Array) -> Self:
-        mean = np.zeros(values.shape[1])
-        if len(values):  # exact for a constant column
-            mean = values[0] + (values - values[0]).mean(axis=0)
-        return cls(len(values), mean, triangular_factor(values, mean))
-
-    def __add__(self, other: Moments) -> Moments:
-        if not (self.count and other.count):
-            return self if self.count else other
-        count, difference = self.count + other.count, other.mean - self.mean
-        between = difference * np.sqrt(self.count * other.count / count)
-        mean = self.mean + difference * (other.count / count)
-        stack = np.vstack([self.root, other.root, between])
-        return Moments(count, mean, triangular_factor(stack, np.zeros(len(mean))))
-
-    def stand_in(self) -> Array:
-        """Give a few rows with the same mean and mean cross-product, so the same span and basis."""
-        if not len(self.root):
-            return self.mean[None]
-        steps = self.root * np.sqrt(len(self.root) / self.count)
-        return np.vstack([self.mean + steps, self.mean - steps])
 
 
 class SortedColumn:

@@ -113,8 +113,9 @@ def _ordered_events(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     """Find a covariate that orders the events. Its hazards overflow before ℓ levels off."""
     if optimum.converged or not problem.family.is_survival:
         return
-    parameters, values = problem.parameters, problem.whole("A survival fit").fixed.values
-    ranges = np.ptp(values, axis=0) * np.abs(parameters.natural(optimum.theta)[: values.shape[1]])
+    parameters = problem.parameters
+    ends = problem.total(lambda d: [d.fixed.values.min(axis=0), d.fixed.values.max(axis=0)])
+    ranges = np.ptp(ends, axis=0) * np.abs(parameters.natural(optimum.theta)[: len(ends[0])])
     if ranges.max(initial=0) > _ENDLESS_RANGE:
         text = (
             "Separation: the covariates all but fix the order of the events, so the estimates of "

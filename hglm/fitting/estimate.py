@@ -9,7 +9,6 @@ import numpy as np
 from hglm._support.progress import Progress
 from hglm._support.threads import share_cores
 from hglm._support.typing import Array
-from hglm.design import Design
 from hglm.errors import ConvergenceWarning
 from hglm.fitting.accuracy import (
     CLOSED_FORM,
@@ -91,16 +90,19 @@ def estimate(
             maxiter,
             lambda value: bar.advance(f"log-likelihood {value:.3f}"),
         )
-        result = _from(problem, recipe, solver, problem.start if start is None else start)
-        if start is None and maxiter > 0:
-            result = _highest_peak(problem, recipe, solver, result)
+        try:
+            result = _from(problem, recipe, solver, problem.start if start is None else start)
+            if start is None and maxiter > 0:
+                result = _highest_peak(problem, recipe, solver, result)
+        except KeyboardInterrupt:
+            problem.release()  # a notebook keeps the traceback, and with it the model
+            raise
         problem.settle(result.theta)
     return result
 
 
-def refit(problem: Problem, found: Estimate, design: Design) -> Estimate:
-    """Fit the same model to other rows or another response, in the same working θ."""
-    other = problem.on(design)
+def refit(other: Problem, found: Estimate) -> Estimate:
+    """Fit a model that has other rows or another response, but the same working θ."""
     return estimate(other, found.recipe, reml=found.reml, start=_off_boundaries(other, found.theta))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,20 @@ from hglm.design import Design, Grouping
 from hglm.errors import DataError, LimitError, ModelError
 from hglm.families import Effect, Response, get_effect
 from hglm.families.checks import check_derivatives
+from hglm.families.lookup import with_settings
 from hglm.fitting.follow_up import check_follow_up
+from hglm.fitting.visits import check_visits
+from hglm.formula import Encoder
 from hglm.likelihood.problem import Problem, Recipe
 
 _METHODS = ("auto", "exact", "ela", "laplace")
 _PROPOSALS = ("normal", "conjugate")
+
+
+def with_levels(family: Response, encoder: Encoder) -> Response:
+    """Tell an ordinal family the levels of its response."""
+    levels = encoder.outcome.ordinal_levels
+    return family if levels is None else with_settings(family, levels=tuple(levels.tolist()))
 
 
 def column_effects(design: Design, random_dist: Any) -> list[tuple[Effect, ...]]:
@@ -52,8 +61,10 @@ def _effects_of(grouping: Grouping, effect: Effect) -> tuple[Effect, ...]:
     return tuple(effect if flag else normal for flag in is_intercept)
 
 
-def check_design(design: Design, family: Response) -> None:
+def check_design(design: Design, family: Response, effects: Sequence[Sequence[Effect]]) -> None:
     """Refuse a response or a structure that the family cannot take."""
+    if design.visits is not None:
+        check_visits(design, family, effects)
     family.validate(design.response, design.var_weights, design.response_name)
     family.check_whole(design.response, design.var_weights, design.response_name)
     check_derivatives(family, design.response, design.var_weights)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import lapack
@@ -27,6 +28,44 @@ class Span(NamedTuple):
     kept: Array
     basis: Array
     aliases: Array
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A matrix's size, its mean, and R, where R′R is the cross-product of the centred columns."""
+
+    count: int
+    mean: Array
+    root: Array
+
+    @classmethod
+    def of(cls, values: Array) -> Self:
+        mean, varies = np.zeros(values.shape[1]), np.zeros(values.shape[1], bool)
+        for j, column in enumerate(values.T if len(values) else ()):
+            steps = column - column[0]  # so that a constant's mean is exact
+            mean[j], varies[j] = column[0] + steps.mean(), steps.any()
+        root = np.zeros((np.count_nonzero(varies), len(mean)))
+        if varies.any():
+            if (inverse := _inverse_by_gram(values[:, varies], mean[varies])) is None:
+                return cls(len(values), mean, _triangular_factor(values, mean))
+            root[:, varies] = lapack.dtrtri(inverse)[0]
+        return cls(len(values), mean, root)
+
+    def __add__(self, other: Moments) -> Moments:
+        if not (self.count and other.count):
+            return self if self.count else other
+        count, difference = self.count + other.count, other.mean - self.mean
+        between = difference * np.sqrt(self.count * other.count / count)
+        mean = self.mean + difference * (other.count / count)
+        stack = np.vstack([self.root, other.root, between])
+        return Moments(count, mean, _triangular_factor(stack, np.zeros(len(mean))))
+
+    def stand_in(self) -> Array:
+        """Give a few rows with the same mean and mean cross-product, so the same span and basis."""
+        if not len(self.root):
+            return self.mean[None]
+        steps = self.root * np.sqrt(len(self.root) / self.count)
+        return np.vstack([self.mean + steps, self.mean - steps])
 
 
 def find_span(values: Array) -> Span:
@@ -79,7 +118,7 @@ def _inverse_by_gram(values: Array, shift: Array) -> Array | None:
     return inverse / norms[:, None] if accurate and varied else None
 
 
-def triangular_factor(values: Array, shift: Array) -> Array:
+def _triangular_factor(values: Array, shift: Array) -> Array:
     """R of the QR decomposition of `values - shift`, found without a copy of them."""
     triangle = np.empty((0, len(shift)))
     for chunk in _chunks(values) if values.size else ():
@@ -88,7 +127,7 @@ def triangular_factor(values: Array, shift: Array) -> Array:
 
 
 def _inverse_by_qr(values: Array, shift: Array) -> tuple[Array, Array, Array]:
-    width, triangle = len(shift), triangular_factor(values, shift)
+    width, triangle = len(shift), _triangular_factor(values, shift)
     norms = np.hypot.reduce(triangle, axis=0, initial=0.0)
     norms[norms == 0] = 1
     triangle /= norms

@@ -216,9 +216,7 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
     matrices = {name: matrix for name, (_, matrix) in models.items()}
     parts = {"fixed": x, "groupings": groupings, "predictors": matrices, "visits": visits}
     design = encoder.assemble(rows, dropped, **parts)
-    if stand_ins is None:
-        encoder = replace(encoder, covariates=keep_covariates(encoder, design, rows))
-    return design, encoder
+    return design, replace(encoder, covariates=keep_covariates(encoder, design, rows))
 
 
 def _predictor(term: RandomTerm) -> str:

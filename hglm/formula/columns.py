@@ -12,9 +12,17 @@ import numpy as np
 import pandas as pd
 
 from hglm._support.typing import Array
-from hglm.errors import DataError
+from hglm.errors import DataError, LimitError
 from hglm.formula import text
-from hglm.formula.labels import EXACT_INTEGERS, as_index, as_text, distinct_values, factorize, show
+from hglm.formula.labels import (
+    EXACT_INTEGERS,
+    as_index,
+    as_text,
+    distinct_values,
+    factorize,
+    match,
+    show,
+)
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -45,8 +53,23 @@ class Covariate:
     levels: pd.Index | None = None
     is_factor: bool = False  # if not, any levels are times
 
-    def take(self, rows: Array) -> Any:
+    def take(self, rows: Array | slice) -> Any:
         return self.values[rows] if self.levels is None else self.levels[self.values[rows]]
+
+    def like(self, known: Covariate, name: str) -> Covariate:
+        """Code these rows as the column is coded in a table that they are a part of."""
+        if known.levels is None:
+            return Covariate(np.asarray(self.take(slice(None)), float))
+        if not known.is_factor:
+            return Covariate(self.values, self.levels)
+        own = self.as_factor()
+        assert own.levels is not None
+        if (places := match(known.levels, own.levels)[own.values]).min() < 0:
+            raise LimitError(
+                f"{name!r} has too many distinct labels to list. Compute the terms that use it as "
+                "columns, and fit the model again."
+            )
+        return Covariate(places, known.levels, True)
 
     def as_factor(self) -> Covariate:
         if self.levels is not None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +36,11 @@ class Estimability(NamedTuple):
     @property
     def holds(self) -> Array:
         return np.asarray((np.abs(self.defects) <= self.slack).all(axis=1) & ~self.is_lost)
+
+    def plus(self, other: Estimability) -> Estimability:
+        """Give that of the same sums over the rows of both."""
+        slack = np.maximum(self.slack, other.slack)
+        return Estimability(self.defects + other.defects, slack, self.is_lost | other.is_lost)
 
     def combined(self, matrix: sparse.csr_array) -> Estimability:
         sizes = abs(matrix)
@@ -70,13 +77,19 @@ class Grid:
 class Variables:
     """What some `predictors` depend on, under the user's names. None stands for the mean's.
 
-    With `effects`, the variances of the random effects count too.
+    With `effects`, the variances of the random effects count too. The design need have only
+    enough rows to show what values occur; `trials` is the mean variance weight of all the rows.
     """
 
     def __init__(
-        self, encoder: Encoder, design: Design, predictors: Collection[str | None], effects: bool
+        self,
+        encoder: Encoder,
+        design: Design,
+        predictors: Collection[str | None],
+        effects: bool,
+        trials: float,
     ) -> None:
-        self._encoder, self.design = encoder, design
+        self._encoder, self.design, self._trials = encoder, design, trials
         self._models: dict[str | None, MatrixCoder] = {None: encoder.fixed}
         self._models.update(encoder.predictors.items())
         self.coders = {name: coder for name, coder in self._models.items() if name in predictors}
@@ -87,7 +100,7 @@ class Variables:
             for g in design.groupings
             if g.name in self._groups and g.structure and not g.structure.has_unit_variance
         }
-        coders = [
+        self._every_coder = coders = [
             *self.coders.values(),
             *(m for g in groups for m in (g.columns, g.dispersion) if m),
         ]
@@ -107,6 +120,23 @@ class Variables:
         names = dict.fromkeys(self.names[key] for key in modelled)
         self._strata = variables(encoder.follow_up.labeller.group if encoder.follow_up else ())
         self.modelled = [n for n in names if not self.is_constant(n) and n not in self._strata]
+
+    def on(self, encoder: Encoder, design: Design) -> Variables:
+        """Give the same variables in one part of the fitted rows."""
+        if design is self.design:
+            return self
+        part = copy.copy(self)
+        part.design, part.covariates = design, {}
+        for key, name in self.names.items():
+            own = read_covariate(encoder, design, key, self._every_coder)
+            part.covariates[name] = own and own.like(self.covariate(name), name)
+        return part
+
+    def cells(self, names: Sequence[str]) -> pd.DataFrame:
+        """Give a column of zeros, and then each variable's values, or a factor's positions."""
+        own = map(self.covariate, names)
+        columns = [c.values if c.is_factor else c.take(slice(None)) for c in own]
+        return pd.DataFrame(dict(enumerate([np.zeros(len(self.design.response), int), *columns])))
 
     def _name(self, key: str, covariate: Covariate | None) -> str:
         """Name a column. Among arrays, equal columns of exog and exog_re are one variable."""
@@ -199,8 +229,9 @@ class Variables:
                 own = replace(own, codes=self.uneven[group.name][fitted])
             groupings.append(own)
         if (trials := design.var_weights) is not None:
-            typical = np.rint(np.average(trials, weights=design.freq_weights)).clip(1)
-            trials = np.full(size, typical) if fitted is None else trials[fitted]
+            trials = (
+                np.full(size, np.rint(self._trials).clip(1)) if fitted is None else trials[fitted]
+            )
         offset = encoder.extras.total_offset(rows) if None in parts else None
         others = {name: own for name, own in values.items() if name is not None}
         coded = NewRows(
@@ -210,8 +241,24 @@ class Variables:
         blocks: Sequence[Sequence[Array]] = [(values[None][:, :0],) * 3, *parts.values()]
         defects, slack = (np.hstack([block[k] for block in blocks]) for k in (1, 2))
         totals = abs(weights).sum(axis=1)
-        is_lost = totals == 0
+        is_lost = (totals == 0) & (fitted is None)  # another part of the fitted rows has that sum
         if not is_additive:
             is_lost |= abs(weights) @ (np.abs(defects) > slack).any(axis=1) > 0
         slack = unit * (abs(weights) @ slack) / np.where(totals > 0, totals, 1)[:, None]
         return Grid(labels, coded, weights, Estimability(weights @ defects, slack, is_lost))
+
+
+#: Joins the lists that a function gives for the variables of each part of the fitted rows.
+Survey = Callable[[Callable[[Variables], list[Any]]], list[Any]]
+
+
+def count_cells(survey: Survey, names: Sequence[str]) -> pd.Series:
+    """Count the observations in each of the `Variables.cells` that occur, the last name fastest."""
+    counts = pd.concat(survey(partial(_count_cells, names)))
+    return counts.groupby(level=list(range(1 + len(names)))).sum()
+
+
+def _count_cells(names: Sequence[str], part: Variables) -> list[pd.Series]:
+    cells, weights = part.cells(names), part.design.freq_weights
+    counts = pd.Series(1.0 if weights is None else weights, cells.index)
+    return [counts.groupby([cells[column] for column in cells]).sum()]

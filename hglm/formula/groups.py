@@ -84,7 +84,8 @@ class GroupCoder:
 
     def fitted_to(self, rows: Rows) -> GroupCoder:
         """The coder whose fitted levels are those of a part of the table."""
-        return replace(self, labels=self.labeller.label(rows)[1], series=self.label(rows)[2])
+        series = self.label(rows)[2] if self.series else None
+        return replace(self, labels=self.labeller.label(rows)[1], series=series)
 
     def locate(self, rows: Rows, effects: bool) -> NewGrouping:
         """Where new rows fall. Without effects, each row is in a separate new level."""

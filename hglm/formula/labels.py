@@ -19,6 +19,7 @@ from hglm._support.typing import Array
 from hglm.errors import DataError, DataWarning, warn
 
 EXACT_INTEGERS = 2**53  # below this size, a float holds every whole number
+_MANY_LABELS, _SPARSEST = 1000, 8  # rows, and integers for each, at which a table beats hashing
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 _ZERO_DECIMALS = re.compile(r"(-?\d+)\.0*")
 _DECIMAL = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.A)  # not 007, a code
@@ -115,7 +116,19 @@ def combine(first: Array, *others: Array) -> tuple[Array, list[Array]]:
 
 def first_rows(codes: Array) -> Array:
     """The first row that has each code."""
-    return np.unique(codes, return_index=True)[1]
+    if (places := _dense_places(codes)) is None:
+        return np.unique(codes, return_index=True)[1]
+    firsts = np.full(places.max() + 1, len(codes))
+    np.minimum.at(firsts, places, np.arange(len(codes)))
+    return firsts[firsts < len(codes)]
+
+
+def _dense_places(values: Array) -> Array | None:
+    """Many integers less their least, if their range is short enough to index a table by."""
+    if values.dtype != np.int64 or len(values) < _MANY_LABELS:
+        return None
+    least = int(values.min())
+    return values - least if int(values.max()) - least < _SPARSEST * len(values) else None
 
 
 def factorize(
@@ -135,6 +148,12 @@ def factorize(
             return codes, labels
         codes, used = pd.factorize(codes, sort=True)
         return codes, labels[used]
+    if value.dtype == np.int64 and (places := _dense_places(value.to_numpy())) is not None:
+        numbers = np.zeros(places.max() + 1, np.intp)
+        numbers[places] = 1
+        present = np.flatnonzero(numbers)
+        numbers[present] = np.arange(len(present))
+        return numbers[places], pd.Index(present + (value.iloc[0] - places[0]))
     codes, distinct = distinct_values(value)
     levels = as_index(distinct)
     if levels.is_monotonic_increasing:

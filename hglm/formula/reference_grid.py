@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from hglm._support import limits
 from hglm.errors import DataError, LimitError, ModelError
-from hglm.formula.grid import Grid, Variables
+from hglm.formula.grid import Grid, Survey, Variables, count_cells
 from hglm.formula.labels import as_index, match_all
 
 _MOST_CELLS = 5e7  # numbers in a coded grid: 400 MB
@@ -22,14 +23,28 @@ _CELL, _WEIGHT, _COUNT = "``cell", "``weight", "``count"  # columns that no vari
 class ReferenceGrid:
     """The `values` of each variable. There is a mean for each cell of those that are `shown`."""
 
-    def __init__(self, variables: Variables, shown: Sequence[str], at: Mapping[str, Any]) -> None:
-        self._variables, self._shown = variables, shown
-        self.values = {
-            name: self._given(name, at[name]) if name in at else self._default(name)
+    def __init__(
+        self, variables: Variables, survey: Survey, shown: Sequence[str], at: Mapping[str, Any]
+    ) -> None:
+        self._variables, self._survey, self._shown = variables, survey, shown
+        values = {
+            name: self._given(name, at[name]) if name in at else self._levels(name)
             for name in variables.covariates
         }
+        means = self._means([name for name, own in values.items() if own is None])
+        self.values = {name: means[name] if own is None else own for name, own in values.items()}
 
-    def _default(self, name: str) -> pd.Index:
+    def _means(self, names: list[str]) -> dict[str, pd.Index]:
+        if not names:
+            return {}
+        counts, means = zip(*self._survey(partial(_part_means, names)), strict=True)
+        shares = np.divide(counts, sum(counts))
+        return {  # as steps from the first, which suits times too
+            name: sum((w * (x - own[0]) for w, x in zip(shares, own, strict=True)), own[0])
+            for name, own in zip(names, zip(*means, strict=True), strict=True)
+        }
+
+    def _levels(self, name: str) -> pd.Index | None:
         covariate = self._variables.covariate(name)
         if name in self._shown and not covariate.is_factor:
             covariate = covariate.as_factor()
@@ -38,8 +53,7 @@ class ReferenceGrid:
                     f"{name!r} is a number, so say where: at={{{name!r}: [...]}}. For its slope, "
                     "use marginal_effects."
                 )
-        counts = self._variables.design.freq_weights
-        return covariate.levels if covariate.is_factor else covariate.mean(counts)
+        return covariate.levels if covariate.is_factor else None
 
     def _given(self, name: str, given: Any) -> pd.Index:
         values = as_index(list(given) if pd.api.types.is_list_like(given) else [given])
@@ -114,9 +128,15 @@ class ReferenceGrid:
 
     def _counts(self, names: Sequence[str]) -> pd.DataFrame:
         """Count the fitted rows in each cell of some factors."""
-        frame, counts = pd.DataFrame(), self._variables.design.freq_weights
-        for name in names:
-            covariate = self._variables.covariate(name)
-            frame[name] = self.values[name].get_indexer(covariate.levels)[covariate.values]
-        frame[_COUNT] = 1.0 if counts is None else counts
-        return frame[(frame >= 0).all(axis=1)].groupby(list(names), as_index=False).sum()
+        frame, counts = pd.DataFrame(), count_cells(self._survey, names)
+        for place, name in enumerate(names, 1):
+            places = self.values[name].get_indexer(self._variables.covariate(name).levels)
+            frame[name] = places[counts.index.get_level_values(place)]
+        frame[_COUNT] = counts.to_numpy()
+        return frame[(frame >= 0).all(axis=1)].sort_values(list(names))
+
+
+def _part_means(names: list[str], part: Variables) -> list[tuple[float, list[pd.Index]]]:
+    weights = part.design.freq_weights
+    count = len(part.design.response) if weights is None else weights.sum()
+    return [(count, [part.covariate(name).mean(weights) for name in names])]

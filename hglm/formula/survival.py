@@ -60,9 +60,14 @@ def learn_survival(
     stop = _read_times(times, rows)[-1]
     name = f"Surv({', '.join(e.name for e in (*times, event))})"
     outcome = ResponseCoder(name, (event,), True, _event_levels(event, rows))
-    labeller, is_event = Labeller.learn(strata, rows), outcome.values(rows)[0] * stop > 0
-    unit = float(np.exp(np.log(stop[is_event]).mean())) if is_event.any() else 1.0
+    labeller, unit = Labeller.learn(strata, rows), typical_time(stop, outcome.values(rows)[0])
     return outcome, FollowUpCoder(times, labeller, labeller.label(rows)[1], unit)
+
+
+def typical_time(stop: Array, events: Array) -> float:
+    """The geometric mean of the times of the events."""
+    times = stop[events * stop > 0]
+    return float(np.exp(np.log(times).mean())) if len(times) else 1.0
 
 
 def survival_columns(values: Any, what: str) -> list[Any]:

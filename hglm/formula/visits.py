@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from hglm.errors import DataError, FormulaError, LimitError
 from hglm.formula import text
 from hglm.formula.columns import is_time
 from hglm.formula.expressions import Expression, Translator
-from hglm.formula.labels import Labelled, check_labels, match, show
+from hglm.formula.labels import Labelled, check_labels, combine, match, show
 from hglm.formula.levels import Labeller
 from hglm.formula.matrix import Factor, MatrixCoder, Product
 from hglm.formula.parse import Term, parse_terms, spell_term
@@ -68,7 +68,7 @@ def parse_visits(given: object, translator: Translator) -> VisitTerm:
 
 def learn_visits(term: VisitTerm, rows: Rows) -> tuple[Visits, MatrixCoder | None]:
     """Place each row. Also give what codes a column for each visit, if their variances differ."""
-    subjects, names = Labeller.learn(term.subject, rows).label(rows)
+    Labeller.learn(term.subject, rows)  # checks their labels
     levels = rows.levels(term.visit)
     check_labels(levels, term.visit.name)
     limit = limits.RANDOM_COLUMNS if term.structure in ("us", "toep") else limits.VISITS
@@ -78,22 +78,10 @@ def learn_visits(term: VisitTerm, rows: Rows) -> tuple[Visits, MatrixCoder | Non
             "those of a common schedule. For times of each subject's own, write ar1(time|id) in "
             "the formula."
         )
-    visits = Visits(term.structure, term.visit.name, term.text, subjects, subjects, levels)
-    levels = _in_order(term, levels, rows, matters=visits.correlation in ("ar1", "toep"))
-    codes, labels = rows.labels(term.visit)
-    visits = replace(visits, codes=match(levels, labels)[codes], levels=levels)
-
-    is_repeated = pd.Index(subjects * len(levels) + visits.codes).duplicated(keep=False)
-    if is_repeated.any():
-        first = is_repeated.argmax()
-        raise DataError(
-            f"{term.text} needs at most one row for each subject and visit, but "
-            f"{spell_term(term.subject)} {show([names[subjects[first]]])} has {term.visit.name} "
-            f"{show([levels[visits.codes[first]]])} more than once; repeats are in "
-            f"{rows.cite(is_repeated)}. Drop or average them; if labels repeat between centres, "
-            "write centre:id."
-        )
-    if np.bincount(subjects).max() < 2:
+    matters = term.structure in ("ar1", "ar1h", "toep")
+    levels = _in_order(term, levels, rows, matters=matters)
+    visits = place_visits(term, levels, rows)
+    if np.bincount(visits.subjects).max() < 2:
         raise DataError(f"{term.text} needs some subject with more than one visit.")
     if not visits.is_heterogeneous:
         return visits, None
@@ -103,6 +91,24 @@ def learn_visits(term: VisitTerm, rows: Rows) -> tuple[Visits, MatrixCoder | Non
     return visits, MatrixCoder(
         (product,), np.arange(len(levels)), basis, np.empty((len(levels), 0))
     )
+
+
+def place_visits(term: VisitTerm, levels: pd.Index, rows: Rows) -> Visits:
+    """Give each row its subject, and its place among the visits."""
+    subjects = combine(*(rows.labels(expression)[0] for expression in term.subject))[0]
+    codes, labels = rows.labels(term.visit)
+    codes = match(levels, labels)[codes]
+    is_repeated = pd.Index(subjects * len(levels) + codes).duplicated(keep=False)
+    if is_repeated.any():
+        first, names = is_repeated.argmax(), Labeller.learn(term.subject, rows).label(rows)[1]
+        raise DataError(
+            f"{term.text} needs at most one row for each subject and visit, but "
+            f"{spell_term(term.subject)} {show([names[subjects[first]]])} has {term.visit.name} "
+            f"{show([levels[codes[first]]])} more than once; repeats are in "
+            f"{rows.cite(is_repeated)}. Drop or average them; if labels repeat between centres, "
+            "write centre:id."
+        )
+    return Visits(term.structure, term.visit.name, term.text, subjects, codes, levels)
 
 
 def _in_order(term: VisitTerm, levels: pd.Index, rows: Rows, *, matters: bool) -> pd.Index:

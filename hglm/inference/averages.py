@@ -26,6 +26,7 @@ from hglm.numerics.sampling.sample import Sample, effective_size, weighted_quant
 _STEP = 1e-4  # of a central difference in the working θ, or in a predictor
 _BATCH = 1_000_000  # rows times values of θ that are held at once
 _MOST_ROWS = 500  # of a sum that are predicted at every draw; a linear term stands for the rest
+_FEWEST_ROWS = 20  # of those, in each part of a table
 _HUGE = 1e300  # stands in for an infinite draw, so that quantiles can interpolate
 
 
@@ -54,6 +55,11 @@ class Estimands:
             if getattr(parts[0], name) is not None
         }
         return replace(parts[0], **arrays)
+
+    def __add__(self, other: Estimands) -> Estimands:
+        """Add the same sums over other rows."""
+        names = "values", "slopes", "given_theta", *["draws"] * (self.draws is not None)
+        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in names})
 
     def combined(self, matrix: sparse.csr_array) -> Estimands:
         """Give linear combinations. Sparse ones keep an infinite value to itself."""
@@ -114,10 +120,16 @@ class Estimands:
 
 
 class Averages:
-    """Predicts rows whose groups' effects are at zero, or are averaged over."""
+    """Predicts rows whose groups' effects are at zero, or are averaged over.
 
-    def __init__(self, prediction: Prediction, posterior: DesignPosterior) -> None:
+    `share` is how much of each sum is found here, where a table is in parts.
+    """
+
+    def __init__(
+        self, prediction: Prediction, posterior: DesignPosterior, share: float = 1
+    ) -> None:
         self.prediction, self.posterior = prediction, posterior
+        self._most_rows = max(int(share * _MOST_ROWS), _FEWEST_ROWS)
         self._parameters, self._theta = posterior.parameters, posterior.theta[:, None]
         self.smooths = [index for index, g in enumerate(posterior.groups) if g.is_smooth]
         names = [None, *(parameter.name for parameter in posterior.family.parameters)]
@@ -147,7 +159,7 @@ class Averages:
             return replace(found, sample=sample, draws=values[:, None] + slopes @ moves)
         rest = np.zeros(1)
         if self.thins(weights):
-            kept, weights = _thinned(weights)
+            kept, weights = _thinned(weights, self._most_rows)
             own_values, own_slopes = self._linearised(rows := rows.subset(kept), weights)
             moves[np.flatnonzero(self._parameters.may_vanish)] = 0  # their signs mean nothing
             rest = (values - own_values)[:, None] + (slopes - own_slopes) @ moves
@@ -156,7 +168,7 @@ class Averages:
 
     def thins(self, weights: sparse.csr_array) -> bool:
         """Say whether only some of a sum's rows are predicted at the draws."""
-        return not self.is_linear and bool(np.diff(weights.indptr).max() > _MOST_ROWS)
+        return not self.is_linear and bool(np.diff(weights.indptr).max() > self._most_rows)
 
     def _linearised(self, rows: Targets, weights: sparse.csr_array) -> tuple[Array, Array]:
         """Give the sums, and their slopes in θ and u. β and u act through the predictors alone."""
@@ -225,7 +237,7 @@ class Averages:
         return np.asarray(axes * np.sqrt(np.maximum(values, 0)))
 
 
-def _thinned(weights: sparse.csr_array) -> tuple[Array, sparse.csr_array]:
+def _thinned(weights: sparse.csr_array, most: int) -> tuple[Array, sparse.csr_array]:
     """Choose rows of each long sum, evenly by weight, and give the weights that they then have.
 
     A sum of differences has its two halves in the same order, and keeps them paired.
@@ -236,7 +248,7 @@ def _thinned(weights: sparse.csr_array) -> tuple[Array, sparse.csr_array]:
         for sign in (1, -1):
             is_in = sign * weights.data[own] > 0
             rows, sizes = weights.indices[own][is_in], sign * weights.data[own][is_in]
-            if len(rows) > (count := _MOST_ROWS // 2):
+            if len(rows) > (count := most // 2):
                 marks = (np.arange(count) + 0.5) / count * sizes.sum()
                 rows = rows[np.searchsorted(np.cumsum(sizes), marks)]
                 sizes = np.full(count, sizes.sum() / count)

@@ -18,7 +18,7 @@ _LOST_COLUMN = 1e-10  # the mean square that is left of a column, which was one
 
 def deletion_refits(problem: Problem, estimate: Estimate, index: int, progress: bool) -> Array:
     """Give β̂ − β̂₍₋ₗ₎ in working values for each level; NaN where the rest gives no β̂."""
-    design, p = problem.whole("influence()"), problem.parameters.n_coefficients
+    design, p = problem.whole('influence(method="refit")'), problem.parameters.n_coefficients
     grouping = design.groupings[index]
     changes, levels = np.zeros((len(grouping.levels), p)), np.unique(grouping.codes)
     with Progress("Refitting", enabled=progress, total=len(levels)) as bar:
@@ -37,7 +37,7 @@ def _coefficients_from(problem: Problem, estimate: Estimate, design: Design) -> 
     if n_rows <= p or np.linalg.eigvalsh(columns.T @ columns / n_rows)[0] < _LOST_COLUMN:
         return np.full(p, np.nan)
     design = replace(design, groupings=tuple(map(_without_empty_levels, design.groupings)))
-    found = refit(problem, estimate, design)
+    found = refit(problem.on(design), estimate)
     return found.theta[:p] if found.converged else np.full(p, np.nan)
 
 

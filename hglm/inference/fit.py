@@ -9,7 +9,7 @@ import numpy as np
 
 from hglm._support.typing import Array
 from hglm.design.parameters import ModelParameters
-from hglm.design.rows import observation_rows, with_response
+from hglm.design.rows import observation_rows
 from hglm.errors import HGLMError
 from hglm.fitting import Estimate, recipe_for, refit
 from hglm.fitting.restarts import other_starts
@@ -85,16 +85,21 @@ class DesignFit(Fit):
     def normalised(self, method: str, draws: int | None, seed: int) -> Sample:
         return normalised(self.problem, self.estimate, self.posterior, method, draws, seed)
 
+    @property
+    def is_portable(self) -> bool:
+        return self.problem.can_gather
+
     def replicator(self) -> Replicate:
-        observation_rows(self.problem.whole("The bootstrap"))  # refuses weights that give no draws
+        problem = self.problem.nearest
+        problem.total(lambda design: len(observation_rows(design)))  # refuses what gives no draws
         # The caches that a problem gathers are large, and of no use to a refit.
-        return partial(_replicate, self.problem.fresh(), self.estimate)
+        return partial(_replicate, problem.fresh(), self.estimate)
 
 
 def _replicate(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> Array | str:
-    posterior = problem.posterior(estimate.theta, estimate.recipe).local("The bootstrap")
+    posterior = problem.posterior(estimate.theta, estimate.recipe)
     try:
-        found = refit(problem, estimate, with_response(posterior.design, posterior.simulate(rng)))
+        found = refit(problem.simulated(posterior, rng), estimate)
     except HGLMError:
         return "gave a response that the model cannot fit"
     if any(finding.kind == "separation" for finding in found.findings):

@@ -44,6 +44,7 @@ class Model:
     family: Response
     effects: Sequence[Sequence[Effect]]
     is_linear: bool  # so that the residual variance adds to the effects' covariance
+    gram: Array | None = None  # `covariance_gram` of the whole table, if it is at hand
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,8 @@ def _beside_residuals(small: Model, visits: Visits | None) -> Model:
         if not is_absorbed(*pair)
     ]
     design = replace(small.design, groupings=tuple(grouping for grouping, _ in kept))
-    return replace(small, design=design, effects=[effects for _, effects in kept])
+    gram = small.gram if len(kept) == len(small.effects) else None
+    return replace(small, design=design, effects=[effects for _, effects in kept], gram=gram)
 
 
 def has_coefficients_within(small: Design, large: Design) -> bool:
@@ -257,7 +259,8 @@ def _count_redundant(model: Model) -> int:
     """Count the variance parameters that could go without changing what the model can reach."""
     if not model.design.groupings:
         return 0
-    gram = covariance_gram(model.design, model.family, model.effects)
+    if (gram := model.gram) is None:
+        gram = covariance_gram(model.design, model.family, model.effects)
     owners = gram_owners(
         model.design, with_residual=model.is_linear and model.family.estimates_scale
     )

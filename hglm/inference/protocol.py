@@ -45,7 +45,12 @@ class Fit(ABC):
 
     @abstractmethod
     def replicator(self) -> Replicate:
-        """Prepare the parametric bootstrap, as a function that can go to another process."""
+        """Prepare the parametric bootstrap, as a function of a stream of random numbers."""
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether that function can go to another process."""
+        return True
 
     @cached_property
     def peak(self) -> Peak:

@@ -15,11 +15,12 @@ import numpy as np
 from hglm._support.progress import Progress
 from hglm._support.typing import Array
 from hglm.design import Design
-from hglm.design.rows import with_response
 from hglm.errors import ModelError
 from hglm.families.response import or_one
 from hglm.fitting import rough_laplace
+from hglm.inference.freedom import hat_trace
 from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.posterior import Posterior
 from hglm.likelihood.problem import Problem
 
 _ENOUGH = 20  # replicates beyond the data's that settle the matter, by Besag and Clifford's rule
@@ -76,6 +77,7 @@ def overdispersion_test(
     problem: Problem, theta: Array, nsim: int, rng: np.random.Generator, progress: bool
 ) -> OverdispersionTest:
     """Compare Pearson's statistic with those of at most `nsim` replicates."""
+    problem = problem.nearest
     observed = _pearson(_refitted(problem.fresh(), theta))
     if not np.isfinite(observed):
         raise ModelError("The fit leaves no residual variation to test. Use fewer terms.")
@@ -88,17 +90,18 @@ def zero_inflation_test(
     problem: Problem, theta: Array, nsim: int, rng: np.random.Generator, progress: bool
 ) -> ZeroInflationTest:
     """Compare the excess of zeros with those of at most `nsim` replicates."""
+    problem = problem.nearest
     posterior = _refitted(problem.fresh(), theta)
     if posterior is None:
         raise ModelError("The fit has no finite likelihood to test. See the notes of its summary.")
     observed = _zero_ratio(posterior)
     outcome = _calibrate(_zero_ratio, observed, problem, theta, nsim, rng, progress)
-    zeros, fitted = _count_zeros(posterior)
+    zeros, fitted = map(float, posterior.total(_count_zeros))
     return ZeroInflationTest(zeros, fitted, observed, *outcome)
 
 
 def _calibrate(
-    statistic: Callable[[DesignPosterior | None], float],
+    statistic: Callable[[Posterior[DesignPosterior] | None], float],
     observed: float,
     problem: Problem,
     theta: Array,
@@ -107,13 +110,12 @@ def _calibrate(
     progress: bool,
 ) -> tuple[float, float, int]:
     """Give the mean of the replicates' statistics, the p-value, and the number of replicates."""
-    posterior = problem.posterior(theta).local("A simulation test")
+    posterior = problem.posterior(theta)
     replicates: list[float] = []
     beyond = 0
     with Progress("Simulating", enabled=progress, total=nsim) as bar:
         while len(replicates) < nsim and beyond < _ENOUGH:
-            design = with_response(posterior.design, posterior.simulate(rng))
-            replicates.append(statistic(_refitted(problem.on(design), theta)))
+            replicates.append(statistic(_refitted(problem.simulated(posterior, rng), theta)))
             beyond += not replicates[-1] < observed * (1 - _ROUNDING)  # a failure counts against
             bar.advance()
     pvalue = beyond / len(replicates) if beyond == _ENOUGH else (beyond + 1) / (nsim + 1)
@@ -121,38 +123,45 @@ def _calibrate(
     return float(np.mean(finite)) if finite else np.nan, pvalue, len(replicates)
 
 
-def _refitted(problem: Problem, start: Array) -> DesignPosterior | None:
+def _refitted(problem: Problem, start: Array) -> Posterior[DesignPosterior] | None:
     theta = rough_laplace(problem, start)
-    return None if theta is None else problem.posterior(theta).local("A simulation test")
+    return None if theta is None else problem.posterior(theta)
+
+
+def _pearson(posterior: Posterior[DesignPosterior] | None) -> float:
+    if posterior is None:
+        return np.nan
+    with np.errstate(all="ignore"):
+        total, count = posterior.total(_pearson_sums)
+        freedom = count - hat_trace(posterior)
+    return float(total / freedom) if freedom > _ROUNDING else np.nan
 
 
 @np.errstate(all="ignore")
-def _pearson(posterior: DesignPosterior | None) -> float:
-    if posterior is None:
-        return np.nan
+def _pearson_sums(posterior: DesignPosterior) -> Array:
     design, rows = posterior.design, posterior.rows()
     squares, counts = (design.response - posterior.fitted(rows)) ** 2, _counts(design)
     variances = posterior.family.response_variance(
         or_one(design.var_weights), *posterior.arguments(rows)
     )
-    freedom = counts.sum() - posterior.working_model.trace()
-    total = counts @ (squares / np.maximum(variances, np.finfo(float).tiny))
-    return float(total / freedom) if freedom > _ROUNDING else np.nan
+    return np.array(
+        [counts @ (squares / np.maximum(variances, np.finfo(float).tiny)), counts.sum()]
+    )
 
 
-def _zero_ratio(posterior: DesignPosterior | None) -> float:
+def _zero_ratio(posterior: Posterior[DesignPosterior] | None) -> float:
     if posterior is None:
         return np.nan
-    zeros, fitted = _count_zeros(posterior)
+    zeros, fitted = map(float, posterior.total(_count_zeros))
     return zeros / max(fitted, _FEWEST_ZEROS)
 
 
 @np.errstate(all="ignore")
-def _count_zeros(posterior: DesignPosterior) -> tuple[float, float]:
+def _count_zeros(posterior: DesignPosterior) -> Array:
     design, counts = posterior.design, _counts(posterior.design)
     given = 0 * design.response, or_one(design.var_weights), *posterior.arguments(posterior.rows())
     chances = posterior.family.distribution_function(*given)
-    return float(counts @ (design.response == 0)), float(counts @ chances)
+    return np.array([counts @ (design.response == 0), counts @ chances])
 
 
 def _counts(design: Design) -> Array:

@@ -53,10 +53,7 @@ LawsOf = Callable[[Point, Linear], Laws]
 
 
 class DesignPosterior(LocalPosterior):
-    """Its targets are `Targets`: effects, or the linear predictors of fitted or new rows.
-
-    `part` numbers the parts of one table, so that each can have random numbers of its own.
-    """
+    """Its targets are `Targets`: effects, or the linear predictors of fitted or new rows."""
 
     is_at_edge = False
 
@@ -152,6 +149,12 @@ class DesignPosterior(LocalPosterior):
         ends = [targets.linear(joint, with_unseen=False).at(z) for joint, z in self._neighbours]
         changes = (ahead - behind for ahead, behind in zip(ends[::2], ends[1::2], strict=True))
         return np.hstack([np.zeros((targets.size, 0)), *changes])
+
+    def mode_and_slopes(self) -> tuple[Point, Array]:
+        """Give the mode, and the slopes of z̃ in the working θ as (nodes, size)."""
+        ends = np.hstack([self._mode.z[:, :0], *(z for _, z in self._neighbours)])
+        changes = (ends[:, ::2] - ends[:, 1::2]) / (2 * _STEP)
+        return self._mode, np.hstack([self._mode.coefficient_slopes[:, :, 0], changes])
 
     def covariance_times(self, matrix: Array) -> Array:
         solved = self._mode.factor.solve(sparse_product(self._to_effects.T, matrix)[..., None])

@@ -38,15 +38,20 @@ class SurvivalPosterior(DesignPosterior):
     """Targets with `times` are log cumulative hazards. `likelihood` is the one that was fitted."""
 
     def __init__(
-        self, design: Design, search: ModeSearch, theta: Array, likelihood: Likelihood
+        self,
+        design: Design,
+        search: ModeSearch,
+        theta: Array,
+        likelihood: Likelihood,
+        part: int = 0,
     ) -> None:
-        super().__init__(design, search, theta)
+        super().__init__(design, search, theta, part)
         assert search.extended.hazard is not None
         self.hazard: BaselineHazard = search.extended.hazard
         self._likelihood = likelihood
 
     def at(self, theta: Array) -> Self:
-        return type(self)(self.design, self._search, theta, self._likelihood)
+        return type(self)(self.design, self._search, theta, self._likelihood, self.part)
 
     @property
     def baseline(self) -> Array:

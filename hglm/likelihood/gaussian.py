@@ -6,8 +6,10 @@ With Var(y | v) = φR, Λ relative to √φ, H = Λ′Z′R⁻¹ZΛ + Q and any 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,20 +18,17 @@ from hglm.design.parameters import State
 from hglm.likelihood.extended import Extended, Joint, Point
 from hglm.likelihood.fields import FieldAndNoise, is_lone_field
 from hglm.likelihood.information import Changes
-from hglm.likelihood.likelihood import Likelihood
+from hglm.likelihood.least_squares import Forms, LinearLikelihood, System
 from hglm.likelihood.residuals import CorrelatedVisits, Fitted, KnownWeights, Residual, RowVariances
-from hglm.numerics.profile import Profile
 from hglm.numerics.special import LOG_2PI
-from hglm.numerics.stacks import inner_products, positive_cholesky
+from hglm.numerics.stacks import inner_products
 
 _NANOSECONDS = 15.0  # for each number, with no search for a mode and no pass over the rows
 _LONG_COLUMNS = 1000  # effects for each column of [X, y], past which columns go faster singly
 
 
-class GaussianLikelihood(Likelihood):
-    """ℓ of a linear mixed model."""
-
-    knows_exactly = has_closed_profile = True
+class GaussianLikelihood(LinearLikelihood):
+    """ℓ of a linear mixed model whose table is in this process."""
 
     def __init__(self, extended: Extended) -> None:
         parameters, self.residual = extended.parameters, _residual(extended)
@@ -39,25 +38,19 @@ class GaussianLikelihood(Likelihood):
         super().__init__(parameters, work + self.residual.work, extended.observations.n_rows)
         if self.residual.is_fixed:
             self.nanoseconds = _NANOSECONDS
+        is_lone = len(self.random.terms) == 1 and self.random.leading is not None
+        self.has_observed_information = is_lone and self.residual.is_fixed
 
-    def profile(self, theta: Array, *, reml: bool) -> Profile:
-        return _GaussianProfile(self, reml)
+    def system(self, theta: Array) -> System:
+        return _System(self, theta)
 
-    def near_best(self, theta: Array, rough: float) -> tuple[Array, Array, Array, Array]:
-        def best(chunk: Array) -> tuple[Array, Array, Array]:
-            system = _System(self, chunk)
-            return *system.profile(reml=False, score=False)[:2], system.coefficient_information.T
-
-        theta, value, information = _side_by_side(self._in_chunks(best, theta))
-        return theta, value, np.zeros_like(theta[: self.n_coefficients]), information.T
-
-    def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
-        system = _System(self, theta)
-        residual = np.vstack([-system.state.coefficients, np.ones(theta.shape[1])])
-        return system.evaluate(residual[:, None], score)
-
-    def _coefficient_information(self, theta: Array) -> Array:
-        return _System(self, theta).coefficient_information
+    def without_rows(self) -> GaussianLikelihood:
+        """Keep only the cross-products, which is all that a fixed R needs."""
+        assert isinstance(self.residual, KnownWeights)
+        lean = copy.copy(self)
+        lean.residual = self.residual.without_rows()
+        lean.random = lean.residual.random
+        return lean
 
 
 class LinearPoint(Point):
@@ -79,7 +72,7 @@ class LinearPoint(Point):
     def squares(self) -> float:
         """r′V⁻¹r, at one θ."""
         residual = np.append(-self.joint.state.coefficients, 1)
-        return float(residual @ self._system._schur[0] @ residual)
+        return float(residual @ self._system.schur[0] @ residual)
 
 
 def _residual(extended: Extended) -> Residual:
@@ -90,59 +83,23 @@ def _residual(extended: Extended) -> Residual:
     return FieldAndNoise(extended) if is_lone_field(extended) else KnownWeights(extended)
 
 
-class _GaussianProfile(Profile):
-    """The coefficients come from generalised least squares."""
+class _Fitted(NamedTuple):
+    """What the score leaves for the information, at the first θ of a batch."""
 
-    def __init__(self, likelihood: GaussianLikelihood, reml: bool) -> None:
-        self._likelihood, self._reml = likelihood, reml
-        self._last: _System | None = None
-        is_lone = len(likelihood.random.terms) == 1 and likelihood.random.leading is not None
-        self.has_information = is_lone and likelihood.residual.is_fixed and not reml
-
-    @property
-    def batch_size(self) -> int:
-        return self._likelihood.batch_size
-
-    def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
-        def of_chunk(dispersions: Array) -> tuple[Array, ...]:
-            return self._system(dispersions, keep=theta.shape[1] == 1).profile(self._reml, score)
-
-        _, value, slope = _side_by_side(self._likelihood._in_chunks(of_chunk, theta))
-        return value, slope[self._likelihood.n_coefficients :]
-
-    def guess_information(self, theta: Array) -> Array | None:
-        return self._system(theta[:, None]).information(self._reml, is_exact=False)
-
-    def exact_information(self, theta: Array) -> Array:
-        found = (
-            self._system(theta[:, None]).information(False, True) if self.has_information else None
-        )
-        return super().exact_information(theta) if found is None else found
-
-    def complete(self, dispersions: Array) -> tuple[Array, Array, Array]:
-        system = self._system(dispersions[:, None])
-        theta = np.append(system._best[0] / self._likelihood.parameters.unit, dispersions)
-        information = system.coefficient_information[0]
-        return theta, information, np.zeros((len(dispersions), len(information)))
-
-    def _system(self, dispersions: Array, keep: bool = True) -> _System:
-        zeros = np.zeros((self._likelihood.n_coefficients, dispersions.shape[1]))
-        theta = np.vstack([zeros, dispersions])
-        if not keep:
-            return _System(self._likelihood, theta)
-        if self._last is None or not np.array_equal(self._last.theta, theta):
-            self._last = None  # free its factor before the next is made
-            self._last = _System(self._likelihood, theta)
-        return self._last
+    z: Array
+    slopes: list[Array]  # of ℓ in each Λ
+    in_scale: float  # and in log φ
+    squares: float  # r′V⁻¹r of the first column
 
 
-class _System:
+class _System(System):
     """H, factored at a batch of dispersions."""
 
-    _fitted: tuple[Array, list[Array], float] | None = None  # z̃, and the slopes in Λ and log φ
+    _last: tuple[Array, Forms, _Fitted] | None = None  # the information follows the score
 
     def __init__(self, likelihood: GaussianLikelihood, theta: Array) -> None:
-        self.likelihood, self.random, self.theta = likelihood, likelihood.random, theta
+        super().__init__(likelihood.parameters, theta)
+        self.likelihood, self.random = likelihood, likelihood.random
         self.state = state = likelihood.parameters.unpack(theta)
         self.scale, self.data = likelihood.residual.whiten(state)
         loadings = state.loadings[: len(self.random.terms)]
@@ -153,8 +110,7 @@ class _System:
         self.factor = self.random.pattern.factor(diagonal, off)
 
     @cached_property
-    def _schur(self) -> Array:
-        """[X, y]′V⁻¹[X, y] as (B, p + 1, p + 1)."""
+    def schur(self) -> Array:
         linked, batch = self.data.linked, len(self.scale)
 
         def whiten(columns: Array) -> Array:
@@ -169,70 +125,49 @@ class _System:
             explained = inner_products(whiten(np.broadcast_to(linked, (*linked.shape[:2], batch))))
         return np.asarray((self.data.gram.T - explained) / self.scale[:, None, None])
 
-    @property
-    def coefficient_information(self) -> Array:
-        return np.asarray(self.likelihood.parameters.unit**2 * self._schur[:, :-1, :-1])
-
-    @cached_property
-    def _best(self) -> tuple[Array, Array, Array]:
-        """The best coefficients, and roots of X′V⁻¹X and of its inverse."""
-        root = positive_cholesky(self._schur[:, :-1, :-1])
-        cov_root = np.linalg.inv(root).transpose(0, 2, 1)
-        whitened = cov_root.transpose(0, 2, 1) @ self._schur[:, :-1, -1:]
-        return (cov_root @ whitened)[:, :, 0].T, root, cov_root
-
-    def profile(self, reml: bool, score: bool) -> tuple[Array, Array, Array]:
-        """Give θ at the best coefficients, the profile or restricted likelihood, and its score."""
-        parameters, (coefficients, root, cov_root) = self.likelihood.parameters, self._best
-        p, unit = parameters.n_coefficients, parameters.unit
-        # −½ log |X′V⁻¹X| has the slope of the quadratic forms of the columns X·cov_root.
-        combinations = np.zeros((p + 1, 1 + reml * p, len(self.scale)))
-        combinations[:p, 0], combinations[p, 0] = -coefficients, 1
-        if reml:
-            combinations[:p, 1:] = cov_root.transpose(1, 2, 0)
-        value, slope = self.evaluate(combinations, score)
-        if reml:
-            log_root = np.log(unit * np.einsum("bii->bi", root)).sum(axis=1)
-            value = value + 0.5 * p * (1 + LOG_2PI) - log_root + parameters.log_volume
-        theta = np.vstack([coefficients / unit, self.theta[p:]])
-        return theta, np.where(np.isfinite(value), value, -np.inf), slope
-
-    def information(self, reml: bool, is_exact: bool) -> Array | None:
-        """Give the profile's information at one θ. Unless `is_exact`, the average stands in."""
-        parameters, random, theta = self.likelihood.parameters, self.random, self.theta[:, 0]
+    def forms(self, combinations: Array, score: bool, is_exact: bool | None = None) -> Forms:
+        if (
+            is_exact is None
+            or self._last is None
+            or not np.array_equal(self._last[0], combinations)
+        ):
+            forms, fitted = self._evaluate(combinations, score)
+            if fitted is None:
+                return forms
+            self._last = combinations, forms, fitted
+        _, forms, fitted = self._last
+        if is_exact is None:
+            return forms
         if not self.likelihood.residual.is_fixed:
-            return self.likelihood.residual.information(theta, self.data)
+            known = self.likelihood.residual.information(self.theta[:, 0], self.data)
+            return replace(forms, information=known)
+        return self._with_information(forms, fitted, is_exact)
+
+    def _with_information(self, forms: Forms, fitted: _Fitted, is_exact: bool) -> Forms:
+        parameters, random, theta = self.parameters, self.random, self.theta[:, 0]
         if (changes := Changes.at(random, parameters, theta)) is None:
-            return None
-        if self._fitted is None:
-            self.profile(reml, True)
-        assert self._fitted is not None
-        z, slopes, in_scale = self._fitted
+            return forms
         # 1. The changes of each Λ, and then a change of all of V in proportion
         p, n = parameters.n_coefficients, self.likelihood.n_observations
-        average, with_all, solved = changes.average(self.factor, self.priors, z)
-        linked = (
-            self.data.linked[:, :p, 0].T @ random.load(self.loadings, solved[..., None])[..., 0]
-        )
-        linked = np.linalg.solve(np.linalg.cholesky(self._schur[0, :p, :p] * self.scale), linked)
-        squares = self._schur[0, p, p] - self._schur[0, p, :p] @ self._best[0][:, 0]
-        information = _bordered(average - 0.5 * linked.T @ linked, 0.5 * with_all, 0.5 * squares)
+        average, with_all, solved = changes.average(self.factor, self.priors, fitted.z)
+        links = self.data.linked[:, :p, 0].T @ random.load(self.loadings, solved[..., None])[..., 0]
+        links = np.pad(links, [(0, 0), (0, 1)]) * np.sqrt((1 if is_exact else 0.5) / self.scale)
+        information = _bordered(average, 0.5 * with_all, 0.5 * fitted.squares)
         if is_exact:
             expected, traces = changes.expected(self.factor)
             information = 2 * information - _bordered(expected, 0.5 * traces, 0.5 * n)
         # 2. log φ changes all of V but the terms' part. The covariances are not linear in θ.
         moves = np.eye(len(information))
         moves[:-1, -1] = -changes.in_all_of_v()
-        pairs = zip(self.loadings, slopes, strict=True)
+        pairs = zip(self.loadings, fitted.slopes, strict=True)
         bends = changes.second_order([0.5 * a[:, :, 0, 0].T @ b[:, :, 0, 0] for a, b in pairs])
-        information = moves.T @ information @ moves - _bordered(bends, 0 * with_all, in_scale)
-        return np.asarray(information[: len(theta) - p, : len(theta) - p])
+        information = moves.T @ information @ moves - _bordered(
+            bends, 0 * with_all, fitted.in_scale
+        )
+        own = slice(len(theta) - p)
+        return replace(forms, information=information[own, own], links=(links @ moves)[:, own])
 
-    def evaluate(self, combinations: Array, score: bool) -> tuple[Array, Array]:
-        """Give −½ log |2πV| − ½ Σ r′V⁻¹r over the columns r of [X, y]·combinations, and its score.
-
-        The score in the coefficients takes the first column as the residual.
-        """
+    def _evaluate(self, combinations: Array, score: bool) -> tuple[Forms, _Fitted | None]:
         likelihood, random, data = self.likelihood, self.random, self.data
         n, root = likelihood.n_observations, np.sqrt(self.scale)
         combinations = combinations / root
@@ -246,7 +181,7 @@ class _System:
         )
         value = np.where(self.factor.positive, value, -np.inf)
         if not score:
-            return value, self.theta
+            return Forms(value, self.theta), None
 
         # r′V⁻¹r is a minimum over z, so z stays put; its zz′ joins H⁻¹ in one trace.
         inverse, squares = self.factor.selected_inverse(), random.outer(z, z)
@@ -264,8 +199,6 @@ class _System:
                 shapes = prior.shape_score(zero) + prior.shape_correction(zero, zero, *entries)
             rhos.append(prior.gradient(slope, shapes)[1])
 
-        self._fitted = z[:, 0, 0], slopes, in_scale[0]
-
         def row_effects() -> tuple[Array, Array]:
             covariances = random.row_covariances(self.loadings, random.blocks(inverse))[0, 0]
             return random.z_times(random.load(self.loadings, z))[0], covariances
@@ -275,7 +208,9 @@ class _System:
         gradient = State(coefficients, [slope / root for slope in slopes], rhos, [])
         fitted = Fitted(combinations, in_scale, row_effects)
         gradient = likelihood.residual.slopes(self.state, data, fitted, gradient)
-        return value, likelihood.parameters.pullback(self.theta, gradient)
+        forms = Forms(value, self.parameters.pullback(self.theta, gradient))
+        squares = combinations[:, 0, 0] @ gram[:, 0, 0] - loaded[:, 0, 0] @ z[:, 0, 0]
+        return forms, _Fitted(z[:, 0, 0], slopes, in_scale[0], squares)
 
 
 def _combine(matrices: Array, columns: Array) -> Array:
@@ -291,7 +226,3 @@ def _bordered(matrix: Array, border: Array, corner: float) -> Array:
 
 def _dot(left: Array, right: Array) -> Array:
     return np.asarray(np.einsum("ncb,ncb->b", left, right))
-
-
-def _side_by_side(parts: Sequence[tuple[Array, ...]]) -> list[Array]:
-    return [np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Self
@@ -15,8 +15,7 @@ from hglm.design import Design
 from hglm.design.arrays import Columns
 from hglm.design.parameters import ModelParameters
 from hglm.design.random_part import RandomPart
-from hglm.design.rows import take_rows
-from hglm.design.sketch import covariance_gram
+from hglm.design.rows import take_rows, with_response
 from hglm.design.terms import RandomTerm
 from hglm.errors import ModelError
 from hglm.families import Effect, Response, get_family
@@ -39,6 +38,7 @@ from hglm.likelihood.mode import ModeSearch
 from hglm.likelihood.monte_carlo import MonteCarloLikelihood
 from hglm.likelihood.nested import NestedLikelihood, nesting
 from hglm.likelihood.observations import Observations
+from hglm.likelihood.posterior import Answer, Posterior
 from hglm.likelihood.problem import MOST_QUADRATURE_DIMENSIONS, Counts, Problem, Recipe, Shape
 from hglm.likelihood.start import fit_baseline, score_moments, starting_theta, with_visits
 from hglm.numerics.rules import REPLICATES, BlockPoints, ProductPoints, SobolPoints, product_rule
@@ -132,8 +132,17 @@ class LocalProblem(Problem):
     def counts(self) -> Counts:
         return Counts.of(self.design)
 
+    def total(self, question: Callable[[Design], Answer]) -> Answer:
+        return question(self.design)
+
+    def local(self, purpose: str) -> LocalProblem:
+        return self
+
     def whole(self, purpose: str) -> Design:
         return self.design
+
+    def simulated(self, posterior: Posterior[DesignPosterior], rng: np.random.Generator) -> Problem:
+        return self.on(with_response(self.design, posterior.local("A simulation").simulate(rng)))
 
     def posterior(
         self, theta: Array, recipe: Recipe | None = None, part: int = 0
@@ -149,7 +158,7 @@ class LocalProblem(Problem):
         likelihood = cheap if recipe is None else self.likelihood(recipe)
         if self.family.is_semiparametric:
             return CoxPosterior(*given, likelihood, cheap)
-        return SurvivalPosterior(*given, likelihood)
+        return SurvivalPosterior(*given, likelihood, part)
 
     def h_likelihood(self, recipe: Recipe) -> HLikelihood:
         if self.family.is_semiparametric:
@@ -170,9 +179,6 @@ class LocalProblem(Problem):
         self._likelihoods, self._trail = {}, replace(self._trail, home=theta)
         if collapsed := vars(self).get("_collapsed"):
             collapsed[0].settle(theta[collapsed[1]])
-
-    def covariance_gram(self) -> Array:
-        return covariance_gram(self.design, self.family, self.effects)
 
     @property
     def is_dense(self) -> bool:

@@ -197,7 +197,7 @@ class _Levels:
         self.rows, self.columns = tile.rows_at(joint, 0), tile.columns
         self.fixed = np.ascontiguousarray(joint.fixed[0, tile.rows, 0])
         if order == 2:
-            x = joint.extended.columns.T[:, tile.rows]
+            x = tile.of_rows(joint.extended.columns.T)
             self.columns = np.empty((len(x) + len(tile.columns), x.shape[1]))
             np.concatenate([x, tile.columns], out=self.columns)
 

@@ -96,12 +96,21 @@ class Posterior(ABC, Generic[Local]):
     def local(self, purpose: str) -> Local:
         """Give the whole as one part, or refuse `purpose` because it needs that."""
 
+    @property
+    @abstractmethod
+    def population(self) -> Local:
+        """A part in this process that can answer for any group that the data never saw.
+
+        Its rows have every level of each factor, and the ends of each number's range.
+        """
+
 
 class LocalPosterior(Posterior[Any]):
     """v | y for data that are all in this process. Its targets are of its own making."""
 
     is_local = True
     n_effects: int
+    part = 0  # tells it from the other parts of one table, so that it has its own random numbers
     is_normal = False  # whether v | y, θ is normal, so that its laws need no tables
 
     def by_level(self, index: int, question: Callable[[Self], Array]) -> Array:
@@ -114,6 +123,10 @@ class LocalPosterior(Posterior[Any]):
         return question(self)
 
     def local(self, purpose: str) -> Self:
+        return self
+
+    @property
+    def population(self) -> Self:
         return self
 
     @abstractmethod

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, Self
 
 import numpy as np
@@ -12,12 +13,14 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.design.parameters import ModelParameters
+from hglm.design.sketch import covariance_gram
 from hglm.families import Effect, Response
+from hglm.families.response import or_one
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.conjugate import is_conjugate
 from hglm.likelihood.h import HLikelihood
 from hglm.likelihood.likelihood import Likelihood
-from hglm.likelihood.posterior import Posterior
+from hglm.likelihood.posterior import Answer, Posterior
 
 Method = Literal["exact", "ela", "laplace"]
 
@@ -90,13 +93,27 @@ class Counts:
     n_observations: float  # the sum of the frequency weights
     n_levels: Array  # for each grouping
     n_seen: Array  # of those, how many have rows
+    n_events: float  # of a survival response
+    n_subjects: int  # whose residuals are correlated
+    n_trials: float  # the sum of the variance weights over the observations
 
     @classmethod
     def of(cls, design: Design) -> Self:
-        n_rows, weights = len(design.response), design.freq_weights
-        n_levels = np.array([len(g.levels) for g in design.groupings], int)
-        n_seen = np.array([np.count_nonzero(np.bincount(g.codes)) for g in design.groupings], int)
-        return cls(n_rows, float(n_rows if weights is None else weights.sum()), n_levels, n_seen)
+        def summed(values: Array | None) -> float:
+            counts = design.freq_weights
+            if values is None:
+                return float(len(design.response) if counts is None else counts.sum())
+            return float((values * or_one(counts)).sum())
+
+        return cls(
+            len(design.response),
+            summed(None),
+            np.array([len(g.levels) for g in design.groupings], int),
+            np.array([np.count_nonzero(np.bincount(g.codes)) for g in design.groupings], int),
+            summed(design.response) if design.follow_up else 0.0,
+            len(np.unique(design.visits.subjects)) if design.visits else 0,
+            summed(design.var_weights),
+        )
 
     def __add__(self, other: Counts) -> Counts:
         return Counts(*(value + vars(other)[name] for name, value in vars(self).items()))
@@ -116,15 +133,37 @@ class Problem(ABC):
     def counts(self) -> Counts: ...
 
     @abstractmethod
-    def whole(self, purpose: str) -> Design:
-        """Give the design with all its rows, or refuse `purpose` because it needs that."""
+    def total(self, question: Callable[[Design], Answer]) -> Answer:
+        """Add up the answers for parts of the table that share no level."""
+
+    @property
+    def can_gather(self) -> bool:
+        """Whether all the rows are in this process, or are few enough to bring here."""
+        return True
 
     @abstractmethod
+    def local(self, purpose: str) -> Problem:
+        """Give the problem with all its rows here, or refuse `purpose` because it needs that."""
+
+    @property
+    def nearest(self) -> Problem:
+        """The problem to use for many fits: one in this process, if the rows can come here."""
+        return self.local("A fit") if self.can_gather else self
+
+    def whole(self, purpose: str) -> Design:
+        """Give the design of `local`."""
+        return self.local(purpose).whole(purpose)
+
     def on(self, design: Design) -> Problem:
         """Set up the same model on other rows or another response, in the same working θ."""
+        return self.local("Fitting again").on(design)
+
+    def h_likelihood(self, recipe: Recipe) -> HLikelihood:
+        return self.local("The h-likelihood").fresh().h_likelihood(recipe)
 
     @abstractmethod
-    def h_likelihood(self, recipe: Recipe) -> HLikelihood: ...
+    def simulated(self, posterior: Posterior[DesignPosterior], rng: np.random.Generator) -> Problem:
+        """Set up the same model on a response drawn at the θ of one of its posteriors."""
 
     @abstractmethod
     def shape(self, recipe: Recipe) -> Shape: ...
@@ -136,9 +175,9 @@ class Problem(ABC):
     def posterior(self, theta: Array, recipe: Recipe | None = None) -> Posterior[DesignPosterior]:
         """Give v | y. A baseline hazard is estimated by the recipe, or else by the cheapest."""
 
-    @abstractmethod
     def covariance_gram(self) -> Array:
         """Give a matrix that is singular where the data cannot tell variances apart."""
+        return self.total(partial(covariance_gram, family=self.family, effects=self.effects))
 
     @abstractmethod
     def fresh(self) -> Self:
@@ -147,6 +186,9 @@ class Problem(ABC):
     @abstractmethod
     def settle(self, theta: Array) -> None:
         """Start every later search for a mode from this θ."""
+
+    def release(self) -> None:  # noqa: B027
+        """Give up memory that is held elsewhere, until the problem is next used."""
 
     def reaches_edge(self, theta: Array) -> bool:
         """Say whether v | y has mass where some row's mean is at the end of its range."""

@@ -101,10 +101,15 @@ class KnownWeights(Residual):
 
     def __init__(self, extended: Extended) -> None:
         super().__init__(extended)
-        self._products = self._whitened(None)
+        self.products = self._whitened(None)
+
+    def without_rows(self) -> KnownWeights:
+        lean = object.__new__(KnownWeights)
+        lean.products, lean.random = self.products, self.random.without_rows()
+        return lean
 
     def whiten(self, state: State) -> tuple[Array, Whitened]:
-        return np.exp(state.response[0][0]), self._products
+        return np.exp(state.response[0][0]), self.products
 
     def slopes(self, state: State, data: Whitened, fitted: Fitted, gradient: State) -> State:
         return replace(gradient, response=[fitted.in_scale[None]])

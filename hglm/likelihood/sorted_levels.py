@@ -34,6 +34,12 @@ class Tile:
     starts: Array  # of each level among these rows, and then their number
     columns: Array  # (k, rows) of Z
 
+    def of_rows(self, values: Array) -> Array:
+        """Select along the last axis. `take` is much quicker than indexing by an array."""
+        if isinstance(self.rows, slice) or not values.flags.c_contiguous:
+            return values[..., self.rows]
+        return values.take(self.rows, axis=-1)
+
     def rows_at(self, joint: Joint, index: int) -> TileRows:
         density = joint.density.select(lambda x: x if x.shape[-2] == 1 else x[..., self.rows, :])
         moves = np.dot(joint.loadings[index][:, :, 0, 0].T, self.columns)

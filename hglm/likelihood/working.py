@@ -7,6 +7,7 @@ covariances (X′WS)⁻¹ and H⁻¹.
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -58,11 +59,19 @@ class WorkingModel:
         return self._mode.weigh(changes[..., None])[..., 0]
 
     @cached_property
+    def information(self) -> Array:
+        """X′WS, which adds over the parts of a table."""
+        return np.asarray(self._columns.T @ self._weighted(self._slopes)[0])
+
+    def within(self, information: Array) -> WorkingModel:
+        """Give this model as a part of a table that has this `information`."""
+        part = copy.copy(self)
+        part.information = information
+        return part
+
+    @property
     def _root(self) -> Array:
-        """R, with RR′ = (X′WS)⁻¹. A direction with no information counts as fixed."""
-        curvatures, axes = np.linalg.eigh(self._columns.T @ self._weighted(self._slopes)[0])
-        is_curved = curvatures > _NO_INFORMATION * curvatures.max(initial=0)
-        return np.asarray(axes[:, is_curved] / np.sqrt(curvatures[is_curved]))
+        return covariance_root(self.information)
 
     def trace(self) -> float:
         """Give the trace of the hat matrix: the effective number of coefficients and effects."""
@@ -82,24 +91,19 @@ class WorkingModel:
             (1 - factor.selected_inverse()[0][term.span]).sum() - (through_coefficients**2).sum()
         )
 
-    def dispersion_freedom(self, covariance: Array) -> float:
-        """Give what estimating the dispersions τ adds to Σ ∂μ̂/∂y: Greven and Kneib's term.
-
-        If g is the rows' score in η, the data move τ̂ by −Cov(τ̂) ∂g/∂τ, and τ̂ moves η̂ by ∂η̂/∂τ.
-        """
-        theta, p = self._mode.joint.theta, self._p
-        if p == len(theta):
-            return 0.0
-        steps = _STEP * np.eye(len(theta))[:, p:]
+    def dispersion_products(self) -> Array:
+        """Give [∂η̂/∂τ, S, X]′[∂g/∂τ, WS], with β held, where g is the rows' score in η."""
+        theta = self._mode.joint.theta
+        steps = _STEP * np.eye(len(theta))[:, self._p :]
         point = self._search.find(theta + np.hstack([steps, -steps])).point
         eta, score = (
             np.subtract(*np.split(x, 2, axis=2)) / (2 * _STEP) for x in (point.eta, point.rows[1])
         )
-        followed = self._slopes @ (self._root @ (self._root.T @ (self._columns.T @ score[0])))
-        score = score - self._weighted(followed)  # as β̂ follows τ
-        return -float(
-            (covariance[p:, p:] * np.tensordot(eta + followed, score, ([0, 1], [0, 1]))).sum()
+        left, right = (
+            np.dstack([eta, self._slopes]),
+            np.dstack([score, self._weighted(self._slopes)]),
         )
+        return np.vstack([np.tensordot(left, right, ([0, 1], [0, 1])), self._columns.T @ right[0]])
 
     def deletion_steps(self, index: int) -> Array:
         """Give β̂ − β̂₍₋ₗ₎ in working values for each level of a grouping, by one Newton step.
@@ -150,6 +154,13 @@ class WorkingModel:
             matrix = sparse.csr_array(entries, (len(rows), len(levels) * width))
             steps[levels] = _step(matrix, -point.rows[2][0, 0, rows], scores[rows], covariance, p)
         return np.asarray(steps @ self._root[: self._p].T)
+
+
+def covariance_root(information: Array) -> Array:
+    """Give R, with RR′ = (X′WS)⁻¹. A direction with no information counts as fixed."""
+    curvatures, axes = np.linalg.eigh(information)
+    is_curved = curvatures > _NO_INFORMATION * curvatures.max(initial=0)
+    return np.asarray(axes[:, is_curved] / np.sqrt(curvatures[is_curved]))
 
 
 def _chunks(sizes: Array, p: int) -> list[Array]:

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,9 @@ from hglm.families import Effect, Response
 from hglm.formula import Encoder
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.local import LocalProblem, Origin
-from hglm.likelihood.posterior import Posterior
-from hglm.likelihood.problem import Problem, Recipe
+from hglm.likelihood.posterior import Answer, Posterior
+from hglm.likelihood.problem import Counts, Problem, Recipe
+from hglm.likelihood.saved import NormalApproximation, SavedProblem, needs_rows
 from hglm.likelihood.targets import Targets
 
 #: From v | y and some of its rows to a value for each, or to several as (columns, rows).
@@ -45,7 +46,9 @@ class Backend(ABC):
 
     encoder: Encoder
     outline: Design  # for its names
+    family: Response
     effects: Sequence[Sequence[Effect]]
+    figures: Mapping[str, float] = {}  # sums over the rows, kept where those are not
 
     def whole(self, purpose: str) -> Design:
         return self.problem.whole(purpose)
@@ -59,6 +62,41 @@ class Backend(ABC):
         self, posterior: Posterior[DesignPosterior], data: Any, options: Mapping[str, Any]
     ) -> Rows:
         """Select the fitted rows if `data` is None. `options` are those of `get_prediction`."""
+
+    def total(
+        self,
+        posterior: Posterior[DesignPosterior],
+        question: Callable[[Encoder, DesignPosterior], Answer],
+    ) -> Answer:
+        """Add up the answers for the parts of the table, each with the encoder of its own rows."""
+        return posterior.total(partial(question, self.encoder))
+
+    def by_observation(
+        self,
+        posterior: Posterior[DesignPosterior],
+        question: Callable[[Encoder, DesignPosterior], pd.DataFrame],
+    ) -> Any:
+        """Join the parts' tables, which have a line for each of their `observation_rows`."""
+        return self.total(posterior, question)
+
+    def with_lazy_response(self, response: Any) -> Backend | None:
+        """Give the same table with another response, if that is held where the rows are."""
+        return None
+
+    def compare(self, other: Backend, question: Callable[[Design, Design], Answer]) -> Answer:
+        """Ask how this design lies in another, on rows that show it as all of them would."""
+        return question(self.whole("hglm.anova"), other.whole("hglm.anova"))
+
+    def portable(
+        self, posterior: Posterior[DesignPosterior], figures: Callable[[], Mapping[str, float]]
+    ) -> Backend:
+        """Give what can be pickled or saved of the table of one fit."""
+        return self
+
+    def problem_at(self, centre: Array, unit: float) -> Problem:
+        """Build the problem again, with the working values that an estimate of it had."""
+        origin = Origin(centre, unit)
+        return LocalProblem(self.whole("A copy"), self.family, self.effects, origin=origin)
 
 
 class Model(Protocol):
@@ -77,7 +115,10 @@ class Model(Protocol):
     @property
     def random_dist(self) -> dict[str, str]: ...
 
-    def _refit(self, design: Design, encoder: Encoder, recipe: Recipe, reml: bool) -> Any:
+    @classmethod
+    def _on(cls, backend: Backend, formula: str | None) -> Self: ...
+
+    def _refit(self, backend: Backend, recipe: Recipe, reml: bool) -> Any:
         """Fit the same model to another response."""
 
 
@@ -92,7 +133,7 @@ class MemoryBackend(Backend):
         effects: Sequence[Sequence[Effect]],
         like: Problem | None = None,
     ) -> None:
-        self.outline, self.encoder, self._family, self.effects = design, encoder, family, effects
+        self.outline, self.encoder, self.family, self.effects = design, encoder, family, effects
         self._like = like
 
     def __getstate__(self) -> dict[str, Any]:
@@ -107,13 +148,43 @@ class MemoryBackend(Backend):
     @cached_property
     def problem(self) -> Problem:
         like, self._like = self._like, None
-        return LocalProblem(self.outline, self._family, self.effects, like=like)
+        return LocalProblem(self.outline, self.family, self.effects, like=like)
 
     def rows(
         self, posterior: Posterior[DesignPosterior], data: Any, options: Mapping[str, Any]
     ) -> Rows:
-        local, without = posterior.local("A prediction"), options.get("without", ())
-        return MemoryRows(local, self.encoder, data, options, without)
+        without = options.get("without", ())
+        return MemoryRows(posterior.population, self.encoder, data, options, without)
+
+
+class SavedBackend(MemoryBackend):
+    """What is kept of a fitted table that has too many rows to save: its levels and a few rows."""
+
+    def __init__(
+        self,
+        design: Design,
+        encoder: Encoder,
+        family: Response,
+        effects: Sequence[Sequence[Effect]],
+        origin: Origin,
+        counts: Counts,
+        approximation: NormalApproximation,
+        figures: Mapping[str, float],
+    ) -> None:
+        super().__init__(design, encoder, family, effects)
+        self.origin, self.counts = origin, counts
+        self.approximation, self.figures = approximation, figures
+
+    def whole(self, purpose: str) -> Design:
+        raise needs_rows(purpose)
+
+    @cached_property
+    def problem(self) -> Problem:
+        given = self.origin, self.counts, self.approximation
+        return SavedProblem(self.outline, self.family, self.effects, *given)
+
+    def problem_at(self, centre: Array, unit: float) -> Problem:
+        return self.problem.fresh()
 
 
 class MemoryRows:
@@ -169,12 +240,6 @@ class MemoryRows:
         if columns is None:
             return pd.Series(values[0], self.index)
         return pd.DataFrame(values.T, self.index, pd.Index(columns))
-
-
-def restored_problem(model: Model, centre: Array, unit: float) -> Problem:
-    """Build a model's problem again, with the working values that an estimate of it had."""
-    design, effects = model._backend.whole("A copy"), model._backend.effects
-    return LocalProblem(design, model.family, effects, origin=Origin(centre, unit))
 
 
 def check_rows(data: Any, options: Mapping[str, Any]) -> None:

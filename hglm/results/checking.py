@@ -12,11 +12,12 @@ from scipy import special
 from hglm._support import limits
 from hglm._support.options import check_choice, whole_number
 from hglm._support.typing import Array
-from hglm.design import Design
-from hglm.design.rows import observation_rows, with_response
+from hglm.design.rows import observation_rows, source_rows, with_response
 from hglm.errors import DataError, LimitError, ModelError
 from hglm.families import Response
 from hglm.families.response import INFINITE_VARIANCE, or_one
+from hglm.fitting.specification import check_design
+from hglm.formula import Encoder
 from hglm.inference.simulation_tests import (
     OverdispersionTest,
     ZeroInflationTest,
@@ -24,7 +25,9 @@ from hglm.inference.simulation_tests import (
     zero_inflation_test,
 )
 from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.problem import Counts
 from hglm.likelihood.targets import Targets
+from hglm.results.backend import Backend, MemoryBackend
 from hglm.results.influence import Influence
 
 _LEAST_TAIL = 2.0**-53  # the spacing of doubles just below 1
@@ -75,7 +78,7 @@ class Checking(Influence):
         -------
         Series
         """
-        return self._by_row(partial(_quantile_residuals, whole_number("seed", seed, least=0)))
+        return self._by_row(partial(quantile_residuals, whole_number("seed", seed, least=0)))
 
     def simulate(self, nsim: int = 1, effects: str = "new", seed: int = 0) -> pd.DataFrame:
         """Draw responses from the fitted model.
@@ -95,30 +98,12 @@ class Checking(Influence):
             A column for each draw, ready for `refit`, on the scale of `fittedvalues`: a binomial
             response comes as proportions of the same trials, or as 0 and 1, and an ordinal one as
             its levels. A survival response has the two columns `time` and `event` under each
-            draw. A row of frequency f comes f times.
+            draw. A row of frequency f comes f times. For a Dask fit the table is lazy.
         """
         effects = check_choice("effects", effects, ("new", "same"))
-        posterior = self._fit.posterior.local("simulate()")
-        nsim, rows = whole_number("nsim", nsim, least=1), observation_rows(posterior.design)
-        if nsim * len(rows) > limits.DESIGN_CELLS:
-            raise LimitError(
-                f"{nsim:,} responses of {len(rows):,} rows are past the limit of "
-                f"{limits.DESIGN_CELLS:,} values. Draw fewer at a time, with different seeds."
-            )
-        parts = ["time", "event"] * self.model.family.is_survival
-        rng = stream(seed, "simulate")
-        draws = np.empty((nsim, len(rows), 2) if parts else (nsim, len(rows)))
-        for draw in draws:
-            draw[:] = posterior.simulate(rng, keep_effects=effects == "same")
-        columns = pd.RangeIndex(nsim, name=_SIMULATIONS)
-        outcome, index = self.model._backend.encoder.outcome, posterior.design.index[rows]
-        if parts:
-            both = pd.MultiIndex.from_product([columns, parts])
-            table = pd.DataFrame(np.hstack(list(draws)), index, both)
-            return table.astype(dict.fromkeys(both[1::2], int))
-        if outcome.ordinal_levels is None:
-            return pd.DataFrame(draws.T, index=index, columns=columns)
-        return pd.DataFrame(dict(enumerate(map(outcome.decode, draws))), index, columns)
+        nsim, seed = whole_number("nsim", nsim, least=1), whole_number("seed", seed, least=0)
+        question = partial(_simulate, nsim, effects, seed)
+        return self.model._backend.by_observation(self._fit.posterior, question)
 
     def refit(self, response: Any) -> Self:
         """Fit the same model, by the same method, to another response.
@@ -129,26 +114,31 @@ class Checking(Influence):
             A value for each row that was used, such as a column of `simulate()`. A pandas object
             is matched by its index. A binomial response may be proportions of the same trials,
             the two labels, or two columns of successes and failures. A survival response is two
-            columns, of times and events; the rows keep their starts and strata.
+            columns, of times and events; the rows keep their starts and strata. A Dask fit also
+            takes a Dask Series or DataFrame that has the partitions and the index of its table.
 
         Returns
         -------
         HGLMResults
         """
-        design = self._problem.whole("refit()")
-        y, trials = self.model._backend.encoder.response(self._aligned(response, design.index))
+        backend = self.model._backend.with_lazy_response(response)
+        backend = backend or self._gathered("refit() with a response in memory")._renewed(response)
+        results: Self = self.model._refit(backend, self._estimate.recipe, self.reml)
+        return results
+
+    def _renewed(self, response: Any) -> Backend:
+        design, backend = self._problem.whole("refit()"), self.model._backend
+        y, trials = backend.encoder.response(self._aligned(response, design.index))
         n_rows = len(design.response)
         if len(y) != n_rows and len(y) != self.nobs:
             raise DataError(
                 f"The new response has {len(y):,} values, but the fit used {n_rows:,} rows. Give "
                 "one for each row of results.fittedvalues, or a Series with the table's index."
             )
-        renewed, encoder = with_response(design, y, trials), self.model._backend.encoder
-        if len(y) != n_rows and renewed.freq_weights is not None:  # its rows were split
-            last = np.cumsum(renewed.freq_weights).astype(np.intp) - 1
-            encoder = encoder.on_rows(observation_rows(design)[last])
-        results: Self = self.model._refit(renewed, encoder, self._estimate.recipe, self.reml)
-        return results
+        renewed = with_response(design, y, trials)
+        encoder = backend.encoder.on_rows(source_rows(design, renewed))
+        check_design(renewed, backend.family, backend.effects)
+        return MemoryBackend(renewed, encoder, backend.family, backend.effects, self._problem)
 
     def test_overdispersion(
         self, nsim: int = 199, seed: int = 0, *, progress: bool = True
@@ -172,7 +162,7 @@ class Checking(Influence):
         OverdispersionTest
             With `statistic`, `expected`, `pvalue` and `nsim`.
         """
-        family, design = self.model.family, self._problem.whole("test_overdispersion()")
+        family, counts = self.model.family, self._problem.counts
         if family.is_survival:
             raise ModelError(
                 "Survival times show overdispersion as a frailty. Compare the fits with and "
@@ -183,13 +173,13 @@ class Checking(Influence):
                 f"The {family.name} family estimates its own scale, so it cannot be overdispersed. "
                 "The test is for the poisson, binomial and exponential families."
             )
-        if _is_binary(family, design):
+        if _is_binary(family, counts):
             raise ModelError(
                 "A response of 0 and 1 cannot be overdispersed: its mean fixes its variance. Sum "
                 "the rows that share their covariates into cbind(successes, failures)."
             )
-        for grouping in design.groupings:
-            if grouping.structure is None and len(grouping.levels) == self.nobs:
+        for grouping, n_levels in zip(self._outline.groupings, counts.n_levels, strict=True):
+            if grouping.structure is None and n_levels == self.nobs:
                 raise ModelError(
                     f"{grouping.name!r} has an effect for each row, which already models "
                     "overdispersion. Compare the fits with and without it by hglm.anova."
@@ -216,14 +206,14 @@ class Checking(Influence):
         ZeroInflationTest
             With `zeros`, `fitted_zeros`, `statistic`, `expected`, `pvalue` and `nsim`.
         """
-        family, design = self.model.family, self._problem.whole("test_zero_inflation()")
+        family, counts = self.model.family, self._problem.counts
         is_count = family.takes_zeros and not (family.levels or family.is_survival)
-        if not is_count or _is_binary(family, design):
+        if not is_count or _is_binary(family, counts):
             raise ModelError(
                 "The test is for counts, successes in several trials, and Tweedie amounts. For "
                 "zeros among gamma or beta responses, use hurdle."
             )
-        if "zero" in design.predictors:
+        if "zero" in self._outline.predictors:
             raise ModelError(
                 "This fit has a model for its zeros, which matches their number. Test the fit "
                 "without it, or compare the two by hglm.anova or AIC."
@@ -269,8 +259,37 @@ def stream(seed: int, purpose: str) -> np.random.Generator:
     return np.random.default_rng([whole_number("seed", seed, least=0), *purpose.encode()])
 
 
-def _is_binary(family: Response, design: Design) -> bool:
-    return family.has_trials and bool(or_one(design.var_weights).max() == 1)
+def _stream_of(posterior: DesignPosterior, seed: int, purpose: str) -> np.random.Generator:
+    return stream(seed + (posterior.part << 64), purpose)
+
+
+def _simulate(
+    nsim: int, effects: str, seed: int, encoder: Encoder, posterior: DesignPosterior
+) -> pd.DataFrame:
+    rows = observation_rows(posterior.design)
+    if nsim * len(rows) > limits.DESIGN_CELLS:
+        raise LimitError(
+            f"{nsim:,} responses of {len(rows):,} rows are past the limit of "
+            f"{limits.DESIGN_CELLS:,} values. Draw fewer at a time, with different seeds."
+        )
+    parts = ["time", "event"] * posterior.family.is_survival
+    rng = _stream_of(posterior, seed, "simulate")
+    draws = np.empty((nsim, len(rows), 2) if parts else (nsim, len(rows)))
+    for draw in draws:
+        draw[:] = posterior.simulate(rng, keep_effects=effects == "same")
+    columns = pd.RangeIndex(nsim, name=_SIMULATIONS)
+    outcome, index = encoder.outcome, posterior.design.index[rows]
+    if parts:
+        both = pd.MultiIndex.from_product([columns, parts])
+        table = pd.DataFrame(np.hstack(list(draws)), index, both)
+        return table.astype(dict.fromkeys(both[1::2], int))
+    if outcome.ordinal_levels is None:
+        return pd.DataFrame(draws.T, index=index, columns=columns)
+    return pd.DataFrame(dict(enumerate(map(outcome.decode, draws))), index, columns)
+
+
+def _is_binary(family: Response, counts: Counts) -> bool:
+    return family.has_trials and counts.n_trials == counts.n_observations
 
 
 def _given(posterior: DesignPosterior, rows: Targets) -> tuple[Array, Array, list[Array]]:
@@ -291,10 +310,11 @@ def _deviance_residuals(scale: float, posterior: DesignPosterior, rows: Targets)
     return np.asarray(np.sign(posterior.residuals(rows)) * np.sqrt(scale * deviance))
 
 
-def _quantile_residuals(seed: int, posterior: DesignPosterior, rows: Targets) -> Array:
+def quantile_residuals(seed: int, posterior: DesignPosterior, rows: Targets) -> Array:
+    """Give those of the fitted rows of one part."""
     family, given = posterior.family, (posterior.design.response, *_given(posterior, rows))
     below, above = family.probability_below(*given), family.distribution_function(*given)
-    shares = stream(seed + (posterior.part << 64), "resid").random(len(below))
+    shares = _stream_of(posterior, seed, "resid").random(len(below))
     return np.asarray(
         special.ndtri(np.clip(below + shares * (above - below), _LEAST_TAIL, 1 - _LEAST_TAIL))
     )

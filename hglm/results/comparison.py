@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -87,16 +89,15 @@ def _names(fits: tuple[DesignEstimates, ...]) -> list[str]:
 def _test(
     name: str, small: DesignEstimates, other: str, large: DesignEstimates
 ) -> tuple[float, int, float, str]:
-    whole = large._problem.whole("hglm.anova")
-    design = _on_same_rows(small._problem.whole("hglm.anova"), whole)
-    if small.reml:
-        _check_same_coefficients(design, whole)
-    remedy = "Compare them by AIC, or test each against a model that contains both."
-    try:
-        place = restriction(
-            Model(design, small.model.family, small._problem.effects, small._problem.is_linear),
-            Model(whole, large.model.family, large._problem.effects, large._problem.is_linear),
+    if (counts := [fit._problem.counts.n_rows for fit in (small, large)])[0] != counts[1]:
+        raise ModelError(
+            f"The fits use different rows: {counts[0]:,} and {counts[1]:,}. "
+            "Drop the rows with a missing value in any model's variables, then fit each again."
         )
+    remedy = "Compare them by AIC, or test each against a model that contains both."
+    question = partial(_place, _model(small), _model(large), small.reml)
+    try:
+        place = small.model._backend.compare(large.model._backend, question)
     except NotNestedError as lacking:
         raise ModelError(
             f"{name!r} is not nested in {other!r}, which cannot give {lacking}. {remedy}"
@@ -127,6 +128,19 @@ def _test(
     return statistic, df, *_reference(statistic, df, place)
 
 
+def _model(fit: DesignEstimates) -> Model:
+    problem = fit._problem
+    gram = problem.covariance_gram() if problem.effects else None
+    return Model(problem.outline, fit.model.family, problem.effects, problem.is_linear, gram)
+
+
+def _place(small: Model, large: Model, reml: bool, own: Design, other: Design) -> Restriction:
+    own = _on_same_rows(own, other)
+    if reml:
+        _check_same_coefficients(own, other)
+    return restriction(replace(small, design=own), replace(large, design=other))
+
+
 def _reference(statistic: float, df: int, place: Restriction) -> tuple[float, str]:
     """Give the p-value and name its distribution."""
     # Where the larger model's variances are confounded, a zero among them need not be a boundary.
@@ -144,11 +158,6 @@ def _reference(statistic: float, df: int, place: Restriction) -> tuple[float, st
 
 def _on_same_rows(small: Design, large: Design) -> Design:
     """Put one design's rows in the other's order, and refuse it if the data differ."""
-    if len(small.response) != len(large.response):
-        raise ModelError(
-            f"The fits use different rows: {len(small.response):,} and {len(large.response):,}. "
-            "Drop the rows with a missing value in any model's variables, then fit each again."
-        )
     has_same_labels = small.index.equals(large.index)
     if not has_same_labels and small.index.is_unique:
         places = small.index.get_indexer(large.index)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,15 @@ import pandas as pd
 from scipy import special
 
 from hglm._support.options import check_choice
+from hglm.design import Design
 from hglm.errors import ModelError
 from hglm.families.links import Logit
+from hglm.formula.basis import Moments
 from hglm.inference import components
 from hglm.inference.cones import coordinates
+from hglm.inference.freedom import dispersion_freedom, hat_trace
 from hglm.likelihood.conditional import DesignPosterior
+from hglm.likelihood.posterior import Posterior
 from hglm.results.intervals import Limits
 from hglm.results.testing import Testing
 
@@ -52,7 +58,7 @@ class Description(Testing, Limits):
                 "An intraclass correlation needs a random term, such as (1|group), in the formula "
                 "of the mean."
             )
-        posterior = self._trusted("icc()")
+        posterior = self._trusted()
         effects = components.effect_variances(posterior)
         share = effects.sum() if group is None else effects[self._group_index(group)]
         if group is not None and self._outline.groupings[self._group_index(group)].predictor:
@@ -73,7 +79,7 @@ class Description(Testing, Limits):
             `marginal`, the share of the variance that the fixed terms explain, and `conditional`,
             the share that the fixed and random terms explain together.
         """
-        posterior = self._trusted("r_squared()")
+        posterior = self._trusted()
         fixed = components.fixed_variance(posterior)
         explained = fixed + components.effect_variances(posterior).sum()
         total = explained + components.residual_variance(posterior)
@@ -102,16 +108,18 @@ class Description(Testing, Limits):
                 "A Cox model has a jump of its baseline for each event time, so its conditional "
                 "AIC compares with nothing. Use aic, or hglm.anova."
             )
-        model = self._trusted("conditional_aic()").working_model
-        freedom = model.trace() + sum(len(block.labels) for block in self._fit.parameters.response)
+        posterior, p = self._trusted(), len(self.fe_params)
+        freedom = hat_trace(posterior) + sum(
+            len(block.labels) for block in self._fit.parameters.response
+        )
         freedom += (
             sum(label.kind == "shape" for label in self._labels) * self.model.family.is_survival
         )
         freedom += len(visits.labels) if (visits := self._fit.parameters.visits) else 0
         freedom -= self._outline.fixed.means is not None  # ρ has counted the thresholds' mean
         if corrected:
-            freedom += model.dispersion_freedom(self._wald.covariance)
-        return -2 * model.loglike + 2 * freedom
+            freedom += dispersion_freedom(posterior, self._wald.covariance[p:, p:])
+        return float(-2 * posterior.total(attrgetter("working_model.loglike")) + 2 * freedom)
 
     def coef(self) -> dict[str, pd.DataFrame]:
         """Give each level's own coefficients: the fixed ones plus its effects.
@@ -122,16 +130,17 @@ class Description(Testing, Limits):
             From group to a table with a row for each level and a column for each coefficient, as
             in lme4. A random column that the fixed terms cannot express gets a column of its own.
         """
-        posterior = self._fit.posterior.local("coef()")
-        fixed, effects, tables = posterior.design.fixed, self.random_effects, {}
-        for grouping in posterior.design.groupings:
+        fixed, effects, tables = self._outline.fixed, self.random_effects, {}
+        for index, grouping in enumerate(self._outline.groupings):
             if grouping.predictor or grouping.is_smooth:
                 continue
-            multiples, is_fixed = coordinates(grouping.columns.values, fixed.values @ fixed.basis)
+            moments = self._problem.total(partial(_joint_moments, index))
+            x, z = np.hsplit(moments.stand_in(), [len(fixed.names)])
+            multiples, is_fixed = coordinates(z, x @ fixed.basis)
             multiples = fixed.basis @ multiples[:, is_fixed]
             predicted = effects[grouping.name]
             # Rounding must not make a coefficient with no effect differ between the levels.
-            sizes = np.abs(multiples) * np.linalg.norm(fixed.values, axis=0)[:, None]
+            sizes = np.abs(multiples) * np.linalg.norm(x, axis=0)[:, None]
             multiples[sizes < _ROUNDING * sizes.max(axis=0, initial=0)] = 0
             values = self.fe_params.to_numpy() + predicted.to_numpy()[:, is_fixed] @ multiples.T
             table = pd.DataFrame(values, index=predicted.index, columns=list(fixed.names))
@@ -220,6 +229,10 @@ class Description(Testing, Limits):
         }
         return pd.DataFrame(columns).drop(columns=["df"] if ddf is None else [])
 
-    def _trusted(self, purpose: str) -> DesignPosterior:
+    def _trusted(self) -> Posterior[DesignPosterior]:
         self._repeat_doubts()
-        return self._fit.posterior.local(purpose)
+        return self._fit.posterior
+
+
+def _joint_moments(index: int, design: Design) -> Moments:
+    return Moments.of(np.hstack([design.fixed.values, design.groupings[index].columns.values]))

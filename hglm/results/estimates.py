@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
+from copy import copy, deepcopy
 from functools import cached_property, partial
 from operator import methodcaller
 from typing import Any, Self
@@ -14,12 +14,11 @@ from scipy import special
 from hglm._support.options import Checked, check_flag, position
 from hglm._support.typing import Array
 from hglm.errors import ConvergenceWarning, ModelError, warn
-from hglm.families.response import or_one
 from hglm.fitting import Integration
 from hglm.inference.fit import DesignFit
 from hglm.inference.protocol import Fit
 from hglm.likelihood.conditional import DesignPosterior
-from hglm.results.backend import Model, Question, restored_problem
+from hglm.results.backend import Model, Question
 
 _CONSTANT = 1e-9  # the share of a constant's sum of squares that columns which span it may miss
 
@@ -120,6 +119,10 @@ class Estimates(Checked):
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, index=[label.name for label in self._labels], copy=True)
 
+    def _gathered(self, purpose: str) -> Self:
+        """Give these results with all their rows in this process, or refuse `purpose`."""
+        return self
+
     def _group_indices(self, group: Any) -> list[int]:
         """Give the place of one group, or of all but the smooths."""
         groups = enumerate(self._fit.posterior.groups)
@@ -153,20 +156,25 @@ class DesignEstimates(Estimates):
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the problem and whatever is cached: they are large, and can be rebuilt."""
         public = {n: v for n, v in vars(self).items() if n[0] != "_" and not hasattr(type(self), n)}
-        frame = self._fit.parameters.centre, self._fit.parameters.unit
+        frame, public["model"] = (
+            (self._fit.parameters.centre, self._fit.parameters.unit),
+            self._portable_model(),
+        )
         return {"attributes": public, "frame": frame, "estimate": self._estimate}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state["attributes"])
-        problem = restored_problem(self.model, *state["frame"])
+        problem = self.model._backend.problem_at(*state["frame"])
         problem.settle(state["estimate"].theta)
         DesignEstimates.__init__(self, self.model, DesignFit(problem, state["estimate"]))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # The encoder never changes, and a copy of it would lose the formula's local functions.
-        memo.setdefault(id(self.model._backend.encoder), self.model._backend.encoder)
+        state = self.__getstate__()
+        encoder = state["attributes"]["model"]._backend.encoder
+        memo.setdefault(id(encoder), encoder)
         clone = memo[id(self)] = type(self).__new__(type(self))
-        clone.__setstate__(deepcopy(self.__getstate__(), memo))
+        clone.__setstate__(deepcopy(state, memo))
         return clone
 
     @property
@@ -182,6 +190,8 @@ class DesignEstimates(Estimates):
     @property
     def df_model(self) -> int:
         """The number of coefficients beside a constant, as in statsmodels."""
+        if (known := self.model._backend.figures.get("df_model")) is not None:
+            return int(known)
         sums = self._fit.posterior.total(_summed_columns) / self._problem.counts.n_rows
         return len(sums) - bool(sums @ sums > 1 - _CONSTANT)
 
@@ -218,10 +228,10 @@ class DesignEstimates(Estimates):
         parameters, tables = self._fit.parameters, {}
         loadings = parameters.unpack(self._estimate.theta[:, None]).loadings
         for index, grouping in enumerate(self._outline.groupings):
-            covariance = _summed_covariance(grouping.columns.basis, loadings[index])
+            covariance = _covariances(grouping.columns.basis, loadings[index])[0]
             if grouping.dispersion is not None:
-                covariance = self._fit.posterior.total(partial(_summed_over_levels, index))
-                covariance = covariance / self._problem.counts.n_levels[index]
+                by_level = self._fit.posterior.by_level(index, partial(_level_covariances, index))
+                covariance = by_level.mean(axis=0)
             names = list(grouping.columns.names)
             tables[grouping.name] = pd.DataFrame(covariance, index=names, columns=names)
         return tables
@@ -246,6 +256,8 @@ class DesignEstimates(Estimates):
             return self.model.family.known_scale or 1.0
         if parameters.scale.covariates is None:
             return float(self._natural[parameters.spans[parameters.scale]][0])
+        if (known := self.model._backend.figures.get("scale")) is not None:
+            return known
         place = parameters.response.index(parameters.scale)
         return self._fit.posterior.total(partial(_summed_parameter, place)) / self._n_observations
 
@@ -261,10 +273,25 @@ class DesignEstimates(Estimates):
 
     @property
     def _sample_size(self) -> float:
-        if not self.model.family.is_survival:
-            return self.nobs
-        design = self._problem.whole("The number of events")
-        return float((design.response * or_one(design.freq_weights)).sum())
+        return self._problem.counts.n_events if self.model.family.is_survival else self.nobs
+
+    def _portable_model(self) -> Model:
+        """Give the model with what can be pickled or saved of its table."""
+        model = self.model
+        backend = model._backend.portable(
+            self._fit.posterior, lambda: {"scale": self.scale, "df_model": self.df_model}
+        )
+        return model if backend is model._backend else model._on(backend, model.formula)
+
+    def _gathered(self, purpose: str) -> Self:
+        if self._fit.posterior.is_local:
+            return self
+        self._problem.whole(purpose)  # refuses, if the rows are too many
+        return self._copy
+
+    @cached_property
+    def _copy(self) -> Self:
+        return copy(self)
 
     def _effects_option(self, effects: Any) -> dict[str, Any]:
         """Read `effects`: whether any are kept, and which groups' are not."""
@@ -291,14 +318,14 @@ def _summed_columns(posterior: DesignPosterior) -> Array:
     return np.asarray(posterior.rows().columns.sum(axis=0))
 
 
-def _summed_covariance(basis: Array, loading: Array) -> Array:
+def _covariances(basis: Array, loading: Array) -> Array:
     root = np.tensordot(basis, loading[..., 0], 1)
-    return np.asarray(np.einsum("acl,bcl->ab", root, root))
+    return np.asarray(np.einsum("acl,bcl->lab", root, root))
 
 
-def _summed_over_levels(index: int, posterior: DesignPosterior) -> Array:
+def _level_covariances(index: int, posterior: DesignPosterior) -> Array:
     loading = posterior.parameters.unpack(posterior.theta[:, None]).loadings[index]
-    return _summed_covariance(posterior.design.groupings[index].columns.basis, loading)
+    return _covariances(posterior.design.groupings[index].columns.basis, loading)
 
 
 def _summed_parameter(place: int, posterior: DesignPosterior) -> float:

@@ -16,14 +16,18 @@ from hglm._support.archive import write_archive
 from hglm._support.typing import Array
 from hglm.covariance.structures import structure_from_state
 from hglm.design import Design, FollowUp, Grouping, Matrix, Visits
-from hglm.design.parameters import Parameters
+from hglm.design.parameters import ModelParameters, Parameters
 from hglm.errors import HGLMError
 from hglm.families import Response, get_family
 from hglm.families.lookup import FAMILIES, with_settings
 from hglm.fitting import Estimate, Integration
 from hglm.fitting.findings import Finding
+from hglm.fitting.specification import column_effects, with_levels
 from hglm.formula import Encoder, encoder_from_state, labels_from_state, labels_to_state
-from hglm.likelihood.problem import Recipe
+from hglm.likelihood.local import Origin
+from hglm.likelihood.problem import Counts, Recipe
+from hglm.likelihood.saved import NormalApproximation
+from hglm.results.backend import SavedBackend
 from hglm.results.estimates import DesignEstimates
 
 KIND, VERSION = "results", 2
@@ -44,15 +48,17 @@ class Storage(DesignEstimates):
         """Write the fit to a file that `hglm.load` reads, in this release or any later one.
 
         The file is plain arrays and JSON, and holds the rows that were fitted. It is written whole
-        or not at all.
+        or not at all. For a Dask fit of over 200,000 rows it holds the effects and only a few rows,
+        which is enough to summarise the fit and to predict, with Wald intervals.
 
         Parameters
         ----------
         path : str or path
             Used as given; ".hglm" is the usual suffix.
         """
-        model, design = self.model, self._problem.whole("A saved fit")
-        encoder, learnt = model._backend.encoder.to_state()
+        model = self._portable_model()
+        backend = model._backend
+        encoder, learnt = backend.encoder.to_state()
         arrays = _under("encoder", learnt)
         header = {
             "formula": model.formula,
@@ -62,9 +68,11 @@ class Storage(DesignEstimates):
             "random_dist": model.random_dist,
             "params": {"names": list(self.params.index), "values": self._natural.tolist()},
             "estimate": _write_estimate(self._estimate, self._fit.parameters, arrays),
-            "design": _write_design(design, arrays),
+            "design": _write_design(backend.outline, arrays),
             "encoder": encoder,
         }
+        if isinstance(backend, SavedBackend):
+            header["without_rows"] = _write_without_rows(backend, arrays)
         write_archive(path, KIND, VERSION, header, arrays)
 
 
@@ -96,6 +104,69 @@ def read_table(
     """Give the fitted rows, and what codes new ones."""
     encoder = encoder_from_state(header["encoder"], within("encoder", arrays), context)
     return _read_design(header["design"], arrays), encoder
+
+
+def _write_without_rows(backend: SavedBackend, arrays: Arrays) -> Record:
+    """The standardised effects' slopes are along the directions of the estimate's information."""
+    effects, counts = backend.approximation, backend.counts
+    stored = {
+        "modes": effects.modes,
+        "slopes": effects.slopes,
+        "precision_diagonal": effects.diagonal,
+        "precision_rows": effects.rows,
+        "precision_columns": effects.cols,
+        "precision_entries": effects.entries,
+    }
+    arrays |= _under("effects", stored)
+    return {
+        "typical_coefficients": backend.origin.centre.tolist(),
+        "typical_variation": backend.origin.unit,
+        "n_rows": counts.n_rows,
+        "n_observations": counts.n_observations,
+        "n_events": counts.n_events,
+        "n_subjects": counts.n_subjects,
+        "n_trials": counts.n_trials,
+        "scale": backend.figures["scale"],
+        "df_model": backend.figures["df_model"],
+    }
+
+
+def read_without_rows(
+    header: Record, arrays: Arrays, design: Design, encoder: Encoder, family: Response
+) -> SavedBackend:
+    """Give the back end of a fit whose design holds only a few of its rows."""
+    record, stored = header["without_rows"], within("effects", arrays)
+    family = with_levels(family, encoder)
+    origin = Origin(np.array(record["typical_coefficients"], float), record["typical_variation"])
+    parameters = ModelParameters(design, family, origin.centre, origin.unit)
+    n_levels = np.array([len(grouping.levels) for grouping in design.groupings], int)
+    size = sum(len(g.levels) * len(g.columns.names) for g in design.groupings)
+    rows, cols = (stored[f"precision_{name}"].astype(np.intp) for name in ("rows", "columns"))
+    if len(stored["modes"]) != size or not np.all(
+        (np.r_[rows, cols] >= 0) & (np.r_[rows, cols] < size)
+    ):
+        raise IndexError("the effects are not those of the levels")
+    slopes = stored["slopes"] @ np.linalg.inv(_read_position(arrays, parameters)[1])
+    effects = NormalApproximation(
+        stored["modes"],
+        slopes,
+        stored["precision_diagonal"],
+        rows,
+        cols,
+        stored["precision_entries"],
+    )
+    counts = Counts(
+        record["n_rows"],
+        record["n_observations"],
+        n_levels,
+        n_levels,
+        record["n_events"],
+        record["n_subjects"],
+        record["n_trials"],
+    )
+    figures = {name: record[name] for name in ("scale", "df_model")}
+    given = design, encoder, family, column_effects(design, header["random_dist"])
+    return SavedBackend(*given, origin, counts, effects, figures)
 
 
 def _write_estimate(estimate: Estimate, parameters: Parameters, arrays: Arrays) -> Record:
@@ -136,16 +207,11 @@ def _write_estimate(estimate: Estimate, parameters: Parameters, arrays: Arrays) 
 
 def read_estimate(record: Record, arrays: Arrays, parameters: Parameters) -> Estimate:
     """Give the estimate in the working values of these parameters."""
-    recipe, integration, stored = (
-        record["recipe"],
-        record["integration"],
-        within("estimate", arrays),
+    recipe, integration = record["recipe"], record["integration"]
+    (theta, directions), information = (
+        _read_position(arrays, parameters),
+        arrays["estimate/information"],
     )
-    ends = np.cumsum([block.n_stored for block in parameters.spans])[:-1]
-    pieces = np.split(stored["values"][:, None], ends), np.split(stored["directions"], ends)
-    parts = [b.from_stored(*piece) for b, *piece in zip(parameters.spans, *pieces, strict=True)]
-    theta, directions = map(np.concatenate, zip(*parts, strict=True))
-    information = stored["information"]
     if not np.allclose(directions, np.eye(len(theta)), rtol=0, atol=_SAME_DIRECTIONS):
         inverse = np.linalg.inv(directions)
         information = inverse.T @ information @ inverse
@@ -179,6 +245,16 @@ def read_estimate(record: Record, arrays: Arrays, parameters: Parameters) -> Est
             for f in record["findings"]
         ),
     )
+
+
+def _read_position(arrays: Arrays, parameters: Parameters) -> tuple[Array, Array]:
+    """Give the estimate and the stored directions, in working values."""
+    stored = within("estimate", arrays)
+    ends = np.cumsum([block.n_stored for block in parameters.spans])[:-1]
+    pieces = np.split(stored["values"][:, None], ends), np.split(stored["directions"], ends)
+    parts = [b.from_stored(*piece) for b, *piece in zip(parameters.spans, *pieces, strict=True)]
+    theta, directions = map(np.concatenate, zip(*parts, strict=True))
+    return theta, directions
 
 
 def _write_design(design: Design, arrays: Arrays) -> Record:
@@ -251,7 +327,12 @@ def _read_visits(record: Record | None, arrays: Arrays) -> Visits | None:
 
 
 def _write_follow_up(follow_up: FollowUp, arrays: Arrays) -> Record:
-    parts = {"start": follow_up.start, "stop": follow_up.stop, "strata": follow_up.strata}
+    parts = {
+        "start": follow_up.start,
+        "stop": follow_up.stop,
+        "strata": follow_up.strata,
+        "shifts": follow_up.shifts,
+    }
     arrays |= _under("follow_up", {name: x for name, x in parts.items() if x is not None})
     levels = None if follow_up.levels is None else labels_to_state(follow_up.levels)
     return {"levels": levels, "typical_time": follow_up.unit}
@@ -263,7 +344,12 @@ def _read_follow_up(record: Record | None, arrays: Arrays) -> FollowUp | None:
     levels = None if record["levels"] is None else labels_from_state(record["levels"])
     strata = arrays["strata"].astype(np.intp)
     follow_up = FollowUp(
-        arrays.get("start"), arrays["stop"], strata, levels, record["typical_time"]
+        arrays.get("start"),
+        arrays["stop"],
+        strata,
+        levels,
+        record["typical_time"],
+        arrays.get("shifts"),
     )
     if strata.min() < 0 or strata.max() >= follow_up.n_strata:
         raise IndexError("a row has no stratum")

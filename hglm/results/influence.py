@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
+from operator import methodcaller
+
 import numpy as np
 import pandas as pd
 
 from hglm._support.options import check_choice
+from hglm._support.typing import Array
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.inference.deletion import deletion_refits
+from hglm.inference.freedom import of_working_model
+from hglm.likelihood.conditional import DesignPosterior
 from hglm.results.estimates import DesignEstimates
 
 _MOST_REFITS = 50  # levels
@@ -39,8 +45,8 @@ class Influence(DesignEstimates):
             d′Cov(β̂)⁻¹d / p and DFBETAS is d over the standard errors, both from the full fit.
         """
         method = check_choice("method", method, ("auto", "refit", "one-step"))
-        design = self._problem.whole("influence()")
-        indices = [i for i in self._group_indices(group) if not design.groupings[i].is_smooth]
+        groupings = self._outline.groupings
+        indices = [i for i in self._group_indices(group) if not groupings[i].is_smooth]
         if not indices or self.fe_params.empty:
             raise ModelError(
                 "influence measures how each level of a group moves the coefficients, so it needs "
@@ -54,16 +60,17 @@ class Influence(DesignEstimates):
         return pd.concat([self._influence(i, method, progress) for i in indices], ignore_index=True)
 
     def _influence(self, index: int, method: str, progress: bool) -> pd.DataFrame:
-        posterior, parameters = self._fit.posterior.local("influence()"), self._fit.parameters
-        grouping = posterior.design.groupings[index]
+        problem, posterior, parameters = self._problem, self._fit.posterior, self._fit.parameters
+        grouping, levels = self._outline.groupings[index], posterior.levels(index)
         if method == "auto":
-            is_few = len(np.unique(grouping.codes)) <= _MOST_REFITS
-            method = "refit" if is_few or posterior.design.visits else "one-step"
+            is_few = problem.counts.n_seen[index] <= _MOST_REFITS and problem.can_gather
+            method = "refit" if is_few or self._outline.visits else "one-step"
         if method == "refit":
-            changes = deletion_refits(self._problem, self._estimate, index, progress)
+            changes = deletion_refits(problem, self._estimate, index, progress)
         else:
-            changes = posterior.working_model.deletion_steps(index)
-        if len(lost := grouping.levels[np.isnan(changes).any(axis=1)]):
+            steps = of_working_model(posterior, methodcaller("deletion_steps", index))
+            changes = posterior.by_level(index, steps)
+        if len(lost := levels[np.isnan(changes).any(axis=1)]):
             warn(
                 f"The coefficients cannot be estimated without the levels {lost[:10].tolist()} of "
                 f"{grouping.name!r}, so their influence is NaN: the fit depends on each of them.",
@@ -72,13 +79,18 @@ class Influence(DesignEstimates):
         p = parameters.n_coefficients
         precision = np.linalg.pinv(self._wald.covariance[:p, :p], hermitian=True)
         scaled = parameters.unit * changes @ parameters.basis.T / self.bse_fe.to_numpy()
-        counts = np.bincount(grouping.codes, posterior.design.freq_weights, len(grouping.levels))
+        counts = posterior.by_level(index, partial(_count_observations, index))
         columns = {
             "group": grouping.name,
-            "level": grouping.levels.to_flat_index(),
+            "level": levels.to_flat_index(),
             "nobs": counts if (counts % 1).any() else counts.astype(int),
             "cooks_d": ((changes @ precision) * changes).sum(axis=1) / p,
             **{f"dfb_{name}": d for name, d in zip(self.fe_params.index, scaled.T, strict=True)},
             "method": method,
         }
         return pd.DataFrame(columns)
+
+
+def _count_observations(index: int, posterior: DesignPosterior) -> Array:
+    grouping = posterior.design.groupings[index]
+    return np.bincount(grouping.codes, posterior.design.freq_weights, len(grouping.levels))

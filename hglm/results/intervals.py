@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -84,11 +84,13 @@ class Limits(Confidence):
         """
         alpha, scale = check_alpha(alpha), check_choice("scale", scale, ("v", "u"))
         method = check_choice("method", method, METHODS)
+        if (results := self._for_targets(method)) is not self:
+            return results.ranef(group, scale, method, alpha, **options)
         indices = self._group_indices(group)
         if not indices:
             return pd.DataFrame(columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[3:], float))
         try:
-            intervals = self._target_intervals(method, **options)
+            intervals = self._intervals(method, **options)
             tables = [self._effects_table(index, scale, intervals, alpha) for index in indices]
         except ImproperError as reason:
             reason.warn_instead()
@@ -105,13 +107,10 @@ class Limits(Confidence):
             return self._profile
         return self._confidence(method, **options)
 
-    def _target_intervals(self, method: str, **options: Any) -> Intervals:
-        """Give a method that can go to the rows."""
-        if method == "profile":
-            self._fit.posterior.local(
-                'method="profile" searches again for every effect or row, and'
-            )
-        return self._intervals(method, **options)
+    def _for_targets(self, method: str) -> Self:
+        """A profile searches again for every effect or row, so it cannot go to the partitions."""
+        is_profile = method == "profile"
+        return self._gathered('method="profile" for an effect or a row') if is_profile else self
 
     @cached_property
     def _profile(self) -> Intervals:

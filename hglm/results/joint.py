@@ -18,7 +18,7 @@ from hglm.confidence.distributions import ConfidenceDistribution
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
 from hglm.inference.hconfidence.distribution import Distribution
 from hglm.inference.protocol import Fit
-from hglm.likelihood.posterior import Posterior
+from hglm.likelihood.posterior import LocalPosterior, Posterior
 from hglm.numerics.sampling.laws import Laws
 from hglm.numerics.sampling.mixture import Mixture
 
@@ -212,8 +212,9 @@ class HConfidence(Checked):
     @cached_property
     def _joint_draws(self) -> tuple[Array, list[Array]]:
         distribution = self._distribution
-        posterior = self._posterior.local("A function of several effects")
-        affordable = min(_FUNCTION_BUDGET / posterior.work(), _MOST_EFFECTS / posterior.n_effects)
+        posterior = self._posterior
+        work, n_effects = posterior.total(lambda part: np.array([part.work(), part.n_effects]))
+        affordable = min(_FUNCTION_BUDGET / work, _MOST_EFFECTS / n_effects)
         size = int(np.clip(affordable, _LEAST_DRAWS, _FUNCTION_DRAWS))
         if size < _ENOUGH_DRAWS:
             warn(
@@ -223,9 +224,17 @@ class HConfidence(Checked):
                 ApproximationWarning,
             )
         draws = np.arange(size) % len(distribution.sample.weights)
-        return draws, distribution.draw_effects(
-            posterior, draws, np.random.default_rng([self._seed, 2])
-        )
+        ask = partial(_draw_effects, distribution, draws, self._seed)
+        return draws, [posterior.by_level(i, partial(ask, i)) for i in range(len(posterior.groups))]
+
+
+def _draw_effects(
+    distribution: Distribution, draws: Array, seed: int, index: int, posterior: LocalPosterior
+) -> Array:
+    """Give one group's share of a joint draw, which is the same each time that it is made."""
+    rng = np.random.default_rng([seed + (posterior.part << 64), 2])
+    draw = partial(distribution.draw_effects, posterior, draws, rng)
+    return posterior.remember((distribution.sampling, "effects"), draw)[index]
 
 
 class _Touched(BaseException):

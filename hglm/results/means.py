@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,13 @@ import pandas as pd
 
 from hglm._support.options import check_choice
 from hglm.errors import ApproximationWarning, ModelError, warn
-from hglm.formula.counterfactuals import counterfactuals
-from hglm.formula.grid import Estimability, Grid, Variables
+from hglm.formula import Encoder
+from hglm.formula.counterfactuals import Counterfactuals
+from hglm.formula.grid import Estimability, Grid, Survey, Variables
 from hglm.formula.reference_grid import ReferenceGrid
 from hglm.inference.averages import Averages, Draws, Estimands
 from hglm.inference.prediction import Prediction
+from hglm.likelihood.conditional import DesignPosterior
 from hglm.results.marginal_results import Inference, Layout, MarginalResults
 from hglm.results.options import SAMPLED_METHODS, check_interval_method
 from hglm.results.prediction import Predicting
@@ -26,6 +30,38 @@ _WEIGHTS = {
     "proportional": "in proportion to the fitted rows",
     "cells": "as in each mean's own fitted rows",
 }
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Those of some grids. They add over the parts of the fitted rows."""
+
+    labels: pd.DataFrame
+    estimands: Estimands
+    estimability: Estimability
+    is_thinned: bool
+
+    @classmethod
+    def of(cls, averages: Averages, grids: Iterable[Grid], draws: Draws | None) -> _Sums:
+        # Each level of an ordinal response has all of a grid's rows.
+        levels, response = (
+            averages.prediction.quantity.labels,
+            averages.posterior.design.response_name,
+        )
+        estimands, tables, estimability, is_thinned = [], [], [], False
+        for grid in grids:
+            estimands.append(averages.estimate(grid.rows, grid.weights, draws))
+            tables += [grid.labels.assign(**{response: x}) for x in levels or ()] or [grid.labels]
+            estimability += [grid.estimability] * len(levels or [None])
+            is_thinned |= averages.thins(grid.weights)
+        stacked = Estimability(*map(np.concatenate, zip(*estimability, strict=True)))
+        return cls(
+            pd.concat(tables, ignore_index=True), Estimands.stacked(estimands), stacked, is_thinned
+        )
+
+    def __add__(self, other: _Sums) -> _Sums:
+        both = self.estimands + other.estimands, self.estimability.plus(other.estimability)
+        return _Sums(self.labels, *both, self.is_thinned or other.is_thinned)
 
 
 class Means(Testing, Predicting):
@@ -85,7 +121,7 @@ class Means(Testing, Predicting):
         [33.1, 31.6, 31.6]
         """
         weights, prediction = check_choice("weights", weights, _WEIGHTS), self._on_scale(which)
-        averages = Averages(prediction, self._fit.posterior.local("marginal_means()"))
+        averages = Averages(prediction, self._fit.posterior.population)
         variables = self._variables(averages)
         if not isinstance(at, Mapping | None):
             raise ModelError(f'at takes a dict, such as {{"x": [0, 1]}}; got {at!r:.60}.')
@@ -94,7 +130,7 @@ class Means(Testing, Predicting):
             variables.check_comparable(name)
         shown = variables.find([*of, *variables.find(by)])
         given = dict(zip(variables.find(list(given)), given.values(), strict=True))
-        reference = ReferenceGrid(variables, shown, given)
+        reference = ReferenceGrid(variables, self._survey(variables), shown, given)
         # As in emmeans, the inverse link of one predictor is taken after that is averaged.
         is_linked = prediction.quantity.place is not None and not prediction.is_marginal
         grid = reference.means(weights, is_linked or averages.is_linear)
@@ -112,7 +148,8 @@ class Means(Testing, Predicting):
         notes += [f"Held at {', '.join(held)}."] * bool(held)
         title = "Marginal means" + f" of {', '.join(of)}" * bool(of)
         layout = Layout(title, grid.labels, of, notes, are_means=True)
-        return self._averaged(averages, [grid], layout, ddf, method, options)
+        sums = partial(_Sums.of, averages, [grid])
+        return self._averaged(averages, sums, layout, ddf, method, options)
 
     def marginal_effects(
         self,
@@ -144,15 +181,25 @@ class Means(Testing, Predicting):
         MarginalResults
             Its `summary_frame()` names each `variable` and `contrast`.
         """
-        averages = Averages(self._on_scale(which), self._fit.posterior.local("marginal_effects()"))
+        averages = Averages(self._on_scale(which), self._fit.posterior.population)
         known = self._variables(averages)
         names, by = known.modelled if variables is None else known.find(variables), known.find(by)
-        grids = [g for name in names for g in counterfactuals(known, name, by, averages.is_linear)]
-        if not grids:
+        survey = self._survey(known)
+        changes = [Counterfactuals(known, survey, name, by, averages.is_linear) for name in names]
+        if not changes:
             raise ModelError("There is no variable whose effect could be estimated.")
-        title = "Average marginal effects" + f" by {', '.join(by)}" * bool(by)
-        layout = Layout(title, grids[0].labels, list(grids[0].labels)[2:], [], are_means=False)
-        return self._averaged(averages, grids, layout, ddf, method, options)
+
+        def sums(draws: Draws | None) -> _Sums:
+            n_rows = self._problem.counts.n_rows
+            question = partial(_effects, averages.prediction, n_rows, known, changes, draws)
+            return self.model._backend.total(self._fit.posterior, question)
+
+        title, cells = (
+            "Average marginal effects" + f" by {', '.join(by)}" * bool(by),
+            changes[0].cells,
+        )
+        layout = Layout(title, cells, list(cells), [], are_means=False)
+        return self._averaged(averages, sums, layout, ddf, method, options)
 
     def _on_scale(self, which: str) -> Prediction:
         names = ["linear", "response", "population", *self.model.family.quantities(), "link"]
@@ -164,13 +211,18 @@ class Means(Testing, Predicting):
         if (place := averages.prediction.quantity.place) is not None:
             predictors = [predictors[place]]
         effects = averages.prediction.is_marginal and not averages.is_linear
-        encoder = self.model._backend.encoder
-        return Variables(encoder, averages.posterior.design, predictors, effects)
+        encoder, counts = self.model._backend.encoder, self._problem.counts
+        trials = counts.n_trials / counts.n_observations
+        return Variables(encoder, averages.posterior.design, predictors, effects, trials)
+
+    def _survey(self, variables: Variables) -> Survey:
+        total, posterior = self.model._backend.total, self._fit.posterior
+        return lambda question: total(posterior, partial(_of_part, variables, question))
 
     def _averaged(
         self,
         averages: Averages,
-        grids: Sequence[Grid],
+        sums_at: Callable[[Draws | None], _Sums],
         layout: Layout,
         ddf: str | None,
         method: str,
@@ -180,7 +232,8 @@ class Means(Testing, Predicting):
         reference, prediction = self._reference(ddf), averages.prediction
         self._repeat_doubts()
         draws = None if method == "wald" else self._draws(averages, method, options)
-        estimands = Estimands.stacked([averages.estimate(g.rows, g.weights, draws) for g in grids])
+        sums = sums_at(draws)
+        estimands, estimability = sums.estimands, sums.estimability
         if not np.isfinite(estimands.values).all():
             warn(
                 f"Some means do not exist: under the {self.model.family.link.name} link they, or "
@@ -188,12 +241,6 @@ class Means(Testing, Predicting):
                 ApproximationWarning,
             )
 
-        # Each level of an ordinal response has all of a grid's rows.
-        levels, response = prediction.quantity.labels, self.model.endog_names
-        each = [(grid, level) for grid in grids for level in levels or [None]]
-        tables = [g.labels.assign(**{response: x}) if levels else g.labels for g, x in each]
-        parts = zip(*(grid.estimability for grid, _ in each), strict=True)
-        estimability = Estimability(*map(np.concatenate, parts))
         if not averages.is_linear:
             estimability = estimability._replace(is_lost=~estimability.holds)
 
@@ -202,9 +249,9 @@ class Means(Testing, Predicting):
             notes.append("They leave out the curves of the smooths, and so are approximate.")
         if method != "wald":
             notes.append(f'Limits and p-values are by method="{method}"; the rest is Wald\'s.')
-        if draws is not None and any(averages.thins(grid.weights) for grid in grids):
+        if draws is not None and sums.is_thinned:
             notes.append("Each draw uses a share of the rows, and a linear term for the others.")
-        layout = layout._replace(labels=pd.concat(tables, ignore_index=True), notes=notes)
+        layout = layout._replace(labels=sums.labels, notes=notes)
         return MarginalResults(layout, estimands, Inference(reference, prediction, estimability))
 
     def _draws(self, averages: Averages, method: str, options: dict[str, Any]) -> Draws:
@@ -230,3 +277,27 @@ class Means(Testing, Predicting):
         if prediction.is_marginal:
             return f"The {what} of {response}, averaged over the groups."
         return f"The {what} of {response}, where the random effects are zero."
+
+
+def _of_part(
+    variables: Variables,
+    question: Callable[[Variables], list[Any]],
+    encoder: Encoder,
+    posterior: DesignPosterior,
+) -> list[Any]:
+    return question(variables.on(encoder, posterior.design))
+
+
+def _effects(
+    prediction: Prediction,
+    n_rows: int,
+    variables: Variables,
+    changes: list[Counterfactuals],
+    draws: Draws | None,
+    encoder: Encoder,
+    posterior: DesignPosterior,
+) -> _Sums:
+    part = variables.on(encoder, posterior.design)
+    grids = (grid for change in changes for grid in change.grids(part))
+    averages = Averages(prediction, posterior, len(posterior.design.response) / n_rows)
+    return _Sums.of(averages, grids, draws)

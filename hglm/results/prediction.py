@@ -116,9 +116,10 @@ class Predicting(DesignEstimates, Limits):
         described = {"offset": offset, "exposure": exposure, "groups": groups, "exog_re": exog_re}
         described |= {"marginal": marginal, "var_weights": var_weights}
         described |= self._effects_option(effects)
-        rows = self._rows(prediction, data, described)
+        results = self._for_targets(method)
+        rows = results._rows(prediction, data, described)
         return PredictionResults(
-            rows, prediction, self._wald, self._target_intervals(method, **options)
+            rows, prediction, self._wald, results._intervals(method, **options)
         )
 
     def _prediction(self, which: str, marginal: bool) -> Prediction:

@@ -81,7 +81,8 @@ class PredictionResults(Checked):
         if obs:
             return self._plain(self._rows.answer(partial(self._observations, alpha), _OF_RESPONSE))
         limits = self._plain(self._of_mean(alpha)[_OF_MEAN[1:]])
-        return limits if self._levels is None else np.dstack(np.split(limits, 2, axis=1))
+        is_plain = self._levels is None or self._rows.is_lazy
+        return limits if is_plain else np.dstack(np.split(limits, 2, axis=1))
 
     def summary_frame(self, alpha: float = 0.05, obs: bool = True) -> pd.DataFrame:
         """Give the predictions and their limits as a table.
@@ -130,4 +131,4 @@ class PredictionResults(Checked):
 
 
 def _stacked(questions: list[Question], posterior: DesignPosterior, rows: Targets) -> Array:
-    return np.vstack([question(posterior, rows) for question in questions])
+    return np.vstack([question(posterior, rows).reshape(-1, rows.size) for question in questions])

@@ -59,7 +59,7 @@ class Ranking(Confidence):
         [18.0, 18.0]
         """
         alpha, index = check_alpha(alpha), self._group_index(group)
-        posterior = self._fit.posterior.local("ranks()")
+        posterior = self._fit.posterior
         terms = posterior.groups[index].terms
         if posterior.groups[index].is_smooth:
             raise ModelError(f"{group} is a curve, and has no levels to rank. See smooth().")
@@ -71,7 +71,7 @@ class Ranking(Confidence):
         confidence = self.h_confidence(method, **options)
         draws, effects = confidence._joint_draws
         weights = confidence._distribution.sample.weights[draws]
-        estimates = pd.Series(posterior.effect_modes(index)[:, column], posterior.levels(index))
+        estimates = self.random_effects[posterior.groups[index].name].iloc[:, column]
         tied = (estimates / (estimates.abs().max() or 1)).round(_DIGITS)
         table = pd.DataFrame({"estimate": estimates, "rank": tied.rank()})
         table = table.assign(**rank_distribution(effects[index][:, column], weights, alpha))

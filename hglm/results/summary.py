@@ -192,10 +192,8 @@ class Summarising(Description, Smooths, Tabulated):
             text = _describe_grouping(grouping, distributions[grouping.name], *sizes)
             rows.append(["" if count else "Groups:", text])
         if design.visits is not None:
-            visits = self._problem.whole("A summary").visits
-            assert visits is not None
-            seen = f"{len(np.unique(visits.subjects)):,} subjects at {len(visits.levels)} visits"
-            rows.append(["Residuals:", f"{visits.text}: {seen}"])
+            seen = f"{counts.n_subjects:,} subjects at {len(design.visits.levels)} visits"
+            rows.append(["Residuals:", f"{design.visits.text}: {seen}"])
         criterion = "REML" if self.reml else "maximum likelihood"
         rows.append(["Method:", f"{criterion}, {_METHODS[self.method]}"])
         if self.method == "ela":

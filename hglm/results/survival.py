@@ -14,13 +14,16 @@ from scipy import special
 from hglm._support import limits
 from hglm._support.options import check_alpha, check_choice
 from hglm._support.typing import Array
+from hglm.design import Design
 from hglm.errors import ConvergenceWarning, DataError, DataWarning, LimitError, ModelError, warn
 from hglm.inference import survival
 from hglm.inference.protocol import Intervals
+from hglm.inference.wald import Wald
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.frailties import SurvivalPosterior
 from hglm.likelihood.targets import Targets
 from hglm.numerics.risk_sets import SAME_TIME
+from hglm.results.backend import Question
 from hglm.results.estimates import DesignEstimates
 from hglm.results.intervals import Limits
 from hglm.results.options import METHODS
@@ -91,14 +94,20 @@ class Survival(DesignEstimates, Limits):
         described = {"offset": offset, "groups": groups, "exog_re": exog_re, "predictors": True}
         described |= {"marginal": marginal} | kept
         rows = self.model._backend.rows(self._fit.posterior, data, described)
-        assert rows.index is not None
+        if rows.index is None:
+            raise DataError(
+                "predict_survival gives a line for each row and time, so it takes a table in "
+                "memory. Pass data.compute(), or the few rows whose curves you want."
+            )
         at = self._default_times(posterior) if times is None else _read_times(times)
         if len(rows.index) * len(at) > limits.DRAWS:
             raise LimitError(
                 f"{len(rows.index):,} rows at {len(at):,} times are past the limit of "
                 f"{limits.DRAWS:,} predictions. Ask for fewer at a time."
             )
-        question = partial(self._curves, at, times is not None, intervals, alpha)
+        question = partial(
+            _curves, at, partial(_band, self._wald, times is not None, intervals, alpha)
+        )
         values = rows.answer(question, range(4 * len(at))).to_numpy().reshape(-1, 4, len(at))
         hazard, error, lower, upper = _cumulative(values.transpose(1, 0, 2).reshape(4, -1))
         columns = {
@@ -132,17 +141,19 @@ class Survival(DesignEstimates, Limits):
             With `stratum` if there are strata, `time`, `hazard`, and `cumulative_hazard` with its
             `se`, `lower` and `upper`. A Cox model's `hazard` is its jump at that very time.
         """
-        posterior, alpha = self._survival("baseline_hazard()"), check_alpha(alpha)
-        follow_up, risk = posterior.hazard.follow_up, survival.risk_sets(posterior)
-        strata, at = risk.strata, risk.times
-        if times is not None:
+        purpose = "baseline_hazard() without times" if times is None else "baseline_hazard()"
+        posterior, alpha = self._survival(purpose, is_whole=times is None), check_alpha(alpha)
+        follow_up = posterior.hazard.follow_up
+        if times is None:
+            risk = survival.risk_sets(posterior)
+            strata, at = risk.strata, risk.times
+        else:
             at = _read_times(times)
-            strata, at = (
-                np.arange(follow_up.n_strata).repeat(len(at)),
-                np.tile(at, follow_up.n_strata),
-            )
+            strata = np.arange(follow_up.n_strata).repeat(len(at))
+            at = np.tile(at, follow_up.n_strata)
         rows = replace(self._baseline_rows(posterior).subset(strata), times=at)
-        band = self._band(rows, True, self._curve_intervals(method, options), alpha, posterior)
+        intervals = self._curve_intervals(method, options)
+        band = _band(self._wald, True, intervals, alpha, posterior, rows)
         cumulative, error, lower, upper = _cumulative(band)
         hazard = posterior.hazard.relative_hazard(posterior.baseline, strata, at)
         columns = {} if follow_up.levels is None else {"stratum": follow_up.levels[strata]}
@@ -172,7 +183,7 @@ class Survival(DesignEstimates, Limits):
             A column for each coefficient, and a row for each event in the order of the table,
             indexed by its label there and its time.
         """
-        posterior = self._survival("resid_schoenfeld()")
+        posterior = self._survival("resid_schoenfeld()", is_whole=True)
         design, places = posterior.design, self._covariates(posterior)
         values = survival.schoenfeld_residuals(posterior, design.fixed.values[:, places])
         if scaled:
@@ -200,7 +211,7 @@ class Survival(DesignEstimates, Limits):
         DataFrame
             The chi-squared `statistic`, `df` and `pvalue` of each term, and of all as `GLOBAL`.
         """
-        posterior = self._survival("test_proportional_hazards()")
+        posterior = self._survival("test_proportional_hazards()", is_whole=True)
         choices = survival.TRANSFORMS if posterior.hazard.is_profiled else ("log",)
         transform = check_choice("transform", transform or choices[0], choices)
         if transform == "log" and not survival.risk_sets(posterior).times.all():
@@ -222,13 +233,16 @@ class Survival(DesignEstimates, Limits):
         tests = [_score_test(scores[own], variances[np.ix_(own, own)]) for own in terms.values()]
         return pd.DataFrame(tests, list(terms), ["statistic", "df", "pvalue"])
 
-    def _survival(self, purpose: str) -> SurvivalPosterior:
-        posterior = self._fit.posterior
-        if not isinstance(posterior, SurvivalPosterior):
+    def _survival(self, purpose: str, *, is_whole: bool = False) -> SurvivalPosterior:
+        if not self.model.family.is_survival:
             raise ModelError(
                 f'{purpose} is for a survival response: Surv(time, event) with family="cox" or '
                 '"weibull".'
             )
+        posterior = (
+            self._fit.posterior.local(purpose) if is_whole else self._fit.posterior.population
+        )
+        assert isinstance(posterior, SurvivalPosterior)
         return posterior
 
     def _default_times(self, posterior: SurvivalPosterior) -> Array:
@@ -242,49 +256,10 @@ class Survival(DesignEstimates, Limits):
         choices = [name for name in METHODS if name != "profile"]
         return self._intervals(check_choice("method", method, choices), **options)
 
-    def _curves(
-        self,
-        times: Array,
-        warns: bool,
-        intervals: Intervals,
-        alpha: float,
-        posterior: DesignPosterior,
-        rows: Targets,
-    ) -> Array:
-        every = rows.subset(np.tile(np.arange(rows.size), len(times)))
-        every = replace(every, times=times.repeat(rows.size))
-        return self._band(every, warns, intervals, alpha, self._survival("A curve"))
-
-    def _band(
-        self,
-        rows: Targets,
-        warns: bool,
-        intervals: Intervals,
-        alpha: float,
-        posterior: SurvivalPosterior,
-    ) -> Array:
-        """Give the log cumulative hazards, their errors and their limits."""
-        assert rows.times is not None
-        assert rows.strata is not None
-        band = survival.log_cumulative_hazards(self._wald, intervals, posterior, rows, alpha)
-        ends = posterior.hazard.follow_up.last_times[rows.strata]
-        is_past = (rows.times > ends * (1 + SAME_TIME)) & posterior.hazard.is_profiled
-        if warns and is_past.any():
-            warn(
-                "A Cox model says nothing past the end of the follow-up, at "
-                f"{ends[is_past].min():g}, so later times get NaN. To extrapolate, use "
-                'family="weibull".',
-                DataWarning,
-            )
-        is_zero = posterior.hazard.log_cumulative(posterior.baseline, rows.strata, rows.times)[:, 0]
-        is_zero = (is_zero < np.log(_NO_HAZARD)) | (rows.times == 0)
-        band[:, is_zero] = np.array([[-np.inf, 0, -np.inf, -np.inf]]).T
-        return np.where(is_past, np.nan, band)
-
     def _covariates(self, posterior: SurvivalPosterior) -> Array:
         """Give the places of the columns of X that vary within the strata."""
         values, strata = posterior.design.fixed.values, posterior.hazard.follow_up.strata
-        return np.flatnonzero((values != _one_of_each(values, strata)[strata]).any(axis=0))
+        return np.flatnonzero(self._problem.total(partial(_differ, _one_of_each(values, strata))))
 
     def _baseline_rows(self, posterior: SurvivalPosterior) -> Targets:
         """Give a row for each stratum, with zeros in the columns that vary within the strata."""
@@ -294,6 +269,44 @@ class Survival(DesignEstimates, Limits):
         columns = fixed.orthogonal(values)
         offset = columns @ posterior.parameters.centre[:, None]
         return Targets(columns, offset, {}, [], strata=np.arange(len(values)))
+
+
+def _curves(times: Array, band: Question, posterior: DesignPosterior, rows: Targets) -> Array:
+    every = rows.subset(np.tile(np.arange(rows.size), len(times)))
+    return band(posterior, replace(every, times=times.repeat(rows.size)))
+
+
+def _band(
+    wald: Wald,
+    warns: bool,
+    intervals: Intervals,
+    alpha: float,
+    posterior: DesignPosterior,
+    rows: Targets,
+) -> Array:
+    """Give the log cumulative hazards, their errors and their limits."""
+    assert isinstance(posterior, SurvivalPosterior)
+    assert rows.times is not None
+    assert rows.strata is not None
+    band = survival.log_cumulative_hazards(wald, intervals, posterior, rows, alpha)
+    ends = posterior.hazard.follow_up.last_times[rows.strata]
+    is_past = (rows.times > ends * (1 + SAME_TIME)) & posterior.hazard.is_profiled
+    if warns and is_past.any():
+        warn(
+            "A Cox model says nothing past the end of the follow-up, at "
+            f"{ends[is_past].min():g}, so later times get NaN. To extrapolate, use "
+            'family="weibull".',
+            DataWarning,
+        )
+    is_zero = posterior.hazard.log_cumulative(posterior.baseline, rows.strata, rows.times)[:, 0]
+    is_zero = (is_zero < np.log(_NO_HAZARD)) | (rows.times == 0)
+    band[:, is_zero] = np.array([[-np.inf, 0, -np.inf, -np.inf]]).T
+    return np.where(is_past, np.nan, band)
+
+
+def _differ(by_stratum: Array, design: Design) -> Array:
+    assert design.follow_up is not None
+    return np.asarray((design.fixed.values != by_stratum[design.follow_up.strata]).any(axis=0))
 
 
 def _one_of_each(values: Array, strata: Array) -> Array:

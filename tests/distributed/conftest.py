@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import hglm
+from hglm._support import limits
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -32,7 +33,36 @@ def table():
         "count": rng.poisson(np.exp(eta)),
         "yes": rng.binomial(1, 1 / (1 + np.exp(-eta))),
     }
+    life, end = 100 * rng.weibull(1.5, size) * np.exp(-eta / 1.5), rng.uniform(0, 300, size)
+    grades = np.digitize(eta + rng.logistic(size=size), [-1, 0.5, 2, 6])
+    columns |= {
+        "life": np.minimum(life, end),
+        "died": 1 * (life <= end),
+        "grade": pd.Categorical.from_codes(grades, ["e", "d", "c", "b", "rare"], ordered=True),
+        "date": pd.to_datetime(rng.integers(3000, size=size), unit="D"),
+    }
     return pd.DataFrame(columns, index=pd.RangeIndex(100, 100 + size, name="row"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_thread():
+    """Threads only slow so small a table. A client takes the place of this while it is open."""
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+@pytest.fixture
+def too_many_rows(monkeypatch):
+    """Forbid bringing the rows to the client, as for a large table."""
+    monkeypatch.setattr(limits, "GATHERED_ROWS", 100)
+
+
+@pytest.fixture(scope="session")
+def visits(table):
+    """At most one row for each pupil and time. Only one pupil was seen at both 0 and 5."""
+    data = table.drop_duplicates(["pupil", "time"])
+    is_late = data.pupil.isin(data.pupil[data.time == 0][1:]) & (data.time == 5)
+    return data[~is_late]
 
 
 @pytest.fixture(scope="session")
@@ -80,3 +110,14 @@ def counts(both):
 @pytest.fixture(scope="session")
 def nested(both):
     return both("y ~ x + (x|g) + (1|pupil)")
+
+
+@pytest.fixture(scope="session")
+def frailty(both):
+    formula = "Surv(life, died) ~ x + f + strata(inner) + (1|g)"
+    return both(formula, family="weibull", random_dist="gamma")
+
+
+@pytest.fixture(scope="session")
+def grades(both):
+    return both("grade ~ x + f + (1|g)", family="ordinal")

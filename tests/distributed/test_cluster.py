@@ -1,8 +1,10 @@
 """On a cluster of two worker processes, which these tests start on the loopback."""
 
+import gc
 import logging
 import os
 import pickle
+import time
 
 import dask.dataframe as dd
 import joblib
@@ -12,12 +14,14 @@ import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
 import hglm
-from hglm.distributed.problem import SummedLikelihood
+from hglm._support import progress
+from hglm.distributed import linear, split
+from hglm.distributed.summed import SummedLikelihood
 from hglm.errors import ApproximationWarning, ModelError
 
 
 @pytest.fixture(scope="module")
-def client():
+def client(one_thread):
     cluster = LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -65,7 +69,9 @@ def test_no_rows_come_to_the_client(client, table, monkeypatch):
     data = dd.from_pandas(table, 2).map_partitions(lambda part: pd.concat([part] * 100))
     results = hglm.hglm("y ~ scale(x) + f + (1|g)", data).fit()
     assert f"{results.nobs}" in str(results.summary())
-    assert 0 < sum(sizes) < results.nobs  # under a byte a row, in all
+    results.icc(), results.marginal_means("f"), results.marginal_effects("x"), results.simulate()
+    hglm.anova(hglm.hglm("y ~ x + (1|g)", data).fit(), results)
+    assert 0 < sum(sizes) < 2 * results.nobs  # a row takes 50 bytes
 
 
 def test_the_bootstrap_and_simulations_run_through_joblib(client, table):
@@ -89,10 +95,54 @@ def test_a_closed_client_is_explained(client, table):
         model.fit()
 
 
+def held_keys(client):
+    """Wait for the workers to drop what they will, and give what they still hold."""
+    for _ in range(100):
+        if not (keys := [key for own in client.has_what().values() for key in own]):
+            break
+        time.sleep(0.05)
+    return keys
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"), [(split, "survey"), (split, "_check_rates"), (linear._SummedSystem, "forms")]
+)
+def test_ctrl_c_frees_the_cluster_although_its_traceback_is_kept(
+    client, table, monkeypatch, owner, name
+):
+    def interrupt(*args):
+        assert any(client.has_what().values())
+        raise KeyboardInterrupt
+
+    gc.collect()
+    models, data = [], dd.from_pandas(table, 3)
+
+    def build_and_fit():
+        models.append(hglm.hglm("y ~ x + (1|g)", data))
+        return models[0].fit()
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as kept:  # noqa: PT012
+        patch.setattr(owner, name, interrupt)
+        build_and_fit()
+    assert not held_keys(client)
+    assert kept.tb is not None
+    for model in models:  # it reads its table again
+        assert model.fit().llf == pytest.approx(hglm.hglm("y ~ x + (1|g)", table).fit().llf)
+
+
+def test_progress_is_shown_while_the_workers_are_busy(client, table, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    data = dd.from_pandas(table, 2).map_partitions(lambda part: time.sleep(0.7) or part, meta=table)
+    hglm.hglm("y ~ x + (1|g)", data).fit()
+    shown = capsys.readouterr().err
+    assert all(words in shown for words in ("Reading and shuffling", "of 2 partitions", "Fitting"))
+
+
 def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, in_parts, table, monkeypatch):
     model = hglm.hglm("yes ~ x + f + (1|g)", in_parts(table), family="binomial")
     calm, pids = model.fit(), client.run(os.getpid)
-    key = model._problem.layout.partitions.items[0].key
+    key = model._problem.layout.partitions.keys[0]
     evaluate, calls, victims = SummedLikelihood._evaluate, [], []
 
     def disturbed(*args):

@@ -8,8 +8,11 @@ import pandas as pd
 import pytest
 
 import hglm
-from hglm.distributed import DaskResults, split
+from hglm.distributed import DaskResults, origin, split
+from hglm.distributed.partition import Partition
+from hglm.distributed.summed import Request
 from hglm.errors import ConvergenceWarning, DataError, DataWarning, ModelError
+from hglm.likelihood import local, sorted_levels
 from hglm.likelihood.problem import Recipe
 from tests.families import oracle
 from tests.likelihood import test_edges
@@ -40,6 +43,89 @@ def test_equals_the_fit_in_memory(both, assert_same, formula, options):
         pd.testing.assert_frame_equal(parts.cov_re[group], whole.cov_re[group], atol=1e-3)
 
 
+def test_ordinal_and_weibull_responses(grades, frailty, assert_same):
+    for parts, whole in (grades, frailty):
+        assert_same(parts, whole, errors=3e-3)
+        assert parts.bic == pytest.approx(whole.bic)
+
+
+def test_a_double_hglm(both, assert_same):
+    fits = both("y ~ x + (1|g)", fit={"method": "laplace"}, dispersion="~ 1 + (1|g)")
+    assert_same(*fits, errors=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "structure"), [("y ~ x + C(time)", "toep"), ("y ~ x + (1|g)", "ar1h")]
+)
+def test_repeated_measures(both, assert_same, visits, monkeypatch, formula, structure):
+    monkeypatch.setattr(origin, "_SAMPLE_ROWS", 1)  # so it may lack the pupil seen at both ends
+    parts, whole = both(formula, visits, {"reml": True}, residual_cov=f"{structure}(time|pupil)")
+    assert_same(parts, whole, errors=3e-3)
+    pd.testing.assert_frame_equal(parts.cov_resid, whole.cov_resid, rtol=1e-3, atol=1e-3)
+    assert f"{visits.dropna().pupil.nunique()} subjects" in str(parts.summary())
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "words"),
+    [
+        ("y ~ x + (1|g)", {"random_cov": {"g": np.eye(40)}}, "random_cov ties"),
+        ("y ~ x + ar1(time)", {}, "ties all the rows"),
+        ("y ~ s(x) + (1|g)", {}, "ties all the rows.*ns"),
+        ("y ~ matern(x, z)", {}, "ties all the rows"),
+        ("Surv(life, died) ~ x + (1|g)", {"family": "cox"}, "baseline hazard ties.*weibull"),
+    ],
+)
+def test_a_model_that_does_not_split_is_refused_before_any_work(table, formula, options, words):
+    data = dd.from_map(lambda _: pytest.fail("it was read"), [0], meta=table.iloc[:0])
+    with pytest.raises(ModelError, match=words):
+        hglm.hglm(formula, data, **options)
+
+
+def test_the_table_is_read_once(table):
+    reads = []
+
+    def read(start):
+        reads.append(start)
+        return table.iloc[start : start + 200]
+
+    data = dd.from_map(read, [0, 200, 400], meta=table.iloc[:0])
+    results = hglm.hglm("y ~ scale(x) + C(time) + (1|g)", data[["y", "x", "time", "g"]]).fit()
+    results.marginal_means("time")
+    assert sorted(reads) == [0, 200, 400]
+    with pytest.raises(ModelError, match="are crossed"):
+        hglm.hglm("y ~ x + (1|g) + (1|time)", data)
+    assert reads[3:] == [0]
+
+
+def test_a_linear_model_needs_only_its_cross_products(both, table, monkeypatch):
+    monkeypatch.setattr(Partition, "problem", lambda *_: pytest.fail("it used the rows"))
+    parts, whole = both("y ~ x + f + (x|g)", fit={"reml": True})
+    assert parts._estimate.iterations == whole._estimate.iterations
+    small, large = (
+        len(pickle.dumps(hglm.hglm("y ~ x + (x|g)", rows)._problem.layout.cross_products.gather()))
+        for rows in (dd.from_pandas(pd.concat([table] * n), 1) for n in (1, 20))
+    )
+    assert large < 1.01 * small
+
+
+def test_one_group_far_larger_than_the_rest(monkeypatch):
+    """Its partition cannot take the compiled pass that the others take."""
+    monkeypatch.setattr(local, "_LARGE_TABLE", {1: 100})
+    monkeypatch.setattr(sorted_levels, "_LARGEST_TILE", 5000)
+    monkeypatch.setattr(origin, "_SAMPLE_ROWS", 1)
+    rng, g = np.random.default_rng(2), np.r_[np.arange(200).repeat(4), np.zeros(3000, int)]
+    x = rng.normal(size=len(g))
+    data = pd.DataFrame(
+        {"g": g, "x": x, "y": x + rng.normal(size=200)[g] > rng.logistic(size=len(g))}
+    )
+    tables = dd.from_pandas(data, 4), data
+    parts, whole = (hglm.hglm("y ~ x + (1|g)", rows, **BINOMIAL).fit() for rows in tables)
+    assert parts._fit.likelihood.has_information
+    assert parts.llf == pytest.approx(whole.llf, abs=1e-3)
+    assert ((parts.params - whole.params).abs() / whole.bse).max() < 3e-3
+    np.testing.assert_allclose(parts.bse, whole.bse, rtol=3e-3)
+
+
 def test_sampled_blocks_agree_within_their_error(both, table):
     parts, whole = both(
         "count ~ x + (1|of_group/g) + (1|of_group:time)", table[table.g < 9], **POISSON
@@ -60,7 +146,7 @@ def test_an_effect_for_each_row_collapses(both, assert_same, table):
 
 
 def test_a_start_from_a_few_groups_finds_the_same_maximum(both, assert_same, table, monkeypatch):
-    monkeypatch.setattr(split, "_SAMPLE_ROWS", 1)
+    monkeypatch.setattr(origin, "_SAMPLE_ROWS", 1)
     monkeypatch.setattr(split, "_PARTITION_BYTES", 2e4)
     data = table.assign(y=table.y + 1e6, f=table.f.mask(table.g == 7, "only 7"))
     parts, whole = both("y ~ x + f + (1|g)", data)
@@ -101,9 +187,7 @@ def test_findings_are_about_the_whole_table(in_parts, table):
 @pytest.mark.parametrize(
     ("formula", "options", "error", "words"),
     [
-        ("y ~ x + (1|g) + (1|time)", {}, ModelError, "are crossed"),
-        ("y ~ x + (1|g)", {"random_cov": {"g": np.eye(40)}}, ModelError, "random_cov ties"),
-        ("y ~ x + ar1(time)", {}, ModelError, "ties all the rows"),
+        ("y ~ x", {"residual_cov": "cs(time|g)"}, DataError, "at most one row"),
         ("y ~ x + (1|g)", {"offset": np.zeros(600)}, DataError, "name of a column"),
         ("y ~ x + (1|g)", {"missing": "raise"}, DataError, "Values are missing"),
         ("y ~ xx + (1|g)", {}, DataError, "no column 'xx'"),
@@ -135,7 +219,7 @@ def test_a_partition_travels_without_its_problem(both):
     copy, theta = pickle.loads(pickle.dumps(partition)), problem.start[:, None]
     assert partition._cached is not None
     assert copy._cached is None
-    request = problem.request(Recipe("laplace"))
+    request = Request(problem.session, Recipe("laplace"), is_sampled=False)
     values = [request.likelihood(each, 0).evaluate(theta)[0] for each in (partition, copy)]
     assert values[0] == pytest.approx(values[1], abs=1e-9)
 
@@ -169,8 +253,6 @@ def test_the_zeros_are_judged_over_all_partitions(both, assert_same, in_parts):
             hglm.hglm(
                 "y ~ x + (1|g)", in_parts(oracle.DATA.assign(y=y)), family="poisson", hurdle="~ 1"
             )
-    with pytest.raises(hglm.errors.ModelError, match="in memory"):
-        hglm.hglm("rating ~ x + (1|g)", in_parts(oracle.DATA), family="ordinal")
 
 
 def test_modes_on_the_edge_of_a_link(both, assert_same):

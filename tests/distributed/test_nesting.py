@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from hglm.distributed.nesting import find_nesting
-from hglm.distributed.routing import Source
+from hglm.distributed.source import Source
 from hglm.errors import ModelError
 from hglm.formula.parse import spell_term
 from hglm.formula.plan import read_plan
@@ -16,7 +16,8 @@ TABLE = pd.DataFrame({"y": np.sin(ROW), "school": ROW // 12, "pupil": ROW // 3, 
 
 def nesting(terms):
     plan = read_plan(f"y ~ {terms}", Table(TABLE), (None,) * 4)
-    return find_nesting(plan, Source(dd.from_pandas(TABLE, 5), list(TABLE)).parts)
+    source = Source(dd.from_pandas(TABLE, 5), list(TABLE))
+    return find_nesting(plan, source.parts, source.read())
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,12 @@
 """The results of a Dask fit, against those in memory."""
 
-import pickle
 
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import hglm
-from hglm.errors import ModelError
+from hglm.errors import LimitError, ModelError
 
 
 def test_summary_and_tests(counts, nested):
@@ -36,8 +35,7 @@ def test_profile_intervals_for_the_parameters(both):
     assert_frame_equal(
         *(results.conf_int(method="profile") for results in (parts, whole)), rtol=1e-3
     )
-    with pytest.raises(ModelError, match="for every effect"):
-        parts.ranef(method="profile")
+    assert_frame_equal(*(results.ranef(method="profile") for results in (parts, whole)), atol=1e-3)
 
 
 def test_h_confidence_with_dispersion_formulas(both):
@@ -55,8 +53,14 @@ def test_joint_confidence(counts):
     assert list(parts.draws(5).columns) == list(counts[1].params.index)
     with pytest.raises(ModelError, match="no level 99"):
         parts.interval(("g", 99))
-    with pytest.raises(ModelError, match="all the rows"):
-        parts.interval(lambda params, effects: effects["g"].iloc[0, 0])
+
+
+def test_joint_draws_of_different_partitions_are_independent(nested, too_many_rows):
+    parts, whole = (results.ranks("g", method="c3", draws=1024).sort_index() for results in nested)
+    assert (parts["rank"] == whole["rank"]).all()
+    assert_frame_equal(parts[["lower", "upper"]], whole[["lower", "upper"]], atol=3)
+    (effects, _), (wanted, _) = (r.h_confidence("c3", 1024)._joint_draws[1] for r in nested)
+    np.testing.assert_allclose(np.corrcoef(effects[:, 0]), np.corrcoef(wanted[:, 0]), atol=0.2)
 
 
 def test_too_few_groups_have_no_confidence_distribution(in_parts, table):
@@ -69,22 +73,76 @@ def test_effects_of_nested_groups(nested):
     assert_frame_equal(*(results.ranef(method="wald") for results in nested), atol=1e-3)
 
 
+FIGURES = {
+    "icc": lambda r: r.icc(),
+    "r_squared": lambda r: r.r_squared(),
+    "conditional_aic": lambda r: [r.conditional_aic(), r.conditional_aic(corrected=True)],
+    "coef": lambda r: r.coef()["g"],
+    "influence": lambda r: r.influence("g", "one-step").select_dtypes("number"),
+}
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_sums_over_the_rows(counts, nested, grades, frailty, too_many_rows, name):
+    for fits in (counts, nested, grades, frailty):
+        np.testing.assert_allclose(*map(FIGURES[name], fits), rtol=2e-3, atol=1e-4)
+
+
 @pytest.mark.parametrize(
-    "use",
+    "ask",
     [
-        lambda results: results.icc(),
-        lambda results: results.simulate(),
-        lambda results: results.model.endog,
-        lambda results: results.model.modification(results.params),
-        lambda results: results.conf_int(method="bootstrap"),
-        lambda results: results.delta_method(lambda params, effects: 0),
-        lambda results: hglm.anova(results, results.model.fit(reml=False)),
-        pickle.dumps,
+        lambda r: r.marginal_means("f", by="time", weights="cells", at={"time": [1, 4]}),
+        lambda r: r.marginal_means("inner", weights="proportional", which="population"),
+        lambda r: r.marginal_effects(["x", "f", "time", "inner"], by="f"),
+        lambda r: r.marginal_effects("x", by="inner", method="c3", draws=512).contrast(),
     ],
 )
-def test_what_needs_the_rows_says_so(counts, use):
-    with pytest.raises(ModelError, match="Dask"):
-        use(counts[0])
+def test_marginal_means_and_effects(transformed, too_many_rows, ask):
+    assert_frame_equal(*(ask(r).summary_frame() for r in transformed), rtol=0.01, atol=1e-3)
+
+
+def test_a_step_in_any_partition_has_no_slope(transformed):
+    with pytest.raises(ModelError, match="step function"):
+        transformed[0].marginal_effects("z")
+
+
+@pytest.fixture(scope="module")
+def transformed(both):
+    terms = "poly(x, 2) + f*inner + C(time) + cut(z, 3) + I(date.dt.year - 1970)"
+    return both(f"count ~ {terms} + (1|g)", family="poisson", random_dist="gamma", freq_weights="w")
+
+
+def test_survival_curves(frailty, table, too_many_rows):
+    for ask in (
+        lambda r: r.predict_survival(table[:3], [10, 50]),
+        lambda r: r.predict_survival(table[:3], marginal=True),
+        lambda r: r.baseline_hazard([5, 50]),
+    ):
+        assert_frame_equal(*map(ask, frailty), rtol=1e-3)
+
+
+def test_plots_draw_a_share_of_many_rows(counts, too_many_rows):
+    points = counts[0].plot_residuals("fitted").axes[0].lines[0].get_xydata()
+    assert 80 < len(points) < 105
+    assert np.isin(points[:, 0].round(4), counts[1].fittedvalues.round(4)).mean() > 0.9
+
+
+NEEDS_ROWS = {
+    "exog": lambda r: r.model.exog,
+    "hloglike": lambda r: r.model.hloglike(r.params, r.random_effects),
+    "delta": lambda r: r.delta_method(lambda params, effects: effects["g"].sum()).se,
+    "schoenfeld": lambda r: r.resid_schoenfeld(),
+    "proportional": lambda r: r.test_proportional_hazards(),
+    "baseline": lambda r: r.baseline_hazard(),
+}
+
+
+@pytest.mark.parametrize("name", NEEDS_ROWS)
+def test_what_needs_the_rows_in_one_place(frailty, request, name):
+    np.testing.assert_allclose(*map(NEEDS_ROWS[name], frailty), rtol=1e-3, atol=1e-4)
+    request.getfixturevalue("too_many_rows")
+    with pytest.raises(LimitError, match="at most 100 to the client"):
+        NEEDS_ROWS[name](frailty[0].model.fit())
 
 
 def test_kenward_roger_adds_over_the_partitions(both):

@@ -82,6 +82,13 @@ def test_prediction_intervals(nested, in_parts, new, method):
     assert_frame_equal(lazy.compute(), whole.summary_frame(), atol=0.03)
 
 
+def test_each_level_of_an_ordinal_response_has_a_lazy_column(grades, in_parts, new):
+    parts, whole = grades
+    assert_frame_equal(parts.predict().compute(), whole.predict(), atol=1e-4)
+    lazy = parts.get_prediction(in_parts(new[:4])).summary_frame()
+    assert_frame_equal(lazy.compute(), whole.get_prediction(new[:4]).summary_frame(), atol=1e-3)
+
+
 def test_a_level_that_moves_to_another_group_is_refused(nested, in_parts, table):
     moved = table.iloc[:5].assign(g=lambda d: (d.g + 1) % 40)
     with pytest.raises(DataError, match="another 'g'"):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from hglm.distributed.parts import Parts
-from hglm.distributed.statistics import Moments, SortedColumn
-from hglm.formula.basis import find_span
+from hglm.distributed.statistics import SortedColumn
+from hglm.formula.basis import Moments, find_span
 
 
 @pytest.mark.parametrize("scale", [1e-300, 1.0, 1e300])

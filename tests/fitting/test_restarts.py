@@ -67,7 +67,7 @@ def test_a_refit_comes_back_from_an_edge():
     found, design = model.fit()._estimate, model._problem.whole("a test")
     y = design.response + 0.3 * np.random.default_rng(0).standard_t(2, len(design.response))
     formula, data, options = STUDY["simulate"](6, "further")
-    again = refit(model._problem, found, replace(design, response=y))
+    again = refit(model._problem.on(replace(design, response=y)), found)
     assert again.converged
     assert again.loglike == pytest.approx(
         hglm.hglm(formula, data.assign(y=y), **options).fit().llf, abs=0.01

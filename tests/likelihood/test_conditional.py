@@ -56,7 +56,9 @@ def test_a_frequency_stands_for_independent_observations():
     expected = repeated.refit(draws)
     assert_allclose(weighted.refit(draws).params, expected.params, rtol=1e-3)
     problem = weighted._problem
-    found = refit(problem, weighted._estimate, with_response(problem.design, draws[0].to_numpy()))
+    found = refit(
+        problem.on(with_response(problem.design, draws[0].to_numpy())), weighted._estimate
+    )
     assert found.loglike == pytest.approx(expected.llf, abs=1e-3)
 
 
@@ -69,7 +71,7 @@ def test_frequencies_that_cannot_be_simulated(factor, error):
 def test_a_refit_leaves_a_boundary():
     old = linear("boundary", reml=True)
     problem = old._problem
-    found = refit(problem, old._estimate, with_response(problem.design, DATA.y.to_numpy()))
+    found = refit(problem.on(with_response(problem.design, DATA.y.to_numpy())), old._estimate)
     assert_allclose(problem.parameters.natural(found.theta), linear("intercept", True).params, 1e-4)
 
 

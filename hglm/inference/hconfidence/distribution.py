@@ -59,7 +59,9 @@ class Distribution:
             return Sample(fit.estimate.theta[:, None], np.ones(1))
         check_estimate(fit.estimate, method)
         if method == "bootstrap":
-            return bootstrap(fit.replicator(), draws, seed, n_jobs, progress)
+            return bootstrap(
+                fit.replicator(), draws, seed, n_jobs if fit.is_portable else 1, progress
+            )
         if method == "c3":
             fit.check_asymptotic()
             return _asymptotic(fit.wald, ~self.is_held, draws or MOST_DRAWS, seed)
@@ -140,6 +142,8 @@ class Distribution:
         if not posterior.n_effects:
             return []
         standard = normal_points(posterior.n_effects, len(draws), rng)
+        if posterior.part:  # evenly spread points would otherwise move together in all the parts
+            standard = rng.permutation(standard, axis=1)
         return posterior.draw(self.sample.theta[:, draws], standard)
 
     def _thinned(self, posterior: LocalPosterior) -> Sample:

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hglm._support import limits
 from hglm._support.options import check_choice, position, whole_number
 from hglm._support.progress import Progress
-from hglm.design.rows import with_response
+from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.families.links import Log
-from hglm.results.checking import Checking, stream
+from hglm.inference.freedom import hat_trace
+from hglm.likelihood.conditional import DesignPosterior
+from hglm.results.checking import Checking, quantile_residuals, stream
 from hglm.results.intervals import Limits
 from hglm.results.plots import drawing
 
@@ -71,7 +76,8 @@ class FitPlots(Checking, Limits):
     def plot_residuals(self, kind: str | None = None, seed: int = 0, *, ax: Any = None) -> Figure:
         """Draw the quantile residuals, which look alike under every family that fits.
 
-        The guides allow for the spread that fitting the effects takes out of the residuals.
+        The guides allow for the spread that fitting the effects takes out of the residuals. A
+        Dask fit draws at most 200,000 rows, evenly spaced.
 
         Parameters
         ----------
@@ -88,22 +94,11 @@ class FitPlots(Checking, Limits):
         matplotlib.figure.Figure
         """
         kinds = _RESIDUAL_PLOTS if kind is None else [check_choice("kind", kind, _RESIDUAL_PLOTS)]
-        residuals, posterior = (
-            self.resid_quantile(seed).to_numpy(),
-            self._fit.posterior.local("plot_residuals()"),
-        )
-        is_ordinal = self.model.family.levels is not None
-        fitted = (
-            posterior.modes(posterior.uncentred(posterior.rows()))
-            if is_ordinal
-            else self.fittedvalues.to_numpy()
-        )
-        deviation = np.sqrt(
-            max(
-                1 - posterior.working_model.trace() / self.nobs,
-                0,
-            )
-        )
+        posterior, is_ordinal = self._fit.posterior, self.model.family.levels is not None
+        step = 1 if posterior.is_local else -(-self._problem.counts.n_rows // limits.GATHERED_ROWS)
+        question = partial(_residuals_and_fitted, whole_number("seed", seed, least=0), step)
+        residuals, fitted = np.hstack(posterior.total(question))
+        deviation = np.sqrt(max(1 - hat_trace(posterior) / self.nobs, 0))
         figure, axes = drawing.panels(ax, len(kinds))
         for one, own in zip(axes, kinds, strict=False):
             if own == "qq":
@@ -153,13 +148,13 @@ class FitPlots(Checking, Limits):
         matplotlib.figure.Figure
         """
         wanted, nsim = self._random_columns(group, term), whole_number("nsim", nsim, least=2)
-        posterior = self._fit.posterior.local("plot_effect_distribution()")
-        rng, modes = stream(seed, "effects"), []
+        problem, rng, modes = self._problem.nearest, stream(seed, "effects"), []
+        posterior = problem.posterior(self._estimate.theta, self._estimate.recipe)
         with Progress("Simulating", enabled=progress, total=nsim) as bar:
             for _ in range(nsim):
-                problem = self._problem.on(with_response(posterior.design, posterior.simulate(rng)))
-                drawn = problem.posterior(posterior.theta).local("A simulation")
-                modes.append([drawn.effect_modes(index) for index in range(len(drawn.groups))])
+                drawn = problem.simulated(posterior, rng).posterior(posterior.theta)
+                indices = range(len(drawn.groups))
+                modes.append([drawn.by_level(i, methodcaller("effect_modes", i)) for i in indices])
                 bar.advance()
         figure, axes = drawing.panels(ax, len(wanted))
         for one, (index, column) in zip(axes, wanted, strict=False):
@@ -182,3 +177,9 @@ class FitPlots(Checking, Limits):
         if term is not None:
             position("random term", term, dict.fromkeys(names.values()))
         return [place for place, name in names.items() if term in (None, name)]
+
+
+def _residuals_and_fitted(seed: int, step: int, posterior: DesignPosterior) -> list[Array]:
+    rows, is_ordinal = posterior.rows(), posterior.family.levels is not None
+    fitted = posterior.modes(posterior.uncentred(rows)) if is_ordinal else posterior.fitted(rows)
+    return [np.stack([quantile_residuals(seed, posterior, rows), fitted])[:, ::step].copy()]

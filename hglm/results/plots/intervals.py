@@ -119,8 +119,9 @@ class IntervalPlots(Predicting):
         -------
         matplotlib.figure.Figure
         """
-        self._fit.posterior.local("plot_prediction()")
-        table = self.get_prediction(data, **options).summary_frame(alpha, obs=obs)
+        if (prediction := self.get_prediction(data, **options)).row_labels is None:
+            raise DataError("plot_prediction draws a table in memory, such as a grid of values.")
+        table = prediction.summary_frame(alpha, obs=obs)
         x = self._varying(data, by) if x is None else x
         across, lines = _column(data, x, len(table)), _column(data, by, len(table))
         what = "Relative hazard" if self.model.family.is_survival else self.model.endog_names
