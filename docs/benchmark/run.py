@@ -1,4 +1,4 @@
-"""Time hglm beside its peers, and print the tables of the benchmark page.
+"""Time hglm beside its peers, and print the figures for speed in docs/validation.md.
 
     python docs/benchmark/run.py [--insteval FILE] [--cap SECONDS] [--only NAME ...] [--seed N]
 

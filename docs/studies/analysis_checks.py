@@ -1,4 +1,4 @@
-"""Measure the level of two tests and the accuracy of one-step influence, for docs/analysis.md.
+"""Measure the level of two tests and the accuracy of one-step influence, for docs/validation.md.
 
 python docs/studies/analysis_checks.py [overdispersion] [anova] [influence] [figure]
 """

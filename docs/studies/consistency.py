@@ -1,7 +1,11 @@
 """Estimation errors as the groups grow in number n and in size m.
 
 Run ``python docs/studies/consistency.py``. It writes two figures to docs/figures/ and prints the
-table of docs/h-likelihood.md.
+table of docs/validation.md.
+
+The predictor is β₀ + β₁x + v, with x uniform on (−0.5, 0.5), and every parameter is 0.5. For a
+gamma effect we take that to be its variance λ, not its shape. The figures' ṽ₁ and ũ₁ predict the
+first group's effect from the true θ.
 """
 
 from itertools import product

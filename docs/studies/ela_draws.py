@@ -3,7 +3,7 @@
     python docs/studies/ela_draws.py
 
 The model is Poisson, with a gamma effect for each patient and another for each visit. The truth is
-its fit by quadrature. This prints the table of docs/methods.md and redraws its figure.
+its fit by quadrature. This prints the table of docs/validation.md and redraws its figure.
 """
 
 import warnings

@@ -1,7 +1,13 @@
 """Coverage of 90% intervals in the two exponential models of `hglm.confidence`.
 
 Run ``python docs/studies/exact_coverage.py``. It writes four figures to docs/figures/ and prints
-the table of docs/exact-confidence.md.
+the table of docs/validation.md.
+
+Both models are scale families, so the ripples in a curve are noise: a point has a standard error of
+0.3 to 0.5 percentage points. Wald intervals are symmetric, with standard errors from the observed
+h-information. Plug-in intervals are quantiles of u given y at the estimate of θ. For u, the paper's
+text names only the sizes 1 and, in Example 3, 20. It sets θ = 1 in the conditional study, but once
+u is fixed θ has no effect on the data.
 """
 
 from pathlib import Path

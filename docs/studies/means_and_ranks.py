@@ -1,4 +1,4 @@
-"""Measure the coverage of ranks and of differences, and Kenward-Roger's time, for docs/means.md.
+"""Measure the coverage of ranks and differences, and Kenward-Roger's time, for docs/validation.md.
 
 python docs/studies/means_and_ranks.py [ranks] [differences] [times]
 """

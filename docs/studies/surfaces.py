@@ -1,7 +1,8 @@
 """The h-likelihood as a surface, with the marginal and predictive likelihoods as its shadows.
 
 The model is y ~ N(xθ + v, 1) with one v ~ N(0, 1). Run ``python docs/studies/surfaces.py``. It
-writes docs/figures/surfaces.png and prints the figures of docs/h-likelihood.md.
+writes docs/figures/surfaces.png and prints the ratio of widths in docs/validation.md. The paper
+gives neither its x nor its θ, so those are ours.
 """
 
 from pathlib import Path

@@ -20,7 +20,7 @@ Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 class ConfidenceDistribution:
     """The confidence distribution of one unknown, with the methods of a frozen SciPy distribution.
 
-    It also has `confidence_curve`. Arguments may be arrays.
+    It also has `confidence_curve`, which is |1 − 2 cdf(x)|. Arguments may be arrays.
     """
 
     def __init__(self, name: str, distribution: Any) -> None:
@@ -59,7 +59,7 @@ class ConfidenceDistribution:
         return self._at("isf", q)
 
     def interval(self, confidence: ArrayLike = 0.95) -> tuple[Any, Any]:
-        """Return the limits that hold this much confidence, with equal tails."""
+        """Return the confidence limits that hold this much confidence, with equal tails."""
         level = np.asarray(confidence, float)
         if not ((level >= 0) & (level <= 1)).all():
             raise ModelError(f"confidence must be from 0 to 1, such as 0.95; got {level}.")

@@ -17,7 +17,8 @@ def exponential_future(y: ArrayLike, *, axis: int | None = None) -> JointConfide
     """Infer the mean θ of an exponential sample, and the next value u (Lee and Lee's Example 3).
 
     With t the sum of the n values, t/θ is Gamma(n) and u/t is Lomax(n). Intervals for u cover
-    exactly when the sample and u are both drawn afresh.
+    exactly when the sample and u are both drawn afresh. The joint density is
+    tⁿ exp(−(t + u)/θ) / (θⁿ⁺² Γ(n)), and Lomax(k) has the survival function (1 + x)⁻ᵏ.
 
     Parameters
     ----------
@@ -37,7 +38,8 @@ def exponential_realised(y: ArrayLike, *, axis: int | None = None) -> JointConfi
     """Infer the rate u of an exponential sample, and θ, where u is exponential with rate θ.
 
     This is Lee and Lee's Example 4. With t the sum of the m values, tu is Gamma(m) and θ/t is
-    Lomax(m). Intervals for u cover exactly, whatever value it has taken.
+    Lomax(m). Intervals for u cover exactly, whatever value it has taken. The joint density is
+    tᵐ uᵐ exp(−u(θ + t)) / Γ(m).
 
     Parameters
     ----------

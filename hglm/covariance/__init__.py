@@ -1,4 +1,4 @@
-"""Correlation between the levels of a grouping: series, known matrices, pedigrees and maps."""
+"""Correlation between the levels of a grouping: series, known matrices, pedigrees and space."""
 
 from hglm.covariance.matrices import CAR, SAR, Covariance, Precision, resolve
 from hglm.covariance.pedigree import pedigree_precision

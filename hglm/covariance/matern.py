@@ -1,7 +1,13 @@
 """A Matérn field at scattered sites: exactly, or past a few thousand by Vecchia's approximation.
 
 Vecchia puts the sites in an order, and takes each to depend on only a few of those before it: its
-nearest. The precision is then Σ uu′, with one sparse u for each site.
+nearest. The precision is then Σ uu′, with one sparse u for each site. The order is random, and
+the field at a site depends on 15 neighbours. Where it is the only random term of a linear model,
+the approximation is made for the responses instead, with 30.
+
+The likelihood levels off as the range goes to 0 or ∞. So the range is kept within a factor of at
+least 300 of a typical one, which is 0.15 times the diagonal of the sites' box. In the h-confidence
+its logarithm has a logistic prior about that.
 """
 
 from __future__ import annotations

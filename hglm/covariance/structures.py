@@ -199,7 +199,7 @@ class AR1(Structure):
         return np.asarray(self._gaps[:, None] * _decay(rho, self._gaps - 1)[0])
 
     def _at_levels(self, at_ends: Array, off: Array) -> tuple[Array, Array]:
-        """Turn values for each distinct gap into sums at the levels and values on the links."""
+        """Turn values for each distinct lag into sums at the levels and values on the links."""
         at_ends = at_ends[self._gap_of_link]
         diagonal = np.zeros((self.n_levels, at_ends.shape[1]))
         diagonal[self.rows] = at_ends

@@ -35,6 +35,9 @@ class Effect(Stateless, ABC):
     The density is that of z in v = σz, where σ = ±√λ is any real number. It is smooth in σ, so
     λ = 0 is an ordinary point, at which z is normal with variance `limit_variance`.
 
+    A subclass writes the log density of z with its derivatives in z and in σ, and the distribution
+    function, quantiles, moments and draws of v. `lookup.py` lists the classes that have names.
+
     Attributes
     ----------
     is_normal : bool

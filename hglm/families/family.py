@@ -37,6 +37,12 @@ class Family(Response):
     the kernel and its derivatives once, on the scale of its default link; other links follow by
     the chain rule. That is faster than `Response`, which needs the density alone.
 
+    It sets `name`, `links`, `mean_range` and `has_scale`, and writes the abstract methods.
+    `_kernel` is minus half the scaled deviance, with three derivatives in η, and `_constant` is
+    the rest of the log density. Derivatives in φ are differences, unless it writes
+    `_scale_derivatives`. A family of counts subclasses `Discrete`. The derivatives of a user's
+    class are checked once against differences of its density, and a wrong one raises `ModelError`.
+
     Attributes
     ----------
     has_scale : bool

@@ -48,6 +48,9 @@ class Stateless:
 class Link(Stateless, ABC):
     """The map from the mean μ to the linear predictor η.
 
+    A subclass writes `link`, and `derivatives`, which is its inverse with three derivatives. List
+    it in the `links` of each family that it suits.
+
     Attributes
     ----------
     ratio : str or None

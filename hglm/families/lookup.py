@@ -77,7 +77,8 @@ def get_family(family: Any, link: Any = None) -> Response:
     ----------
     family : str, Response or statsmodels family
         An object brings its own link. A statsmodels class brings statsmodels' default link,
-        unless `link` is given.
+        unless `link` is given. In a name, case and separators do not matter, and other packages'
+        names are taken too, such as "normal", "t", "bernoulli", "cumulative" and "negbin".
     link : str, Link or statsmodels link, optional
         By default identity for gaussian, logit for binomial, and else log.
 

@@ -125,7 +125,12 @@ class UncertainPredictor:
 
 
 def average_mean(link: Link, predictor: UncertainPredictor) -> Array:
-    """Give E g⁻¹(η): inf where it diverges, and NaN where η can reach a pole of g⁻¹."""
+    """Give E g⁻¹(η): inf where it diverges, and NaN where η can reach a pole of g⁻¹.
+
+    The identity, square-root and log links have closed forms, as has the probit with normal
+    effects. The rest take quadrature, whose step follows the variance. Under an inverse link, if
+    less than 0.1% of the distribution comes within a tenth of η of the pole, the rest is averaged.
+    """
     if not predictor.parts:
         return np.asarray(link.inverse(predictor.centre))
     if link == Identity():

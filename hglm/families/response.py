@@ -39,11 +39,13 @@ class ResponseParameter:
     name : str
         Its label in `params`. The one called "scale" is φ, which `dispersion=` can model.
     link : Link
-        Maps its range to the whole line.
+        Maps its range to the whole line. The default is the log, for a positive parameter.
     start : float
         A first guess.
     formula : str, optional
-        Gives it a linear predictor of its own, such as ``"~ x + (1|g)"``.
+        Gives it a linear predictor of its own, such as ``"~ x + (1|g)"``, on the scale of its
+        link. For a positive "width" the coefficients are ``log_width[x]``, and the group is
+        ``log_width:g``.
     may_vanish : bool
         Whether zero, under the log link, gives a distribution too.
     ends : tuple
@@ -85,7 +87,9 @@ class Response(ABC):
     A subclass sets `name` and `links`, lists its `parameters`, and writes the four abstract
     methods. Their `parameters` are natural values, in that order, and all arrays broadcast.
     `log_density` and `mean` are differentiated automatically, so they may use only arithmetic,
-    `np.where` and the common functions of NumPy and `scipy.special`.
+    `np.where` and the common functions of NumPy and `scipy.special`. The error for any other
+    function lists those that are known. `weights` are the `var_weights`, or 1. A family of counts
+    sets ``discrete = True``.
 
     Attributes
     ----------

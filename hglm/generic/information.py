@@ -11,7 +11,7 @@ from hglm.generic.marginal import Marginal
 
 
 def h_information(marginal: Marginal, params: Array, v: Array, steps: Array) -> Array:
-    """Give −∇²h in the natural θ and the flattened v. `steps` are rough errors of θ."""
+    """Give −∇²h in the natural θ and the flattened v. `steps` are rough standard errors."""
     modes = marginal.start_modes
     size, (blocks, k), widths = len(params), v.shape, modes.deviations[0]
     offsets = stencil(size + k)

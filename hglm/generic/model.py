@@ -44,7 +44,8 @@ class GenericHLikelihoodModel(Checked):
     ``log_effects(params, u)``
         log f(u): a value for each block.
     ``closed_modification(params)``, optional
-        a = −log f(ṽ | y) on the v scale. Nothing is then integrated.
+        a = −log f(ṽ | y) on the v scale. The method is then "exact". The fit compares it with the
+        integral at the estimates, and warns if they differ.
     ``simulate(params, rng)``, optional
         A new response and its effects, ``(y, u)``, for Jeffreys' prior and the bootstrap.
     ``log_prior(params)``, optional
@@ -62,10 +63,12 @@ class GenericHLikelihoodModel(Checked):
         The open range of some parameters, such as ``{"theta": (0, None)}``.
     support : tuple or dict, optional
         The open range of u, or of each term. Inference is on the Bartlizable scale v, the
-        logarithm or logit that maps this range to the whole line.
+        logarithm or logit that maps this range to the whole line: log(u − a) for ``(a, None)``,
+        −log(b − u) for ``(None, b)``, and their sum for ``(a, b)``.
     blocks : int or list, optional
         The number or the labels of independent blocks, which form the first axis of u. By default
-        there is one block, and no such axis.
+        there is one block, and no such axis. Blocks that turn out to depend on each other are
+        refused.
     groups : array_like, optional
         In place of `blocks`, each row's label. ``self.codes`` then holds each row's block.
     terms : int or list, optional
@@ -302,7 +305,7 @@ class GenericHLikelihoodModel(Checked):
         return Frame(self._names, self._ranges, free, unit)
 
     def _steps(self, marginal: Marginal, params: Array) -> Array:
-        """Give rough errors of the natural θ, to scale differences by."""
+        """Give rough standard errors of the natural θ, to scale differences by."""
         return with_units(marginal, self._frame(params)).slopes(np.zeros(len(params)))
 
     def _marginal(self, params: Array) -> Marginal:

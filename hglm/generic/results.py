@@ -30,8 +30,20 @@ class GenericHLikelihoodResults(Limits, Delta):
     Effects are on the Bartlizable scale v, and their u scale is that of the model's `support`.
     Wald limits of a bounded parameter are formed on its log or logit scale.
 
-    The prior of "h" is the model's `log_prior`; else Jeffreys', if the model can `simulate`; else
-    flat in the logarithm or logit of each bounded parameter. The h-confidence's `notes` say which.
+    The prior of "h" is the first of these that applies, and the h-confidence's `notes` say which.
+
+    1. The model's `log_prior`.
+    2. If the model can `simulate`, the independence Jeffreys prior: flat in the unbounded
+       parameters, and the root of the determinant of the expected information in the bounded ones.
+       It is simulated along each bounded parameter's axis, and taken as the product of the curves.
+    3. Flat in each unbounded parameter, and in the logarithm or logit of a bounded one, which is
+       Jeffreys' prior in Lee and Lee's Examples 3 and 4. If the likelihood stays level as a
+       parameter nears its bound, as for a variance, the prior is flat in its square root instead.
+       If it stays level as the parameter grows, the prior is flat in the inverse of that root.
+
+    "c2" normalises the likelihood on the scale of the parameters as they are named, and "c3" is
+    normal on Wald's scale. An improper distribution is an error that names the parameter; the check
+    looks along each parameter's own axis only.
 
     Attributes
     ----------

@@ -4,6 +4,15 @@ Scores are analytic. So is the information, where the objective has it; otherwis
 difference of scores, taken for a whole batch of θ in one call. Where that is costly, the steps use
 a guide such as the average information, which secants correct. Convergence is always judged on
 the observed information.
+
+A small model differences its score. A large one avoids that where it can:
+
+- One grouping of normal effects, by quadrature, has Louis' identity for the steps and the standard
+  errors. Only a parameter of the family, such as φ, is differenced.
+- A linear mixed model steps by the average information. Its observed information has a closed form
+  for one term under maximum likelihood, and is otherwise differenced in the dispersions.
+- Laplace and expectation propagation step by the average information of the working linear model.
+  Their score is differenced once, at the end.
 """
 
 from __future__ import annotations
@@ -20,7 +29,8 @@ MOST_ITERATIONS = 200
 ROUNDING = 1e-11  # the relative error of a log-likelihood that is summed over many rows
 _STALLED = "no step improves the likelihood as its gradient promises"
 
-# Stopping. A step's gain is twice the rise of ℓ that it promises: its squared length in errors.
+# Stopping. A step's gain is twice the rise of ℓ that it promises: its squared length, in
+# standard errors.
 _CONVERGED = 1e-5  # the estimates are then within 0.003 standard errors
 _STOP, _STOP_IF_CHEAP = 0.1 * _CONVERGED, 1e-13  # aim past that; to rounding if steps cost little
 _POLISH, _POLISH_IF_CHEAP = 1e-8, 1e-12  # a last step that gains less is not worth evaluating

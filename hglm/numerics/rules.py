@@ -2,6 +2,11 @@
 
 A rule has points e and weights ω with Σ ω·g(e) ≈ E g(e) for a standard normal e. So it integrates
 a function f as Σ ω·f(e)/φ(e), which is the ELA's importance sum with chosen points.
+
+Quadrature is Gauss–Hermite up to 21 nodes. Past that it is the trapezoid rule on a sinh scale,
+which reaches further. That rule also serves effects that are not normal, whose tails fall only
+exponentially, and responses whose log density is not concave in η. Sobol draws come in antithetic
+pairs, with eight independent random shifts.
 """
 
 from __future__ import annotations

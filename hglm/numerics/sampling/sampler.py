@@ -33,7 +33,7 @@ from hglm.numerics.sampling.surrogate import by_surrogate
 
 __all__ = ["DRAWS", "MOST_DRAWS", "NARROW", "Density", "draw", "is_narrow", "power_of_two"]
 
-START_DRAWS, START_INFLATION = 256, 1.1  # for `start`; Wald's errors tend to be too small
+START_DRAWS, START_INFLATION = 256, 1.1  # for `start`; Wald's standard errors tend to be small
 _PILOT_SHARE = 1 / 16  # of the budget, so that all the rounds take about half
 _MIXTURE_ROUNDS, _EFFICIENT_MIXTURE = 4, 0.7  # at most; and where another could gain little
 _KEPT_EFFICIENCY, _MOST_ATTEMPTS = 0.4, 3  # refit if drawing β too keeps less of the pilot's

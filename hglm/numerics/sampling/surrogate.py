@@ -1,4 +1,10 @@
-"""A costly density, evaluated at few points and extended to many draws by regression."""
+"""A costly density, evaluated at few points and extended to many draws by regression.
+
+The density is evaluated at a few values of the dispersions and smoothed. The coefficients are
+normal given those, or are corrected by regression where they are not. The smoothing is checked
+against the density in its own tails, and its misfit is part of the reported Monte Carlo error. If
+the check fails, every draw is evaluated.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +42,7 @@ from hglm.numerics.sampling.sample import Sample, effective_size, normalise
 # What a shift of one standard deviation does to a 2.5% tail, and the deviation of its indicator
 _TAIL_SHIFT, _TAIL_NOISE = 0.06, 0.16
 _MOST_EXCESS = 0.5  # of a fitted log weight over any that was seen
-_TEMPERING = 0.5  # the power of the weights in a regression, since the limits lie in the tails
+_TEMPERING = 0.5  # the power of the weights in a regression, since intervals end in the tails
 _SMOOTH, _ROUGH = 0.04, 0.12  # errors of a log density in each dimension: aimed at, and allowed
 _SHARE, _MOST_ROUNDS = 1 / 5, 3  # of the budget in a pilot run, and the most such runs
 _COVERED = 0.5  # an efficiency at which a pilot run has seen all that a regression needs
