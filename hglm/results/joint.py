@@ -54,6 +54,16 @@ class HConfidence(Checked):
         includes the misfit of any smoothing.
     notes : tuple of str
         What was approximated or dropped.
+
+    Examples
+    --------
+    >>> import hglm
+    >>> data = hglm.datasets.load("sleepstudy")
+    >>> h = hglm.hglm("Reaction ~ Days + (1|Subject)", data).fit().h_confidence()
+    >>> [round(limit) for limit in h.interval("Days")]
+    [9, 12]
+    >>> round(float(h.cdf(("Subject", 337), 0.0)), 2)  # the confidence that this effect is negative
+    0.0
     """
 
     def __init__(self, fit: Fit, distribution: Distribution) -> None:
@@ -65,6 +75,7 @@ class HConfidence(Checked):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """What was approximated or dropped."""
         notes = self._distribution.sample.notes + self._distribution.cautions
         if not self._posterior.groups:
             return notes
@@ -124,6 +135,7 @@ class HConfidence(Checked):
         Parameters
         ----------
         size : int
+            The number of draws.
         seed : int, optional
             The default is the seed of this distribution.
 

@@ -25,7 +25,7 @@ _OF_MEAN, _OF_RESPONSE = (
 
 
 class PredictionResults(Checked):
-    """What `get_prediction` returns.
+    """Predictions with their standard errors and intervals, from `HGLMResults.get_prediction`.
 
     For rows on Dask, each array or table is a lazy Dask collection instead. For an ordinal response
     each value is a chance for every level, along a second axis or a second level of the columns.
@@ -35,6 +35,18 @@ class PredictionResults(Checked):
     predicted_mean : ndarray
         The predictions, as `predict` gives them; also called `predicted`.
     row_labels : Index
+        The index of the table that was predicted.
+
+    Examples
+    --------
+    >>> import hglm
+    >>> data = hglm.datasets.load("sleepstudy")
+    >>> results = hglm.hglm("Reaction ~ Days + (1|Subject)", data).fit()
+    >>> prediction = results.get_prediction({"Days": [5], "Subject": [308]})
+    >>> prediction.predicted_mean.round().tolist()
+    [344.0]
+    >>> prediction.conf_int().round().tolist()  # for this subject's mean
+    [[326.0, 363.0]]
     """
 
     def __init__(
