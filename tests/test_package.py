@@ -1,21 +1,58 @@
-"""The package as a whole: what importing it costs, and that its documentation runs."""
+"""The package as a whole: what importing it costs, and that its manual runs and builds."""
 
 import doctest
 import importlib
+import inspect
+import json
 import pkgutil
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from decimal import Decimal
 from pathlib import Path
 
 import pytest
+import yaml
+from matplotlib import pyplot
 
 import hglm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NAV = yaml.safe_load((ROOT / "mkdocs.yml").read_text("utf-8"))["nav"]
+WORKED = next(part["Worked analyses"] for part in NAV if list(part) == ["Worked analyses"])
+PUBLIC_MODULES = [
+    "confidence",
+    "datasets",
+    "errors",
+    "families",
+    "generic",
+    "neural",
+    "results",
+    "sklearn",
+]
+# What a reader types into the search box, and the page that must come first.
+SEARCHES = {
+    "standard error": "intervals",
+    "missing values": "data",
+    "spatial": "structures",
+    "least-squares means": "means",
+    "MMRM": "trial",
+    "frailty": "frailty",
+}
+# Runs the site's own search worker, with the little of a browser that it needs.
+SEARCH = """
+const fs = require("fs"), vm = require("vm");
+const read = (name) => fs.readFileSync(name, "utf8");
+globalThis.importScripts = (...names) => names.forEach((name) => vm.runInThisContext(read(name)));
+globalThis.postMessage = console.log = () => {};
+importScripts("worker.js");
+onJSONLoaded.call({ responseText: read("search_index.json") });
+const pages = process.argv.slice(1).map((query) => search(query)[0].location.split("/")[0]);
+process.stdout.write(JSON.stringify(pages));
+"""
 
 
 def examples(page):
@@ -53,15 +90,76 @@ def test_the_first_command_of_the_readme_prints_the_epilepsy_fit():
     assert "0.2540" in printed
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
-def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+@pytest.fixture
+def run_page(tmp_path, monkeypatch, capsys):
+    def run_page(page):
+        namespace = {"__name__": "example"}
+        for example, shown in examples(page):
+            exec(compile(example, page.name, "exec"), namespace)
+            printed = capsys.readouterr().out
+            if shown:
+                assert_same_output(printed, shown)
+
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    for example, shown in examples(page):
-        exec(compile(example, page.name, "exec"), namespace)
-        printed = capsys.readouterr().out
-        if shown:
-            assert_same_output(printed, shown)
+    yield run_page
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if examples(p) and p.name not in WORKED], ids=lambda page: page.name
+)
+def test_a_page_runs_and_prints_what_it_shows(page, run_page):
+    run_page(page)
+
+
+@pytest.mark.parametrize("name", WORKED)
+def test_a_worked_analysis_runs_and_prints_what_it_shows(name, run_page):
+    """.ci/run leaves these out of the suite, and runs them on an installed wheel."""
+    page = ROOT / "docs" / name
+    assert any(shown for _, shown in examples(page))
+    run_page(page)
+
+
+def returned_classes(owner):
+    """Give our classes that a function, or a class's public methods and properties, can return."""
+    members = inspect.getmembers(owner) if inspect.isclass(owner) else [("function", owner)]
+    for name, member in members:
+        function = inspect.unwrap(getattr(member, "fget", getattr(member, "func", member)))
+        if name.startswith("_") or not hasattr(function, "__globals__"):
+            continue
+        for word in re.findall(r"\w+", str(function.__annotations__.get("return"))):
+            found = function.__globals__.get(word)
+            is_ours = inspect.isclass(found) and found.__module__.startswith("hglm.")
+            if is_ours and not word.startswith("_"):
+                yield found
+
+
+def assert_the_reference_is_complete(html):
+    headings = re.findall(r'<h\d id="(hglm\.[\w.]+)"', html)
+    classes = [name for name in headings if re.search(r"\.[A-Z]\w*$", name)]
+    shown = {pkgutil.resolve_name(name) for name in classes}
+    modules = [hglm, *(importlib.import_module(f"hglm.{name}") for name in PUBLIC_MODULES)]
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    assert not {each for each in public if inspect.isclass(each)} - shown
+    returned = {found for each in public for found in returned_classes(each)}
+    assert hglm.results.HConfidence in returned
+    assert not {each for each in returned if not shown & {each, *each.__bases__}}
+
+
+def test_the_site_is_complete_and_can_be_searched(tmp_path):
+    """One test, because the site takes seconds to build."""
+    build = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+    site = {page.parent.name: page.read_text("utf-8") for page in tmp_path.rglob("index.html")}
+    assert_the_reference_is_complete(site["api"])
+    from_the_network, stray_backslash = r'<(script|link|img)[^>]*="(https?:)?//', r"\\[|*_]"
+    for fault in (from_the_network, stray_backslash):
+        assert not [name for name, html in site.items() if re.search(fault, html)], fault
+
+    if not shutil.which("node"):
+        pytest.skip("The search needs Node.js.")
+    pages = subprocess.check_output(["node", "-e", SEARCH, *SEARCHES], cwd=tmp_path / "search")
+    assert dict(zip(SEARCHES, json.loads(pages), strict=True)) == SEARCHES
 
 
 def test_the_examples_in_docstrings_hold(tmp_path, monkeypatch):
