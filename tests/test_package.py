@@ -46,11 +46,11 @@ SEARCHES = {
 SEARCH = """
 const fs = require("fs"), vm = require("vm");
 const read = (name) => fs.readFileSync(name, "utf8");
-globalThis.importScripts = (...names) => names.forEach((name) => vm.runInThisContext(read(name)));
-globalThis.postMessage = console.log = () => {};
+const importScripts = (...names) => names.forEach((name) => vm.runInContext(read(name), worker));
+const worker = vm.createContext({ importScripts, postMessage() {} });
 importScripts("worker.js");
-onJSONLoaded.call({ responseText: read("search_index.json") });
-const pages = process.argv.slice(1).map((query) => search(query)[0].location.split("/")[0]);
+worker.onJSONLoaded.call({ responseText: read("search_index.json") });
+const pages = process.argv.slice(1).map((query) => worker.search(query)[0].location.split("/")[0]);
 process.stdout.write(JSON.stringify(pages));
 """
 
@@ -120,6 +120,10 @@ def test_a_worked_analysis_runs_and_prints_what_it_shows(name, run_page):
     run_page(page)
 
 
+def is_our_class(thing):
+    return inspect.isclass(thing) and thing.__module__.startswith("hglm.")
+
+
 def returned_classes(owner):
     """Give our classes that a function, or a class's public methods and properties, can return."""
     members = inspect.getmembers(owner) if inspect.isclass(owner) else [("function", owner)]
@@ -129,8 +133,7 @@ def returned_classes(owner):
             continue
         for word in re.findall(r"\w+", str(function.__annotations__.get("return"))):
             found = function.__globals__.get(word)
-            is_ours = inspect.isclass(found) and found.__module__.startswith("hglm.")
-            if is_ours and not word.startswith("_"):
+            if is_our_class(found) and not word.startswith("_"):
                 yield found
 
 
@@ -140,10 +143,10 @@ def assert_the_reference_is_complete(html):
     shown = {pkgutil.resolve_name(name) for name in classes}
     modules = [hglm, *(importlib.import_module(f"hglm.{name}") for name in PUBLIC_MODULES)]
     public = [getattr(module, name) for module in modules for name in module.__all__]
-    assert not {each for each in public if inspect.isclass(each)} - shown
+    assert not [each for each in public if is_our_class(each) and each not in shown]
     returned = {found for each in public for found in returned_classes(each)}
     assert hglm.results.HConfidence in returned
-    assert not {each for each in returned if not shown & {each, *each.__bases__}}
+    assert not [each for each in returned if not shown & {each, *each.__bases__}]
 
 
 def test_the_site_is_complete_and_can_be_searched(tmp_path):
