@@ -11,11 +11,10 @@ from typing import Self
 from hglm._support import limits
 from hglm.design import Design
 from hglm.distributed.gather import Levels, find_levels, join_partitions
-from hglm.distributed.partition import Partition
+from hglm.distributed.partition import CrossProducts, Partition
 from hglm.distributed.parts import Held, Parts, forget_locals
 from hglm.errors import LimitError
 from hglm.formula import Encoder
-from hglm.likelihood.gaussian import GaussianLikelihood
 from hglm.likelihood.local import LocalProblem, Origin
 from hglm.likelihood.problem import Counts
 
@@ -31,14 +30,14 @@ class Layout:
     counts: Counts
     sample: Sequence[int]  # those that gave the starting values
     sample_share: float  # of the rows
-    _derived: list[Held[GaussianLikelihood]] = field(default_factory=list, init=False)
+    _derived: list[Held[CrossProducts]] = field(default_factory=list, init=False)
 
     @property
     def partitions(self) -> Parts[Partition]:
         return self.held.parts
 
     @property
-    def cross_products(self) -> Parts[GaussianLikelihood]:
+    def cross_products(self) -> Parts[CrossProducts]:
         """Those of each partition, for a linear model with a fixed R."""
         if not self._derived:
             held, question = self.held, operator.methodcaller("cross_products", self.origin)

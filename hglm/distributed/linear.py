@@ -36,7 +36,7 @@ class SummedLinearLikelihood(LinearLikelihood):
 
     def answers(self, question: Callable[[GaussianLikelihood], Answer]) -> Parts[Answer]:
         if self._is_fixed:
-            return self._layout.cross_products.map(question)
+            return self._layout.cross_products.map(lambda part: question(part.likelihood))
         return self._layout.partitions.map(partial(_of_rows, self._session, question))
 
     def _in_chunks(self, function: Callable[[Array], Any], theta: Array) -> list[Any]:

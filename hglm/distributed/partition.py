@@ -30,6 +30,7 @@ from hglm.likelihood.problem import Counts, Recipe
 # the quadrature's packing, and the last mode that the next search starts from.
 _NUMBERS_PER_ROW = 28
 _COPIES_OF_X, _COPIES_OF_Z = 2, 5  # numbers held for each entry of those columns
+_NUMBERS_PER_NODE = 12  # of the cross-products beside those with X: Z′Z, and the plan of its factor
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,21 @@ class Census:
 def numbers_per_row(n_fixed: int, n_random: int) -> int:
     """Estimate what a row takes on a worker during a fit."""
     return _NUMBERS_PER_ROW + _COPIES_OF_X * n_fixed + _COPIES_OF_Z * n_random
+
+
+@dataclass(frozen=True)
+class CrossProducts:
+    """A linear model's ℓ for one partition. It stays in memory when the rows go to disk."""
+
+    likelihood: GaussianLikelihood
+
+    def __sizeof__(self) -> int:
+        """Tell Dask, which would otherwise move it between workers as if it cost nothing."""
+        return (
+            8
+            * self.likelihood.random.n_nodes
+            * (self.likelihood.n_coefficients + _NUMBERS_PER_NODE)
+        )
 
 
 class Partition:
@@ -150,9 +166,8 @@ class Partition:
         assert session.settled is not None
         return self.problem(session).posterior(session.settled, part=int(self.positions[0]))
 
-    def cross_products(self, origin: Origin) -> GaussianLikelihood:
-        """Give a linear model's ℓ without its rows. It stays in memory when they go to disk."""
+    def cross_products(self, origin: Origin) -> CrossProducts:
         problem = LocalProblem(self.design, self.family, self.effects, origin=origin)
         likelihood = problem.likelihood(Recipe("exact"))
         assert isinstance(likelihood, GaussianLikelihood)
-        return likelihood.without_rows()
+        return CrossProducts(likelihood.without_rows())

@@ -1,4 +1,9 @@
-"""Fit by expectation propagation with its correction, and estimate the error that is left."""
+"""Fit by expectation propagation with its correction, and estimate the error that is left.
+
+That error adds a share of the correction for the later terms, the term in fourth cumulants, twice
+the standard deviation of the random sum, the error of the sites' quadrature, and any last move that
+was still long.
+"""
 
 from __future__ import annotations
 

@@ -38,8 +38,8 @@ class Confidence(Estimates):
             estimate.
         draws : int, optional
             How many values of θ to draw; the likelihood is then evaluated at every one. By default
-            a few thousand, or 1,000 bootstrap replicates, and a large model's likelihood is
-            evaluated at fewer points and smoothed.
+            1,024 to 16,384 by the model's cost, or 1,000 bootstrap replicates, and a large model's
+            likelihood is evaluated at fewer points and smoothed.
         seed : int
             One seed gives one answer.
         n_jobs : int

@@ -1,6 +1,5 @@
 """The results of a Dask fit, against those in memory."""
 
-
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal

@@ -1,4 +1,9 @@
-"""Where the profile likelihood of each of some functions of θ has fallen by a given amount."""
+"""Where the profile likelihood of each of some functions of θ has fallen by a given amount.
+
+The likelihood may have a second maximum, as when a few short series cannot tell an AR(1) effect
+from the residual. So with a ρ, a density that is not concave or a parameter at its edge, each limit
+is tried again from several starts.
+"""
 
 from __future__ import annotations
 
