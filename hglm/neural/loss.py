@@ -29,7 +29,11 @@ class HLikelihoodLoss(nn.Module, ABC):
 
     This is the base of `GaussianLoss` and `PoissonGammaLoss`. Its parameters are the random
     effects and the variances. Either give them to the optimiser along with the network's, or
-    call `maximize` between epochs.
+    call `maximize` between epochs. Do not mix the two ways: Adam's steps are too coarse for
+    effects whose variance `maximize` has set near zero.
+
+    Before each `maximize`, move the network's constant by `regress`. Otherwise the effects take
+    up its error, no gradient is left to correct it, and λ grows with the square of that error.
 
     Throughout, `output` is the linear predictor without the random effect: the network's
     output plus any offset, of shape (rows,) or (rows, 1).
@@ -125,7 +129,24 @@ class HLikelihoodLoss(nn.Module, ABC):
 
         The effects move with it. A gradient alone is slow here: where a column is constant
         within levels, the effects take up nearly all of any error in its coefficient.
+
+        Parameters
+        ----------
+        output : Tensor
+            For all rows.
+        columns : Tensor
+            Of shape (rows, k). A column of ones gives the step in the network's constant.
+
+        Returns
+        -------
+        Tensor
+            δ, of shape (k,). The caller adds it to the coefficients of `columns`.
         """
+        output, columns = self._flat(output, slice(None)), columns.to(self.y)
+        if columns.ndim != 2 or len(columns) != len(output):
+            raise DataError(
+                f"`columns` must have shape ({len(output)}, k), not {tuple(columns.shape)}."
+            )
 
         def loss_at(step: Tensor) -> Tensor:
             moved = output + columns @ step

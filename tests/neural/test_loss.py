@@ -7,7 +7,7 @@ from torch.nn.utils import parameters_to_vector
 
 from hglm.errors import DataError
 from hglm.neural import GaussianLoss, PoissonGammaLoss
-from tests.neural.losses import KINDS, correlation, small
+from tests.neural.losses import GROUPS, KINDS, correlation, small
 
 
 def gradient(loss, output, rows):
@@ -63,6 +63,32 @@ def test_joint_adam_reaches_the_maximum_and_keeps_the_variance(kind):
     assert by_adam == pytest.approx(loss.estimates(), rel=0.03)
 
 
+@pytest.mark.parametrize("shape", [(11,), (11, 1)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_regress_is_generalised_least_squares_for_any_network_output(shape, dtype):
+    loss, output = small("ar1")
+    output, columns = output.to(dtype), np.column_stack([np.ones(11), np.arange(11)])
+    found = loss.estimates()
+    covariance = found["variance"] * correlation(found["rho"])[np.ix_(GROUPS, GROUPS)]
+    covariance += np.diag(found["scale"] / loss.weights.numpy())
+    weighted = np.linalg.solve(covariance, columns).T
+    expected = np.linalg.solve(weighted @ columns, weighted @ (loss.y - output).numpy())
+    step = loss.regress(output.reshape(shape), torch.tensor(columns, dtype=dtype))
+    np.testing.assert_allclose(step, expected, rtol=1e-9)
+
+
+def test_regress_keeps_an_error_in_the_constant_out_of_the_variance():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(40, 1)) + rng.normal(size=(40, 8))
+    loss, output = GaussianLoss(y.ravel(), np.repeat(np.arange(40), 8)), torch.full((320, 1), 5.0)
+    loss.maximize(output)
+    assert loss.variance > 20
+    loss.maximize(output + loss.regress(output, torch.ones(320, 1)))
+    # The maximum likelihood estimate of a balanced one-way layout.
+    expected = y.mean(axis=1).var() - y.var(axis=1, ddof=1).mean() / 8
+    assert loss.variance.item() == pytest.approx(expected, rel=1e-5)
+
+
 def test_a_zero_variance_is_reached_and_is_no_trap():
     groups, y = np.repeat(np.arange(10), 2), np.tile([1.0, 3.0], 10)
     for loss, flat in [(GaussianLoss(y, groups), 2.0), (PoissonGammaLoss(y, groups), np.log(2))]:
@@ -86,6 +112,7 @@ def test_a_zero_variance_is_reached_and_is_no_trap():
         (lambda: PoissonGammaLoss([1, 2.5], [0, 1]), "counts"),
         (lambda: GaussianLoss([1, 2], [0, 1])(torch.zeros(2, 2)), "one number for each"),
         (lambda: GaussianLoss([1, 2], [0, 1])(torch.zeros(1)), "one number for each"),
+        (lambda: GaussianLoss([1, 2], [0, 1]).regress(torch.zeros(2), torch.ones(2)), "columns"),
         (lambda: PoissonGammaLoss([1, 2], [0, 1]).maximize(torch.full((2,), 1e4)), "diverged"),
     ],
 )
