@@ -32,6 +32,8 @@ class HLikelihoodLoss(nn.Module, ABC):
     call `maximize` between epochs. Do not mix the two ways: Adam's steps are too coarse for
     effects whose variance `maximize` has set near zero.
 
+    Keep weight decay off these parameters, and keep them in double precision.
+
     Before each `maximize`, move the network's constant by `regress`. Otherwise the effects take
     up its error, no gradient is left to correct it, and λ grows with the square of that error.
 

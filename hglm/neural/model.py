@@ -75,6 +75,11 @@ class NeuralHGLM(Checked):
     ) -> NeuralHGLM:
         """Describe a model.
 
+        Units do not matter. Each input is centred and divided by its standard deviation, or by
+        its range if it takes two values. For a Gaussian response, the output is multiplied by the
+        standard deviation of what is left to explain. A network always has a constant, even
+        under ``0 +``.
+
         Parameters
         ----------
         formula : str
@@ -86,7 +91,8 @@ class NeuralHGLM(Checked):
             ``()`` is a linear mean.
         module : torch.nn.Module, optional
             Takes the place of both. It maps the standardised `feature_names`, of shape
-            (rows, features), to shape (rows,) or (rows, 1). A copy of it is trained.
+            (rows, features), to shape (rows,) or (rows, 1). A copy of it is trained, beside a
+            constant, and becomes ``results.module``.
         family, link, random_dist
             The default, or ``family="poisson", random_dist="gamma"``.
         var_weights, offset, exposure, missing
@@ -141,7 +147,19 @@ class NeuralHGLM(Checked):
     ) -> NeuralResults:
         """Train the mean by Adam, and maximise h in the effects and variances after each epoch.
 
-        A linear mean is then finished by Newton's method, so it reaches the maximum likelihood.
+        The steps are these.
+
+        1. The linear part is fitted alone. Beside a perceptron it has at most 200 columns and
+           one for every ten rows, and leaves out rare indicators.
+        2. If a covariate varies mainly between groups, or levels have fewer than two rows on
+           average, the effects could take up what the network should learn. The network is then
+           first trained without effects, for as long as that helps on a quarter of the groups,
+           which are set aside. This warm start needs eight groups, takes at most `epochs`
+           passes, and is not in the history.
+        3. In each epoch, Adam moves the weights, and they are averaged over the epoch's steps.
+           Then the linear part takes a Newton step, and the effects, λ, ρ and φ move to their
+           exact maximum.
+        4. A linear mean is finished by Newton's method, so it reaches the maximum likelihood.
 
         Parameters
         ----------
@@ -150,6 +168,7 @@ class NeuralHGLM(Checked):
             30 for a linear mean.
         batch_size : int, optional
             The most rows in a batch. By default a twentieth of them, from 32 to 1,024.
+            Batches are of nearly equal size.
         learning_rate : float
             Adam's first rate. It halves when the validation loss stalls. Without validation it
             falls to zero along a cosine.
@@ -158,9 +177,11 @@ class NeuralHGLM(Checked):
             is 0.2, or 0.1 from 10,000 rows, or none for a linear mean. These rows never train
             the mean; the final effects and variances do use them.
         seed : int or Generator
-            Fixes the split, the first weights, the batches and any dropout.
+            Fixes the split, the first weights, the batches and any dropout. Global random state
+            is left as it was.
         device : str or torch.device
-            Where the network is trained. "auto" takes a GPU if there is one.
+            Where the network is trained. "auto" takes a GPU if there is one. Only the CPU is
+            tested.
         patience : int
             Stop after this many epochs without a gain on the validation rows.
         progress : bool
