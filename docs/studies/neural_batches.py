@@ -15,7 +15,7 @@ and how the marginal likelihood is batched and predicts. The experiments are the
 
 M1, M2            Standardised data, PyTorch's first weights, and λ and φ starting at half of the
                   response's variance.
-M2-raw            Raw data, TensorFlow's first weights, and λ and φ starting at 1. It is the slowest,
+M2-raw            Raw data, TensorFlow's first weights, and λ and φ starting at 1. It is slow,
                   and runs only when --only names it.
 M2-free-constant  M2 for ten epochs, with each batch's mean error removed from every method's loss.
 M2-damped         M2, with the square of that error down-weighted in the h-likelihood.
