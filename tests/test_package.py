@@ -80,7 +80,9 @@ def run(code):
 def test_import_loads_no_extra():
     loaded = run("import sys, hglm; print(*sys.modules)").split()
     assert "hglm.model" in loaded
-    assert not {"matplotlib", "torch", "dask", "distributed", "sklearn"} & set(loaded)
+    assert not {"matplotlib", "torch", "dask", "distributed", "sklearn", "scipy.stats"} & set(
+        loaded
+    )
 
 
 def test_the_first_command_of_the_readme_prints_the_epilepsy_fit():

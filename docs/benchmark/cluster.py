@@ -1,7 +1,7 @@
-"""Fit Parquet tables on two one-thread Dask workers, each held to 1.5 GB.
+"""Fit Parquet tables on two one-thread Dask workers.
 
     python docs/benchmark/cluster.py race    four million rows, against the fit in memory
-    python docs/benchmark/cluster.py large   twenty million rows, with passes, bytes and memory
+    python docs/benchmark/cluster.py large   twenty million rows, on workers held to 1.5 GB
 
 It needs Linux. The files go in a temporary directory, and are deleted at the end. Every group
 has rows in many files, so the shuffle moves the whole table.
@@ -71,7 +71,7 @@ def race(name, scratch, arguments):
         return time.perf_counter() - start, results.llf, *estimates
 
     in_memory = [timed(pd.read_parquet) for _ in range(arguments.runs)]
-    with two_workers(scratch, arguments.memory):
+    with two_workers(scratch, arguments.memory or "auto"):
         on_dask = [timed(dd.read_parquet) for _ in range(arguments.runs)]
     (best, llf, params, bse), found = min(in_memory, key=lambda run: run[0]), on_dask[-1]
     return {
@@ -139,7 +139,7 @@ def large(name, scratch, arguments):
     (options, intercept, variance), folder = MODELS[name], Path(scratch, "table")
     if not folder.exists():
         write_table(folder, arguments.rows, arguments.seed)
-    with two_workers(scratch, arguments.memory) as client:
+    with two_workers(scratch, arguments.memory or "1.5GB") as client:
         pids = set(client.run(os.getpid).values())
         record = {"Parquet GB": sum(path.stat().st_size for path in folder.iterdir()) / 1e9}
         formula = f"{name} ~ {' + '.join(COVARIATES)} + (1|g)"
@@ -168,7 +168,7 @@ def main():
     parser.add_argument("part", choices=["race", "large"])
     parser.add_argument("--only", nargs="+", choices=[*RACE, *MODELS])
     parser.add_argument("--rows", type=int, default=20_000_000, help="of the large table")
-    parser.add_argument("--memory", default="1.5GB", help="each worker's limit")
+    parser.add_argument("--memory", help="each worker's limit")
     parser.add_argument("--runs", type=int, default=3, help="of each side in the race")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--reml", action="store_true")

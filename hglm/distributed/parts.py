@@ -9,7 +9,6 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from functools import partial, reduce
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
@@ -115,8 +114,10 @@ class Parts(Generic[Part]):
             futures = client.get(_culled(self.graph, self.keys), self.keys, sync=False)
             while any(waiting := [not future.done() for future in futures]):
                 tick(f"{waiting.count(False)} of {len(waiting)} partitions", steps=0)
-                with suppress(TimeoutError):
+                try:
                     wait(futures, timeout=_REFRESH)
+                except TimeoutError as error:
+                    error.__traceback__ = None  # a cycle, which would keep these parts in memory
             tick()
             return list(client.gather(futures))
         except CancelledError as error:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,15 @@ from numpy.typing import ArrayLike
 from hglm._support import limits
 from hglm._support.options import Checked, check_alpha, did_you_mean, position, whole_number
 from hglm._support.typing import Array
-from hglm.confidence.distributions import ConfidenceDistribution
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
 from hglm.inference.hconfidence.distribution import Distribution
 from hglm.inference.protocol import Fit
 from hglm.likelihood.posterior import LocalPosterior, Posterior
 from hglm.numerics.sampling.laws import Laws
 from hglm.numerics.sampling.mixture import Mixture
+
+if TYPE_CHECKING:
+    from hglm.confidence.distributions import ConfidenceDistribution
 
 Function: TypeAlias = Callable[[pd.Series, Mapping[str, pd.DataFrame]], Any]
 Unknown: TypeAlias = str | tuple[Any, ...] | Function
@@ -98,7 +100,9 @@ class HConfidence(Checked):
         -------
         ConfidenceDistribution
         """
-        from hglm.results.marginals import Marginal  # scipy.stats is slow to import
+        # These import scipy.stats, which is slow.
+        from hglm.confidence.distributions import ConfidenceDistribution
+        from hglm.results.marginals import Marginal
 
         if callable(what):
             name = getattr(what, "__name__", "function")

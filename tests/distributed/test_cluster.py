@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster, get_task_stream
 import hglm
 from hglm._support import progress
 from hglm.distributed import linear, split
+from hglm.distributed import parts as parts_module
 from hglm.distributed.summed import SummedLikelihood
 from hglm.errors import ApproximationWarning, ModelError
 
@@ -128,6 +129,17 @@ def test_ctrl_c_frees_the_cluster_although_its_traceback_is_kept(
     assert kept.tb is not None
     for model in models:  # it reads its table again
         assert model.fit().llf == pytest.approx(hglm.hglm("y ~ x + (1|g)", table).fit().llf)
+
+
+def test_dropping_the_results_frees_the_cluster_at_once(client, table, monkeypatch):
+    monkeypatch.setattr(parts_module, "_REFRESH", 0.001)
+    gc.collect()
+    gc.disable()
+    try:
+        hglm.hglm("y ~ x + (1|g)", dd.from_pandas(table, 3)).fit().conf_int(method="h")
+        assert not held_keys(client)
+    finally:
+        gc.enable()
 
 
 def test_progress_is_shown_while_the_workers_are_busy(client, table, monkeypatch, capsys):

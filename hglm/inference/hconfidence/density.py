@@ -81,6 +81,7 @@ def normalised(
         elif density.n_exact_priors is not None:
             notes.append("The prior takes each level by itself.")
     theta = density.working(sample.theta[:p], sample.theta[p:])
+    vars(density).clear()  # it holds its own methods, and so would keep the table alive
     return replace(sample, theta=theta, notes=tuple(notes))
 
 
