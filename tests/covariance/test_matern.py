@@ -122,7 +122,7 @@ def test_vecchia_with_every_neighbour_is_exact(terms, request, monkeypatch):
     assert_allclose(approximate[1], exact[1], rtol=2e-3)
 
 
-@pytest.mark.parametrize("terms", ["", " + (1|g)"])
+@pytest.mark.parametrize("terms", ["", pytest.param(" + (1|g)", marks=pytest.mark.slow)])
 def test_vecchia_is_close_with_its_own_neighbours(terms, request):
     data, new = survey(1.5, 400, 1)
     exact = hglm.hglm("y ~ matern(east, north)" + terms, data, var_weights="w").fit()

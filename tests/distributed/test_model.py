@@ -108,6 +108,7 @@ def test_a_linear_model_needs_only_its_cross_products(both, table, monkeypatch):
     assert large < 1.01 * small
 
 
+@pytest.mark.slow
 def test_one_group_far_larger_than_the_rest(monkeypatch):
     """Its partition cannot take the compiled pass that the others take."""
     monkeypatch.setattr(local, "_LARGE_TABLE", {1: 100})
@@ -126,6 +127,7 @@ def test_one_group_far_larger_than_the_rest(monkeypatch):
     np.testing.assert_allclose(parts.bse, whole.bse, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_sampled_blocks_agree_within_their_error(both, table):
     parts, whole = both(
         "count ~ x + (1|of_group/g) + (1|of_group:time)", table[table.g < 9], **POISSON
@@ -227,7 +229,9 @@ def test_a_partition_travels_without_its_problem(both):
 @pytest.mark.parametrize(
     ("response", "options"),
     [
-        ("zip", {"family": "poisson", "zero_inflation": "~ z + (1|g)"}),
+        pytest.param(
+            "zip", {"family": "poisson", "zero_inflation": "~ z + (1|g)"}, marks=pytest.mark.slow
+        ),
         ("amount", {"family": "gamma", "hurdle": "~ z"}),
         ("cbind(wins, n - wins)", {"family": "betabinomial"}),
         ("claim", {"family": "tweedie"}),

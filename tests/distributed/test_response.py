@@ -58,6 +58,7 @@ def test_a_small_table_is_simulated_as_in_memory(counts):
     )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_and_simulated_tests_on_the_workers(counts, too_many_rows):
     parts, whole = counts
     with pytest.warns(ApproximationWarning, match="rough"):

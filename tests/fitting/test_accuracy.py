@@ -54,6 +54,7 @@ def test_collapsing_a_gamma_effect_for_each_row_changes_nothing():
     assert fit.params["var(Intercept|row)"] == pytest.approx(same.scale, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_estimates_spread_over_seeds_by_a_part_of_the_reported_error():
     model = crossed()
     fits = [model.fit(seed=seed) for seed in range(20)]

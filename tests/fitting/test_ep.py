@@ -103,6 +103,7 @@ def test_reml_maximises_the_filters_adjusted_profile(binary):
     assert fit.params.iloc[2] > ml.params.iloc[2]
 
 
+@pytest.mark.slow
 def test_a_profile_limit_is_where_the_filter_has_fallen_enough(binary):
     data, fit = binary
     truth, rest = filtered("binomial", "logit", data), [0, 2, 3]
@@ -119,6 +120,7 @@ def test_a_profile_limit_is_where_the_filter_has_fallen_enough(binary):
     assert truth(fit.params.to_numpy()) - held(others) == pytest.approx(1.92, abs=0.06)
 
 
+@pytest.mark.slow
 def test_saving_and_threads_change_nothing(tmp_path, monkeypatch):
     fit = hglm.hglm("y ~ x + ar1(t)", series("poisson", "log", 150), family="poisson").fit()
     fit.save(tmp_path / "fit.hglm")

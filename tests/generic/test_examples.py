@@ -179,6 +179,7 @@ def test_a_forgotten_support_is_named():
 
 
 @pytest.mark.parametrize("backend", ["multiprocessing", "loky"])
+@pytest.mark.slow
 def test_the_bootstrap_is_the_same_in_other_processes(backend):
     def limits(**options):
         results = Realised(Y, **POSITIVE, simulate=lambda *given: simulate(*given)).fit()

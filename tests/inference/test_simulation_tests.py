@@ -24,6 +24,7 @@ def test_it_finds_the_overdispersion_of_the_epilepsy_counts():
     assert results.test_overdispersion(nsim=19).pvalue == 0.05
 
 
+@pytest.mark.slow
 def test_it_holds_its_level():
     results = counts(random_dist="gamma")
     draws = results.simulate(60)
@@ -76,6 +77,7 @@ def test_it_finds_excess_zeros_beside_random_effects(response, family):
     assert results.test_zero_inflation(nsim=19).pvalue == 0.05
 
 
+@pytest.mark.slow
 def test_the_test_of_zeros_holds_its_level():
     results = oracle.fit("zip ~ x + (1|g)", "laplace", family="poisson")
     draws = results.simulate(40)

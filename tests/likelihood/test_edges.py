@@ -73,6 +73,7 @@ def test_the_summary_says_what_the_edge_has_done(fitted):
     assert ("at a corner" in text) == (fitted[0] == "binomial")
 
 
+@pytest.mark.slow
 def test_reml_at_a_corner_is_not_to_be_used():
     model = hglm.hglm("y ~ x + (1|g)", table("binomial"), family="binomial", link="log")
     with pytest.warns(ConvergenceWarning, match="reml=False"):

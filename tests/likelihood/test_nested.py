@@ -47,7 +47,7 @@ def marginal(family, link, effects, data, params):
         ("binomial", "logit", ["normal"] * 3),
         ("poisson", "log", ["normal"] * 4),
         ("gamma", "log", ["normal"] * 3),
-        ("poisson", "log", ["gamma", "normal", "gamma"]),
+        pytest.param("poisson", "log", ["gamma", "normal", "gamma"], marks=pytest.mark.slow),
     ],
     ids=str,
 )

@@ -75,6 +75,7 @@ def test_a_variance_estimated_at_zero_has_a_p_value_of_one():
     assert (row.statistic, row.pvalue) == (0, 1)
 
 
+@pytest.mark.slow
 def test_the_mixture_holds_its_level():
     null, larger = linear("fixed only", reml=True), linear("intercept", reml=True)
     draws = null.simulate(150)

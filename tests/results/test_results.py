@@ -81,7 +81,7 @@ def test_the_summary_shows_the_family_and_every_estimate(response):
         assert np.isclose(shown, value, rtol=2e-3, atol=6e-4).any()
 
 
-@pytest.mark.parametrize("absent", ["good", "best"])
+@pytest.mark.parametrize("absent", ["good", pytest.param("best", marks=pytest.mark.slow)])
 def test_a_refit_without_one_of_the_levels(absent):
     y = DATA.rating.where(DATA.rating != absent, "fair")
     data = DATA.assign(rating=y.cat.remove_unused_categories())

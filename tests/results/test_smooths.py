@@ -99,6 +99,7 @@ def test_sampled_marginal_limits_keep_the_error_of_the_curve():
         ("noisy ~ 1", {"dispersion": "~ s(x)"}),
     ],
 )
+@pytest.mark.slow
 def test_bands_hold_a_known_curve(formula, options):
     data = waves(800)
     fit = hglm.hglm(formula, data, **options).fit()

@@ -24,6 +24,7 @@ def test_replicates_follow_the_sampling_distribution_of_a_one_way_model():
         assert stats.kstest(values, name, shape).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_number_of_jobs_changes_nothing():
     model = hglm.hglm("y ~ 1 + (1|g)", one_way("poisson", 6, seed=1), family="poisson")
     one, two = (model.fit().ranef(method="bootstrap", draws=20, n_jobs=jobs) for jobs in (1, 2))

@@ -77,6 +77,7 @@ def test_an_effect_at_a_variance_of_zero_matches_the_closed_form():
 
 
 @pytest.mark.parametrize("root_deviance", [-2.6, 1.5])
+@pytest.mark.slow
 def test_a_new_group_matches_the_closed_form(root_deviance):
     results = fit("y ~ 1 + (1|g)", counts(12), family="poisson", random_dist="inverse_gamma")
     new = NewGrouping(np.array([-1]), np.array([0]), np.ones((1, 1)))
