@@ -30,6 +30,7 @@ for category in (DataWarning, ApproximationWarning, ConvergenceWarning) * 2:
         ),
     ],
 )
+@pytest.mark.slow
 def test_filters_are_obeyed_whenever_they_were_set(flags, before, after, raised, shown):
     script = "\n".join(["import warnings", before, "import hglm", CATEGORIES, after, WARN])
     run = subprocess.run(

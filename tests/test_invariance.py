@@ -44,6 +44,7 @@ def fit(model, data):
 
 @quick
 @given(models, seeds)
+@pytest.mark.slow
 def test_row_order(model, seed):
     data = table(seed)
     plain, shuffled = fit(model, data), fit(model, data.sample(frac=1, random_state=seed))
@@ -62,6 +63,7 @@ labels = st.one_of(
 @quick
 @given(models, seeds, labels)
 @pytest.mark.filterwarnings("ignore::hglm.errors.DataWarning")
+@pytest.mark.slow
 def test_labels(model, seed, new):
     data = table(seed)
     plain, renamed = fit(model, data), fit(model, data.assign(g=[new[g] for g in data["g"]]))
@@ -72,6 +74,7 @@ def test_labels(model, seed, new):
 
 @quick
 @given(models, seeds, st.integers(-12, 12), st.floats(-1e4, 1e4), st.integers(-12, 12))
+@pytest.mark.slow
 def test_units(model, seed, x_power, origin, y_power):
     data, x_unit = table(seed), 10.0**x_power
     y_unit = 10.0**y_power if model[0].startswith("y") else 1

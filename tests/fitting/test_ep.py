@@ -51,6 +51,7 @@ def binary():
         ("negativebinomial", "log", 2),
     ],
 )
+@pytest.mark.slow
 def test_a_long_series_is_within_its_reported_error_of_a_forward_filter(family, link, rows):
     data = series(family, link, 600 // rows, rows)
     model = hglm.hglm("y ~ x + ar1(t)", data, family=family, link=link)

@@ -125,6 +125,7 @@ FORMS = [
     rows=st.lists(st.integers(0, SIZE - 1), min_size=1, max_size=8),
     saved=st.booleans(),
 )
+@pytest.mark.slow
 def test_fitted_rows_get_their_fitted_values_or_a_refusal(terms, random, dtypes, rows, saved):
     table = base_table()
     table = table.assign(**{name: store(table[name]) for name, store in dtypes.items()})

@@ -132,6 +132,7 @@ TABLE = pd.DataFrame(
         GRAMMATICAL.map("{} ~ x".format),
     )
 )
+@pytest.mark.slow
 def test_any_text_gives_a_design_or_our_own_error(formula):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)

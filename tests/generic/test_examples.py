@@ -130,6 +130,7 @@ def test_a_closed_modification_is_used_and_checked():
         Realised(Y, **POSITIVE, closed_modification=lambda *_: 0.0).fit()
 
 
+@pytest.mark.slow
 def test_the_prior_comes_from_log_prior_before_simulate():
     truth = confidence.exponential_realised(Y).theta
     simulated = Realised(Y, **POSITIVE, simulate=simulate).fit().h_confidence()

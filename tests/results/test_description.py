@@ -61,6 +61,7 @@ def test_linear_models_against_dense_matrices(name):
 
 
 @pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.slow
 def test_the_corrected_conditional_aic_counts_how_the_fit_follows_each_row(reml):
     results = hglm.hglm("y ~ x + (1|g)", DATA.iloc[:36], var_weights="w").fit(reml=reml)
     y, fitted, step = results.model.endog, results.fittedvalues.to_numpy(), 0.02

@@ -217,6 +217,7 @@ def as_if_costly(monkeypatch, budget):
         ("binomial", "(1|g)", 0.1, "corrected by regression"),
     ],
 )
+@pytest.mark.slow
 def test_the_short_cuts_for_a_costly_model_agree_with_every_draw(
     monkeypatch, family, terms, budget, note
 ):

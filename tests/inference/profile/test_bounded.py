@@ -43,6 +43,7 @@ def series(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 4, 9, 11, 14, 23, 24, 31, 43, 58, 59, 96])
+@pytest.mark.slow
 def test_limits_are_found_where_the_other_parameters_are_at_their_bounds(seed):
     y, model = series(seed)
     results = model.fit()
