@@ -29,6 +29,11 @@ class Loading(ParameterBlock):
     def start(self, root: Array) -> Array:
         """Give the working values that come nearest to this Λ."""
 
+    @property
+    def slopes(self) -> Array:
+        """∂Λ/∂x as (size, columns, columns), where Λ is linear in x, as it is if it may vanish."""
+        return self.value(np.eye(len(self.labels)))[:, :, 0].transpose(2, 0, 1)
+
 
 class CholeskyLoading(Loading):
     """Λ is lower triangular and free, so zero is an ordinary variance.

@@ -38,6 +38,7 @@ Entries = tuple[Array, Array]  # the diagonal (nodes, B) and the rest of the pat
 
 # Eliminating a few large levels first would tie together every correlated effect in them.
 _LEAST_LEADING_SHARE = 1 / 8  # of the levels of the largest term
+_MOST_PRODUCTS = 500_000  # of two terms' columns to keep; with more rows, calls cost little
 
 
 class Pair:
@@ -66,8 +67,22 @@ class Pair:
         rows = self.left.nodes[self.stored[0]][:, self.levels[0]]
         return rows.ravel(), self.right.nodes[self.stored[1]][:, self.levels[1]].ravel()
 
+    @cached_property
+    def _products(self) -> sparse.sparray | None:
+        """The map from the rows' weights to the whole block, where it is small and saves calls."""
+        left, right, n_rows = self.left, self.right, self.left.columns.shape[1]
+        size = left.width * right.width
+        if not (left.is_plain and right.is_plain and size > 2 and size * n_rows < _MOST_PRODUCTS):
+            return None
+        products = (left.columns[:, None] * right.columns).reshape(size, n_rows)
+        cells = self.cells.codes[:, None] + self.cells.count * np.arange(size)
+        return Memberships(cells, products.T, size * self.cells.count).indicator
+
     def cross(self, weights: Array) -> Array:
         weights = weights[self.predictors]
+        if self._products is not None:
+            shape = self.left.width, self.right.width, self.cells.count, -1
+            return sparse_product(self._products, weights).reshape(shape)
         block = np.empty((self.left.width, self.right.width, self.cells.count, weights.shape[1]))
         for a, b in self._distinct:
             block[a, b] = self.cells.sum(self.left.weigh(a, self.right.weigh(b, weights)))
@@ -77,6 +92,9 @@ class Pair:
 
     def quadratic_forms(self, block: Array) -> Array:
         """Give this pair's share of the diagonal of Z·block·Z′."""
+        if self._products is not None:
+            forms = sparse_product(self._products.T, block.reshape(-1, block.shape[3]))
+            return forms if self.is_square else 2 * forms
 
         def share(a: int, b: int) -> Array:
             twice = block[a, b] if self.is_square and a == b else 2 * block[a, b]
@@ -196,7 +214,7 @@ class RandomPart:
             del term.codes, term.weights, term.levels, term.columns
         for pair in lean.pairs:
             pair.left, pair.right = (lean.terms[index] for index in pair.indices)
-            pair.cells = Groups(np.zeros(0, np.intp), pair.cells.count)
+            pair.cells, pair._products = Groups(np.zeros(0, np.intp), pair.cells.count), None
         return lean
 
     def z_times(self, v: Array) -> Array:

@@ -151,6 +151,9 @@ class IndependentPrior(Prior):
         return np.zeros((len(self._columns), 0, 1))
 
     def log_density(self, z: Array, order: int) -> list[Array]:
+        if not self.n_shapes:  # normal columns are all alike
+            effect, sigma = self._columns[0]
+            return effect.log_density(z, sigma, order)
         return _stack([e.log_density(z[a], s, order) for a, (e, s) in enumerate(self._columns)])
 
     def shape_score(self, z: Array) -> Array:

@@ -23,6 +23,7 @@ _NODE_SHIFT, _NODE_LOGLIKE = 0.003, 3e-6
 # The correction is taken as linear from its anchor. That holds for a move that is slight, in
 # standard errors, and for one that is short both in those and in the working θ.
 _SLIGHT_MOVE, _SHORT_MOVE, _SHORT_WORKING_MOVE = 0.05, 1.0, 0.02
+_ANCHOR_GAIN = 1e-3  # left at the first anchor, so that the move from it is mostly slight
 _MOST_ANCHORS = 5  # each costs about as much as the search that follows it
 _NOISE_MULTIPLE = 2.0  # standard deviations of the correction's random error that are reported
 
@@ -34,7 +35,7 @@ def by_ep(
     ladder = ep_ladder(problem, recipe)
     recipe = replace(recipe, inner=0, outer=0, ep_nodes=ladder[0])
     guide = None if problem.family.has_edge else near.information
-    optimum = solver.approach(problem.likelihood(recipe), near.theta, guide)
+    optimum = solver.approach(problem.likelihood(recipe), near.theta, guide, gain=_ANCHOR_GAIN)
     iterations = near.iterations + optimum.iterations
     for _ in range(_MOST_ANCHORS):
         if not np.isfinite(optimum.value):

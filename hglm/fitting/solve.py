@@ -46,10 +46,11 @@ class Solver:
         start: Array,
         guide: Array | None = None,
         most_steps: int = MOST_ITERATIONS,
+        gain: float = _NEAR,
     ) -> Optimum:
-        """Come within about a standard error of the maximum likelihood, in `most_steps` steps."""
+        """Come within about √gain standard errors of the maximum likelihood, in `most_steps`."""
         maxiter = min(self.maxiter, most_steps)
-        return maximise(likelihood, start, guide, rough=_NEAR, maxiter=maxiter, report=self.report)
+        return maximise(likelihood, start, guide, rough=gain, maxiter=maxiter, report=self.report)
 
     def rough_peak(
         self, likelihood: Likelihood, start: Array, most_steps: int = _ROUGH_STEPS

@@ -75,7 +75,7 @@ class ElaLikelihood(LaplaceLikelihood):
         proposal: Callable[..., Mode] | None = None,
     ) -> None:
         super().__init__(search)
-        self._proposal = proposal or search.find
+        self._find = proposal or search.find
         self._inner, self._outer = inner, outer
         self.replicates: Callable[[], list[Likelihood | None]] = list
         self._n_inner = 0 if inner is None else inner[0].term.span.stop
@@ -108,9 +108,8 @@ class ElaLikelihood(LaplaceLikelihood):
                 self._evaluate(theta[:, None], score=False, follow=True)
         return np.nan if self._weighed is None else self._weighed[1]
 
-    def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
-        mode = self._proposal(theta, follow=follow)
-        point = mode.point
+    def _at(self, mode: Mode, score: bool, follow: bool) -> tuple[Array, Array]:
+        point, theta = mode.point, mode.point.joint.theta
         if not mode.found.any():
             return np.full(theta.shape[1], -np.inf), theta
         if self._outer is None:

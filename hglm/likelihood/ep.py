@@ -17,9 +17,11 @@ from itertools import chain
 import numpy as np
 
 from hglm._support.typing import Array
+from hglm.likelihood.ep_information import EpInformation
 from hglm.likelihood.ep_sites import EffectSites, Quadratics, RowSites, Sites, Tilted
 from hglm.likelihood.extended import Joint, Point
 from hglm.likelihood.laplace import LaplaceLikelihood, laplace_slopes
+from hglm.likelihood.likelihood import Likelihood
 from hglm.likelihood.mode import Mode, ModeSearch
 from hglm.numerics.special import LOG_2PI
 from hglm.numerics.stacks import contract, inverse, product, transpose
@@ -34,6 +36,8 @@ _MEMORY = 5  # sweeps that Anderson's acceleration combines
 _WORSE = 1.5  # times the least misfit so far: a step that leads there is halved
 _SWEEPS, _SWEEP_WORK = 5, 30_000  # in a typical search; what one costs on the smallest table
 _NANOSECONDS = 30.0  # for each number of that work
+# Numbers in a dense rows × effects matrix: times a sweep's work, which it then matches, and in all
+_DENSE_PASSES, _MOST_DENSE = 8, 8_000_000
 _NOISE = 0.05  # the score differs from the value's slope by about the rule's error
 
 
@@ -278,9 +282,49 @@ class EpLikelihood(LaplaceLikelihood):
         found = self._propagation.find(theta, self._nodes, FOR_SCORE, False)
         return super().mode(theta) if found is None else found.point
 
+    @cached_property
+    def _has_closed_information(self) -> bool:
+        random, family = self.extended.random, self.extended.observations.family
+        is_plain = len(random.predictors) == 1 and not (family.has_edge or self.extended.hazard)
+        affordable = min(_DENSE_PASSES * (self.extended.work + _SWEEP_WORK), _MOST_DENSE)
+        size = (self.n_rows + random.n_nodes) * random.n_nodes
+        return is_plain and self._has_covariances_alone and size <= affordable
+
+    def guess_information(self, theta: Array) -> Array | None:
+        closed = self._closed_information(theta)
+        return super().guess_information(theta) if closed is None else closed.rough
+
+    def exact_information(self, theta: Array) -> Array:
+        # Where rows share a site, β changes its factor too, and not only its argument.
+        is_by_row = self._propagation.sites[0].count == self.n_rows
+        closed = self._closed_information(theta) if is_by_row else None
+        information = None if closed is None else closed.exact()
+        return super().exact_information(theta) if information is None else information
+
+    def _closed_information(self, theta: Array) -> EpInformation | None:
+        if not self._has_closed_information:
+            return None
+        found = self._propagation.find(theta[:, None], self._nodes, FOR_SCORE, False)
+        (rows,) = self._propagation.sites
+        assert isinstance(rows, RowSites)
+        return None if found is None else EpInformation(found.point, rows, found.tilted[0])
+
+    def informed(self, theta: Array) -> tuple[Array, Array, Array]:
+        def of_one(theta: Array) -> tuple[Array, Array, Array]:
+            found = self._propagation.find(theta, self._nodes, FOR_VALUE, False)
+            point = self.search.find(theta).point if found is None else found.point
+            return *self._at_sweep(found, theta, True), point.coefficient_information()
+
+        if self._propagation.sites[0].count < self.n_rows:  # q knows only each site's total weight
+            return Likelihood.informed(self, theta)
+        return self._informed_by(of_one, theta)
+
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
         tolerance = FOR_SCORE if score else FOR_VALUE
         found = self._propagation.find(theta, self._nodes, tolerance, follow)
+        return self._at_sweep(found, theta, score)
+
+    def _at_sweep(self, found: Sweep | None, theta: Array, score: bool) -> tuple[Array, Array]:
         if found is None:
             return np.full(1, -np.inf), theta
         if not score:

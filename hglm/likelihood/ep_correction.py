@@ -33,6 +33,7 @@ from hglm.numerics.stacks import inverse
 _ORDERS = 3, 4  # of the cumulants: the first gives C, and the second a part of its error
 _STEP = 3e-3  # of a forward difference in the working θ
 _CLASS_WORK, _LEAST_CLASSES, _MOST_CLASSES = 400_000, 16, 256  # the first is sites times classes
+_FEW_SLOPES = 8  # each takes a sum; more share that work, and the reported error counts the noise
 _AT_ONCE = 500_000  # sites times classes in one solve
 # The next terms of the series, as a share of C: the least, and the multiple of a site's coupling
 _LEAST_SHARE, _COUPLING_SHARE = 0.1, 0.3
@@ -74,8 +75,17 @@ class CorrectedLikelihood(Likelihood):
         _, share, fourth, *parts = self._terms
         return np.vstack([share, fourth, parts - np.mean(parts, axis=0)])
 
+    def exact_information(self, theta: Array) -> Array:
+        return self._plain.exact_information(theta)
+
+    def informed(self, theta: Array) -> tuple[Array, Array, Array]:
+        value, slope, guide = self._plain.informed(theta)
+        return *self._corrected(theta, value, slope), guide
+
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
-        value, slope = self._plain._evaluate(theta, score, follow)
+        return self._corrected(theta, *self._plain._evaluate(theta, score, follow))
+
+    def _corrected(self, theta: Array, value: Array, slope: Array) -> tuple[Array, Array]:
         moves, (level, *rates) = np.tanh(theta - self._anchor), self._terms[0]
         return value + level + rates @ moves, slope + np.c_[rates] * (1 - moves**2)
 
@@ -96,7 +106,7 @@ class CorrectedLikelihood(Likelihood):
         with np.errstate(all="ignore"):
             if (at_anchor := sweep(self._anchor, follow=True)) is None:
                 return np.full((3 + REPLICATES, 1 + len(self._anchor)), np.nan)
-            pairs = _Pairs(self._propagation, at_anchor, self._seed)
+            pairs = _Pairs(self._propagation, at_anchor, self._seed, len(self._anchor))
             level = pairs.sums(at_anchor)
             moved = np.array(map_threads(sums, list(_STEP * np.eye(len(self._anchor)))))
         return np.vstack([level, (moved - level) / _STEP]).T
@@ -108,13 +118,14 @@ class _Pairs:
     A site with K arguments counts as several with one, each along a fixed direction.
     """
 
-    def __init__(self, propagation: Propagation, anchor: Sweep, seed: int) -> None:
+    def __init__(self, propagation: Propagation, anchor: Sweep, seed: int, n_slopes: int) -> None:
         # 1. Deal each block's sites into classes. A small block has one site in each.
         self._sites, rng = propagation.sites, np.random.default_rng(seed)
         blocks = np.concatenate([sites.blocks for sites in self._sites])
         sizes, dealt = np.bincount(blocks), np.lexsort([rng.random(len(blocks)), blocks])
         ranks = np.argsort(dealt) - (np.cumsum(sizes) - sizes)[blocks]
-        count = int(np.clip(_CLASS_WORK // len(blocks), _LEAST_CLASSES, _MOST_CLASSES))
+        work = _CLASS_WORK * min(_FEW_SLOPES / n_slopes, 1)
+        count = int(np.clip(work // len(blocks), _LEAST_CLASSES, _MOST_CLASSES))
         self._count, self._is_exact = min(count, sizes.max()), count >= sizes.max()
         # Pairs within a class are left out, so the others stand for them.
         classes, size = ranks % count, sizes[blocks]

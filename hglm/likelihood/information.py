@@ -43,7 +43,7 @@ class Changes:
         for block in parameters.loadings:
             if not block.may_vanish:
                 return None
-            slopes = block.value(np.eye(len(block.labels)))[:, :, 0].transpose(2, 0, 1)
+            slopes = block.slopes
             root = np.tensordot(theta[parameters.spans[block]], slopes, 1)
             if not np.linalg.svd(root, compute_uv=False)[-1] > _LEAST_ROOT * slopes.max():
                 return None

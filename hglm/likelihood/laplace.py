@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -10,7 +12,7 @@ from hglm.design.random_part import Entries
 from hglm.likelihood.extended import Point, Slopes
 from hglm.likelihood.information import Changes
 from hglm.likelihood.likelihood import Likelihood
-from hglm.likelihood.mode import ModeSearch
+from hglm.likelihood.mode import Mode, ModeSearch
 from hglm.numerics.special import LOG_2PI
 from hglm.numerics.stacks import contract
 
@@ -24,15 +26,26 @@ class LaplaceLikelihood(Likelihood):
             self.extended.parameters, self.extended.work, self.extended.observations.n_rows
         )
         self.knows_exactly = is_exact
+        self._find: Callable[..., Mode] = search.find  # the normal approximation to z | y
         if self.extended.random.terms:
             self.nanoseconds = 1e9 * search.seconds_for(self.extended) / self.work
 
+    def informed(self, theta: Array) -> tuple[Array, Array, Array]:
+        def of_chunk(chunk: Array) -> tuple[Array, Array, Array]:
+            mode = self._find(chunk)
+            return *self._at(mode, True, False), mode.point.coefficient_information()
+
+        return self._informed_by(of_chunk, theta)
+
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
-        mode = self.search.find(theta, follow=follow)
+        return self._at(self._find(theta, follow=follow), score, follow)
+
+    def _at(self, mode: Mode, score: bool, follow: bool) -> tuple[Array, Array]:
+        """Give ℓ and its score, from the normal approximation to z | y at a batch of θ."""
         point = mode.point
         value = point.value + 0.5 * (len(point.z) * LOG_2PI - point.factor.logdet)
         value = np.where(mode.found, value, -np.inf)
-        return value, point.joint.score(laplace_slopes(point)) if score else theta
+        return value, point.joint.score(laplace_slopes(point)) if score else point.joint.theta
 
     def _coefficient_information(self, theta: Array) -> Array:
         return self.mode(theta).coefficient_information()
@@ -40,14 +53,20 @@ class LaplaceLikelihood(Likelihood):
     def mode(self, theta: Array) -> Point:
         return self.search.find(theta).point
 
+    @property
+    def _has_covariances_alone(self) -> bool:
+        """Whether θ is β and one Λ for each term, whose effects are independent and normal."""
+        terms, parameters = self.extended.random.terms, self.parameters
+        size = sum(len(block.labels) for block in parameters.loadings if block.may_vanish)
+        return size == parameters.dispersions.size and all(
+            effect.is_normal and not term.structure for term in terms for effect in term.effects
+        )
+
     def guess_information(self, theta: Array) -> Array | None:
         """Give the average information of the working linear model, if Λ is all that θ adds."""
         random, parameters = self.extended.random, self.parameters
-        is_normal = all(effect.is_normal for term in random.terms for effect in term.effects)
-        size = self.n_coefficients + sum(len(block.labels) for block in parameters.loadings)
-        if not is_normal or size < len(theta) or any(term.structure for term in random.terms):
-            return None
-        if (changes := Changes.at(random, parameters, theta)) is None:
+        changes = Changes.at(random, parameters, theta) if self._has_covariances_alone else None
+        if changes is None:
             return None
         point = self._normal_law(theta[:, None])
         z, blocks = point.z[:, 0], random.blocks(point.factor.selected_inverse())

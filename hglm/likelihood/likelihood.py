@@ -63,7 +63,7 @@ class Likelihood(Objective, ABC):
         parts = self._in_chunks(lambda chunk: self._evaluate(chunk, score, follow), theta)
         value = np.concatenate([value for value, _ in parts])
         scores = np.concatenate([slope for _, slope in parts], axis=1) if score else theta[:0]
-        value = np.where(np.isfinite(value) & np.isfinite(scores).all(axis=0), value, -np.inf)
+        value = _if_valid(value, scores)
         if follow and score:
             self._last = theta.copy(), value.copy(), scores.copy()
         return value, scores
@@ -95,6 +95,14 @@ class Likelihood(Objective, ABC):
         """
         return np.zeros((2, 1 + self.parameters.size))
 
+    def _informed_by(
+        self, function: Callable[[Array], tuple[Array, Array, Array]], theta: Array
+    ) -> tuple[Array, Array, Array]:
+        """Give `informed` from a function that gives it for one chunk."""
+        values, scores, guides = zip(*self._in_chunks(function, theta), strict=True)
+        value, score = np.concatenate(values), np.hstack(scores)
+        return _if_valid(value, score), score, np.concatenate(guides)
+
     def _in_chunks(self, function: Callable[[Array], Result], theta: Array) -> list[Result]:
         size = self.batch_size
         chunks = [theta[:, start : start + size] for start in range(0, theta.shape[1], size)]
@@ -109,6 +117,10 @@ class Likelihood(Objective, ABC):
 
     @abstractmethod
     def _coefficient_information(self, theta: Array) -> Array: ...
+
+
+def _if_valid(value: Array, score: Array) -> Array:
+    return np.where(np.isfinite(value) & np.isfinite(score).all(axis=0), value, -np.inf)
 
 
 class Reordered(Likelihood):

@@ -58,8 +58,7 @@ class LouisLikelihood(Likelihood):
         self._tiles = modes.levels.tiles(n_nodes)
         # Each working value of the loading is a multiple of one entry of Λ.
         (loading,) = parameters.loadings
-        slopes = loading.value(np.eye(len(loading.labels)))[:, :, 0].transpose(2, 0, 1)
-        _, self._rows, self._cols = entries = np.nonzero(slopes)
+        _, self._rows, self._cols = entries = np.nonzero(slopes := loading.slopes)
         self._units = np.append(np.full(self.n_coefficients, parameters.unit), slopes[entries])
         self.has_information = len(self._units) == parameters.size
         self._known: tuple[Array, Array] | None = None  # the last θ, and its information
@@ -84,6 +83,13 @@ class LouisLikelihood(Likelihood):
     def _coefficient_information(self, theta: Array) -> Array:
         p = self.n_coefficients
         return self.exact_information(theta[:, 0])[None, :p, :p]
+
+    def informed(self, theta: Array) -> tuple[Array, Array, Array]:
+        def of_one(theta: Array) -> tuple[Array, Array, Array]:
+            value, score, information = self._pass(theta, 2)
+            return value, score, information[None, : self.n_coefficients, : self.n_coefficients]
+
+        return self._informed_by(of_one, theta)
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
         return self._pass(theta, int(score))[:2]

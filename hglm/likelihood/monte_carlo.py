@@ -19,7 +19,7 @@ from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 from hglm.likelihood.extended import Point, Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode
-from hglm.likelihood.mode import ModeSearch
+from hglm.likelihood.mode import Mode, ModeSearch
 from hglm.likelihood.proposals import CONJUGATE_LAWS, Law, Stack, find_stacks
 from hglm.numerics.rules import log_normal_density
 
@@ -103,8 +103,8 @@ class MonteCarloLikelihood(LaplaceLikelihood):
             total = self._sum(self._proposal(self.search.find(theta[:, None]).point), score=False)
             return float(np.exp(2 * total.log_total - total.log_squares).min())
 
-    def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
-        mode = self.search.find(theta, follow=follow)
+    def _at(self, mode: Mode, score: bool, follow: bool) -> tuple[Array, Array]:
+        theta = mode.point.joint.theta
         if not mode.found[0]:
             return np.full(1, -np.inf), theta
         proposal = self._proposal(mode.point)

@@ -20,7 +20,7 @@ from hglm.likelihood.ela import OUTER_NANOSECONDS
 from hglm.likelihood.extended import Point, Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode
 from hglm.likelihood.levels import Levels
-from hglm.likelihood.mode import ModeSearch
+from hglm.likelihood.mode import Mode, ModeSearch
 from hglm.numerics.rules import Rule, log_normal_density, product_rule
 from hglm.numerics.stacks import Groups, product, semidefinite_cholesky, transpose
 
@@ -84,10 +84,9 @@ class NestedLikelihood(LaplaceLikelihood):
     def batch_size(self) -> int:
         return 1
 
-    def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
-        mode = self.search.find(theta, follow=follow)
+    def _at(self, mode: Mode, score: bool, follow: bool) -> tuple[Array, Array]:
         if not mode.found[0]:
-            return np.full(1, -np.inf), theta
+            return np.full(1, -np.inf), mode.point.joint.theta
         point, paths, random = mode.point, self._paths, self.extended.random
         ends = np.broadcast_arrays(paths[:, None], paths)
         covariances = point.factor.inverse_entries(*(x.ravel() for x in ends))

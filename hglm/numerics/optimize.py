@@ -11,8 +11,9 @@ A small model differences its score. A large one avoids that where it can:
   errors. Only a parameter of the family, such as φ, is differenced.
 - A linear mixed model steps by the average information. Its observed information has a closed form
   for one term under maximum likelihood, and is otherwise differenced in the dispersions.
-- Laplace and expectation propagation step by the average information of the working linear model.
-  Their score is differenced once, at the end.
+- Expectation propagation has its observed information in closed form, for a modest number of
+  normal effects. Otherwise it steps, as Laplace does, by the average information of the working
+  linear model, and the score is differenced once, at the end.
 """
 
 from __future__ import annotations
@@ -84,6 +85,11 @@ class Objective(ABC):
     def coefficient_information(self, theta: Array) -> Array:
         """Give the coefficients' block of the information, as (B, p, p), at little cost."""
         return np.zeros((theta.shape[1], 0, 0))
+
+    def informed(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Evaluate for a rough search in β. Add a guide to I_ββ if one pass gives it, else NaN."""
+        blank = np.full((theta.shape[1], self.n_coefficients, self.n_coefficients), np.nan)
+        return *self.evaluate(theta), blank
 
     def step_to(self, theta: Array) -> tuple[Array, Array]:
         """Evaluate at one θ, as (size, 1), whose information a search is likely to want next."""

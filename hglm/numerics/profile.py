@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -45,10 +45,11 @@ class BestCoefficients:
     @classmethod
     def find(cls, likelihood: Objective, theta: Array, rough: float = 0.0) -> BestCoefficients:
         """Maximise over β; with `rough`, only to within so many standard errors."""
-        p, far = likelihood.n_coefficients, np.full(theta.shape[1], np.inf)
+        far = np.full(theta.shape[1], np.inf)
         with np.errstate(all="ignore"):
-            blank = np.full((len(far), p, p), np.nan)
-            start = cls(likelihood, theta, *likelihood.evaluate(theta), blank, far, far, not rough)
+            value, score, information = _evaluate(likelihood, theta, is_precise=not rough)
+            drift = np.where(np.isnan(information).any(axis=(1, 2)), far, 0)
+            start = cls(likelihood, theta, value, score, information, drift, far, not rough)
             return maximise_batch(
                 start,
                 rough or max(_TOLERANCE, likelihood.score_error),
@@ -78,12 +79,15 @@ class BestCoefficients:
     def at(self, position: Array) -> BestCoefficients:
         change = (position - self.position)[: self.likelihood.n_coefficients]
         moved, value, score = change.any(axis=0), self.value.copy(), self.score.copy()
-        value[moved], score[:, moved] = self.likelihood.evaluate(position[:, moved])
+        at = _evaluate(self.likelihood, position[:, moved], self.is_precise)
+        value[moved], score[:, moved], guides = at
         length = np.sqrt(np.abs(np.einsum("ib,bij,jb->b", change, self.information, change)))
         drift, last_step = self.drift + length, self.last_step + length
-        return replace(
-            self, position=position, value=value, score=score, drift=drift, last_step=last_step
-        )
+        is_given, information = ~np.isnan(guides).any(axis=(1, 2)), self.information.copy()
+        given = np.flatnonzero(moved)[is_given]
+        information[given], drift[given] = guides[is_given], 0
+        found = position, value, score, information, drift, last_step
+        return BestCoefficients(self.likelihood, *found, self.is_precise)
 
     def fall(self, start: BestCoefficients) -> Array:
         # Where the value is too noisy to show a rise, the mean of the two slopes decides.
@@ -91,6 +95,11 @@ class BestCoefficients:
         slopes = ((start.score + self.score) * (self.position - start.position)).sum(axis=0)
         falls = start.value - self.value + np.where(slopes >= 0, -noise, noise)
         return np.where((self.position != start.position).any(axis=0), falls, 0)[None]
+
+
+def _evaluate(likelihood: Objective, theta: Array, is_precise: bool) -> tuple[Array, Array, Array]:
+    """A precise search seldom measures I_ββ, so it does not ask for it with every score."""
+    return Objective.informed(likelihood, theta) if is_precise else likelihood.informed(theta)
 
 
 @dataclass(frozen=True)

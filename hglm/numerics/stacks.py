@@ -12,6 +12,7 @@ from scipy import sparse
 from hglm._support.typing import Array
 
 _LEAST_PIVOT = 1e-14  # relative to its diagonal entry; a smaller one is rounding error
+_LONG_STACK = 1000  # matrices, from which BLAS is the quicker to multiply them all by one
 _CHUNK = 100_000  # products that are held at once, to stay in the cache
 
 
@@ -101,8 +102,12 @@ def product(left: Array, right: Array) -> Array:
     """Multiply stacks of matrices, broadcasting the trailing axes."""
     if left.shape[1] == 1:
         return left * right
-    if left.size == left.shape[0] * left.shape[1] and right[0, 0].size > 1000:
-        return np.tensordot(left.reshape(left.shape[:2]), right, 1)  # one matrix for the stack
+    n_left, n_right = math.prod(left.shape[2:]), math.prod(right.shape[2:])
+    if n_left == 1 and n_right > _LONG_STACK:
+        return np.tensordot(left.reshape(left.shape[:2]), right, 1)
+    if n_right == 1 and n_left > _LONG_STACK and left.ndim == right.ndim:
+        flat = right.reshape(right.shape[:2]).T @ left.reshape(*left.shape[:2], -1)
+        return np.asarray(flat.reshape(*flat.shape[:2], *left.shape[2:]))
     result: Array = np.einsum("ij...,jk...->ik...", left, right)
     return result
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hglm
-from hglm.likelihood import ep_correction
+from hglm.likelihood import ep, ep_correction
 from hglm.likelihood.problem import Recipe
 from tests.likelihood import oracle
 
@@ -88,3 +88,47 @@ def test_a_variance_of_zero_leaves_the_score_of_the_other_model():
     theta[problem.parameters.may_vanish] = 0
     scores = [problem.likelihood(r).evaluate(theta[:, None])[1] for r in (EP, Recipe("laplace"))]
     assert_allclose(*scores, atol=2e-3)
+
+
+def crossed_slopes(family):
+    rng = np.random.default_rng(3)
+    g, h = np.divmod(np.arange(120), 8)
+    x = rng.normal(size=120)
+    eta = 0.5 * x + rng.normal(size=15)[g] * (1 + 0.3 * x) + rng.normal(size=8)[h]
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else 1 * (eta > rng.logistic(size=120))
+    data = {"y": y, "x": x, "g": g, "h": h}
+    return hglm.hglm("y ~ x + (x|g) + (1|h)", data, family=family)._problem
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("loadings", [[1.1, 0.5, -0.3, 0.8], [1.1, 0, 0.4, 0]])
+def test_the_information_is_the_slope_of_the_score_even_where_singular(
+    family, loadings, monkeypatch
+):
+    monkeypatch.setattr(ep, "FOR_SCORE", 1e-7)
+    problem = crossed_slopes(family)
+    theta, likelihood = np.append([0.1, -0.2], loadings), problem.likelihood(EP)
+    scores = [
+        likelihood.evaluate((theta + sign * step)[:, None])[1][:, 0]
+        for step in 1e-3 * np.eye(6)
+        for sign in (-1, 1)
+    ]
+    want = (np.array(scores[::2]) - scores[1::2]) / 2e-3
+    sizes = np.sqrt(np.abs(np.outer(np.diag(want), np.diag(want))))
+    assert_allclose(likelihood.exact_information(theta) / sizes, want / sizes, atol=2e-3)
+
+
+def test_rows_that_share_a_site_have_no_closed_information():
+    problem = hglm.hglm("I(y > 0) ~ x + (1|g) + (1|h)", DATA, family="binomial")._problem
+    assert problem.likelihood(EP).exact_information(problem.start).size == 0
+
+
+def test_one_pass_gives_the_score_and_a_guide_to_the_coefficients_information():
+    problem = crossed_slopes("binomial")
+    theta = np.array([0.1, -0.2, 1.1, 0.5, -0.3, 0.8])
+    likelihood = problem.likelihood(EP.anchored_at(theta))
+    value, score, guide = likelihood.informed(theta[:, None])
+    want, want_score = likelihood.evaluate(theta[:, None])
+    assert_allclose(value, want, atol=1e-3)
+    assert_allclose(score, want_score, atol=0.05)
+    assert_allclose(guide[0], likelihood.exact_information(theta)[:2, :2], rtol=0.1, atol=0.1)

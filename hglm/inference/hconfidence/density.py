@@ -222,7 +222,7 @@ class _Density(sampler.Density):
         p = self.n_coefficients
         if self._likelihood.knows_exactly:
             return np.eye(p)
-        guide = self._likelihood.coefficient_information(estimate.theta[:, None])
+        guide = self._likelihood.near_best(estimate.theta[:, None], np.inf)[3]
         true, rough = positive_cholesky(np.vstack([estimate.information[None, :p, :p], guide]))
         if not np.isfinite(true + rough).all():
             return np.eye(p)
@@ -295,15 +295,23 @@ class _Corrected(Likelihood):
     def _in_chunks(self, function: Callable[[Array], Any], theta: Array) -> list[Any]:
         return [function(theta)]
 
+    def informed(self, theta: Array) -> tuple[Array, Array, Array]:
+        value, slope, guide = self._likelihood.informed(theta)
+        return *self._corrected(theta, value, slope), self._calibrated(guide)
+
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
-        value, slope = self._likelihood.evaluate(theta, score=score)
+        return self._corrected(theta, *self._likelihood.evaluate(theta, score=score))
+
+    def _coefficient_information(self, theta: Array) -> Array:
+        return self._calibrated(self._likelihood.coefficient_information(theta))
+
+    def _corrected(self, theta: Array, value: Array, slope: Array) -> tuple[Array, Array]:
         moves = np.tanh(theta[: len(self._beta)] - self._beta)
-        if score:
+        if len(slope):
             slope[: len(moves)] += self._correction[:, None] * (1 - moves**2)
         return value + self._correction @ moves, slope
 
-    def _coefficient_information(self, theta: Array) -> Array:
-        guide = self._likelihood.coefficient_information(theta)
+    def _calibrated(self, guide: Array) -> Array:
         return np.asarray(self._calibration @ guide @ self._calibration.T)
 
 
