@@ -70,7 +70,7 @@ class EpInformation:
         def traces(a: int, b: int) -> Array:
             left, right = random.terms[a], random.terms[b]
             own = m[left.span, right.span].reshape(*left.nodes.shape, *right.nodes.shape)
-            squares = np.tensordot(own, own, [(1, 3), (1, 3)]).transpose(0, 2, 1, 3)
+            squares = np.tensordot(own, own, ((1, 3), (1, 3))).transpose(0, 2, 1, 3)
             return np.tensordot(np.tensordot(changes[a], squares), changes[b].T)
 
         indices, p = range(len(changes)), parameters.n_coefficients
@@ -111,5 +111,5 @@ class EpInformation:
         return None
 
     def _with(self, steps: Array) -> Array:
-        information = self._held - np.tensordot(self._moves, steps, [(0, 1), (0, 1)])
+        information = self._held - np.tensordot(self._moves, steps, ((0, 1), (0, 1)))
         return np.asarray(0.5 * (information + information.T))
