@@ -50,14 +50,13 @@ class DaskBackend(Backend):
     def read(
         cls, formula: str, data: Any, family: Response, random_dist: Any, **reading: Any
     ) -> Self:
-        options = tuple(reading.pop(option) for option in OPTIONS)
-        for option, given in zip(OPTIONS, options, strict=True):
-            if not isinstance(given, str | None):
+        for option in OPTIONS:
+            if not isinstance(reading[option], str | None):
                 raise DataError(
                     f"With a Dask DataFrame, {option} must be the name of a column, so that it "
                     f"travels with its rows. Add it with data.assign({option}=...)."
                 )
-        plan = read_plan(formula, Table(data._meta), options, **reading)
+        plan = read_plan(formula, Table(data._meta), **reading)
         try:
             with Progress("Reading and shuffling"):
                 return cls(split(data, plan, family, random_dist))

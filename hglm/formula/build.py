@@ -68,8 +68,7 @@ def build_design(formula: str, data: Any, **options: Any) -> tuple[Design, Encod
         Codes new tables in the same way.
     """
     table = Table(data)
-    extras = tuple(options.pop(name, None) for name in OPTIONS)
-    return learn(read_plan(formula, table, extras, **options), table)
+    return learn(read_plan(formula, table, **options), table)
 
 
 def design_from_arrays(
@@ -96,9 +95,8 @@ def design_from_arrays(
     design : Design
     encoder : Encoder
     """
-    extras = tuple(options.pop(name, None) for name in OPTIONS)
-    for option, given in zip((*OPTIONS, "groups"), (*extras, groups), strict=True):
-        if isinstance(given, str):
+    for option in (*OPTIONS, "groups"):
+        if isinstance(groups if option == "groups" else options.get(option), str):
             raise DataError(f"Without a formula there is no table: pass {option} as an array.")
 
     # Put the arrays in one table.
@@ -127,7 +125,7 @@ def design_from_arrays(
     formula = Formula(response, arrays.exog.terms, arrays.random_terms)
     if is_survival:
         formula = replace(formula, response=response[-1:], times=response[:-1])
-    design, encoder = learn(make_plan(formula, table, extras, read_terms, **options), table)
+    design, encoder = learn(make_plan(formula, table, read_terms, **options), table)
     return design, replace(encoder, layout=arrays)
 
 

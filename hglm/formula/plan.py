@@ -82,7 +82,6 @@ class Plan:
 def read_plan(
     formula: str,
     table: Table,
-    options: tuple[Any, ...],
     *,
     context: Mapping[str, Any] | None = None,
     survival: bool = False,
@@ -91,7 +90,7 @@ def read_plan(
 ) -> Plan:
     """Parse the formulas against a table's column names. The rest is as for `make_plan`."""
     translator = Translator(table, context)
-    reserved = [option for option in options if isinstance(option, str)]
+    reserved = [model[option] for option in OPTIONS if isinstance(model.get(option), str)]
     visits = None if residual_cov is None else parse_visits(residual_cov, translator)
     if visits is not None:
         reserved += variables(visits.subject)
@@ -101,7 +100,7 @@ def read_plan(
                 "at each visit, use us, csh or ar1h."
             )
     parsed = parse_formula(formula, translator, reserved, is_survival=survival)
-    plan = make_plan(parsed, table, options, partial(parse_terms, translator), **model)
+    plan = make_plan(parsed, table, partial(parse_terms, translator), **model)
     scope = Scope(translator.borrowed, tuple(translator.borrowed))
     return replace(plan, scope=scope, visits=visits)
 
@@ -109,7 +108,6 @@ def read_plan(
 def make_plan(
     formula: Formula,
     table: Table,
-    options: tuple[Any, ...],
     read_terms: Callable[[Any, str], Formula],
     *,
     binary: bool = False,
@@ -120,10 +118,11 @@ def make_plan(
     dispersion: Any = None,
     random_dispersion: Mapping[str, Any] | None = None,
     random_cov: Mapping[str, Any] | None = None,
+    **columns: Any,
 ) -> Plan:
     """Check a model's options. `read_terms` takes a further formula and its name in messages.
 
-    `options` are in the order of `OPTIONS`, and those that are arrays join the table.
+    `columns` are among `OPTIONS`, and those that are arrays join the table.
     """
 
     def fixed_terms(given: Any, option: str) -> Terms:
@@ -154,8 +153,9 @@ def make_plan(
     }
     variances = _by_group("random_dispersion", random_dispersion, groups)
     variances = {g: fixed_terms(v, f"random_dispersion of {g!r}") for g, v in variances.items()}
-    sources = (read_option(*pair, table) for pair in zip(OPTIONS, options, strict=True))
-    extras = Extras(formula.offsets, *sources)
+    columns = dict.fromkeys(OPTIONS) | columns
+    sources = {option: read_option(option, given, table) for option, given in columns.items()}
+    extras = Extras(formula.offsets, **sources)
     covariances = _by_group("random_cov", random_cov, groups)
     check_pair(formula.response, binary)
     if len(formula.response) == 2 and extras.var_weights is not None:

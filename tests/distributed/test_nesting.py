@@ -15,7 +15,7 @@ TABLE = pd.DataFrame({"y": np.sin(ROW), "school": ROW // 12, "pupil": ROW // 3, 
 
 
 def nesting(terms):
-    plan = read_plan(f"y ~ {terms}", Table(TABLE), (None,) * 4)
+    plan = read_plan(f"y ~ {terms}", Table(TABLE))
     source = Source(dd.from_pandas(TABLE, 5), list(TABLE))
     return find_nesting(plan, source.parts, source.read())
 

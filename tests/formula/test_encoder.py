@@ -98,7 +98,7 @@ def test_parts_of_a_table_share_columns_and_bases(rich):
     data = rich.assign(w=1.0 + rich.x)
     whole, encoder = build_design(RICH, data, **options)
     chosen = ((data.index < 40) & (data.h != "p")).to_numpy()
-    plan = replace(read_plan(RICH, Table(data), (None, None, "w", None)), scope=encoder.scope)
+    plan = replace(read_plan(RICH, Table(data), **options), scope=encoder.scope)
     part = encoder.design_of(*plan.rows(Table(data.loc[chosen, encoder.variables])))
     np.testing.assert_allclose(part.fixed.values, whole.fixed.values[chosen], atol=1e-12)
     np.testing.assert_array_equal(part.fixed.basis, whole.fixed.basis)
