@@ -27,7 +27,7 @@ from hglm.formula import Encoder, text
 from hglm.formula.basis import Moments
 from hglm.formula.build import learn
 from hglm.formula.columns import count_labels
-from hglm.formula.labels import combine, distinct_values, first_rows
+from hglm.formula.labels import distinct_values, first_rows
 from hglm.formula.matrix import Product, learn_products, write_columns
 from hglm.formula.plan import Plan
 from hglm.formula.rows import Role, variables
@@ -152,9 +152,7 @@ def _moments(
     for (kind, group), columns in products.items():
         values = write_columns(columns, rows)
         if kind == "variance":  # one row for each level
-            term = plan.members[group][0]
-            codes, _ = combine(*(rows.labels(e)[0] for e in (*term.group, term.time) if e))
-            values = values[first_rows(codes)]
+            values = values[first_rows(rows.cells(plan.members[group][0].keys))]
         moments[kind, group] = Moments.of(values)
     return moments
 

@@ -18,7 +18,6 @@ from hglm.formula.columns import Covariate
 from hglm.formula.groups import GroupCoder
 from hglm.formula.labels import factorize
 from hglm.formula.rows import Rows
-from hglm.formula.table import Table
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ def find_levels(encoder: Encoder, level_rows: Sequence[Sequence[pd.DataFrame]]) 
         floats = frame.select_dtypes("float")
         if coder.labels.dtype.kind == "i" and (floats % 1 == 0).all(axis=None):  # made so by a NaN
             frame = frame.astype(dict.fromkeys(floats.columns, np.int64))
-        rows = Rows(Table(frame), np.ones(len(frame), bool), encoder.scope)
+        rows = Rows.every(frame, encoder.scope)
         codes, labels, _ = coder.label(rows)
         group = coder.labeller.group
         parts = tuple(rows.labels(expression)[1] for expression in group if len(group) > 1)

@@ -75,7 +75,7 @@ def _of_values(plan: Plan, rows: Rows) -> Iterator[Array]:
     if len(formula.response) == 2:
         yield _range(count_trials(formula.response, rows))
     if formula.times:
-        cells = combine(*(rows.labels(e)[0] for e in (*formula.strata, *formula.response)))[0]
+        cells = rows.cells([*formula.strata, *formula.response])
         yield _ends_within(cells, rows.numbers(formula.times[-1]))[: 4 * _LEVELS_SHOWN]
 
 
@@ -88,7 +88,7 @@ def _of_groups(plan: Plan, rows: Rows) -> Iterator[Array]:
             codes, labels = rows.labels(expression)
             firsts = first_rows(codes)
             yield np.append(firsts[:_GROUPS_SHOWN], firsts[doubtful_labels(labels)[:SHOWN]])
-        levels = combine(*(rows.labels(expression)[0] for expression in group))[0]
+        levels = rows.cells(group)
         yield np.flatnonzero(levels == np.bincount(levels).argmax())[:2]  # some level has two rows
         if time is not None:  # every time sets the clock, and some series must have two
             times = rows.labels(time)[0]
@@ -102,7 +102,7 @@ def _of_visits(plan: Plan, rows: Rows) -> Iterator[Array]:
         return
     visits, levels = rows.labels(plan.visits.visit)
     if len(levels) <= limits.RANDOM_COLUMNS:
-        subjects = combine(*(rows.labels(expression)[0] for expression in plan.visits.subject))[0]
+        subjects = rows.cells(plan.visits.subject)
         is_seen = np.zeros((len(levels), subjects.max() + 1), bool)
         is_seen[visits, subjects] = True
         yield np.flatnonzero(np.isin(subjects, [(is_seen & one).argmax(axis=1) for one in is_seen]))

@@ -23,7 +23,6 @@ from hglm.formula.encoder import Encoder
 from hglm.formula.labels import show
 from hglm.formula.matrix import MatrixCoder, write_columns
 from hglm.formula.rows import Rows, variables
-from hglm.formula.table import Table
 
 
 class Estimability(NamedTuple):
@@ -199,7 +198,7 @@ class Variables:
 
     def rows(self, columns: Mapping[str, Any], size: int) -> Rows:
         frame = pd.DataFrame({key: columns[name] for key, name in self.names.items()}, range(size))
-        return Rows(Table(frame), np.ones(size, bool), self._encoder.scope)
+        return Rows.every(frame, self._encoder.scope)
 
     def coded(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,6 @@ from hglm.formula.expressions import Expression
 from hglm.formula.factors import unlabelled
 from hglm.formula.labels import Labelled, declared_levels, match, match_all, show
 from hglm.formula.rows import Rows
-from hglm.formula.table import Table
 
 _COUNT_ROUNDING = 1e-8  # relative; a count computed as proportion × trials is not quite whole
 
@@ -64,13 +64,9 @@ class ResponseCoder:
     def recode(self, values: Any) -> tuple[Array, Array | None]:
         """Code a new response that is given as one or two columns."""
         columns = response_columns(values)
+        check_pair(columns, self.binary)
         names = ["the response"] if len(columns) == 1 else ["successes", "failures"]
-        table = Table(dict(zip(names, columns, strict=True)))
-        parts = tuple(Expression(name, (name,)) for name in names)
-        check_pair(parts, self.binary)
-        rows = Rows(table, np.ones(len(table), dtype=bool), Scope())
-        if not (complete := table.has_values(names)).all():
-            raise DataError(f"The new response is missing in {rows.cite(~complete)}.")
+        rows, parts = read_new_response(names, columns)
         if len(parts) == 2 and not (trials := count_trials(parts, rows)).all():
             raise DataError(f"The new response has no trials in {rows.cite(trials == 0)}.")
         first = unlabelled(rows.value(parts[0]))
@@ -114,7 +110,15 @@ def response_columns(values: Any) -> list[Any]:
     return list(np.asarray(values.toarray() if hasattr(values, "toarray") else values).T)
 
 
-def check_pair(parts: tuple[Expression, ...], binary: bool) -> None:
+def read_new_response(names: list[str], columns: list[Any]) -> tuple[Rows, tuple[Expression, ...]]:
+    """Its rows, which must all be complete, and an expression for each of its columns."""
+    rows = Rows.every(dict(zip(names, columns, strict=True)), Scope())
+    if not (complete := rows.table.has_values(names)).all():
+        raise DataError(f"The new response is missing in {rows.cite(~complete)}.")
+    return rows, tuple(Expression(name, (name,)) for name in names)
+
+
+def check_pair(parts: Sized, binary: bool) -> None:
     """Refuse successes and failures outside the binomial family."""
     if len(parts) == 2 and not binary:
         raise ModelError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from hglm.formula.dtypes import conform, prototype
 from hglm.formula.evaluate import Scope, Value
 from hglm.formula.expressions import Expression
 from hglm.formula.factors import unlabelled
-from hglm.formula.labels import Labelled, factorize, first_rows, show
+from hglm.formula.labels import Labelled, combine, factorize, first_rows, show
 from hglm.formula.table import Table
 
 Role: TypeAlias = tuple[str, str]  # of a matrix: its kind, and its group if it has one
@@ -44,6 +44,11 @@ class Rows:
     def complete(cls, table: Table, names: Iterable[str], scope: Scope) -> Rows:
         """The rows that have a value in each of these columns."""
         return cls(table, table.has_values(names), scope)
+
+    @classmethod
+    def every(cls, data: Any, scope: Scope) -> Rows:
+        """All the rows of some data."""
+        return cls.complete(Table(data), (), scope)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -161,6 +166,10 @@ class Rows:
                 self._check_finite(plain.to_numpy(), expression)
             self._labels[expression] = factorize(value, expression.name)
         return self._labels[expression]
+
+    def cells(self, expressions: Iterable[Expression]) -> Array:
+        """Number the combinations of labels that occur, the first varying slowest."""
+        return combine(*(self.labels(expression)[0] for expression in expressions))[0]
 
     def levels(self, expression: Expression) -> pd.Index:
         """The levels to fit, among which any reference level must be."""

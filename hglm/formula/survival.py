@@ -12,16 +12,14 @@ from hglm._support.typing import Array
 from hglm.design import FollowUp
 from hglm.errors import DataError
 from hglm.formula.columns import is_time
-from hglm.formula.evaluate import Scope
 from hglm.formula.expressions import Expression
 from hglm.formula.factors import unlabelled
 from hglm.formula.labels import match_all, show
 from hglm.formula.layout import split_matrix
 from hglm.formula.levels import Labeller
 from hglm.formula.parse import Term, spell_term
-from hglm.formula.response import ResponseCoder
+from hglm.formula.response import ResponseCoder, read_new_response
 from hglm.formula.rows import Rows
-from hglm.formula.table import Table
 from hglm.numerics.risk_sets import SAME_TIME
 
 
@@ -88,11 +86,7 @@ def recode_survival(values: Any) -> Array:
         raise DataError(
             "A new response has the columns stop and event: the rows keep their starts."
         )
-    table = Table({"time": columns[0], "event": columns[1]})
-    rows = Rows(table, np.ones(len(table), bool), Scope())
-    if not (complete := table.has_values(table.names)).all():
-        raise DataError(f"The new response is missing in {rows.cite(~complete)}.")
-    time, event = (Expression(name, (name,)) for name in table.names)
+    rows, (time, event) = read_new_response(["time", "event"], columns)
     outcome = ResponseCoder("event", (event,), True, _event_levels(event, rows))
     return np.column_stack([*_read_times((time,), rows), outcome.values(rows)[0]])
 

@@ -15,7 +15,7 @@ from hglm.errors import DataError, FormulaError, LimitError
 from hglm.formula import text
 from hglm.formula.columns import is_time
 from hglm.formula.expressions import Expression, Translator
-from hglm.formula.labels import Labelled, check_labels, combine, match, show
+from hglm.formula.labels import Labelled, check_labels, match, show
 from hglm.formula.levels import Labeller
 from hglm.formula.matrix import Factor, MatrixCoder, Product
 from hglm.formula.parse import Term, parse_terms, spell_term
@@ -95,7 +95,7 @@ def learn_visits(term: VisitTerm, rows: Rows) -> tuple[Visits, MatrixCoder | Non
 
 def place_visits(term: VisitTerm, levels: pd.Index, rows: Rows) -> Visits:
     """Give each row its subject, and its place among the visits."""
-    subjects = combine(*(rows.labels(expression)[0] for expression in term.subject))[0]
+    subjects = rows.cells(term.subject)
     codes, labels = rows.labels(term.visit)
     codes = match(levels, labels)[codes]
     is_repeated = pd.Index(subjects * len(levels) + codes).duplicated(keep=False)
