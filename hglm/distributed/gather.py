@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from hglm._support.typing import Array
-from hglm.covariance.structures import AR1
 from hglm.design import Design, Grouping, Matrix
 from hglm.distributed.partition import Partition
 from hglm.formula import Encoder
@@ -75,7 +74,7 @@ def join_partitions(
             codes=joined(lambda x: x[0][x[1].codes], list(zip(own.codes, parts, strict=True))),
             levels=own.labels,
             columns=joined(lambda part: part.columns, parts),
-            structure=AR1(series.series, series.steps) if series else None,
+            structure=series.structure if series else None,
             dispersion=model and replace(model, values=own.arrange(by_level)),
         )
 

@@ -16,7 +16,7 @@ from hglm.formula.expressions import Expression
 from hglm.formula.groups import GroupCoder, learn_field, learn_grouping, learn_smooths
 from hglm.formula.layout import ArrayColumns, Layout
 from hglm.formula.matrix import learn_matrix
-from hglm.formula.parse import Formula, RandomTerm
+from hglm.formula.parse import Formula
 from hglm.formula.plan import OPTIONS, Plan, make_plan, read_plan
 from hglm.formula.response import learn_ordinal, learn_response, response_columns
 from hglm.formula.rows import StandIns, variables
@@ -176,21 +176,21 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
     if stand_ins is None:
         check_table(rows, *outcome.values(rows))
     terms = {
-        name: with_multipliers(own, [t for t in formula.random if _predictor(t) == name], rows)
-        for name, own in ({"": formula.fixed} | plan.predictors).items()
+        name: with_multipliers(own, [t for t in formula.random if t.adds_to == name], rows)
+        for name, own in [(None, formula.fixed), *plan.predictors.items()]
     }
     absorbed = formula.strata if plan.hides_intercept else ()
-    fixed, x = learn_matrix(terms[""], rows, ("fixed", ""), None, plan.hides_intercept, absorbed)
-    models = {
-        name: learn_matrix(terms[name], rows, ("predictor", name)) for name in plan.predictors
-    }
+    fixed, x = learn_matrix(terms[None], rows, ("fixed", ""), None, plan.hides_intercept, absorbed)
+    predictors, matrices = {}, {}
+    for name in plan.predictors:
+        predictors[name], matrices[name] = learn_matrix(terms[name], rows, ("predictor", name))
     visits, scales = learn_visits(plan.visits, rows) if plan.visits else (None, None)
     if scales is not None:
-        models["scale"] = scales, scales.matrix(scales.values(rows))
+        predictors["scale"], matrices["scale"] = scales, scales.matrix(scales.values(rows))
     groups: list[tuple[GroupCoder, Grouping]] = []
     for name, members in plan.members.items():
         if members[0].smooth:
-            groups += learn_smooths(name, members[0], terms[_predictor(members[0])], rows)
+            groups += learn_smooths(name, members[0], terms[members[0].adds_to], rows)
         elif members[0].field:
             groups.append(learn_field(name, members[0], rows))
         else:
@@ -199,7 +199,6 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
     coders, groupings = tuple(g[0] for g in groups), tuple(g[1] for g in groups)
     scope.dtypes = rows.dtypes(plan.expressions)
     used = None if stand_ins or len(rows) == len(table) or table.index.is_unique else rows.mask
-    predictors = {name: coder for name, (coder, _) in models.items()}
     encoder = Encoder(
         outcome,
         fixed,
@@ -211,11 +210,6 @@ def learn(plan: Plan, table: Table, stand_ins: StandIns | None = None) -> tuple[
         used=used,
         follow_up=follow_up,
     )
-    matrices = {name: matrix for name, (_, matrix) in models.items()}
     parts = {"fixed": x, "groupings": groupings, "predictors": matrices, "visits": visits}
     design = encoder.assemble(rows, dropped, **parts)
     return design, replace(encoder, covariates=keep_covariates(encoder, design, rows))
-
-
-def _predictor(term: RandomTerm) -> str:
-    return term.predictor.name if term.predictor else ""

@@ -13,7 +13,7 @@ import pandas as pd
 from hglm._support import limits
 from hglm._support.typing import Array
 from hglm.covariance import resolve
-from hglm.covariance.structures import AR1, Structure
+from hglm.covariance.structures import Structure
 from hglm.design import Grouping, NewGrouping
 from hglm.errors import DataError, FormulaError, LimitError, ModelError
 from hglm.formula import matrix
@@ -50,11 +50,8 @@ class GroupCoder:
     @property
     def keys(self) -> list[Expression]:
         """The expressions that say which level a row is in."""
-        return [
-            *self.labeller.group,
-            *([self.series.time] if self.series else []),
-            *self.coordinates,
-        ]
+        times = [self.series.time] if self.series else []
+        return [*self.labeller.group, *times, *self.coordinates]
 
     def grouping(self, rows: Rows) -> Grouping:
         """The grouping of a part of the table, with the levels that occur in that part."""
@@ -63,16 +60,18 @@ class GroupCoder:
                 f"random_cov ties the levels of {self.name!r} together, so they cannot be split."
             )
         codes, levels, series = self.label(rows)
-        structure = None if series is None else AR1(series.series, series.steps)
-        columns = self.columns.matrix(self.columns.values(rows))
-        grouping = Grouping(
-            self.name, codes, levels, columns, self.blocks, structure, None, self.predictor
-        )
+        structure = series.structure if series else None
+        grouping = self.assemble(codes, levels, self.columns.values(rows), structure=structure)
         if self.dispersion is None:
             return grouping
         values = self.dispersion.values(rows)
         values = _one_row_per_level(self.name, codes, levels, values, self.dispersion.names)
         return replace(grouping, dispersion=self.dispersion.matrix(values))
+
+    def assemble(self, codes: Array, levels: pd.Index, values: Array, **more: Any) -> Grouping:
+        """The grouping of some rows, from their `codes` and the `values` of its columns."""
+        columns, blocks = self.columns.matrix(values), self.blocks
+        return Grouping(self.name, codes, levels, columns, blocks, predictor=self.predictor, **more)
 
     def label(self, rows: Rows) -> tuple[Array, pd.Index, TimeSeries | None]:
         """Codes, the levels that occur in these rows, and under AR(1) their series."""
@@ -120,27 +119,16 @@ def learn_smooths(
     """Give a grouping for each curve of a smooth. Its levels are the curve's wiggly columns."""
     for own, spline in learn_splines(name, term, fixed, rows):
         levels, codes = pd.RangeIndex(1, 1 + spline.values.shape[1]), np.zeros(len(rows), np.intp)
-        coder, grouping = _intercepts(own, term, codes, levels, rows)
-        yield (
-            replace(coder, spline=spline),
-            replace(grouping, memberships=spline.memberships(rows), is_smooth=True),
-        )
+        coder, values = _learn_coder(own, [term], rows, levels, spline=spline)
+        memberships = spline.memberships(rows)
+        yield coder, coder.assemble(codes, levels, values, memberships=memberships, is_smooth=True)
 
 
 def learn_field(name: str, term: RandomTerm, rows: Rows) -> tuple[GroupCoder, Grouping]:
     """Give the grouping whose levels are the sites of a field."""
     codes, levels, field = learn_sites(term, rows)
-    coder, grouping = _intercepts(name, term, codes, levels, rows)
-    return replace(coder, coordinates=tuple(term.keys)), replace(grouping, structure=field)
-
-
-def _intercepts(
-    name: str, term: RandomTerm, codes: Array, levels: pd.Index, rows: Rows
-) -> tuple[GroupCoder, Grouping]:
-    columns, blocks, values = _learn_columns(name, [term], rows)
-    predictor = term.predictor.name if term.predictor else None
-    coder = GroupCoder(name, Labeller((), ()), levels, columns, blocks, predictor=predictor)
-    return coder, Grouping(name, codes, levels, columns.matrix(values), blocks, predictor=predictor)
+    coder, values = _learn_coder(name, [term], rows, levels, coordinates=tuple(term.keys))
+    return coder, coder.assemble(codes, levels, values, structure=field)
 
 
 def learn_grouping(
@@ -160,7 +148,7 @@ def learn_grouping(
             raise DataError(f"{terms[0].text} needs a series with more than one time.")
         if clock.unit != "number":
             rows.notes.append(f"One step of {terms[0].text} is {clock}.")
-        structure = AR1(series.series, series.steps)
+        structure = series.structure
     elif len(levels) < 2:
         raise DataError(
             f"The group {name!r} has one level, {show(levels)}, in the rows used. A variance needs "
@@ -169,27 +157,24 @@ def learn_grouping(
     elif covariance is not None:
         codes, levels, structure = _under_covariance(name, codes, levels, covariance)
         labels = levels
-    columns, blocks, values = _learn_columns(name, terms, rows)
+    coder, values = _learn_coder(name, terms, rows, labels)
     variance, covariates = None, None
     if dispersion is not None:
-        if sum(blocks) > 1:
+        if len(names := coder.columns.names) > 1:
             raise ModelError(
-                f"random_dispersion models one variance, but {name!r} has {show(columns.names)}."
+                f"random_dispersion models one variance, but {name!r} has {show(names)}."
             )
         collapse = partial(_one_row_per_level, name, codes, levels)
         variance, covariates = learn_matrix(dispersion, rows, ("variance", name), collapse)
-    linked, predictor = (
-        covariance is not None,
-        terms[0].predictor.name if terms[0].predictor else None,
-    )
-    coder = GroupCoder(name, labeller, labels, columns, blocks, series, linked, variance, predictor)
-    effects = columns.matrix(values)
-    return coder, Grouping(name, codes, levels, effects, blocks, structure, covariates, predictor)
+    linked = covariance is not None
+    coder = replace(coder, labeller=labeller, series=series, linked=linked, dispersion=variance)
+    return coder, coder.assemble(codes, levels, values, structure=structure, dispersion=covariates)
 
 
-def _learn_columns(
-    name: str, terms: list[RandomTerm], rows: Rows
-) -> tuple[MatrixCoder, tuple[int, ...], Array]:
+def _learn_coder(
+    name: str, terms: list[RandomTerm], rows: Rows, labels: pd.Index, **more: Any
+) -> tuple[GroupCoder, Array]:
+    """Give a coder that has no labeller yet, and the values of its columns."""
     products: tuple[Product, ...] = ()
     blocks: list[int] = []
     for term in terms:
@@ -209,8 +194,9 @@ def _learn_columns(
         )
     values = matrix.write_columns(products, rows)
     basis = block_basis(name, names, blocks, rows.whole(("effects", name), values))
-    coder = MatrixCoder(products, np.arange(len(names)), basis, np.empty((len(names), 0)))
-    return coder, tuple(blocks), values
+    columns = MatrixCoder(products, np.arange(len(names)), basis, np.empty((len(names), 0)))
+    coder = GroupCoder(name, Labeller((), ()), labels, columns, tuple(blocks), **more)
+    return replace(coder, predictor=terms[0].adds_to), values
 
 
 def _under_covariance(

@@ -54,11 +54,13 @@ class RandomTerm:
     @property
     def keys(self) -> list[Expression]:
         """The expressions that say which level a row is in."""
-        return [
-            *self.group,
-            *filter(None, [self.time]),
-            *(self.field.coordinates if self.field else ()),
-        ]
+        times = [self.time] if self.time else []
+        return [*self.group, *times, *(self.field.coordinates if self.field else ())]
+
+    @property
+    def adds_to(self) -> str | None:
+        """The name of its `predictor`."""
+        return self.predictor.name if self.predictor else None
 
     @property
     def name(self) -> str:

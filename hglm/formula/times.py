@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._support.typing import Array
+from hglm.covariance.structures import AR1
 from hglm.errors import DataError, DataWarning, warn
 from hglm.formula import text
 from hglm.formula.columns import as_numbers, is_time, is_whole
@@ -90,6 +91,10 @@ class TimeSeries:
     clock: Clock
     series: Array
     steps: Array
+
+    @property
+    def structure(self) -> AR1:
+        return AR1(self.series, self.steps)
 
     def locate(self, codes: Array, places: Array, rows: Rows) -> tuple[Array, Array, Array]:
         """Add time to `Labeller.locate`'s codes and places. Give each row's step too."""
