@@ -29,7 +29,7 @@ def keep_covariates(encoder: Encoder, design: Design, rows: Rows) -> dict[str, C
     shown, kept = _readers(encoder, design), {}
     coders = [coder for coder, _ in _matrices(encoder, design)]
     expressions = [e for coder in coders for e in coder.expressions]
-    expressions += [e for g in encoder.groups if g.spline for e in (g.spline.x, g.spline.by) if e]
+    expressions += [e for g in encoder.groups if g.spline for e in g.spline.expressions]
     expressions += encoder.extras.all_offsets
     quantities = {name for e in expressions for name in e.numeric}
     quantities |= {e.variables[0] for e in expressions if e.code is None}

@@ -102,7 +102,8 @@ class Encoder:
             Rows with a missing value are marked, not dropped.
         """
         if self.layout is not None:
-            table = self.layout.table(data, groups, exog_re, effects, slopes, without)
+            table = self.layout.new_table(data)
+            self.layout.fill(table, data, groups, exog_re, effects, slopes, without)
         elif groups is None and exog_re is None:
             table = Table(data)
         else:
@@ -214,8 +215,7 @@ class Encoder:
         groups = [group for group in self.groups if group.name not in without]
         columns = [e for group in groups for e in group.columns.expressions] if slopes else []
         keys = [e for group in groups for e in group.keys] if effects else []
-        splines = (group.spline for group in self.groups if group.spline)
-        columns += [e for spline in splines for e in (spline.x, spline.by) if e]
+        columns += [e for group in self.groups if group.spline for e in group.spline.expressions]
         return [*self.fixed.expressions, *columns, *keys, *extras.all_offsets]
 
 

@@ -104,7 +104,7 @@ class Variables:
             *(m for g in groups for m in (g.columns, g.dispersion) if m),
         ]
         terms = [[f.expression for f in p.factors] for coder in coders for p in coder.products]
-        terms += [[e for e in (g.spline.x, g.spline.by) if e] for g in groups if g.spline]
+        terms += [g.spline.expressions for g in groups if g.spline]
         modelled = variables(e for term in terms for e in term)
         terms += [[e] for e in encoder.extras.all_offsets if None in predictors]
         self.expressions = list(dict.fromkeys(e for term in terms for e in term))

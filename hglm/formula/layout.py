@@ -99,20 +99,10 @@ class Layout:
         terms = {name: np.flatnonzero(np.isin(kept, j)) for name, j in self.terms.items()}
         return {name: places.tolist() for name, places in terms.items() if len(places)}
 
-    def table(
-        self,
-        exog: Any,
-        groups: Any,
-        exog_re: Any,
-        effects: bool,
-        slopes: bool,
-        without: Collection[str],
-    ) -> Table:
-        """A table of new rows."""
+    def new_table(self, exog: Any) -> Table:
+        """A table to `fill`, with the rows of a new `exog`."""
         columns, _ = split_matrix(exog, "exog", len(self.exog.names))
-        table = empty_table(columns[0] if columns else exog)
-        self.fill(table, exog, groups, exog_re, effects, slopes, without)
-        return table
+        return empty_table(columns[0] if columns else exog)
 
     def fill(
         self,

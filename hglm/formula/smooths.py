@@ -36,6 +36,10 @@ class Spline:
     by: Expression | None = None
     level: pd.Index | None = None  # the one level of `by` that it is for, if that is a factor
 
+    @property
+    def expressions(self) -> list[Expression]:
+        return [self.x] if self.by is None else [self.x, self.by]
+
     def at(self, x: Array) -> Array:
         """The columns at some values. Past the last knots they go on as straight lines."""
         return natural_spline(self.knots, self.values)(x)
