@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -60,46 +60,39 @@ def join_partitions(
     order = np.argsort(np.concatenate([x.positions for x in partitions]), kind="stable")
     levels = find_levels(pilot.encoder, [partition.level_rows for partition in partitions])
 
-    def joined(read: Callable[[Any], Any], parts: Sequence[Any] = designs) -> Any:
-        first = read(parts[0])
-        if isinstance(first, Matrix):
-            return replace(first, values=joined(lambda part: read(part).values, parts))
-        return None if first is None else np.concatenate(list(map(read, parts)))[order]
+    def in_order(parts: Sequence[Any]) -> Any:
+        if isinstance(first := parts[0], Matrix):
+            return replace(first, values=in_order([part.values for part in parts]))
+        return None if first is None else np.concatenate(parts)[order]
+
+    def joined(parts: Sequence[Any], *names: str) -> dict[str, Any]:
+        return {name: in_order([getattr(part, name) for part in parts]) for name in names}
 
     def grouping(own: Levels, parts: Sequence[Grouping]) -> Grouping:
         series, model = own.coder.series, parts[0].dispersion
         by_level = [part.dispersion.values for part in parts if part.dispersion]
         return replace(
             parts[0],
-            codes=joined(lambda x: x[0][x[1].codes], list(zip(own.codes, parts, strict=True))),
+            codes=in_order([to[part.codes] for to, part in zip(own.codes, parts, strict=True)]),
             levels=own.labels,
-            columns=joined(lambda part: part.columns, parts),
+            columns=in_order([part.columns for part in parts]),
             structure=series.structure if series else None,
             dispersion=model and replace(model, values=own.arrange(by_level)),
         )
 
-    follow_up = outline.follow_up and replace(
-        outline.follow_up,
-        start=joined(lambda d: d.follow_up.start),
-        stop=joined(lambda d: d.follow_up.stop),
-        strata=joined(lambda d: d.follow_up.strata),
-    )
-    visits = outline.visits and replace(
-        outline.visits,
-        subjects=pd.factorize(
-            joined(lambda x: x[1].visits.subjects * len(designs) + x[0], list(enumerate(designs)))
-        )[0],
-        codes=joined(lambda d: d.visits.codes),
-    )
+    follow_up, visits = outline.follow_up, outline.visits
+    if follow_up:
+        times = joined([d.follow_up for d in designs], "start", "stop", "strata")
+        follow_up = replace(follow_up, **times)
+    if visits:
+        each = [d.visits for d in designs if d.visits]
+        subjects = in_order([own.subjects * len(each) + number for number, own in enumerate(each)])
+        visits = replace(visits, subjects=pd.factorize(subjects)[0], **joined(each, "codes"))
     design = replace(
         outline,
-        response=joined(lambda d: d.response),
-        fixed=joined(lambda d: d.fixed),
+        **joined(designs, "response", "fixed", "offset", "var_weights", "freq_weights"),
         groupings=tuple(map(grouping, levels, zip(*(d.groupings for d in designs), strict=True))),
-        offset=joined(lambda d: d.offset),
-        var_weights=joined(lambda d: d.var_weights),
-        freq_weights=joined(lambda d: d.freq_weights),
-        predictors={n: joined(lambda d, n=n: d.predictors[n]) for n in outline.predictors},  # type: ignore[misc]
+        predictors={n: in_order([d.predictors[n] for d in designs]) for n in outline.predictors},
         index=designs[0].index.append([d.index for d in designs[1:]])[order],
         follow_up=follow_up,
         visits=visits,
