@@ -17,7 +17,7 @@ from hglm.design.rows import observation_rows
 from hglm.distributed.comparison import compare, have_same_rows
 from hglm.distributed.gather import join_partitions
 from hglm.distributed.partition import Partition, Session
-from hglm.distributed.parts import Parts, forget_locals
+from hglm.distributed.parts import forget_locals
 from hglm.distributed.posterior import PartitionedPosterior
 from hglm.distributed.problem import PartitionedProblem
 from hglm.distributed.response import with_response
@@ -85,16 +85,19 @@ class DaskBackend(Backend):
         posterior: Posterior[DesignPosterior],
         question: Callable[[Encoder, DesignPosterior], Answer],
     ) -> Answer:
-        answers: Parts[Answer] = self._answers(posterior, _ask, question)
-        return answers.reduce(operator.add)
+        assert isinstance(posterior, PartitionedPosterior)
+        ask = partial(_ask, posterior.session, question)
+        return self._split.layout.partitions.map(ask).reduce(operator.add)
 
     def by_observation(
         self,
         posterior: Posterior[DesignPosterior],
         question: Callable[[Encoder, DesignPosterior], pd.DataFrame],
     ) -> Any:
+        assert isinstance(posterior, PartitionedPosterior)
         meta = question(self.encoder, posterior.population)
-        return self._split.source.collection(self._answers(posterior, _observe, question), meta)
+        tables = self._split.layout.partitions.map(partial(_observe, posterior.session, question))
+        return self._split.source.collection(tables, meta)
 
     def with_lazy_response(self, response: Any) -> Backend | None:
         if not isinstance(response, dd.Series | dd.DataFrame):
@@ -129,12 +132,6 @@ class DaskBackend(Backend):
         )
         given = design, encoder, self.family, self.effects
         return SavedBackend(*given, layout.origin, layout.counts, effects, figures())
-
-    def _answers(
-        self, posterior: Posterior[DesignPosterior], ask: Callable[..., Answer], question: Any
-    ) -> Parts[Answer]:
-        assert isinstance(posterior, PartitionedPosterior)
-        return self._split.layout.partitions.map(partial(ask, posterior.session, question))
 
 
 def _ask(

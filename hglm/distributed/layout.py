@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -30,24 +30,20 @@ class Layout:
     counts: Counts
     sample: Sequence[int]  # those that gave the starting values
     sample_share: float  # of the rows
-    _derived: list[Held[CrossProducts]] = field(default_factory=list, init=False)
 
     @property
     def partitions(self) -> Parts[Partition]:
         return self.held.parts
 
-    @property
+    @cached_property
     def cross_products(self) -> Parts[CrossProducts]:
         """Those of each partition, for a linear model with a fixed R."""
-        if not self._derived:
-            held, question = self.held, operator.methodcaller("cross_products", self.origin)
-            self._derived.append(Held(lambda: held.parts.map(question)))
-        return self._derived[0].parts
+        return self.partitions.map(operator.methodcaller("cross_products", self.origin)).persist()
 
     def release(self) -> None:
         """Free the workers' memory, while handling an interruption."""
         self.held.release()
-        self._derived.clear()
+        vars(self).pop("cross_products", None)
         forget_locals()
 
     def with_partitions(self, build: Callable[[], Parts[Partition]]) -> Self:

@@ -56,13 +56,6 @@ class Parts(Generic[Part]):
             items = collection.to_delayed(optimize_graph=False)
         return Parts(dict(items[0].dask), [item.key for item in items])
 
-    @staticmethod
-    def chain(lists: Sequence[Parts[Result]]) -> Parts[Result]:
-        graph: dict[Any, Any] = {}
-        for own in {id(parts.graph): parts.graph for parts in lists}.values():
-            graph.update(own)
-        return Parts(graph, [key for parts in lists for key in parts.keys])
-
     def __len__(self) -> int:
         return len(self.keys)
 
@@ -73,10 +66,13 @@ class Parts(Generic[Part]):
         self, function: Callable[..., Result], *beside: Parts[Any] | Iterable[Any]
     ) -> Parts[Result]:
         """Apply a function lazily to each part, and to its member of each list `beside`."""
-        graph = Parts.chain([self, *(x for x in beside if isinstance(x, Parts))]).graph
-        lists = (
-            x.keys if isinstance(x, Parts) else [(_Task(_same, v),) for v in x] for x in beside
-        )
+        graph, lists = self.graph, []
+        for other in beside:
+            if isinstance(other, Parts):
+                graph = {**graph, **other.graph}
+                lists.append(other.keys)
+            else:
+                lists.append([(_Task(_same, value),) for value in other])
         run = _Task(function)
         return _layer(function, graph, [(run, *x) for x in zip(self.keys, *lists, strict=True)])
 

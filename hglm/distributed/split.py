@@ -20,7 +20,7 @@ from hglm.distributed.layout import Layout
 from hglm.distributed.nesting import Nesting, check_first_partition, check_splits, find_nesting
 from hglm.distributed.origin import choose_sample, find_origin
 from hglm.distributed.partition import Census, Partition, numbers_per_row
-from hglm.distributed.parts import Held, Parts
+from hglm.distributed.parts import Held
 from hglm.distributed.routing import Router
 from hglm.distributed.shuffle import union
 from hglm.distributed.source import Source, to_homes
@@ -82,12 +82,13 @@ def split(data: Any, plan: Plan, family: Response, random_dist: Any) -> Split:
     coding = replace(coding, outline=outline)
 
     # 4. Code the rows.
-    frames = frames.map(partial(Partition.for_fitting, coding)).persist()
+    code = partial(Partition.for_fitting, coding)
+    frames = frames.map(code).persist()
     censuses = frames.map(Partition.census).gather()
     _check_totals(data, reduce(operator.add, (census.amounts for census in censuses)))
     _check_rates(coding, censuses)
     layout = Layout(
-        Held(partial(_partitions, source, router, homes, coding), frames),
+        Held(lambda: to_homes(source.parts, router).select(homes).map(code), frames),
         _with_notes(coding, surveys),
         origin,
         Partition(coding, pilot),
@@ -96,12 +97,6 @@ def split(data: Any, plan: Plan, family: Response, random_dist: Any) -> Split:
         sizes[sample].sum() / sizes.sum(),
     )
     return Split(source, nesting, router, coding, homes, layout)
-
-
-def _partitions(
-    source: Source, router: Router, homes: list[int], coding: Coding
-) -> Parts[Partition]:
-    return to_homes(source.parts, router).select(homes).map(partial(Partition.for_fitting, coding))
 
 
 def _count_homes(plan: Plan, family: Response, lengths: list[int]) -> int:
