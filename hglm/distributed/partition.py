@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
+from uuid import UUID, uuid4
 
 import numpy as np
 import pandas as pd
@@ -38,8 +39,8 @@ class Session:
     """One fit. It travels with every request, so a worker needs no memory of the earlier ones."""
 
     origin: Origin
-    token: str  # new whenever the history of searches is to be forgotten
     settled: Array | None = None
+    token: UUID = field(default_factory=uuid4)  # a new session forgets the history of searches
 
 
 @dataclass(frozen=True)

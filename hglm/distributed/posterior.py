@@ -23,10 +23,11 @@ class PartitionedPosterior(Posterior[DesignPosterior]):
 
     is_local = False
 
-    def __init__(self, layout: Layout, session: Session, groups: list[Group]) -> None:
+    def __init__(self, layout: Layout, session: Session) -> None:
         assert session.settled is not None
-        self._layout, self.session = layout, session
-        self.theta, self.groups = session.settled, groups
+        self._layout, self.session, self.theta = layout, session, session.settled
+        pairs = zip(layout.outline.groupings, layout.pilot.effects, strict=True)
+        self.groups = [Group(g.name, g.columns.names, effects) for g, effects in pairs]
         self._local: DesignPosterior | None = None
 
     @cached_property

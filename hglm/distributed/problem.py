@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Self
-from uuid import uuid4
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from hglm.distributed.posterior import PartitionedPosterior
 from hglm.distributed.summed import Request, SummedLikelihood
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.likelihood import Likelihood
-from hglm.likelihood.posterior import Answer, Group, Posterior
+from hglm.likelihood.posterior import Answer, Posterior
 from hglm.likelihood.problem import Counts, Problem, Recipe, Shape
 
 
@@ -35,7 +34,7 @@ class PartitionedProblem(Problem):
         self.outline, self.family = layout.outline, layout.pilot.family
         self.parameters = ModelParameters(self.outline, self.family, origin.centre, origin.unit)
         self.effects, self.start = layout.pilot.effects, origin.start
-        self.session = Session(origin, uuid4().hex)
+        self.session = Session(origin)
         self._shapes: dict[bool, list[Shape]] = {}
         self._likelihoods: dict[Recipe, Likelihood] = {}
 
@@ -61,20 +60,16 @@ class PartitionedProblem(Problem):
     def posterior(self, theta: Array, recipe: Recipe | None = None) -> PartitionedPosterior:
         session = self.session
         if session.settled is not theta:
-            session = Session(session.origin, uuid4().hex, theta)
-        pairs = zip(self.outline.groupings, self.effects, strict=True)
-        groups = [
-            Group(grouping.name, grouping.columns.names, effects) for grouping, effects in pairs
-        ]
-        return PartitionedPosterior(self.layout, session, groups)
+            session = Session(session.origin, theta)
+        return PartitionedPosterior(self.layout, session)
 
     def fresh(self) -> Self:
         problem = copy.copy(self)
-        problem.session, problem._likelihoods = Session(self.session.origin, uuid4().hex), {}
+        problem.session, problem._likelihoods = Session(self.session.origin), {}
         return problem
 
     def settle(self, theta: Array) -> None:
-        self.session = Session(self.session.origin, uuid4().hex, theta)
+        self.session = Session(self.session.origin, theta)
 
     def release(self) -> None:
         self.layout.release()
@@ -100,9 +95,8 @@ class PartitionedProblem(Problem):
 
     def _of_whole(self, recipe: Recipe) -> Recipe:
         """A partition may have an effect for each row where the table has not."""
-        return replace(
-            recipe, collapse=recipe.collapse and self.counts.n_rows in self.counts.n_levels
-        )
+        is_by_row = self.counts.n_rows in self.counts.n_levels
+        return replace(recipe, collapse=recipe.collapse and is_by_row)
 
 
 def _of_design(question: Callable[[Design], Answer], partition: Partition) -> Answer:
