@@ -73,9 +73,8 @@ class Neighbourhoods:
         values, slopes = correlation(self.distances, np.array(reach), nu)
         if not self.is_real.all():
             first, second = np.triu_indices(size, 1)
-            values, slopes = (
-                x * (self.is_real[first] & self.is_real[second]) for x in (values, slopes)
-            )
+            are_real = self.is_real[first] & self.is_real[second]
+            values, slopes = values * are_real, slopes * are_real
         root = np.empty((size, size, n))
         for j, row in enumerate(_by_row(values, size)):
             np.multiply(row, variance, out=root[j, j + 1 :])
@@ -172,9 +171,8 @@ class Matern(Structure):
         members = np.where(is_real, members, members[-1])
 
         def gather(some: slice) -> Neighbourhoods:
-            return Neighbourhoods.of(
-                self.sites[members[:, some]], members[:, some], is_real[:, some]
-            )
+            own = members[:, some]
+            return Neighbourhoods.of(self.sites[own], own, is_real[:, some])
 
         return map_threads(gather, list(_chunks(self.n_levels, size + 1)))
 
@@ -255,9 +253,8 @@ class _Exact:
         return -diagonal / self._ranges, -off / self._ranges
 
     def _laid_out(self, matrices: Array) -> tuple[Array, Array]:
-        return np.einsum("bii->ib", matrices).copy(), matrices[
-            :, self._field.rows, self._field.cols
-        ].T
+        off = matrices[:, self._field.rows, self._field.cols].T
+        return np.einsum("bii->ib", matrices).copy(), off
 
 
 class _Vecchia:
@@ -274,15 +271,11 @@ class _Vecchia:
                 found.append([regression.weights, slopes / reach])
             return np.moveaxis(np.array(found), 0, -1)
 
-        self._u, self._du = np.concatenate(
-            map_threads(regress, field._field_neighbourhoods), axis=2
-        )
-        self._first, self._second = np.triu_indices(len(self._u))
-        self.entries = self._summed(self._u[self._first] * self._u[self._second])
-        self.log_det = (
-            2 * np.log(self._u[-1]).sum(axis=0),
-            2 * (self._du[-1] / self._u[-1]).sum(axis=0),
-        )
+        u, du = np.concatenate(map_threads(regress, field._field_neighbourhoods), axis=2)
+        self._u, self._du = u, du
+        self._first, self._second = np.triu_indices(len(u))
+        self.entries = self._summed(u[self._first] * u[self._second])
+        self.log_det = 2 * np.log(u[-1]).sum(axis=0), 2 * (du[-1] / u[-1]).sum(axis=0)
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
@@ -292,10 +285,8 @@ class _Vecchia:
     def _summed(self, products: Array) -> tuple[Array, Array]:
         entries = self._field._pairs[2]
         assert entries is not None
-        diagonal, off = np.split(
-            entries.sum(products.reshape(-1, products.shape[2])), [self._field.n_levels]
-        )
-        return diagonal, off
+        sums = entries.sum(products.reshape(-1, products.shape[2]))
+        return sums[: self._field.n_levels], sums[self._field.n_levels :]
 
 
 _Precision = _Exact | _Vecchia

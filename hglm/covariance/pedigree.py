@@ -109,9 +109,8 @@ def _read(animal: pd.Series, sire: pd.Series, dam: pd.Series) -> tuple[pd.Index,
             DataWarning,
         )
     parents = np.full((len(keys) + len(added), 2), -1)
-    parents[: len(keys)] = (
-        np.where(known, keys.append(added).get_indexer(text), -1).reshape(2, -1).T
-    )
+    places = np.where(known, keys.append(added).get_indexer(text), -1)
+    parents[: len(keys)] = places.reshape(2, -1).T
     # Missing values turn a column of whole numbers into floats or text; undo that.
     founders = added.tolist()
     if pd.api.types.is_numeric_dtype(listed):

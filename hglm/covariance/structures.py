@@ -77,9 +77,8 @@ class Structure(ABC):
     def at_share(self, share: Array | float) -> Array:
         """Give the ρ, (r, 1), that lie this share of the way from zero to an end of their range."""
         low, high = np.array(list(self.ranges.values())).T
-        return np.asarray(np.where(share > 0, high, low) * np.abs(share) ** (1 / self.spacing))[
-            :, None
-        ]
+        rho = np.where(share > 0, high, low) * np.abs(share) ** (1 / self.spacing)
+        return np.asarray(rho)[:, None]
 
     def factor(self, rho: Array | None) -> Cholesky:
         """Return the sparse Cholesky factor of Q, for draws and marginal variances."""
@@ -166,9 +165,8 @@ class AR1(Structure):
 
     def log_det(self, rho: Array | None) -> tuple[Array, Array]:
         r, s = _decay(rho, self._gaps)
-        return -self._gap_counts @ np.log(s), self._gap_counts @ (
-            2 * r * self._decay_slope(rho) / s
-        )
+        slopes = 2 * r * self._decay_slope(rho) / s
+        return -self._gap_counts @ np.log(s), self._gap_counts @ slopes
 
     def bridge(self, rho: Array | None, series: Array, times: Array) -> tuple[Array, Array, Array]:
         """Write the effect at any (series, time) in terms of the fitted levels on either side.

@@ -95,12 +95,10 @@ def _forms(
     is_exact: bool | None,
     likelihood: GaussianLikelihood,
 ) -> Forms:
-    first, *others = (
+    parts = [
         likelihood.system(theta[:, some]).forms(combinations[..., some], score, is_exact)
         for some in _chunks(likelihood, theta)
-    )
-    if not others:
-        return first
-    return Forms(
-        *(np.hstack([getattr(x, n) for x in (first, *others)]) for n in ("value", "score"))
-    )
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    return Forms(np.hstack([x.value for x in parts]), np.hstack([x.score for x in parts]))

@@ -65,11 +65,8 @@ class CrossProducts:
 
     def __sizeof__(self) -> int:
         """Tell Dask, which would otherwise move it between workers as if it cost nothing."""
-        return (
-            8
-            * self.likelihood.random.n_nodes
-            * (self.likelihood.n_coefficients + _NUMBERS_PER_NODE)
-        )
+        numbers = self.likelihood.n_coefficients + _NUMBERS_PER_NODE
+        return 8 * self.likelihood.random.n_nodes * numbers
 
 
 class Partition:

@@ -81,9 +81,8 @@ def _of_values(plan: Plan, rows: Rows) -> Iterator[Array]:
 
 def _of_groups(plan: Plan, rows: Rows) -> Iterator[Array]:
     groups = [(term.group, term.time) for term in plan.formula.random]
-    for group, time in dict.fromkeys(
-        groups + ([(plan.visits.subject, None)] if plan.visits else [])
-    ):
+    groups += [(plan.visits.subject, None)] if plan.visits else []
+    for group, time in dict.fromkeys(groups):
         for expression in group:
             codes, labels = rows.labels(expression)
             firsts = first_rows(codes)

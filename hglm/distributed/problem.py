@@ -105,9 +105,8 @@ def _of_design(question: Callable[[Design], Answer], partition: Partition) -> An
 
 def _simulate(session: Session, seed: int, partition: Partition) -> Partition:
     posterior = partition.posterior(session)
-    return partition.with_response(
-        posterior.simulate(np.random.default_rng([seed, posterior.part]))
-    )
+    rng = np.random.default_rng([seed, posterior.part])
+    return partition.with_response(posterior.simulate(rng))
 
 
 def _shapes(session: Session, recipe: Recipe, partition: Partition) -> list[Shape]:

@@ -65,9 +65,8 @@ def _address(fitted: pd.DataFrame, values: Any, length: int) -> pd.DataFrame:
         choices.append((fitted, values.take(places(fitted[POSITION].to_numpy()))))
     for rows, own in choices:
         if rows.index.equals(own.index) and len(rows) >= len(fitted):
-            return with_positions(own, rows[_ROW].to_numpy()).assign(
-                **{HOME: rows[_PARTITION].to_numpy()}
-            )
+            table = with_positions(own, rows[_ROW].to_numpy())
+            return table.assign(**{HOME: rows[_PARTITION].to_numpy()})
     raise DataError(_MISMATCH)
 
 

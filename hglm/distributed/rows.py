@@ -58,11 +58,9 @@ class PartitionedRows:
 
     def answer(self, question: Question, columns: Sequence[Any] | None = None) -> Any:
         split, ask = self._split, partial(_answer, self._session, question, columns, self._options)
-        meta = (
-            pd.Series([], dtype=float)
-            if columns is None
-            else pd.DataFrame(columns=pd.Index(columns), dtype=float)
-        )
+        meta = pd.Series([], dtype=float)
+        if columns is not None:
+            meta = pd.DataFrame(columns=pd.Index(columns), dtype=float)
         partitions = split.layout.partitions
         if self._data is None:
             return split.source.collection(partitions.map(ask), meta)

@@ -157,9 +157,8 @@ def _start(
     if not (design.follow_up and coding.outline.follow_up):
         return find_origin(coding, design)[0], coding.outline
     unit = typical_time(design.follow_up.stop, design.response)
-    origin, shifts = find_origin(
-        coding, replace(design, follow_up=replace(design.follow_up, unit=unit))
-    )
+    design = replace(design, follow_up=replace(design.follow_up, unit=unit))
+    origin, shifts = find_origin(coding, design)
     follow_up = replace(coding.outline.follow_up, unit=unit, shifts=shifts)
     return origin, replace(coding.outline, follow_up=follow_up)
 

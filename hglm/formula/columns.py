@@ -75,9 +75,8 @@ class Covariate:
         if self.levels is not None:
             return Covariate(self.values, self.levels, True)
         levels, codes = np.unique(self.values, return_inverse=True)
-        return Covariate(
-            codes, pd.Index(levels.astype(int) if is_whole(levels).all() else levels), True
-        )
+        levels = levels.astype(int) if is_whole(levels).all() else levels
+        return Covariate(codes, pd.Index(levels), True)
 
     def mean(self, weights: Array | None) -> pd.Index:
         if self.levels is None:
@@ -177,9 +176,8 @@ def _read_objects(name: str, series: pd.Series) -> Column:
         return Column(name, np.full(len(series), np.nan), _if_any(everywhere))
     missing = np.append(absent, True)[codes]
     values = levels.to_numpy() if is_numeric(levels) else levels.array
-    return Column(
-        name, values.take(np.where(missing, np.argmin(absent), codes)), _if_any(missing), note
-    )
+    places = np.where(missing, np.argmin(absent), codes)
+    return Column(name, values.take(places), _if_any(missing), note)
 
 
 def _read_text(name: str, labels: list[Any], mixed: bool) -> tuple[pd.Index, Array, str | None]:

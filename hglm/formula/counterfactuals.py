@@ -47,10 +47,9 @@ class Counterfactuals:
             keys = self._counts.index.get_level_values(1 + self._by.index(other))
             if known.levels is None:
                 keys = Covariate(keys.to_numpy()).as_factor().take(slice(None))
-            label = other + "_" * (other in ("variable", "contrast"))
-            self.cells[label] = (
-                known.levels[keys] if known.levels is not None and known.is_factor else keys
-            )
+            elif known.is_factor:
+                keys = known.levels[keys]
+            self.cells[other + "_" * (other in ("variable", "contrast"))] = keys
         if own.levels is None:
             moments = reduce(operator.add, survey(self._moments))
             self._deviation = float(np.linalg.norm(moments.root) / np.sqrt(moments.count))
@@ -64,11 +63,8 @@ class Counterfactuals:
 
     def grids(self, part: Variables) -> Iterator[Grid]:
         """Yield the shares of the sums that belong to one part of the fitted rows."""
-        name, own, (fitted, shares) = (
-            self._name,
-            part.covariate(self._name),
-            self._kinds_of_row(part),
-        )
+        name, own = self._name, part.covariate(self._name)
+        fitted, shares = self._kinds_of_row(part)
         both = np.tile(fitted, 2)
         twice = {other: part.covariate(other).take(both) for other in part.covariates}
 
@@ -80,9 +76,8 @@ class Counterfactuals:
 
         if own.levels is None:
             ends = self._ends(own.values[fitted], 1)
-            yield difference(
-                "slope", ends.ravel(), shares / (ends[0] - ends[1]), 1 / self._deviation
-            )
+            weights = shares / (ends[0] - ends[1])
+            yield difference("slope", ends.ravel(), weights, 1 / self._deviation)
             return
         for place in range(1, len(own.levels)):
             levels = own.levels[np.repeat([place, 0], len(fitted))]

@@ -64,9 +64,8 @@ def read_covariate(
         return Covariate(found.values.astype(np.intp), pd.Index([False, True]), True)
     counts = [len(f.levels) for f in _factors(coders, name) if f.levels is not None]
     if found.levels is None:
-        return (
-            found.as_factor() if counts and len(np.unique(found.values)) <= max(counts) else found
-        )
+        has_levels = counts and len(np.unique(found.values)) <= max(counts)
+        return found.as_factor() if has_levels else found
     is_categorical = isinstance(encoder.scope.dtypes.get(name), pd.CategoricalIndex)
     if counts or is_categorical or found.levels.dtype.kind not in "fiu":
         return found

@@ -184,9 +184,8 @@ class Scope:
             return False
         if is_numeric(found) and is_numeric(expected):
             with np.errstate(all="ignore"):
-                return not (
-                    np.abs(1.0 * found - expected) > _ROUNDING * np.abs(expected).max()
-                ).any()
+                slack = _ROUNDING * np.abs(expected).max()
+                return not (np.abs(1.0 * found - expected) > slack).any()
         return bool((found.astype(str) == expected.astype(str)).all())
 
     def stored_by(self, store: Callable[[Any], Any]) -> Scope:

@@ -228,9 +228,8 @@ class Variables:
                 own = replace(own, codes=self.uneven[group.name][fitted])
             groupings.append(own)
         if (trials := design.var_weights) is not None:
-            trials = (
-                np.full(size, np.rint(self._trials).clip(1)) if fitted is None else trials[fitted]
-            )
+            typical = np.rint(self._trials).clip(1)
+            trials = np.full(size, typical) if fitted is None else trials[fitted]
         offset = encoder.extras.total_offset(rows) if None in parts else None
         others = {name: own for name, own in values.items() if name is not None}
         coded = NewRows(

@@ -118,9 +118,8 @@ class MatrixCoder:
         scales = 1 / np.abs(self.basis).max(axis=1, initial=0)
         sizes = (np.abs(kept) + are_rows * scales) @ np.abs(self.aliases) + np.abs(dropped)
         if not are_rows:  # an alias that should be zero is rounded on the scale of its column
-            sizes += _ALIAS_ROUNDING * np.outer(
-                np.abs(kept) @ (1 / scales), scales @ abs(self.aliases)
-            )
+            spread = np.outer(np.abs(kept) @ (1 / scales), scales @ abs(self.aliases))
+            sizes += _ALIAS_ROUNDING * spread
         defects = dropped - kept @ self.aliases
         return kept[:, self.hides_intercept :], defects, _ALIAS_ROUNDING * sizes
 

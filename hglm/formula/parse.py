@@ -66,9 +66,8 @@ class RandomTerm:
     def name(self) -> str:
         """What its grouping is called, unless that is taken."""
         if self.smooth:
-            return f"s({self.smooth.x.name})" + (
-                f":{self.smooth.by.name}" if self.smooth.by else ""
-            )
+            by = f":{self.smooth.by.name}" if self.smooth.by else ""
+            return f"s({self.smooth.x.name}){by}"
         if self.field:
             return f"matern({', '.join(e.name for e in self.keys)})"
         return ":".join(e.name for e in self.group or self.keys)
@@ -328,10 +327,8 @@ class _Parser:
         k = self.translator.number(named["k"]) if "k" in named else _KNOTS
         if k not in range(3, limits.KNOTS + 1):
             raise FormulaError(f"The k of {text} must be a whole number from 3 to {limits.KNOTS}.")
-        x, has_by = (
-            self.translator.expression(ordered[0]),
-            spell(named.get("by", [])) not in ("", "None", "NA"),
-        )
+        x = self.translator.expression(ordered[0])
+        has_by = spell(named.get("by", [])) not in ("", "None", "NA")
         by = self.translator.expression(named["by"]) if has_by else None
         line = self.translator.expression(tokenize(f"center({spell(ordered[0])})"))
         line = replace(line, name=f"s({x.name})")
@@ -395,9 +392,8 @@ def _operands(tokens: list[Token], operators: tuple[str, ...]) -> list[list[Toke
 def _plain(value: _Sum, operator: str) -> _Sum:
     if value.random or value.offsets:
         what = value.random[0].text if value.random else f"offset({value.offsets[0].name})"
-        hint = " For a curve in each level, write s(x, by=f)." * any(
-            t.smooth is not None for t in value.random
-        )
+        is_smooth = any(term.smooth for term in value.random)
+        hint = " For a curve in each level, write s(x, by=f)." * is_smooth
         raise FormulaError(f"{what} can only be added with +, not used with {operator!r}.{hint}")
     return value
 

@@ -143,9 +143,7 @@ def make_plan(
         terms = (replace(term, predictor=parameter) for term in read.random)
         formula = replace(formula, random=(*formula.random, *terms))
         predictors[name] = read.fixed
-    if (
-        hides_intercept
-    ):  # thresholds or a baseline span one, so code the factors as if it were there
+    if hides_intercept:  # thresholds or a baseline span one, so code factors as if it were there
         formula = replace(formula, fixed=((), *filter(None, formula.fixed)))
     groups = _gather(formula.random)
     groups = {

@@ -98,9 +98,8 @@ def learn_splines(
 
     # A variance of one then gives a curve of middling size, whatever the units.
     sizes = (spline.memberships(rows)[1] ** 2).mean(axis=0)
-    spline = replace(
-        spline, values=spline.values / np.sqrt(len(sizes) * np.exp(np.log(sizes).mean()))
-    )
+    middling = np.sqrt(len(sizes) * np.exp(np.log(sizes).mean()))
+    spline = replace(spline, values=spline.values / middling)
     if by is None or not has_levels:
         yield name, spline
         return

@@ -163,9 +163,8 @@ def _learn_spacing(times: pd.Index, name: str) -> Clock:
     unit, day, zone = "elapsed", 0, getattr(times, "tz", None)
     if times.dtype.kind == "M":
         local = times.tz_localize(None)
-        if (
-            local - local.normalize()
-        ).nunique() == 1:  # so a change of the clocks is no part of a step
+        hours = local - local.normalize()
+        if hours.nunique() == 1:  # so a change of the clocks is no part of a step
             day = int(local.day.max())
             is_monthly = (local.day == np.minimum(day, local.days_in_month)).all()
             unit = "month end" if local.is_month_end.all() else "month" if is_monthly else "wall"

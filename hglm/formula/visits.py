@@ -45,11 +45,8 @@ def parse_visits(given: object, translator: Translator) -> VisitTerm:
         f"{given!r:.80}. The structures are {', '.join(STRUCTURES)}."
     )
     tokens = tokenize(given.strip().removeprefix("~")) if isinstance(given, str) else []
-    if (
-        not tokens
-        or tokens[0].text not in STRUCTURES
-        or not (inside := arguments(tokens, tokens[0].text))
-    ):
+    is_known = bool(tokens) and tokens[0].text in STRUCTURES
+    if not is_known or not (inside := arguments(tokens, tokens[0].text)):
         raise FormulaError(usage)
     if len(parts := split(inside, "|")) != 2 or not all(parts):
         raise FormulaError(usage)
@@ -88,9 +85,8 @@ def learn_visits(term: VisitTerm, rows: Rows) -> tuple[Visits, MatrixCoder | Non
     columns = tuple(f"{term.visit.name}[{level}]" for level in levels)
     product = Product(term.visit.name, (Factor(term.visit, columns, levels, np.eye(len(levels))),))
     basis = np.diag(np.sqrt(len(rows) / np.bincount(visits.codes)))
-    return visits, MatrixCoder(
-        (product,), np.arange(len(levels)), basis, np.empty((len(levels), 0))
-    )
+    kept, aliases = np.arange(len(levels)), np.empty((len(levels), 0))
+    return visits, MatrixCoder((product,), kept, basis, aliases)
 
 
 def place_visits(term: VisitTerm, levels: pd.Index, rows: Rows) -> Visits:
@@ -118,12 +114,8 @@ def _in_order(term: VisitTerm, levels: pd.Index, rows: Rows, *, matters: bool) -
     is_text = not (is_time(levels) or levels.dtype.kind == "b")
     numbers = _numbers(labels) if is_text else np.arange(len(levels))
     if is_chosen:
-        if (
-            matters
-            and labels == sorted(labels)
-            and numbers is not None
-            and (np.diff(numbers) < 0).any()
-        ):
+        is_out_of_order = numbers is not None and (np.diff(numbers) < 0).any()
+        if matters and labels == sorted(labels) and is_out_of_order:
             rows.report(
                 f"{term.text} takes its visits in alphabetical order: {show(levels, 12)}. If that "
                 "is not their order in time, list the categories."
