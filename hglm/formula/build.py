@@ -95,8 +95,9 @@ def design_from_arrays(
     design : Design
     encoder : Encoder
     """
-    for option in (*OPTIONS, "groups"):
-        if isinstance(groups if option == "groups" else options.get(option), str):
+    vectors = {option: options.get(option) for option in OPTIONS} | {"groups": groups}
+    for option, given in vectors.items():
+        if isinstance(given, str):
             raise DataError(f"Without a formula there is no table: pass {option} as an array.")
 
     # Put the arrays in one table.

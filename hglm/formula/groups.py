@@ -119,15 +119,16 @@ def learn_smooths(
     """Give a grouping for each curve of a smooth. Its levels are the curve's wiggly columns."""
     for own, spline in learn_splines(name, term, fixed, rows):
         levels, codes = pd.RangeIndex(1, 1 + spline.values.shape[1]), np.zeros(len(rows), np.intp)
-        coder, values = _learn_coder(own, [term], rows, levels, spline=spline)
-        memberships = spline.memberships(rows)
+        coder, values = _learn_coder(own, [term], rows, levels)
+        coder, memberships = replace(coder, spline=spline), spline.memberships(rows)
         yield coder, coder.assemble(codes, levels, values, memberships=memberships, is_smooth=True)
 
 
 def learn_field(name: str, term: RandomTerm, rows: Rows) -> tuple[GroupCoder, Grouping]:
     """Give the grouping whose levels are the sites of a field."""
     codes, levels, field = learn_sites(term, rows)
-    coder, values = _learn_coder(name, [term], rows, levels, coordinates=tuple(term.keys))
+    coder, values = _learn_coder(name, [term], rows, levels)
+    coder = replace(coder, coordinates=tuple(term.keys))
     return coder, coder.assemble(codes, levels, values, structure=field)
 
 
@@ -172,9 +173,9 @@ def learn_grouping(
 
 
 def _learn_coder(
-    name: str, terms: list[RandomTerm], rows: Rows, labels: pd.Index, **more: Any
+    name: str, terms: list[RandomTerm], rows: Rows, labels: pd.Index
 ) -> tuple[GroupCoder, Array]:
-    """Give a coder that has no labeller yet, and the values of its columns."""
+    """Give a coder that knows only its columns and fitted labels, and those columns' values."""
     products: tuple[Product, ...] = ()
     blocks: list[int] = []
     for term in terms:
@@ -195,8 +196,8 @@ def _learn_coder(
     values = matrix.write_columns(products, rows)
     basis = block_basis(name, names, blocks, rows.whole(("effects", name), values))
     columns = MatrixCoder(products, np.arange(len(names)), basis, np.empty((len(names), 0)))
-    coder = GroupCoder(name, Labeller((), ()), labels, columns, tuple(blocks), **more)
-    return replace(coder, predictor=terms[0].adds_to), values
+    labeller, predictor = Labeller((), ()), terms[0].adds_to
+    return GroupCoder(name, labeller, labels, columns, tuple(blocks), predictor=predictor), values
 
 
 def _under_covariance(
