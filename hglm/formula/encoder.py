@@ -19,7 +19,7 @@ from hglm.formula.layout import WITHOUT_GROUPS, Layout
 from hglm.formula.matrix import MatrixCoder
 from hglm.formula.response import ResponseCoder, optional_numbers
 from hglm.formula.rows import Rows, variables
-from hglm.formula.sample import Extras
+from hglm.formula.sample import Extras, select_rows
 from hglm.formula.schema import read_encoder, write_encoder
 from hglm.formula.state import pack
 from hglm.formula.survival import FollowUpCoder, recode_survival
@@ -57,7 +57,7 @@ class Encoder:
 
     @property
     def variables(self) -> list[str]:
-        """The columns that `design_of` reads."""
+        """The columns that `design` reads."""
         matrices = [*self.predictors.values(), *(group.dispersion for group in self.groups)]
         optional = [e for matrix in matrices if matrix for e in matrix.expressions]
         optional += self.follow_up.expressions if self.follow_up else []
@@ -142,8 +142,27 @@ class Encoder:
             strata=None if follow_up is None else follow_up.strata(rows),
         )
 
+    def design(self, data: Any) -> Design:
+        """Code another table, such as one partition, with the same columns and bases.
+
+        Parameters
+        ----------
+        data : table
+            It has every column in `variables`, and may have no complete row.
+
+        Returns
+        -------
+        Design
+            Its groupings have the levels that occur in this table.
+        """
+        if self.layout is not None or any(name.startswith("`") for name in self.variables):
+            raise DataError("To split a table, use a formula and name its weights and offsets.")
+        rows = Rows.complete(Table(data), self.variables, self.scope)
+        chosen = select_rows(rows, self.variables, self.missing, self.extras, self.outcome.parts)
+        return self.design_of(*chosen)
+
     def design_of(self, rows: Rows, n_dropped: int) -> Design:
-        """Code the rows that `Plan.rows` chose in a part of a table, with their own levels."""
+        """Code the rows that `select_rows` chose."""
         groups = tuple(group.grouping(rows) for group in self.groups)
         fixed = self.fixed.matrix(self.fixed.values(rows))
         predictors = {name: m.matrix(m.values(rows)) for name, m in self.predictors.items()}

@@ -5,14 +5,12 @@ import pytest
 
 import hglm
 from hglm.errors import DataWarning
-from hglm.formula.table import Table
 
 
 def assert_same_columns(formula, parts, data, **options):
     split, whole = (hglm.hglm(formula, rows, **options) for rows in (parts, data))
     assert split.exog_names == whole.exog_names
-    plan = split._backend._split.coding.plan
-    design = split._backend.encoder.design_of(*plan.rows(Table(data)))
+    design = split._backend.encoder.design(data)
     np.testing.assert_allclose(design.fixed.values, whole.exog, rtol=1e-9, atol=1e-11)
     np.testing.assert_allclose(design.response, whole.endog, rtol=1e-9, atol=1e-11)
     orthogonal = [d.fixed.values @ d.fixed.basis for d in (design, whole._problem.design)]

@@ -1,7 +1,6 @@
 import json
 import pickle
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,6 @@ from scipy import constants
 
 from hglm.errors import DataError, FormulaError, ModelError
 from hglm.formula import build_design, encoder_from_state
-from hglm.formula.plan import read_plan
-from hglm.formula.table import Table
 
 RICH = (
     "y ~ poly(x, 2) + bs(z, df=4) + cr(u, df=3, constraints='center'):f + ns(v, 2) + cut(u, 2)"
@@ -98,15 +95,14 @@ def test_parts_of_a_table_share_columns_and_bases(rich):
     data = rich.assign(w=1.0 + rich.x)
     whole, encoder = build_design(RICH, data, **options)
     chosen = ((data.index < 40) & (data.h != "p")).to_numpy()
-    plan = replace(read_plan(RICH, Table(data), **options), scope=encoder.scope)
-    part = encoder.design_of(*plan.rows(Table(data.loc[chosen, encoder.variables])))
+    part = encoder.design(data.loc[chosen, encoder.variables])
     np.testing.assert_allclose(part.fixed.values, whole.fixed.values[chosen], atol=1e-12)
     np.testing.assert_array_equal(part.fixed.basis, whole.fixed.basis)
     np.testing.assert_array_equal(part.var_weights, whole.var_weights[chosen])
     assert len(part.groupings[0].levels) == 4
     for some, full in zip(part.groupings, whole.groupings, strict=True):
         assert some.levels[some.codes].tolist() == full.levels[full.codes[chosen]].tolist()
-    empty = encoder.design_of(*plan.rows(Table(data.head(3).assign(y=np.nan))))
+    empty = encoder.design(data.head(3).assign(y=np.nan))
     assert (empty.fixed.values.shape, empty.n_dropped) == ((0, len(whole.fixed.names)), 3)
 
 
