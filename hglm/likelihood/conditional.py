@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from scipy import sparse
 
-from hglm._support.threads import map_threads
+from hglm._support.threads import map_threads, one_blas_thread
 from hglm._support.typing import Array
 from hglm.design import Design, NewRows
 from hglm.design.rows import observation_rows
@@ -226,7 +227,8 @@ class DesignPosterior(LocalPosterior):
             and not self.is_normal
             and size * self._lines.seconds > _MOST_SECONDS
         )
-        with np.errstate(all="ignore"):
+        is_dense = bool(self.n_effects) and self._extended.random.pattern.is_dense
+        with np.errstate(all="ignore"), nullcontext() if is_dense else one_blas_thread:
             centre = weighted_quantiles(sample.theta, sample.weights, np.array([0.5]))
             linears = (partial(targets.linear, with_unseen=False) for targets in every)
             each = [self._seen_laws(centre, linear_at, is_costly) for linear_at in linears]
