@@ -74,7 +74,7 @@ class LouisLikelihood(Likelihood):
 
     def exact_information(self, theta: Array) -> Array:
         if (known := self._known) is None or not np.array_equal(known[0], theta):
-            value, score, information = self._pass(theta[:, None], 2)
+            value, score, information = self._pass(theta[:, None], 2, len(self._units))
             self._known = known = theta.copy(), information
             if np.isfinite(value + score.sum()):
                 self._last = theta[:, None].copy(), value, score
@@ -86,20 +86,21 @@ class LouisLikelihood(Likelihood):
 
     def informed(self, theta: Array) -> tuple[Array, Array, Array]:
         def of_one(theta: Array) -> tuple[Array, Array, Array]:
-            value, score, information = self._pass(theta, 2)
-            return value, score, information[None, : self.n_coefficients, : self.n_coefficients]
+            value, score, information = self._pass(theta, 2, self.n_coefficients)
+            return value, score, information[None]
 
         return self._informed_by(of_one, theta)
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
         return self._pass(theta, int(score))[:2]
 
-    def _pass(self, theta: Array, order: int) -> tuple[Array, Array, Array]:
-        """Give ℓ, and its derivatives up to `order`."""
+    def _pass(self, theta: Array, order: int, n_known: int = 0) -> tuple[Array, Array, Array]:
+        """Give ℓ and its derivatives up to `order`, the second in the first `n_known` values."""
         modes, k, size = self._modes, self._modes.levels.term.width, len(self._units)
         if modes.first is None and not np.array_equal(theta, modes.start):
             self._pass(modes.start, 0)
-        last, first = modes.last, modes.first
+        last, first, p = modes.last, modes.first, self.n_coefficients
+        known = slice(1, 1 + n_known)
         is_known = last is not None and np.array_equal(last[0].theta, theta)
         joint, affine = (last if is_known else None) or (
             Joint(self._extended, theta.copy()),
@@ -119,14 +120,16 @@ class LouisLikelihood(Likelihood):
             log_widths = np.log(np.diagonal(own, 1)).sum()
             terms[0, 0] = nodes.log_integral.sum() + log_widths + levels.constant
             if order:
-                sums = np.nan_to_num(
-                    loops.level_sums(rows.starts, nodes.slope, levels.columns), False
-                )
-                self._calibrate(
-                    nodes, product(transpose(joint.loadings[0]), sums[-k:, None])[:, 0], own
-                )
-                terms[0, 1:], terms[1:, 1:] = self._louis(levels, nodes, sums, order)
+                sums = loops.level_sums(rows.starts, nodes.slope, levels.columns)
+                sums = sums if np.isfinite(sums.sum()) else np.nan_to_num(sums)
+                pulls = product(transpose(joint.loadings[0]), sums[-k:, None])[:, 0]
+                self._calibrate(nodes, pulls, own)
+                in_loading = sums[self._rows - k] * nodes.z[self._cols]
+                terms[0, 1 + p :] = np.tensordot(in_loading, nodes.shares)
                 slopes[:, tile.rows, 0] = levels.row_slopes(nodes)
+            if n_known:
+                s = sums[:p] if n_known == p else np.concatenate([sums[:p], in_loading])
+                terms[known, known] = self._louis(levels, nodes, s)
             return terms
 
         with np.errstate(all="ignore"):
@@ -141,9 +144,9 @@ class LouisLikelihood(Likelihood):
         if not order:
             return value, theta, terms
         in_loading = np.zeros((k, k, 1, 1))
-        in_loading[self._rows, self._cols, 0, 0] = terms[0, 1 + self.n_coefficients :]
+        in_loading[self._rows, self._cols, 0, 0] = terms[0, 1 + p :]
         score = joint.score(Slopes(slopes[:1], slopes[1:], [in_loading], [in_loading[:0]]))
-        return value, score, terms[1:, 1:] * np.outer(self._units, self._units)
+        return value, score, terms[known, known] * np.outer(*2 * [self._units[:n_known]])
 
     def _calibrate(self, nodes: Nodes, pulls: Array, affine: Array) -> None:
         """Adjust the shares towards E ∇ℓe = 0 and E ∇ℓe·e′ = −I, which hold for an exact rule.
@@ -161,37 +164,27 @@ class LouisLikelihood(Likelihood):
         changes -= np.einsum("jg,jg->g", changes, nodes.shares) - 1
         nodes.shares *= changes
 
-    def _louis(self, levels: _Levels, nodes: Nodes, sums: Array, order: int) -> tuple[Array, Array]:
-        """Give a tile's score in the entries of Λ, and its information in β and those.
-
-        `sums` has each level's slopes in η times `levels.columns`, at each node.
-        """
-        p, k, starts = self.n_coefficients, len(nodes.z), levels.rows.starts
-        in_loading = sums[self._rows - k] * nodes.z[self._cols]
-        score = np.append(
-            np.zeros(p), in_loading.reshape(len(in_loading), -1) @ nodes.shares.ravel()
-        )
-        if order < 2:
-            return score, np.zeros(())
+    def _louis(self, levels: _Levels, nodes: Nodes, s: Array) -> Array:
+        """Give a tile's information in β and any entries of Λ, from s in those at each node."""
+        p, size, starts = self.n_coefficients, len(s), levels.rows.starts
         # 1. Var s
-        s, size = np.concatenate([sums[:p], in_loading]), len(score)
         means = np.einsum("cjg,jg->cg", s, nodes.shares)
         same = np.zeros((size, size), np.intp)
         variance = loops.gram(s.reshape(size, -1), nodes.shares.reshape(1, -1), same)
         variance -= loops.gram(means, np.ones((1, means.shape[1])), same)
         # 2. The mean curvature. Each u is a column of X or Z times one of (1, z).
-        left, right = np.tril_indices(1 + k)
-        pairs, factors = np.empty((1 + k, 1 + k), np.intp), [1.0, *nodes.z]
+        powers = np.append(np.zeros(p, np.intp), 1 + self._cols)[:size]
+        left, right = np.tril_indices(count := 1 + powers.max())
+        pairs, factors = np.empty((count, count), np.intp), [1.0, *nodes.z]
         pairs[left, right] = pairs[right, left] = np.arange(len(left))
         weights = np.empty((len(left), *nodes.shares.shape))
         for own, a, b in zip(weights, left, right, strict=True):
             np.multiply(weights[pairs[a, 0]] if b else nodes.shares, factors[b or a], out=own)
         bends = loops.row_sums(starts, nodes.bend, weights)
-        powers = np.append(np.zeros(p, np.intp), 1 + self._cols)
-        columns = levels.columns[np.append(np.arange(p), self._rows - k)]
+        columns = levels.columns[np.append(np.arange(p), self._rows - len(nodes.z))[:size]]
         curvature = loops.gram(columns, bends, pairs[np.ix_(powers, powers)].copy())
         curvature[:p, :p] += levels.curvature_within(bends[0])
-        return score, -curvature - variance
+        return np.asarray(-curvature - variance)
 
 
 class _Levels:

@@ -77,6 +77,8 @@ def test_a_pass_agrees_with_the_plain_rule_and_its_differences(large, family, te
     want = -oracle.gradient(lambda x: theirs.evaluate(x[:, None])[1][:, 0], theta)
     assert ours.has_information == (len(known) == len(theta))
     assert_allclose(known, want[: len(known), : len(known)], atol=1e-3)
+    p = ours.n_coefficients
+    assert_allclose(ours.informed(theta[:, None])[2][0], want[:p, :p], atol=1e-3)
 
 
 @pytest.mark.parametrize("terms", ["(1|g) + (1|h)", "(1|g/k)"])
