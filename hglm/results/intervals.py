@@ -35,7 +35,8 @@ class Limits(Confidence):
             "h" is the h-confidence, which holds its level with few groups. Wald limits of a
             variance are formed on the log scale, and start at 0 where the estimate is 0.
         **options
-            `draws`, `seed`, `n_jobs` and `progress`, for the methods that sample.
+            `draws`, `seed`, `n_jobs` and `progress`, for the methods that sample. "profile" takes
+            `progress` too.
 
         Returns
         -------
@@ -104,6 +105,7 @@ class Limits(Confidence):
         if method == "wald":
             return WaldIntervals(self._wald)
         if method == "profile":
+            self._profile.progress = bool(options.get("progress", True))
             return self._profile
         return self._confidence(method, **options)
 
@@ -113,7 +115,7 @@ class Limits(Confidence):
         return self._gathered('method="profile" for an effect or a row') if is_profile else self
 
     @cached_property
-    def _profile(self) -> Intervals:
+    def _profile(self) -> ProfileIntervals:
         return ProfileIntervals(self._fit)
 
     def _effects_table(

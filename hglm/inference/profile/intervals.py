@@ -44,6 +44,7 @@ class ProfileIntervals:
     """
 
     draws = None
+    progress = True
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
@@ -52,7 +53,7 @@ class ProfileIntervals:
     def parameters(self, alpha: float) -> tuple[Array, Array]:
         """Give the values at which the likelihood ratio test rejects, or the ends of the range."""
         if alpha not in self._limits:
-            with Progress("Profiling"):
+            with Progress("Profiling", enabled=self.progress):
                 self._limits[alpha] = _parameter_limits(self._fit, alpha)
         lower, upper = self._limits[alpha].copy()
         return lower, upper
@@ -79,7 +80,7 @@ class ProfileIntervals:
         first, places = posterior.distinct(targets)
         targets = targets.subset(first)
         compute = partial(_TargetProfiles(self._fit, posterior).compute, targets)
-        with Progress("Profiling"):
+        with Progress("Profiling", enabled=self.progress):
             densities = posterior.remember(("profile", targets.digest), compute)
         _check_tails(densities)
         return densities, places
