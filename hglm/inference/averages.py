@@ -163,7 +163,7 @@ class Averages:
             own_values, own_slopes = self._linearised(rows := rows.subset(kept), weights)
             moves[np.flatnonzero(self._parameters.may_vanish)] = 0  # their signs mean nothing
             rest = (values - own_values)[:, None] + (slopes - own_slopes) @ moves
-        sums = self._sums(rows, weights, sample.theta, draws.smooths)
+        sums = self._sums(rows, weights, sample.theta, draws.smooths, at_draws=True)
         return replace(found, sample=sample, draws=sums + rest)
 
     def thins(self, weights: sparse.csr_array) -> bool:
@@ -197,16 +197,32 @@ class Averages:
         smooths = [through(self._places[i], self._basis(rows, i)) for i in self.smooths]
         return values, np.hstack([through(0, unit * rows.columns), others, *smooths])
 
-    def _sums(self, rows: Targets, weights: sparse.csr_array, theta: Array, u: Array) -> Array:
+    def _sums(
+        self,
+        rows: Targets,
+        weights: sparse.csr_array,
+        theta: Array,
+        u: Array,
+        *,
+        at_draws: bool = False,
+    ) -> Array:
         posterior, parts = self.posterior, []
         work = posterior.mode_work if self.smooths else len(posterior.design.response)
         batch = max(_BATCH // max(work, rows.size), 1)
         for some in (slice(start, start + batch) for start in range(0, theta.shape[1], batch)):
-            predicted = self._predict(rows, theta[:, some], u[:, some], {})
+            predicted = self._predict(rows, theta[:, some], u[:, some], {}, at_draws=at_draws)
             parts.append(np.vstack([weights @ own for own in predicted]))
         return np.hstack(parts)
 
-    def _predict(self, rows: Targets, theta: Array, u: Array, nudges: dict[int, float]) -> Array:
+    def _predict(
+        self,
+        rows: Targets,
+        theta: Array,
+        u: Array,
+        nudges: dict[int, float],
+        *,
+        at_draws: bool = False,
+    ) -> Array:
         """Give (labels or 1, n, B), with some predictors nudged."""
         shifts = [(place, np.array(nudge)) for place, nudge in nudges.items()]
         for index in self.smooths:
@@ -217,7 +233,8 @@ class Averages:
             laws = self.posterior.before_data(replace(rows, groupings=drawn), theta)
             for place, shift in shifts:
                 laws[place] = replace(laws[place], centre=laws[place].centre + shift)
-            return self.prediction.average(rows, laws).reshape(-1, rows.size, theta.shape[1])
+            average = self.prediction.average_at_draws if at_draws else self.prediction.average
+            return average(rows, laws).reshape(-1, rows.size, theta.shape[1])
 
     def _basis(self, rows: Targets, index: int) -> Array:
         """Give a smooth's columns, which are zero if the quantity is free of it."""

@@ -17,6 +17,7 @@ from hglm.families.links import Identity, Logit
 from hglm.families.predictor import UncertainPredictor, average_function, average_mean
 from hglm.families.quantiles import mixture_quantile
 from hglm.families.response import Quantity, or_one
+from hglm.inference.interpolation import interpolated
 from hglm.inference.joint_draws import joint_draws
 from hglm.inference.protocol import Intervals
 from hglm.inference.wald import Wald
@@ -122,6 +123,14 @@ class Prediction:
         batch = len(laws[0].centre) // rows.size
         weights = np.broadcast_to(or_one(rows.var_weights), rows.size).repeat(batch)
         return average_function(self.family, self.quantity.function, weights, laws)
+
+    def average_at_draws(self, rows: Targets, laws: Sequence[UncertainPredictor]) -> Array:
+        """Do the same, but interpolate the chances of ordinal levels, which are costly."""
+        is_ordinal = self.which is not None and self.family.levels is not None
+        if not (is_ordinal and laws[0].variance.any()):
+            return self.average(rows, laws)
+        first = rows.subset(slice(1))
+        return np.exp(interpolated(lambda x: np.log(self.average(first, x)), laws, rows.size))
 
     def uncentred(self, posterior: DesignPosterior, rows: Targets) -> Targets:
         is_of_eta = self.which is None or self.family.is_survival
