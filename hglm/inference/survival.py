@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
 from hglm.families.links import CLogLog
 from hglm.families.predictor import UncertainPredictor, average_mean
+from hglm.inference.interpolation import interpolated
 from hglm.inference.protocol import Intervals
 from hglm.inference.wald import Wald
 from hglm.likelihood.frailties import SurvivalPosterior
@@ -26,7 +31,8 @@ _SHORT_AXIS = 0.1  # a standard error below which the step is a share of it
 _DRAWS = 1024  # of θ: the fewest that place a 95% limit
 _NEARLY_ONE = 1 - 1e-12  # a chance of an event past which its complement has no digits
 _FAR_BELOW = -30.0  # a log cumulative hazard whose survival is one, to thirteen digits
-_COST = 16  # numbers that one target takes at one θ
+_COST = 16  # numbers that one target takes at one θ of a difference
+_DRAW_COST = 2  # and at one draw; few, since a Cox model finds its baseline anew for each chunk
 
 
 def log_cumulative_hazards(
@@ -38,8 +44,8 @@ def log_cumulative_hazards(
     """
     if not rows.is_fresh or not rows.groupings:
         return np.vstack([posterior.modes(rows), intervals.targets(posterior, rows, alpha)])
-    size = 1 if intervals.draws is None else _DRAWS
-    chunks = rows.in_chunks(_COST * max(size, 2 * len(posterior.theta)))
+    cost = 0 if intervals.draws is None else _DRAW_COST * _DRAWS
+    chunks = rows.in_chunks(max(cost, _COST * 2 * len(posterior.theta)))
     return np.hstack(
         [_marginal_band(wald, intervals.draws, posterior, x, alpha) for _, x in chunks]
     )
@@ -54,7 +60,7 @@ def _marginal_band(
         sample = sample.take(np.arange(min(len(sample.weights), _DRAWS)))
         dispersions = parameters.dispersions.to_sampling(sample.theta[parameters.n_coefficients :])
         if not is_narrow(dispersions, sample.weights):
-            means, deviations = _averaged(posterior, rows, sample.theta)
+            means, deviations = _averaged(posterior, rows, sample.theta, at_draws=True)
             is_usable = np.isfinite(means + deviations).all(axis=0)
             weights = sample.weights * is_usable
             mixture = Mixture(Laws(means, deviations).cleared(~is_usable), weights / weights.sum())
@@ -72,21 +78,36 @@ def _marginal_band(
     return np.vstack([centre[:, 0], mixture.sd, *mixture.limits(alpha)])
 
 
-def _averaged(posterior: SurvivalPosterior, rows: Targets, theta: Array) -> tuple[Array, Array]:
+def _averaged(
+    posterior: SurvivalPosterior, rows: Targets, theta: Array, *, at_draws: bool = False
+) -> tuple[Array, Array]:
     """Give log(−log E S) at a batch of θ, and its standard error given θ, each as (n, B)."""
     size, parts = batch_size(posterior.mode_work + rows.size), []
     with np.errstate(all="ignore"):
         for some in np.split(theta, range(size, theta.shape[1], size), axis=1):
             linear, deviations = posterior.curves_before_data(rows, some)
-            ends = []
-            for step in (0, _STEP) if deviations.any() else (0,):
-                centres = np.maximum(linear.fixed, _FAR_BELOW) + step
-                chances = average_mean(CLogLog(), UncertainPredictor.of(centres, linear.unseen))
-                chances = np.minimum(chances, _NEARLY_ONE).reshape(centres.shape)
-                ends.append(np.log(-np.log1p(-chances)) + np.minimum(linear.fixed - _FAR_BELOW, 0))
+            steps = (0, _STEP) if deviations.any() else (0,)
+            centres, average = np.maximum(linear.fixed, _FAR_BELOW), partial(_log_hazards, steps)
+            ends = np.empty((len(steps), *centres.shape))
+            # Times before any hazard go by themselves, or they would stretch the others' series.
+            is_far = (centres == _FAR_BELOW).all(axis=1)
+            for own in filter(np.any, (is_far, ~is_far)):
+                laws = [
+                    UncertainPredictor.of(centres[own], [(e, x[own]) for e, x in linear.unseen])
+                ]
+                values = interpolated(average, laws, own.sum()) if at_draws else average(laws)
+                ends[:, own] = values.reshape(len(steps), own.sum(), -1)
+            ends += np.minimum(linear.fixed - _FAR_BELOW, 0)
             parts.append([ends[0], deviations * (ends[-1] - ends[0]) / _STEP])
     means, deviations = np.concatenate(parts, axis=2)
     return means, deviations
+
+
+def _log_hazards(steps: Sequence[float], laws: Sequence[UncertainPredictor]) -> Array:
+    """Give log(−log E S) with the log hazard moved by each step."""
+    (law,) = laws
+    chances = [average_mean(CLogLog(), replace(law, centre=law.centre + step)) for step in steps]
+    return np.asarray(np.log(-np.log1p(-np.minimum(chances, _NEARLY_ONE))))
 
 
 def risk_sets(posterior: SurvivalPosterior) -> RiskSets:

@@ -46,8 +46,14 @@ def ordinal_effects():
     return lambda: fit.marginal_effects("x", method="c3", draws=256).summary_frame()
 
 
+def survival_curve():
+    kidney = hglm.datasets.load("kidney")
+    fit = hglm.hglm("Surv(time, status) ~ sex + (1|id)", kidney, family="weibull").fit()
+    return lambda: fit.predict_survival({"sex": [2]}, marginal=True, method="c3", draws=256)
+
+
 @pytest.mark.filterwarnings("ignore::hglm.errors.ApproximationWarning")
-@pytest.mark.parametrize("prepare", [ordinal_effects])
+@pytest.mark.parametrize("prepare", [ordinal_effects, survival_curve])
 def test_limits_are_those_of_a_quadrature_for_every_row(monkeypatch, prepare):
     ask = prepare()
     found = ask()[["lower", "upper"]]
