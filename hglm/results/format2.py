@@ -7,7 +7,7 @@ the user's units, and its information along stated directions, so no working val
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,15 @@ from hglm.results.estimates import DesignEstimates
 
 KIND, VERSION = "results", 2
 _SAME_DIRECTIONS = 1e-9  # those of a file are then the working axes, but for rounding
+
+# The names in a file of what is stored as it stands. Each is also the attribute that holds it.
+_ESTIMATE = "loglike", "reml", "converged", "iterations"
+_RECIPE = "method", "inner", "outer", "seed", "collapse", "draws", "proposal"
+_LATER_RECIPE = "ep_nodes", "is_nested"  # which older files lack
+_INTEGRATION = "rule", "size", "error", "parameter_error", "ess"
+_FINDING = "kind", "text", "parameters"
+_COUNTS = "n_rows", "n_observations", "n_events", "n_subjects", "n_trials"
+_FIGURES = "scale", "df_model"
 
 Arrays = dict[str, Array]
 Record = dict[str, Any]
@@ -108,7 +117,7 @@ def read_table(
 
 def _write_without_rows(backend: SavedBackend, arrays: Arrays) -> Record:
     """The standardised effects' slopes are along the directions of the estimate's information."""
-    effects, counts = backend.approximation, backend.counts
+    effects = backend.approximation
     stored = {
         "modes": effects.modes,
         "slopes": effects.slopes,
@@ -121,13 +130,8 @@ def _write_without_rows(backend: SavedBackend, arrays: Arrays) -> Record:
     return {
         "typical_coefficients": backend.origin.centre.tolist(),
         "typical_variation": backend.origin.unit,
-        "n_rows": counts.n_rows,
-        "n_observations": counts.n_observations,
-        "n_events": counts.n_events,
-        "n_subjects": counts.n_subjects,
-        "n_trials": counts.n_trials,
-        "scale": backend.figures["scale"],
-        "df_model": backend.figures["df_model"],
+        **_attributes(backend.counts, _COUNTS),
+        **_entries(backend.figures, _FIGURES),
     }
 
 
@@ -142,104 +146,45 @@ def read_without_rows(
     n_levels = np.array([len(grouping.levels) for grouping in design.groupings], int)
     size = sum(len(g.levels) * len(g.columns.names) for g in design.groupings)
     rows, cols = (stored[f"precision_{name}"].astype(np.intp) for name in ("rows", "columns"))
-    if len(stored["modes"]) != size or not np.all(
-        (np.r_[rows, cols] >= 0) & (np.r_[rows, cols] < size)
-    ):
+    places = np.r_[rows, cols]
+    if len(stored["modes"]) != size or not np.all((places >= 0) & (places < size)):
         raise IndexError("the effects are not those of the levels")
     slopes = stored["slopes"] @ np.linalg.inv(_read_position(arrays, parameters)[1])
-    effects = NormalApproximation(
-        stored["modes"],
-        slopes,
-        stored["precision_diagonal"],
-        rows,
-        cols,
-        stored["precision_entries"],
-    )
-    counts = Counts(
-        record["n_rows"],
-        record["n_observations"],
-        n_levels,
-        n_levels,
-        record["n_events"],
-        record["n_subjects"],
-        record["n_trials"],
-    )
-    figures = {name: record[name] for name in ("scale", "df_model")}
+    diagonal, entries = stored["precision_diagonal"], stored["precision_entries"]
+    effects = NormalApproximation(stored["modes"], slopes, diagonal, rows, cols, entries)
+    counts = Counts(n_levels=n_levels, n_seen=n_levels, **_entries(record, _COUNTS))
     given = design, encoder, family, column_effects(design, header["random_dist"])
-    return SavedBackend(*given, origin, counts, effects, figures)
+    return SavedBackend(*given, origin, counts, effects, _entries(record, _FIGURES))
 
 
 def _write_estimate(estimate: Estimate, parameters: Parameters, arrays: Arrays) -> Record:
-    recipe, integration, axes = estimate.recipe, estimate.integration, np.eye(parameters.size)
+    axes = np.eye(parameters.size)
     parts = [b.to_stored(estimate.theta[s, None], axes[s]) for b, s in parameters.spans.items()]
     values, directions = map(np.concatenate, zip(*parts, strict=True))
     stored = {"values": values[:, 0], "directions": directions, "information": estimate.information}
     arrays |= _under("estimate", stored)
     return {
-        "loglike": estimate.loglike,
-        "reml": estimate.reml,
-        "converged": estimate.converged,
-        "iterations": estimate.iterations,
-        "recipe": {
-            "method": recipe.method,
-            "inner": recipe.inner,
-            "outer": recipe.outer,
-            "seed": recipe.seed,
-            "collapse": recipe.collapse,
-            "draws": recipe.draws,
-            "proposal": recipe.proposal,
-            "ep_nodes": recipe.ep_nodes,
-            "is_nested": recipe.is_nested,
-        },
-        "integration": {
-            "rule": integration.rule,
-            "size": integration.size,
-            "error": integration.error,
-            "parameter_error": integration.parameter_error,
-            "ess": integration.ess,
-        },
-        "findings": [
-            {"kind": finding.kind, "text": finding.text, "parameters": finding.parameters}
-            for finding in estimate.findings
-        ],
+        **_attributes(estimate, _ESTIMATE),
+        "recipe": _attributes(estimate.recipe, _RECIPE + _LATER_RECIPE),
+        "integration": _attributes(estimate.integration, _INTEGRATION),
+        "findings": [_attributes(finding, _FINDING) for finding in estimate.findings],
     }
 
 
 def read_estimate(record: Record, arrays: Arrays, parameters: Parameters) -> Estimate:
     """Give the estimate in the working values of these parameters."""
-    recipe, integration = record["recipe"], record["integration"]
-    (theta, directions), information = (
-        _read_position(arrays, parameters),
-        arrays["estimate/information"],
-    )
+    theta, directions = _read_position(arrays, parameters)
+    information = arrays["estimate/information"]
     if not np.allclose(directions, np.eye(len(theta)), rtol=0, atol=_SAME_DIRECTIONS):
         inverse = np.linalg.inv(directions)
         information = inverse.T @ information @ inverse
+    later = {name: x for name, x in record["recipe"].items() if name in _LATER_RECIPE}
     return Estimate(
         theta=theta[:, 0],
         information=information,
-        loglike=record["loglike"],
-        reml=record["reml"],
-        converged=record["converged"],
-        iterations=record["iterations"],
-        recipe=Recipe(
-            method=recipe["method"],
-            inner=recipe["inner"],
-            outer=recipe["outer"],
-            seed=recipe["seed"],
-            collapse=recipe["collapse"],
-            draws=recipe["draws"],
-            proposal=recipe["proposal"],
-            ep_nodes=recipe.get("ep_nodes", 0),
-            is_nested=recipe.get("is_nested", False),
-        ).anchored_at(theta[:, 0]),
-        integration=Integration(
-            rule=integration["rule"],
-            size=integration["size"],
-            error=integration["error"],
-            parameter_error=integration["parameter_error"],
-            ess=integration["ess"],
-        ),
+        **_entries(record, _ESTIMATE),
+        recipe=Recipe(**_entries(record["recipe"], _RECIPE), **later).anchored_at(theta[:, 0]),
+        integration=Integration(**_entries(record["integration"], _INTEGRATION)),
         findings=tuple(
             Finding(kind=f["kind"], text=f["text"], parameters=tuple(f["parameters"]))
             for f in record["findings"]
@@ -258,13 +203,7 @@ def _read_position(arrays: Arrays, parameters: Parameters) -> tuple[Array, Array
 
 
 def _write_design(design: Design, arrays: Arrays) -> Record:
-    vectors = {
-        "response": design.response,
-        "offset": design.offset,
-        "var_weights": design.var_weights,
-        "freq_weights": design.freq_weights,
-    }
-    arrays |= {name: values for name, values in vectors.items() if values is not None}
+    arrays |= _present(design, ("response", "offset", "var_weights", "freq_weights"))
     return {
         "response_name": design.response_name,
         "fixed": _write_matrix(design.fixed, "fixed", arrays),
@@ -311,8 +250,8 @@ def _read_design(record: Record, arrays: Arrays) -> Design:
 
 
 def _write_visits(visits: Visits, arrays: Arrays) -> Record:
-    arrays |= _under("visits", {"subjects": visits.subjects, "codes": visits.codes})
-    names = {"structure": visits.structure, "name": visits.name, "text": visits.text}
+    arrays |= _under("visits", _attributes(visits, ("subjects", "codes")))
+    names = _attributes(visits, ("structure", "name", "text"))
     return names | {"levels": labels_to_state(visits.levels)}
 
 
@@ -327,13 +266,7 @@ def _read_visits(record: Record | None, arrays: Arrays) -> Visits | None:
 
 
 def _write_follow_up(follow_up: FollowUp, arrays: Arrays) -> Record:
-    parts = {
-        "start": follow_up.start,
-        "stop": follow_up.stop,
-        "strata": follow_up.strata,
-        "shifts": follow_up.shifts,
-    }
-    arrays |= _under("follow_up", {name: x for name, x in parts.items() if x is not None})
+    arrays |= _under("follow_up", _present(follow_up, ("start", "stop", "strata", "shifts")))
     levels = None if follow_up.levels is None else labels_to_state(follow_up.levels)
     return {"levels": levels, "typical_time": follow_up.unit}
 
@@ -342,15 +275,8 @@ def _read_follow_up(record: Record | None, arrays: Arrays) -> FollowUp | None:
     if record is None:
         return None
     levels = None if record["levels"] is None else labels_from_state(record["levels"])
-    strata = arrays["strata"].astype(np.intp)
-    follow_up = FollowUp(
-        arrays.get("start"),
-        arrays["stop"],
-        strata,
-        levels,
-        record["typical_time"],
-        arrays.get("shifts"),
-    )
+    start, stop, strata = arrays.get("start"), arrays["stop"], arrays["strata"].astype(np.intp)
+    follow_up = FollowUp(start, stop, strata, levels, record["typical_time"], arrays.get("shifts"))
     if strata.min() < 0 or strata.max() >= follow_up.n_strata:
         raise IndexError("a row has no stratum")
     return follow_up
@@ -380,11 +306,9 @@ def _read_grouping(record: Record, arrays: Arrays) -> Grouping:
     levels, codes = labels_from_state(record["levels"]), arrays["codes"].astype(np.intp)
     if codes.min() < 0 or codes.max() >= len(levels):  # sparse products would not check
         raise IndexError("a row has no level")
-    spline = arrays.get("spline")
+    spline, places = arrays.get("spline"), np.arange(len(levels))
     return Grouping(
-        memberships=None
-        if spline is None
-        else (np.broadcast_to(np.arange(len(levels)), spline.shape), spline),
+        memberships=None if spline is None else (np.broadcast_to(places, spline.shape), spline),
         is_smooth=spline is not None,
         name=record["name"],
         codes=codes,
@@ -398,14 +322,25 @@ def _read_grouping(record: Record, arrays: Arrays) -> Grouping:
 
 
 def _write_matrix(matrix: Matrix, prefix: str, arrays: Arrays) -> Record:
-    parts = {"values": matrix.values, "basis": matrix.basis, "means": matrix.means}
-    arrays |= _under(prefix, {name: values for name, values in parts.items() if values is not None})
+    arrays |= _under(prefix, _present(matrix, ("values", "basis", "means")))
     return {"names": matrix.names}
 
 
 def _read_matrix(record: Record, prefix: str, arrays: Arrays) -> Matrix:
     part = within(prefix, arrays)
     return Matrix(part["values"], tuple(record["names"]), part["basis"], part.get("means"))
+
+
+def _attributes(value: object, names: Iterable[str]) -> Record:
+    return {name: getattr(value, name) for name in names}
+
+
+def _present(value: object, names: Iterable[str]) -> Arrays:
+    return {name: x for name, x in _attributes(value, names).items() if x is not None}
+
+
+def _entries(record: Mapping[str, Any], names: Iterable[str]) -> Record:
+    return {name: record[name] for name in names}
 
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:
