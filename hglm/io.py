@@ -46,15 +46,7 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
     try:
         if version == 1:
             header, arrays = format1.convert(header, arrays)
-        family = format2.read_family(header, context)
-        design, encoder = format2.read_table(header, arrays, context)
-        if "without_rows" in header:
-            backend = format2.read_without_rows(header, arrays, design, encoder, family)
-            model = HGLM._on(backend, header["formula"])
-        else:
-            model = HGLM._in_memory(
-                design, encoder, family, header["random_dist"], header["formula"]
-            )
+        model = HGLM._on(format2.read_backend(header, arrays, context), header["formula"])
         problem = model._backend.problem.fresh()
         estimate = format2.read_estimate(header["estimate"], arrays, problem.parameters)
         problem.settle(estimate.theta)

@@ -15,13 +15,12 @@ from hglm._support import limits
 from hglm._support.caller import caller_variables
 from hglm._support.options import Checked, whole_number
 from hglm._support.typing import Array
-from hglm.design import Design
 from hglm.errors import ApproximationWarning, LimitError, ModelError, warn
 from hglm.families import Response, get_family
 from hglm.families.lookup import with_settings
 from hglm.fitting import accurate_recipe, estimate
-from hglm.fitting.specification import check_design, column_effects, fit_recipe, with_levels
-from hglm.formula import Encoder, build_design, design_from_arrays
+from hglm.fitting.specification import fit_recipe
+from hglm.formula import build_design, design_from_arrays
 from hglm.formula.values import read_effects, read_params
 from hglm.inference.fit import DesignFit
 from hglm.likelihood.h import HLikelihood
@@ -114,8 +113,8 @@ class HGLM(Checked):
             random_dispersion=random_dispersion,
             random_cov=random_cov,
         )
-        self.family, self.formula = with_levels(family, encoder), None
-        self._backend = _in_memory(design, encoder, self.family, random_dist)
+        self._backend = MemoryBackend.of(design, encoder, family, random_dist)
+        self.family, self.formula = self._backend.family, None
 
     @classmethod
     def from_formula(
@@ -215,20 +214,8 @@ class HGLM(Checked):
             from hglm.distributed import DaskBackend
 
             return cls._on(DaskBackend.read(formula, data, family, random_dist, **reading), formula)
-        return cls._in_memory(*build_design(formula, data, **reading), family, random_dist, formula)
-
-    @classmethod
-    def _in_memory(
-        cls,
-        design: Design,
-        encoder: Encoder,
-        family: Response,
-        random_dist: Any,
-        formula: str | None,
-    ) -> Self:
-        return cls._on(
-            _in_memory(design, encoder, with_levels(family, encoder), random_dist), formula
-        )
+        design, encoder = build_design(formula, data, **reading)
+        return cls._on(MemoryBackend.of(design, encoder, family, random_dist), formula)
 
     @classmethod
     def _on(cls, backend: Backend, formula: str | None) -> Self:
@@ -252,11 +239,10 @@ class HGLM(Checked):
     @property
     def random_dist(self) -> dict[str, str]:
         """The distribution of each group's intercept; slopes are always normal."""
+        pairs = zip(self._backend.outline.groupings, self._backend.effects, strict=True)
         return {
             grouping.name: next((e.name for e in effects if not e.is_normal), "normal")
-            for grouping, effects in zip(
-                self._backend.outline.groupings, self._backend.effects, strict=True
-            )
+            for grouping, effects in pairs
         }
 
     @property
@@ -437,9 +423,9 @@ class HGLM(Checked):
         problem = self._problem.fresh()
         recipe, error = accurate_recipe(problem, theta)
         tolerated = _SAMPLING_ERROR if problem.shape(recipe).is_sampled else _QUADRATURE_ERROR
-        if not error < (
-            tolerated if isinstance(self._backend, MemoryBackend) else _PARTITIONED_ERROR
-        ):
+        if not isinstance(self._backend, MemoryBackend):
+            tolerated = _PARTITIONED_ERROR
+        if not error < tolerated:
             size = "of unknown size" if np.isnan(error) else f"of about {error:.2g}"
             warn(f"The integral over v has an error {size} on the log scale.", ApproximationWarning)
         return problem, recipe
@@ -449,12 +435,6 @@ class HGLM(Checked):
 
 
 hglm = HGLM.from_formula
-
-
-def _in_memory(design: Design, encoder: Encoder, family: Response, random_dist: Any) -> Backend:
-    effects = column_effects(design, random_dist)
-    check_design(design, family, effects)
-    return MemoryBackend(design, encoder, family, effects)
 
 
 def _is_dask(data: Any) -> bool:

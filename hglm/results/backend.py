@@ -17,6 +17,7 @@ from hglm.covariance.matern import Matern
 from hglm.design import Design, NewRows
 from hglm.errors import DataError, ModelError
 from hglm.families import Effect, Response
+from hglm.fitting.specification import check_design, column_effects, with_levels
 from hglm.formula import Encoder
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.local import LocalProblem, Origin
@@ -136,11 +137,17 @@ class MemoryBackend(Backend):
         self.outline, self.encoder, self.family, self.effects = design, encoder, family, effects
         self._like = like
 
+    @staticmethod
+    def of(design: Design, encoder: Encoder, family: Response, random_dist: Any) -> MemoryBackend:
+        """Give the family its levels and each column its effect, and check that they fit."""
+        family, effects = with_levels(family, encoder), column_effects(design, random_dist)
+        check_design(design, family, effects)
+        return MemoryBackend(design, encoder, family, effects)
+
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the problems: they are large, and can be built again."""
-        return {name: value for name, value in vars(self).items() if name != "problem"} | {
-            "_like": None
-        }
+        state = {name: value for name, value in vars(self).items() if name != "problem"}
+        return state | {"_like": None}
 
     def whole(self, purpose: str) -> Design:
         return self.outline

@@ -27,7 +27,7 @@ from hglm.formula import Encoder, encoder_from_state, labels_from_state, labels_
 from hglm.likelihood.local import Origin
 from hglm.likelihood.problem import Counts, Recipe
 from hglm.likelihood.saved import NormalApproximation
-from hglm.results.backend import SavedBackend
+from hglm.results.backend import MemoryBackend, SavedBackend
 from hglm.results.estimates import DesignEstimates
 
 KIND, VERSION = "results", 2
@@ -85,12 +85,18 @@ class Storage(DesignEstimates):
         write_archive(path, KIND, VERSION, header, arrays)
 
 
-def read_family(header: Record, context: Mapping[str, Any]) -> Response:
-    """Find the family among ours, or else among the user's objects and classes."""
-    return with_settings(_named_family(header, context), **header["family_settings"])
+def read_backend(header: Record, arrays: Arrays, context: Mapping[str, Any]) -> MemoryBackend:
+    """Give the fitted table, with its family and what codes new rows."""
+    family = with_settings(_named_family(header, context), **header["family_settings"])
+    encoder = encoder_from_state(header["encoder"], within("encoder", arrays), context)
+    design = _read_design(header["design"], arrays)
+    if "without_rows" in header:
+        return _read_without_rows(header, arrays, design, encoder, family)
+    return MemoryBackend.of(design, encoder, family, header["random_dist"])
 
 
 def _named_family(header: Record, context: Mapping[str, Any]) -> Response:
+    """Find the family among ours, or else among the user's objects and classes."""
     name = header["family"]
     if name in FAMILIES:
         return get_family(name, header["link"])
@@ -105,14 +111,6 @@ def _named_family(header: Record, context: Mapping[str, Any]) -> Response:
         f"The fit is of the family {name!r}, which is not one of hglm's. Define it before you "
         'load the fit, or pass it as context={"family": ...}.'
     )
-
-
-def read_table(
-    header: Record, arrays: Arrays, context: Mapping[str, Any]
-) -> tuple[Design, Encoder]:
-    """Give the fitted rows, and what codes new ones."""
-    encoder = encoder_from_state(header["encoder"], within("encoder", arrays), context)
-    return _read_design(header["design"], arrays), encoder
 
 
 def _write_without_rows(backend: SavedBackend, arrays: Arrays) -> Record:
@@ -135,7 +133,7 @@ def _write_without_rows(backend: SavedBackend, arrays: Arrays) -> Record:
     }
 
 
-def read_without_rows(
+def _read_without_rows(
     header: Record, arrays: Arrays, design: Design, encoder: Encoder, family: Response
 ) -> SavedBackend:
     """Give the back end of a fit whose design holds only a few of its rows."""
