@@ -30,7 +30,7 @@ class Family:
     def pvalues(self, tails: Array, freedom: Array) -> Array:
         """Adjust the p-values of these rows."""
         if self.method == "tukey":
-            return _tukey(tails, freedom, self.n_means)
+            return _tukey(tails, freedom, self.n_means, _scales(freedom))
         if self.method == "bonferroni":
             return np.asarray(np.minimum(tails * len(tails), 1))
         order = np.argsort(tails)
@@ -42,9 +42,8 @@ class Family:
         if self.method != "tukey":
             return np.full(len(freedom), alpha / len(freedom))
         distinct, places = np.unique(freedom, return_inverse=True)
-        low, high = np.log([[alpha / special.comb(self.n_means, 2)], [alpha]]) + np.zeros(
-            len(distinct)
-        )
+        bonferroni = alpha / special.comb(self.n_means, 2)
+        low, high = np.log([[bonferroni], [alpha]]) + np.zeros(len(distinct))
         scales = _scales(distinct)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
@@ -53,9 +52,8 @@ class Family:
         return np.asarray(np.exp(low)[places])
 
 
-def _tukey(tails: Array, freedom: Array, n_means: int, scales: Array | None = None) -> Array:
+def _tukey(tails: Array, freedom: Array, n_means: int, scales: Array) -> Array:
     """Give the chance that the studentised range passes a pair with this tail probability."""
-    scales = _scales(freedom) if scales is None else scales
     ranges = -np.sqrt(2) * special.stdtrit(freedom, tails / 2)[:, None] * scales
     pairs = special.ndtr(-ranges / np.sqrt(2)) * _MASSES
     ratios = _range_over_pair(n_means)(np.clip(ranges, 0, _RANGES[-1]))

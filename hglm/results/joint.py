@@ -160,9 +160,8 @@ class HConfidence(Checked):
         chosen = distribution.resample(size, rng)
         values, names = [distribution.natural[:, chosen]], list(self._names)
         if posterior is not None:
-            values += [
-                v.reshape(-1, size) for v in distribution.draw_effects(posterior, chosen, rng)
-            ]
+            effects = distribution.draw_effects(posterior, chosen, rng)
+            values += [v.reshape(-1, size) for v in effects]
             names += [
                 f"{group.name}[{level}]" + f":{term}" * (len(group.terms) > 1)
                 for index, group in enumerate(posterior.groups)
@@ -200,8 +199,9 @@ class HConfidence(Checked):
         """Evaluate at the weighted draws; effects are drawn only if the function looks at them."""
         distribution = self._distribution
         draws = np.arange(min(len(distribution.sample.weights), _FUNCTION_DRAWS))
+        untouched = _Effects(self._posterior, None, 0)
         try:
-            values = [self._call(function, draw, _Untouched()) for draw in draws]
+            values = [self._call(function, draw, untouched) for draw in draws]
         except _Touched:
             draws, effects = self._joint_draws
             values = [
@@ -227,8 +227,7 @@ class HConfidence(Checked):
 
     @cached_property
     def _joint_draws(self) -> tuple[Array, list[Array]]:
-        distribution = self._distribution
-        posterior = self._posterior
+        distribution, posterior = self._distribution, self._posterior
         work, n_effects = posterior.total(lambda part: np.array([part.work(), part.n_effects]))
         affordable = min(_FUNCTION_BUDGET / work, _MOST_EFFECTS / n_effects)
         size = int(np.clip(affordable, _LEAST_DRAWS, _FUNCTION_DRAWS))
@@ -257,28 +256,22 @@ class _Touched(BaseException):
     """A function looked at the effects. The function's own `except Exception` lets this pass."""
 
 
-class _Untouched(Mapping[str, pd.DataFrame]):
-    def __getitem__(self, group: str) -> pd.DataFrame:
-        raise _Touched
-
-    def __iter__(self) -> Iterator[str]:
-        raise _Touched
-
-    def __len__(self) -> int:
-        raise _Touched
-
-
 class _Effects(Mapping[str, pd.DataFrame]):
-    """One draw of the effects. A group's table is built only if it is asked for."""
+    """One draw of the effects, if any were drawn. A group's table is built only when asked for."""
 
-    def __init__(self, posterior: Posterior[Any], values: list[Array], place: int) -> None:
+    def __init__(self, posterior: Posterior[Any], values: list[Array] | None, place: int) -> None:
         self._posterior, self._values, self._place = posterior, values, place
-        self._parts = {group.name: index for index, group in enumerate(posterior.groups)}
+
+    @property
+    def _parts(self) -> dict[str, tuple[int, Array]]:
+        if self._values is None:
+            raise _Touched
+        return {g.name: (i, self._values[i]) for i, g in enumerate(self._posterior.groups)}
 
     def __getitem__(self, group: str) -> pd.DataFrame:
-        index = self._parts[group]
+        index, values = self._parts[group]
         labels = self._posterior.levels(index), list(self._posterior.groups[index].terms)
-        return pd.DataFrame(self._values[index][:, :, self._place], *labels, copy=True)
+        return pd.DataFrame(values[:, :, self._place], *labels, copy=True)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._parts)

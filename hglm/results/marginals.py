@@ -16,9 +16,9 @@ from hglm.numerics.sampling.sample import effective_size
 class Marginal(stats.rv_continuous):  # type: ignore[misc]
     """The one target of a mixture: of smooth conditional laws, or of weighted draws."""
 
-    def __init__(self, mixture: Mixture, low: float = -np.inf, high: float = np.inf) -> None:
+    def __init__(self, mixture: Mixture, low: float = -np.inf) -> None:
         # A seed of its own keeps SciPy from holding on to the global random state.
-        super().__init__(a=low, b=high, name="marginal", seed=0)
+        super().__init__(a=low, name="marginal", seed=0)
         self._mixture, self._is_smooth = mixture, bool(mixture.laws.sd.any())
 
     def _cdf(self, x: Array) -> Array:
