@@ -16,7 +16,7 @@ from scipy import sparse, special
 
 from hglm._support.typing import Array
 from hglm.design import NewRows
-from hglm.inference.prediction import Prediction
+from hglm.inference.prediction import Prediction, batches
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.targets import Targets
 from hglm.numerics.sampling.laws import Laws
@@ -24,7 +24,6 @@ from hglm.numerics.sampling.mixture import Mixture
 from hglm.numerics.sampling.sample import Sample, effective_size, weighted_quantiles
 
 _STEP = 1e-4  # of a central difference in the working θ, or in a predictor
-_BATCH = 1_000_000  # rows times values of θ that are held at once
 _MOST_ROWS = 500  # of a sum that are predicted at every draw; a linear term stands for the rest
 _FEWEST_ROWS = 20  # of those, in each part of a table
 _HUGE = 1e300  # stands in for an infinite draw, so that quantiles can interpolate
@@ -206,10 +205,8 @@ class Averages:
         *,
         at_draws: bool = False,
     ) -> Array:
-        posterior, parts = self.posterior, []
-        work = posterior.mode_work if self.smooths else len(posterior.design.response)
-        batch = max(_BATCH // max(work, rows.size), 1)
-        for some in (slice(start, start + batch) for start in range(0, theta.shape[1], batch)):
+        parts = []
+        for some in batches(self.posterior, rows, theta.shape[1]):
             predicted = self._predict(rows, theta[:, some], u[:, some], {}, at_draws=at_draws)
             parts.append(np.vstack([weights @ own for own in predicted]))
         return np.hstack(parts)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,11 +57,9 @@ class Prediction:
             )
         if not self.is_marginal:
             with np.errstate(all="ignore"):
-                if place is None:
-                    return self.quantity.function(
-                        or_one(rows.var_weights), *posterior.arguments(rows)
-                    )
-                return np.asarray(self._link.inverse(posterior.modes(rows.of_predictor(place))))
+                if place is not None:
+                    return np.asarray(self._link.inverse(posterior.modes(rows.of_predictor(place))))
+                return self.quantity.function(or_one(rows.var_weights), *posterior.arguments(rows))
         values = self._averages(posterior, rows, posterior.theta[:, None])[..., 0]
         if count := np.count_nonzero(~np.isfinite(values)):
             warn(
@@ -90,9 +88,8 @@ class Prediction:
         if place is None or (place and sample is not None):
             return self._by_joint_draws(wald, sample, posterior, rows, alpha)
         targets = rows.of_predictor(place)
-        return self._through_link(
-            posterior.modes(targets), *intervals.targets(posterior, targets, alpha)
-        )
+        band = posterior.modes(targets), *intervals.targets(posterior, targets, alpha)
+        return self._through_link(*band)
 
     @property
     def _link(self) -> Link:
@@ -141,13 +138,10 @@ class Prediction:
     ) -> Array:
         """Average each row over v, for a batch of θ, as (..., n, B)."""
         parts = []
-        work = posterior.mode_work if posterior.has_smooths else len(posterior.design.response)
-        batch = max(_BATCH // max(work, rows.size), 1)
         with np.errstate(all="ignore"):
-            for start in range(0, theta.shape[1], batch):
-                some = theta[:, start : start + batch]
-                own = None if scores is None else scores[:, start : start + batch]
-                means = self.average(rows, posterior.before_data(rows, some, own))
+            for some in batches(posterior, rows, theta.shape[1]):
+                own = None if scores is None else scores[:, some]
+                means = self.average(rows, posterior.before_data(rows, theta[:, some], own))
                 parts.append(means.reshape(*means.shape[:-1], rows.size, -1))
         return np.concatenate(parts, axis=-1)
 
@@ -161,23 +155,21 @@ class Prediction:
         first = 0 if posterior.has_smooths else parameters.n_coefficients
         n_scores = len(posterior.random_places) * posterior.has_smooths
         steps, scores = np.split(_STEP * np.eye(len(theta) + n_scores)[:, first:], [len(theta)])
-        for _, chunk in rows.in_chunks(2 * len(theta)):
-            ends = []
-            for sign in (1, -1):
-                shifted = replace(chunk, offset=chunk.offset + sign * _STEP * parameters.unit)
-                ends.append([self._averages(posterior, shifted, theta)])
-                if steps.size:
-                    ends[-1].append(
-                        self._averages(posterior, chunk, theta + sign * steps, sign * scores)
-                    )
-            with np.errstate(all="ignore"):
-                slopes = np.subtract(*(np.concatenate(end, axis=-1) for end in ends)) / (2 * _STEP)
-                slopes = np.concatenate(
-                    [slopes[..., :1] * chunk.columns[:, :first], slopes[..., 1:]], axis=-1
-                )
-                parts.append(
-                    np.linalg.norm(slopes @ block_diag(wald.root, np.eye(n_scores)), axis=-1)
-                )
+        root = block_diag(wald.root, np.eye(n_scores))
+
+        def moved(chunk: Targets, sign: int) -> Array:
+            shifted = replace(chunk, offset=chunk.offset + sign * _STEP * parameters.unit)
+            ends = [self._averages(posterior, shifted, theta)]
+            if steps.size:
+                ends.append(self._averages(posterior, chunk, theta + sign * steps, sign * scores))
+            return np.concatenate(ends, axis=-1)
+
+        with np.errstate(all="ignore"):
+            for _, chunk in rows.in_chunks(2 * len(theta)):
+                slopes = (moved(chunk, 1) - moved(chunk, -1)) / (2 * _STEP)
+                by_coefficients = slopes[..., :1] * chunk.columns[:, :first]
+                slopes = np.concatenate([by_coefficients, slopes[..., 1:]], axis=-1)
+                parts.append(np.linalg.norm(slopes @ root, axis=-1))
         errors = np.concatenate(parts, axis=-1)
         values = self._averages(posterior, rows, theta)[..., 0]
         return np.stack([errors, *self.limits(values, errors, -special.ndtri(alpha / 2))])
@@ -233,6 +225,13 @@ class Prediction:
         return np.stack([errors, np.minimum(first, second), np.maximum(first, second)])
 
 
+def batches(posterior: DesignPosterior, rows: Targets, count: int) -> Iterator[slice]:
+    """Split so many values of θ, to bound the memory that the rows' averages take."""
+    work = posterior.mode_work if posterior.has_smooths else len(posterior.design.response)
+    size = max(_BATCH // max(work, rows.size), 1)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
 def _pulled(draws: Array, centre: Array) -> Array:
     return np.asarray(centre + _STEP * (draws - centre))
 
@@ -262,12 +261,10 @@ def observation_limits(
             "A future ordinal response has no limits. Its distribution is the chance of each "
             "level, which predict() gives."
         )
-    limits, known = np.full((2, rows.size), np.nan), np.ones(rows.size, bool)
+    limits = np.full((2, rows.size), np.nan)
     weights = np.ones(rows.size) if rows.var_weights is None else rows.var_weights
     with np.errstate(invalid="ignore"):
-        known &= (
-            np.isfinite(weights) & (weights > 0) & (is_whole(weights) | (not family.has_trials))
-        )
+        known = np.isfinite(weights) & (weights > 0) & (is_whole(weights) | (not family.has_trials))
     for covariates in rows.covariates or ():
         known &= covariates is None or ~np.isnan(covariates).any(axis=1)
     if not known.all():
@@ -282,13 +279,11 @@ def observation_limits(
     if rows.size and family.has_linked_mean and len(posterior.random_places) == 1:
         limits[:, places] = intervals.observations(posterior, rows, alpha)
         return limits
+    draws = joint_draws(wald, intervals.draws, posterior, rows, _RESPONSE_DRAWS)
     with np.errstate(all="ignore"):
-        for some, (eta, *others), _, shares in joint_draws(
-            wald, intervals.draws, posterior, rows, _RESPONSE_DRAWS
-        ):
+        for some, (eta, *others), _, shares in draws:
             parameters = [np.broadcast_to(x, eta.shape) for x in family.natural(others)]
             given = family, eta, parameters, shares, weights[places[some]]
-            limits[:, places[some]] = [
-                mixture_quantile(*given, p) for p in (alpha / 2, 1 - alpha / 2)
-            ]
+            for side, p in enumerate((alpha / 2, 1 - alpha / 2)):
+                limits[side, places[some]] = mixture_quantile(*given, p)
     return limits

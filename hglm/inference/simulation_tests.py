@@ -78,12 +78,11 @@ def overdispersion_test(
 ) -> OverdispersionTest:
     """Compare Pearson's statistic with those of at most `nsim` replicates."""
     problem = problem.nearest
-    observed = _pearson(_refitted(problem.fresh(), theta))
-    if not np.isfinite(observed):
+    posterior = _refitted(problem.fresh(), theta)
+    if posterior is None or not np.isfinite(observed := _pearson(posterior)):
         raise ModelError("The fit leaves no residual variation to test. Use fewer terms.")
-    return OverdispersionTest(
-        observed, *_calibrate(_pearson, observed, problem, theta, nsim, rng, progress)
-    )
+    outcome = _calibrate(_pearson, observed, problem, theta, nsim, rng, progress)
+    return OverdispersionTest(observed, *outcome)
 
 
 def zero_inflation_test(
@@ -101,7 +100,7 @@ def zero_inflation_test(
 
 
 def _calibrate(
-    statistic: Callable[[Posterior[DesignPosterior] | None], float],
+    statistic: Callable[[Posterior[DesignPosterior]], float],
     observed: float,
     problem: Problem,
     theta: Array,
@@ -115,7 +114,8 @@ def _calibrate(
     beyond = 0
     with Progress("Simulating", enabled=progress, total=nsim) as bar:
         while len(replicates) < nsim and beyond < _ENOUGH:
-            replicates.append(statistic(_refitted(problem.simulated(posterior, rng), theta)))
+            refitted = _refitted(problem.simulated(posterior, rng), theta)
+            replicates.append(np.nan if refitted is None else statistic(refitted))
             beyond += not replicates[-1] < observed * (1 - _ROUNDING)  # a failure counts against
             bar.advance()
     pvalue = beyond / len(replicates) if beyond == _ENOUGH else (beyond + 1) / (nsim + 1)
@@ -128,9 +128,7 @@ def _refitted(problem: Problem, start: Array) -> Posterior[DesignPosterior] | No
     return None if theta is None else problem.posterior(theta)
 
 
-def _pearson(posterior: Posterior[DesignPosterior] | None) -> float:
-    if posterior is None:
-        return np.nan
+def _pearson(posterior: Posterior[DesignPosterior]) -> float:
     with np.errstate(all="ignore"):
         total, count = posterior.total(_pearson_sums)
         freedom = count - hat_trace(posterior)
@@ -141,17 +139,12 @@ def _pearson(posterior: Posterior[DesignPosterior] | None) -> float:
 def _pearson_sums(posterior: DesignPosterior) -> Array:
     design, rows = posterior.design, posterior.rows()
     squares, counts = (design.response - posterior.fitted(rows)) ** 2, _counts(design)
-    variances = posterior.family.response_variance(
-        or_one(design.var_weights), *posterior.arguments(rows)
-    )
-    return np.array(
-        [counts @ (squares / np.maximum(variances, np.finfo(float).tiny)), counts.sum()]
-    )
+    given = or_one(design.var_weights), *posterior.arguments(rows)
+    variances = np.maximum(posterior.family.response_variance(*given), np.finfo(float).tiny)
+    return np.array([counts @ (squares / variances), counts.sum()])
 
 
-def _zero_ratio(posterior: Posterior[DesignPosterior] | None) -> float:
-    if posterior is None:
-        return np.nan
+def _zero_ratio(posterior: Posterior[DesignPosterior]) -> float:
     zeros, fitted = map(float, posterior.total(_count_zeros))
     return zeros / max(fitted, _FEWEST_ZEROS)
 

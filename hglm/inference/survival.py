@@ -46,9 +46,8 @@ def log_cumulative_hazards(
         return np.vstack([posterior.modes(rows), intervals.targets(posterior, rows, alpha)])
     cost = 0 if intervals.draws is None else _DRAW_COST * _DRAWS
     chunks = rows.in_chunks(max(cost, _COST * 2 * len(posterior.theta)))
-    return np.hstack(
-        [_marginal_band(wald, intervals.draws, posterior, x, alpha) for _, x in chunks]
-    )
+    bands = [_marginal_band(wald, intervals.draws, posterior, x, alpha) for _, x in chunks]
+    return np.hstack(bands)
 
 
 def _marginal_band(
@@ -92,9 +91,8 @@ def _averaged(
             # Times before any hazard go by themselves, or they would stretch the others' series.
             is_far = (centres == _FAR_BELOW).all(axis=1)
             for own in filter(np.any, (is_far, ~is_far)):
-                laws = [
-                    UncertainPredictor.of(centres[own], [(e, x[own]) for e, x in linear.unseen])
-                ]
+                unseen = [(effect, sigma[own]) for effect, sigma in linear.unseen]
+                laws = [UncertainPredictor.of(centres[own], unseen)]
                 values = interpolated(average, laws, own.sum()) if at_draws else average(laws)
                 ends[:, own] = values.reshape(len(steps), own.sum(), -1)
             ends += np.minimum(linear.fixed - _FAR_BELOW, 0)
