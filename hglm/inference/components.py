@@ -69,9 +69,8 @@ def _weighted_means(part: DesignPosterior) -> list[Array]:
 @np.errstate(all="ignore")
 def _latent_variances(mean: Array, part: DesignPosterior) -> list[Array]:
     family, parameters = part.family, part.arguments(part.rows())[1]
-    return [
-        family.latent_variance(or_one(part.design.var_weights), family.link.link(mean), parameters)
-    ]
+    weights = or_one(part.design.var_weights)
+    return [family.latent_variance(weights, family.link.link(mean), parameters)]
 
 
 def _means(posterior: Posterior[DesignPosterior], question: _Question) -> tuple[Array, float]:

@@ -37,9 +37,8 @@ class DesignFit(Fit):
     posterior: Posterior[DesignPosterior]
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        super().__init__(
-            Wald(problem.parameters, estimate), problem.posterior(estimate.theta, estimate.recipe)
-        )
+        posterior = problem.posterior(estimate.theta, estimate.recipe)
+        super().__init__(Wald(problem.parameters, estimate), posterior)
         self.problem = problem
 
     @property
@@ -54,11 +53,9 @@ class DesignFit(Fit):
 
     @property
     def profile_work(self) -> float:
-        likelihood = self.likelihood
-        is_differenced = self.estimate.reml and not likelihood.has_closed_profile
-        passes = (
-            _REML_PASSES[0] + _REML_PASSES[1] * likelihood.n_coefficients if is_differenced else 1
-        )
+        likelihood, passes = self.likelihood, 1
+        if self.estimate.reml and not likelihood.has_closed_profile:
+            passes = _REML_PASSES[0] + _REML_PASSES[1] * likelihood.n_coefficients
         return self.posterior.local("A profile").mode_work + _PASS_SHARE * passes * likelihood.work
 
     @property
@@ -70,11 +67,8 @@ class DesignFit(Fit):
             return []
         is_doubtful = is_lost or problem.counts.n_rows < _FEW_ROWS
         starts = other_starts(problem, estimate.theta, estimate.information * (not is_doubtful))
-        p = self.parameters.n_coefficients
-        return [
-            np.append(estimate.theta[:p], x[p:])
-            for x in (*starts, *[problem.start] * bool(is_lost))
-        ]
+        p, usual = self.parameters.n_coefficients, [problem.start] if is_lost else []
+        return [np.append(estimate.theta[:p], x[p:]) for x in (*starts, *usual)]
 
     def refine(self, theta: Array) -> Fit:
         recipe = recipe_for(self.problem, self.estimate.recipe, theta)

@@ -68,10 +68,8 @@ def joint_draws(
                 weights = weights * (mixture.weights[which] > 0)
                 continue
             draws = posterior.slopes(targets) @ (theta - posterior.theta[:, None])
-            draws += (
-                posterior.modes(targets)[:, None]
-                + np.sqrt(posterior.variances(targets))[:, None] * score
-            )
+            deviations = np.sqrt(posterior.variances(targets))
+            draws += posterior.modes(targets)[:, None] + deviations[:, None] * score
             for effect, sigma in posterior.unseen(targets):
                 variances, inverse = np.unique(sigma**2, return_inverse=True)
                 draws += effect.ppf(next(uniforms), variances[:, None])[inverse]

@@ -91,30 +91,15 @@ def restriction(small: Model, large: Model) -> Restriction:
 
 def _beside_residuals(small: Model, visits: Visits | None) -> Model:
     """Check the smaller model's residuals against the larger's, and drop the terms those absorb."""
-    own = small.design.visits
-    if own is not None:
-        is_same = (
-            visits is not None
-            and visits.matches(own.subjects)
-            and np.array_equal(own.codes, visits.codes)
-        )
-        if (
-            visits is None
-            or not is_same
-            or own.correlation not in (visits.correlation, *_WITHIN.get(visits.correlation, ()))
-        ):
-            raise NotNestedError(f"its residual covariance {own.text}")
+    if (own := small.design.visits) is not None and not (visits and _is_within(own, visits)):
+        raise NotNestedError(f"its residual covariance {own.text}")
     if visits is None:
         return small
 
     def is_absorbed(grouping: Grouping, effects: Sequence[Effect]) -> bool:
-        is_plain = (
-            grouping.structure is None and grouping.dispersion is None and not grouping.is_smooth
-        )
-        if (
-            not (is_plain and effects[0].is_normal and visits.matches(grouping.codes))
-            or grouping.predictor
-        ):
+        if grouping.structure or grouping.dispersion or grouping.is_smooth or grouping.predictor:
+            return False
+        if not (effects[0].is_normal and visits.matches(grouping.codes)):
             return False
         if small.design.var_weights is not None:  # they scale the residuals, but not the effects
             return False
@@ -124,14 +109,16 @@ def _beside_residuals(small: Model, visits: Visits | None) -> Model:
         is_intercept = not np.ptp(columns, axis=0).any()
         return is_intercept and visits.correlation != "ar1" and small.design.dispersion is None
 
-    kept = [
-        pair
-        for pair in zip(small.design.groupings, small.effects, strict=True)
-        if not is_absorbed(*pair)
-    ]
+    pairs = zip(small.design.groupings, small.effects, strict=True)
+    kept = [pair for pair in pairs if not is_absorbed(*pair)]
     design = replace(small.design, groupings=tuple(grouping for grouping, _ in kept))
     gram = small.gram if len(kept) == len(small.effects) else None
     return replace(small, design=design, effects=[effects for _, effects in kept], gram=gram)
+
+
+def _is_within(own: Visits, other: Visits) -> bool:
+    is_same = other.matches(own.subjects) and np.array_equal(own.codes, other.codes)
+    return is_same and own.correlation in (other.correlation, *_WITHIN.get(other.correlation, ()))
 
 
 def has_coefficients_within(small: Design, large: Design) -> bool:
@@ -164,10 +151,8 @@ def _of_response(small: Model, large: Model) -> Restriction:
             raise NotNestedError("its strata")
     weights = small.design.var_weights
     reads_rates = [model.family == model.family.reading_rates() for model in (small, large)]
-    are_repeats = (
-        weights is not None and (weights != 1).any() and is_whole(small.design.response).all()
-    )
-    if are_repeats and len(set(reads_rates)) > 1:
+    is_weighted = weights is not None and (weights != 1).any()
+    if is_weighted and is_whole(small.design.response).all() and len(set(reads_rates)) > 1:
         raise ModelError(
             f"The {small.family.title} family multiplies the log density of a whole count by its "
             f"var_weights, but the {large.family.title} family takes them as exposures, so the "
@@ -261,9 +246,8 @@ def _count_redundant(model: Model) -> int:
         return 0
     if (gram := model.gram) is None:
         gram = covariance_gram(model.design, model.family, model.effects)
-    owners = gram_owners(
-        model.design, with_residual=model.is_linear and model.family.estimates_scale
-    )
+    has_residual = model.is_linear and model.family.estimates_scale
+    owners = gram_owners(model.design, with_residual=has_residual)
     return int(null_space(gram, owners).shape[1])
 
 

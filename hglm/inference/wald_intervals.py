@@ -46,19 +46,16 @@ class WaldIntervals:
             upper = np.where(is_variance, anchor * np.exp(margin / anchor), upper)
         lower[is_zero], upper[is_zero] = 0.0, z**2 * self._root_variances()[is_zero]
 
-        is_correlation = np.array(
-            [label.kind == "correlation" for label in parameters.labels], bool
-        )
+        is_correlation = [label.kind == "correlation" for label in parameters.labels]
         with np.errstate(all="ignore"):  # by Fisher's transformation
             fisher = np.tanh(np.arctanh(natural) + np.outer([-1, 1], margin / (1 - natural**2)))
         lower, upper = np.where(is_correlation, fisher, [lower, upper])
         for place, first, second in covariance_places(parameters.labels):
             most = np.sqrt(upper[first] * upper[second])
-            is_free = is_zero[first] or is_zero[second]
-            limits = (
-                (-most, most) if is_free else np.clip([lower[place], upper[place]], -most, most)
-            )
-            lower[place], upper[place] = limits
+            if is_zero[first] or is_zero[second]:
+                lower[place], upper[place] = -most, most
+            else:
+                lower[place], upper[place] = np.clip([lower[place], upper[place]], -most, most)
 
         # On its boundary, a value that is worked on a log scale has no curvature to give a width.
         is_lost = ~wald.is_regular & ~parameters.may_vanish
@@ -82,9 +79,8 @@ class WaldIntervals:
         values = correlations_of(natural, parameters.labels)
         with np.errstate(all="ignore"):
             deviations = np.sqrt(natural[places[:, 1]] * natural[places[:, 2]])
-            slopes = np.column_stack(
-                [1 / deviations, -0.5 * values[:, None] / natural[places[:, 1:]]]
-            )
+            by_variances = -0.5 * values[:, None] / natural[places[:, 1:]]
+            slopes = np.column_stack([1 / deviations, by_variances])
             covariance = wald.natural_covariance[places[:, :, None], places[:, None]]
             errors = np.sqrt(np.einsum("na,nab,nb->n", slopes, covariance, slopes))
             errors[~(np.abs(values) < _PERFECT)] = np.nan
@@ -94,16 +90,14 @@ class WaldIntervals:
 
     def targets(self, posterior: LocalPosterior, targets: Any, alpha: float) -> Array:
         law = self._law(posterior, targets)
-        return np.stack(
-            [np.sqrt(law.variance), law.quantile(alpha / 2), law.quantile(1 - alpha / 2)]
-        )
+        limits = map(law.quantile, (alpha / 2, 1 - alpha / 2))
+        return np.stack([np.sqrt(law.variance), *limits])
 
     def observations(self, posterior: DesignPosterior, rows: Targets, alpha: float) -> Array:
         assert rows.var_weights is not None
-        given = self._law(posterior, rows), posterior.arguments(rows)[1], rows.var_weights
-        return np.stack(
-            [response_quantile(posterior.family, *given, p) for p in (alpha / 2, 1 - alpha / 2)]
-        )
+        law, parameters = self._law(posterior, rows), posterior.arguments(rows)[1]
+        given = posterior.family, law, parameters, rows.var_weights
+        return np.stack([response_quantile(*given, p) for p in (alpha / 2, 1 - alpha / 2)])
 
     def _law(self, posterior: LocalPosterior, targets: Any) -> UncertainPredictor:
         """Take the estimate's error as normal, and an unseen effect as it really is."""

@@ -82,11 +82,9 @@ class Densities:
 
 def interpolate(at: Array, x: Array, y: Array) -> Array:
     """Do `np.interp` for each row, for an x that rises within ±`LARGEST_ROOT`."""
-    x, lanes = (
-        np.clip(x, -LARGEST_ROOT, LARGEST_ROOT),
-        (2 * LARGEST_ROOT + 1) * np.arange(len(x))[:, None],
-    )
     if not len(x):
         return np.empty((0, at.shape[1]))
+    x = np.clip(x, -LARGEST_ROOT, LARGEST_ROOT)
+    lanes = (2 * LARGEST_ROOT + 1) * np.arange(len(x))[:, None]
     inside = np.clip(at, x[:, :1], x[:, -1:])
     return np.asarray(np.interp(inside + lanes, (x + lanes).ravel(), y.ravel()))

@@ -55,11 +55,8 @@ def profile_limits(
         # A variance that has run to zero on the log scale has no error there to measure "far" by.
         error, far_error = errors[0], np.fmax.reduce(errors)
         inside, outside = origin.copy(), np.full(count, np.inf)  # they bracket the limit
-        wanted, widths, multipliers = (
-            origin + critical * error,
-            RELATIVE_WIDTH * error,
-            critical / error,
-        )
+        wanted = origin + critical * error
+        widths, multipliers = RELATIVE_WIDTH * error, critical / error
         limits[origin >= edges] = np.inf
         going = going[origin < edges]
         is_unchecked, last_inside = np.ones(count, bool), solver.theta.copy()
@@ -90,15 +87,11 @@ def profile_limits(
             # 2. Stop at a limit, or where there can be none.
             distance = np.abs(g - origin[going])
             is_sloped = (point.multiplier > 0) & (point.root_deviance > _NEAR)
-            rate = np.where(
-                is_sloped, point.root_deviance / point.multiplier, np.inf
-            )  # dg/d(root deviance)
+            # The rate is dg/d(root deviance).
+            rate = np.where(is_sloped, point.root_deviance / point.multiplier, np.inf)
             newton = g + (critical - point.root_deviance) * rate
-            is_found = (
-                (np.abs(point.root_deviance - critical) < _NEAR)
-                & np.isfinite(rate)
-                & point.converged
-            )
+            is_near = np.abs(point.root_deviance - critical) < _NEAR
+            is_found = is_near & np.isfinite(rate) & point.converged
             is_level = distance > _LEVEL_FROM * far_error[going]
             is_level &= point.multiplier * distance < _LEVEL_FALL
             is_past = (g >= edges[going]) | (distance > _FAR * far_error[going])
@@ -164,9 +157,8 @@ def _retry(
     point = solver.solve(np.arange(len(each)), limits[each], widths[each], starts)
     falls = 0.5 * point.root_deviance**2 + point.multiplier * (limits[each] - point.reached)
     falls = np.where(np.isfinite(falls), falls, np.inf)
-    best = falls.reshape(len(restarts), -1).argmin(axis=0) * len(searches) + np.arange(
-        len(searches)
-    )
+    winners = falls.reshape(len(restarts), -1).argmin(axis=0)
+    best = winners * len(searches) + np.arange(len(searches))
     return falls[best], solver.theta[:, best]
 
 

@@ -41,21 +41,17 @@ class NaturalCoordinates:
         cases = [self._is_log[searches], self._is_root[searches], self._is_transformed[searches]]
         root, shifted = np.sqrt(value), value + self._offsets[searches]
         g = np.select(cases, [np.log(shifted), root, theta[places, np.arange(count)]], value)
-        slope = np.select(
-            cases, [slope / shifted, slope / (2 * root), np.eye(size)[:, places]], slope
-        )
+        slopes = [slope / shifted, slope / (2 * root), np.eye(size)[:, places]]
+        slope = np.select(cases, slopes, slope)
         return self._signs[searches] * g, self._signs[searches] * slope
 
     def limits(self, reached: Array) -> tuple[Array, Array]:
         """Turn each search's g into a natural value."""
         g = self._signs * reached
+        working = np.where(self._is_transformed, g, 0).reshape(2, -1).T
         with np.errstate(all="ignore"):
-            mapped = self._parameters.natural(
-                np.where(self._is_transformed, g, 0).reshape(2, -1).T
-            ).T.ravel()
-            variance = np.maximum(np.exp(g) - self._offsets, 0)
-            values = np.select(
-                [self._is_log, self._is_root, self._is_transformed], [variance, g**2, mapped], g
-            )
-        lower, upper = values.reshape(2, -1)
+            mapped = self._parameters.natural(working).T.ravel()
+            choices = [np.maximum(np.exp(g) - self._offsets, 0), g**2, mapped]
+        cases = [self._is_log, self._is_root, self._is_transformed]
+        lower, upper = np.select(cases, choices, g).reshape(2, -1)
         return lower, upper

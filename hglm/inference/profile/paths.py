@@ -101,9 +101,8 @@ def profile_points(
     with np.errstate(all="ignore"):
         start = peak.off_saddles(peak.theta[:, None] + 2 * theta_rate)
         width = np.where(scale > 0, RELATIVE_WIDTH * scale, 1)
-        point = PenaltyMethod(peak, objective, count, _ROUGH_TOLERANCE).solve(
-            np.arange(count), aims.T.ravel(), width, start
-        )
+        solver = PenaltyMethod(peak, objective, count, _ROUGH_TOLERANCE)
+        point = solver.solve(np.arange(count), aims.T.ravel(), width, start)
     roots, values, slopes = (
         x.reshape(2, -1).T for x in (point.root_deviance, point.reached, point.multiplier)
     )
@@ -129,6 +128,5 @@ def _join(roots: Array, distances: Array, rates: Array) -> Array:
     width = r1 - r0
     s = np.minimum((ROOT_GRID - r0) / width, 1)
     bends = width * s * (1 - s) * (m0 * (1 - s) - m1 * s)
-    return np.asarray(
-        t0 + (t1 - t0) * s * s * (3 - 2 * s) + bends + m1 * np.maximum(ROOT_GRID - r1, 0)
-    )
+    beyond = m1 * np.maximum(ROOT_GRID - r1, 0)
+    return np.asarray(t0 + (t1 - t0) * s * s * (3 - 2 * s) + bends + beyond)

@@ -112,9 +112,8 @@ def _skewness(distances: Array, deviation: Array, roots: Array) -> Array:
     `roots` (side, n, offset) says how far ℓe falls when that part is so many `deviation` out.
     """
     share = np.nan_to_num(_LEVELS**2 * deviation[:, None] / distances, posinf=0)  # of the root
-    roots = np.maximum.accumulate(
-        np.nan_to_num(roots, nan=LARGEST_ROOT, posinf=LARGEST_ROOT), axis=2
-    )
+    roots = np.nan_to_num(roots, nan=LARGEST_ROOT, posinf=LARGEST_ROOT)
+    roots = np.maximum.accumulate(roots, axis=2)
     stretch = np.nan_to_num(_OFFSETS / roots, posinf=1)
     roots, stretch = (np.insert(x, 0, first, axis=2) for x, first in ((roots, 0), (stretch, 1)))
     stretches = np.stack([interpolate(*side) for side in zip(share, roots, stretch, strict=True)])
