@@ -48,10 +48,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             )
         check_consistent_length(X, y, sample_weight)
         table = _columns(X)
-        self.n_features_in_, self.feature_names_in_ = (
-            table.shape[1],
-            np.array(table.columns, object),
-        )
+        self.n_features_in_ = table.shape[1]
+        self.feature_names_in_ = np.array(table.columns, object)
         response = "y"
         while response in table:
             response += "_"

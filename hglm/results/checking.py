@@ -224,11 +224,8 @@ class Checking(Influence):
     @property
     def _residual_scale(self) -> float:
         """The φ that residuals are not divided by."""
-        return (
-            self.scale
-            if self.model.family.residuals_keep_scale and self.model.family.has_residual_scale
-            else 1.0
-        )
+        family = self.model.family
+        return self.scale if family.residuals_keep_scale and family.has_residual_scale else 1.0
 
     def _aligned(self, response: Any, fitted: pd.Index) -> Any:
         """Put a labelled response in the order of the fitted rows."""
@@ -300,9 +297,8 @@ def _pearson_residuals(scale: float, posterior: DesignPosterior, rows: Targets) 
     variance = posterior.family.response_variance(*_given(posterior, rows)) / scale
     if posterior.family.has_outliers and np.isinf(variance).any():
         raise ModelError(INFINITE_VARIANCE + " Use resid_quantile() or resid_response.")
-    return np.asarray(
-        posterior.residuals(rows) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
-    )
+    deviation = np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+    return np.asarray(posterior.residuals(rows) / deviation)
 
 
 def _deviance_residuals(scale: float, posterior: DesignPosterior, rows: Targets) -> Array:
@@ -315,6 +311,5 @@ def quantile_residuals(seed: int, posterior: DesignPosterior, rows: Targets) -> 
     family, given = posterior.family, (posterior.design.response, *_given(posterior, rows))
     below, above = family.probability_below(*given), family.distribution_function(*given)
     shares = _stream_of(posterior, seed, "resid").random(len(below))
-    return np.asarray(
-        special.ndtri(np.clip(below + shares * (above - below), _LEAST_TAIL, 1 - _LEAST_TAIL))
-    )
+    chances = np.clip(below + shares * (above - below), _LEAST_TAIL, 1 - _LEAST_TAIL)
+    return np.asarray(special.ndtri(chances))

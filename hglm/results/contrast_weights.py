@@ -43,15 +43,10 @@ def of_pairs(kind: str, levels: list[str], members: list[Array]) -> Contrasts:
         )
     pairs = [(owner, *pair) for owner, places in enumerate(members) for pair in KINDS[kind](places)]
     levels = [f"({level})" if " - " in level else level for level in levels]
-    (owners, first, second), identity = (
-        np.array(pairs).T,
-        sparse.eye_array(len(levels), format="csr"),
-    )
-    return (
-        [f"{levels[a]} - {levels[b]}" for _, a, b in pairs],
-        owners,
-        identity[first] - identity[second],
-    )
+    owners, first, second = np.array(pairs).T
+    identity = sparse.eye_array(len(levels), format="csr")
+    names = [f"{levels[a]} - {levels[b]}" for _, a, b in pairs]
+    return names, owners, identity[first] - identity[second]
 
 
 def of_weights(given: Any, levels: list[str], members: list[Array]) -> Contrasts:

@@ -93,9 +93,7 @@ class Delta(Estimates):
 
         def call(natural: Array, v: Array) -> Any:
             effects = {
-                group: pd.DataFrame(
-                    part.reshape(table.shape), table.index, table.columns, copy=True
-                )
+                group: pd.DataFrame(part.reshape(table.shape), *table.axes, copy=True)
                 for (group, table), part in zip(tables.items(), np.split(v, ends), strict=False)
             }
             params = pd.Series(natural, names, copy=True)

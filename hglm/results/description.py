@@ -108,14 +108,11 @@ class Description(Testing, Limits):
                 "A Cox model has a jump of its baseline for each event time, so its conditional "
                 "AIC compares with nothing. Use aic, or hglm.anova."
             )
-        posterior, p = self._trusted(), len(self.fe_params)
-        freedom = hat_trace(posterior) + sum(
-            len(block.labels) for block in self._fit.parameters.response
-        )
-        freedom += (
-            sum(label.kind == "shape" for label in self._labels) * self.model.family.is_survival
-        )
-        freedom += len(visits.labels) if (visits := self._fit.parameters.visits) else 0
+        posterior, parameters, p = self._trusted(), self._fit.parameters, len(self.fe_params)
+        freedom = hat_trace(posterior) + sum(len(block.labels) for block in parameters.response)
+        if self.model.family.is_survival:
+            freedom += sum(label.kind == "shape" for label in self._labels)
+        freedom += len(parameters.visits.labels) if parameters.visits else 0
         freedom -= self._outline.fixed.means is not None  # ρ has counted the thresholds' mean
         if corrected:
             freedom += dispersion_freedom(posterior, self._wald.covariance[p:, p:])
@@ -170,20 +167,16 @@ class Description(Testing, Limits):
             With columns `ratio`, `lower` and `upper`. The name of the columns says which ratio.
         """
         family = self.model.family
-        others = {
-            p.name: p.link.ratio
-            for p in family.parameters
-            if p.link == Logit() and p.formula is not None
-        }
+        modelled = [p for p in family.parameters if p.formula is not None]
+        others = {p.name: p.link.ratio for p in modelled if p.link == Logit()}
         ratios = {"mean": family.ratio_name} | others
         if ratios[which := check_choice("which", which, ratios)] is None:
             raise ModelError(
                 f"Under the {family.link.name} link, exp of a coefficient is not a ratio; it is "
                 "one under the log, logit and cloglog links. Use summary_frame() instead."
             )
-        kept = [
-            label.kind == (which if which in others else "coefficient") for label in self._labels
-        ]
+        kind = which if which in others else "coefficient"
+        kept = [label.kind == kind for label in self._labels]
         with np.errstate(over="ignore"):
             values = np.exp(np.column_stack([self.params, self.conf_int(alpha, method, **options)]))
         columns = pd.Index(["ratio", "lower", "upper"], name=ratios[which])

@@ -125,12 +125,9 @@ class Estimates(Checked):
 
     def _group_indices(self, group: Any) -> list[int]:
         """Give the place of one group, or of all but the smooths."""
-        groups = enumerate(self._fit.posterior.groups)
-        return (
-            [i for i, each in groups if not each.is_smooth]
-            if group is None
-            else [self._group_index(group)]
-        )
+        if group is not None:
+            return [self._group_index(group)]
+        return [i for i, each in enumerate(self._fit.posterior.groups) if not each.is_smooth]
 
     def _group_index(self, group: Any) -> int:
         return position("group", group, (each.name for each in self._fit.posterior.groups))
@@ -156,10 +153,8 @@ class DesignEstimates(Estimates):
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the problem and whatever is cached: they are large, and can be rebuilt."""
         public = {n: v for n, v in vars(self).items() if n[0] != "_" and not hasattr(type(self), n)}
-        frame, public["model"] = (
-            (self._fit.parameters.centre, self._fit.parameters.unit),
-            self._portable_model(),
-        )
+        public["model"] = self._portable_model()
+        frame = self._fit.parameters.centre, self._fit.parameters.unit
         return {"attributes": public, "frame": frame, "estimate": self._estimate}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

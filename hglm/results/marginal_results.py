@@ -201,10 +201,8 @@ class MarginalResults(Checked):
             drawing.forest(one, self._names(names), values)
             drawing.name_axes(one, heading, "", layout.title)
             return figure
-        x, by = (
-            layout.labels[names[0]],
-            pd.Series(self._names(names[1:]), name=", ".join(names[1:])),
-        )
+        x = layout.labels[names[0]]
+        by = pd.Series(self._names(names[1:]), name=", ".join(names[1:]))
         if x.dtype.kind not in "fM":
             x = pd.Series(pd.Categorical(x.astype(object), x.astype(object).unique()))
         drawing.predictions(one, x, by.astype(pd.CategoricalDtype(by.unique())), values)
@@ -246,9 +244,8 @@ class MarginalResults(Checked):
         else:
             lower, upper = values - multiples * errors, values + multiples * errors
         columns = {"estimate": values, "se": errors, "df": freedom, "lower": lower, "upper": upper}
-        return (
-            columns if self._layout.are_means else columns | {"statistic": scores, "pvalue": tails}
-        )
+        tests = {} if self._layout.are_means else {"statistic": scores, "pvalue": tails}
+        return columns | tests
 
     def _names(self, columns: Sequence[str], gap: str = ", ") -> list[str]:
         """Join some labels. A number says what it is the value of."""

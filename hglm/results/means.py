@@ -44,10 +44,8 @@ class _Sums:
     @classmethod
     def of(cls, averages: Averages, grids: Iterable[Grid], draws: Draws | None) -> _Sums:
         # Each level of an ordinal response has all of a grid's rows.
-        levels, response = (
-            averages.prediction.quantity.labels,
-            averages.posterior.design.response_name,
-        )
+        levels = averages.prediction.quantity.labels
+        response = averages.posterior.design.response_name
         estimands, tables, estimability, is_thinned = [], [], [], False
         for grid in grids:
             estimands.append(averages.estimate(grid.rows, grid.weights, draws))
@@ -55,9 +53,8 @@ class _Sums:
             estimability += [grid.estimability] * len(levels or [None])
             is_thinned |= averages.thins(grid.weights)
         stacked = Estimability(*map(np.concatenate, zip(*estimability, strict=True)))
-        return cls(
-            pd.concat(tables, ignore_index=True), Estimands.stacked(estimands), stacked, is_thinned
-        )
+        labels = pd.concat(tables, ignore_index=True)
+        return cls(labels, Estimands.stacked(estimands), stacked, is_thinned)
 
     def __add__(self, other: _Sums) -> _Sums:
         both = self.estimands + other.estimands, self.estimability.plus(other.estimability)
@@ -194,11 +191,8 @@ class Means(Testing, Predicting):
             question = partial(_effects, averages.prediction, n_rows, known, changes, draws)
             return self.model._backend.total(self._fit.posterior, question)
 
-        title, cells = (
-            "Average marginal effects" + f" by {', '.join(by)}" * bool(by),
-            changes[0].cells,
-        )
-        layout = Layout(title, cells, list(cells), [], are_means=False)
+        title = "Average marginal effects" + f" by {', '.join(by)}" * bool(by)
+        layout = Layout(title, changes[0].cells, list(changes[0].cells), [], are_means=False)
         return self._averaged(averages, sums, layout, ddf, method, options)
 
     def _on_scale(self, which: str) -> Prediction:

@@ -118,9 +118,8 @@ class Predicting(DesignEstimates, Limits):
         described |= self._effects_option(effects)
         results = self._for_targets(method)
         rows = results._rows(prediction, data, described)
-        return PredictionResults(
-            rows, prediction, self._wald, results._intervals(method, **options)
-        )
+        intervals = results._intervals(method, **options)
+        return PredictionResults(rows, prediction, self._wald, intervals)
 
     def _prediction(self, which: str, marginal: bool) -> Prediction:
         family = self.model.family

@@ -18,10 +18,8 @@ from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.targets import Targets
 from hglm.results.backend import Question, Rows
 
-_OF_MEAN, _OF_RESPONSE = (
-    ["mean_se", "mean_ci_lower", "mean_ci_upper"],
-    ["obs_ci_lower", "obs_ci_upper"],
-)
+_OF_MEAN = ["mean_se", "mean_ci_lower", "mean_ci_upper"]
+_OF_RESPONSE = ["obs_ci_lower", "obs_ci_upper"]
 
 
 class PredictionResults(Checked):
@@ -55,14 +53,10 @@ class PredictionResults(Checked):
         self._rows, self._values, self.row_labels = rows, prediction.values, rows.index
         self._band = partial(prediction.band, wald, intervals)
         self._observations = partial(observation_limits, wald, intervals)
-        self._levels, self._has_limits = (
-            prediction.quantity.labels,
-            prediction.family.levels is None and not prediction.family.is_survival,
-        )
+        self._levels = prediction.quantity.labels
+        self._has_limits = prediction.family.levels is None and not prediction.family.is_survival
         self._bands: dict[float, Any] = {}
-        self.predicted_mean = self.predicted = self._plain(
-            rows.answer(prediction.values, self._levels)
-        )
+        self.predicted_mean = self.predicted = self._plain(rows.answer(self._values, self._levels))
 
     def __repr__(self) -> str:
         size = "lazy" if self.row_labels is None else f"{len(self.row_labels):,}"
@@ -116,22 +110,17 @@ class PredictionResults(Checked):
         alpha, obs = check_alpha(alpha), obs and self._has_limits
         names = self._columns(["mean", *_OF_MEAN, *_OF_RESPONSE * obs])
         if self._rows.is_lazy:  # one pass over the rows gives all
-            questions: list[Question] = [
-                self._values,
-                *(partial(f, alpha) for f in (self._band, self._observations)),
-            ]
+            band, observations = partial(self._band, alpha), partial(self._observations, alpha)
+            questions: list[Question] = [self._values, band, observations]
             return self._rows.answer(partial(_stacked, questions[: 2 + obs]), names)
         columns = [self.predicted_mean, self._of_mean(alpha)]
         columns += [self.conf_int(alpha, obs=True)] if obs else []
-        return pd.DataFrame(
-            np.column_stack(columns), index=self.row_labels, columns=pd.Index(names)
-        )
+        return pd.DataFrame(np.column_stack(columns), self.row_labels, pd.Index(names))
 
     def _of_mean(self, alpha: float) -> Any:
         if alpha not in self._bands:
-            self._bands[alpha] = self._rows.answer(
-                partial(self._band, alpha), self._columns(_OF_MEAN)
-            )
+            band = partial(self._band, alpha)
+            self._bands[alpha] = self._rows.answer(band, self._columns(_OF_MEAN))
         return self._bands[alpha]
 
     def _columns(self, names: list[str]) -> list[Any]:

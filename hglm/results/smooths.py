@@ -67,21 +67,15 @@ class Smooths(DesignEstimates, Limits):
         splines, alpha = self._splines, check_alpha(alpha)
         if not splines:
             raise ModelError("The model has no smooth. Add one to the formula, as in s(x).")
-        names = (
-            list(splines) if term is None else [list(splines)[position("smooth", term, splines)]]
-        )
-        posterior, intervals = (
-            self._fit.posterior.local("smooth()"),
-            self._intervals(method, **options),
-        )
-        tables = []
+        names = list(splines)
+        if term is not None:
+            names = [names[position("smooth", term, names)]]
+        posterior = self._fit.posterior.local("smooth()")
+        intervals, tables = self._intervals(method, **options), []
         for name in names:
             index, spline = splines[name]
-            at = (
-                np.linspace(spline.knots[0], spline.knots[-1], _POINTS)
-                if x is None
-                else _read_values(x)
-            )
+            whole = np.linspace(spline.knots[0], spline.knots[-1], _POINTS)
+            at = whole if x is None else _read_values(x)
             targets = self._curve(index, spline, at)
             band = posterior.modes(targets), *intervals.targets(posterior, targets, alpha)
             columns = dict(zip(["estimate", "se", "lower", "upper"], band, strict=True))

@@ -83,37 +83,27 @@ class Summarising(Description, Smooths, Tabulated):
         with np.errstate(all="ignore"):
             scores = values[:, 0] / values[:, 1]
 
-        tables: list[Any] = [
-            Facts("Hierarchical generalised linear model", self._facts(method, options))
-        ]
+        facts = self._facts(method, options)
+        tables: list[Any] = [Facts("Hierarchical generalised linear model", facts)]
         if p:
-            names = self.model.exog_names
-            tables.append(
-                coefficient_table("Coefficients", names, values[:p], scores[:p], alpha, df)
-            )
+            given = self.model.exog_names, values[:p], scores[:p]
+            tables.append(coefficient_table("Coefficients", *given, alpha, df))
         if splines := self._splines:
-            rows = [
-                [name, str(len(splines[name][1].knots)), f"{edf:.2f}"]
-                for name, edf in self.edf.items()
-            ]
+            edf = self.edf
+            rows = [[n, str(len(s.knots)), f"{edf[n]:.2f}"] for n, (_, s) in splines.items()]
             tables.append(Numbers("Smooths", ["knots", "edf"], rows))
-        if places := [i for i, label in enumerate(self._labels) if label.kind == "threshold"]:
-            rows = [
-                [self._labels[i].name.removeprefix("threshold")[1:-1], *estimate_cells(values[i])]
-                for i in places
-            ]
-            tables.append(
-                Numbers("Thresholds", ["estimate", "std err", *limit_headings(alpha)], rows)
-            )
+        headings = ["estimate", "std err", *limit_headings(alpha)]
+        if rows := [
+            [label.name.removeprefix("threshold")[1:-1], *estimate_cells(own)]
+            for label, own in zip(self._labels, values, strict=True)
+            if label.kind == "threshold"
+        ]:
+            tables.append(Numbers("Thresholds", headings, rows))
         if rows := self._components(values, correlations):
-            has_deviations = any(row[-1] for row in rows)
-            headings = ["estimate", "std err", *limit_headings(alpha), "std dev"][
-                : 4 + has_deviations
-            ]
+            headings += ["std dev"] * any(row[-1] for row in rows)
             rows = [row[: len(headings) + 1] for row in rows]
-            title = "Variance components" if self._outline.groupings else "Dispersion"
-            if self.model.family.is_survival and not self._outline.groupings:
-                title = "Baseline hazard"
+            title = "Baseline hazard" if self.model.family.is_survival else "Dispersion"
+            title = "Variance components" if self._outline.groupings else title
             tables.append(Numbers(title, headings, rows))
         if self._outline.visits is not None:
             tables.append(self._residual_matrix())
@@ -123,9 +113,8 @@ class Summarising(Description, Smooths, Tabulated):
                 models.setdefault(_model_title(label, self.model.family), []).append(place)
         for title, places in models.items():
             names = [self._labels[place].columns[0] for place in places]
-            tables.append(
-                coefficient_table(title, names, values[places], scores[places], alpha, None)
-            )
+            given = names, values[places], scores[places]
+            tables.append(coefficient_table(title, *given, alpha, None))
         return TabulatedReport(tables, notes, self._cells(frame, alpha))
 
     @property
@@ -165,9 +154,8 @@ class Summarising(Description, Smooths, Tabulated):
             for i, name in enumerate(names)
         ]
         title = "Residual covariance, with correlations above the diagonal"
-        return Numbers(
-            title + f" (first {len(names)} visits)" * (len(names) < len(values)), names, rows
-        )
+        title += f" (first {len(names)} visits)" * (len(names) < len(values))
+        return Numbers(title, names, rows)
 
     def _facts(self, method: str, options: dict[str, Any]) -> list[list[str]]:
         design, family = self._outline, self.model.family
@@ -180,9 +168,8 @@ class Summarising(Description, Smooths, Tabulated):
         rows.append(["Family:", f"{family.title}, {family.link.name} link"])
         for parameter in family.parameters if formula else ():
             if parameter.formula is not None:
-                rows.append(
-                    [f"{parameter.name.capitalize()} model:", " ".join(parameter.formula.split())]
-                )
+                text = " ".join(parameter.formula.split())
+                rows.append([f"{parameter.name.capitalize()} model:", text])
         if family.known_scale is not None:
             rows.append(["Scale:", f"{family.known_scale:g}, known"])
         distributions, counts = self.model.random_dist, self._problem.counts
@@ -218,14 +205,11 @@ class Summarising(Description, Smooths, Tabulated):
         parts = [integration.rule]
         if integration.ess is not None:
             parts.append(f"effective sample size {integration.ess:.0f}")
-        errors = [
-            f"{error:.1g} {what}"
-            for error, what in (
-                (integration.error, "in the log-likelihood"),
-                (integration.parameter_error, "std err in the estimates"),
-            )
-            if not np.isnan(error)
-        ]
+        sizes = {
+            "in the log-likelihood": integration.error,
+            "std err in the estimates": integration.parameter_error,
+        }
+        errors = [f"{size:.1g} {what}" for what, size in sizes.items() if not np.isnan(size)]
         parts.append(f"estimated error {' and '.join(errors)}" if errors else "error not estimated")
         return "; ".join(parts)
 
@@ -252,7 +236,7 @@ class Summarising(Description, Smooths, Tabulated):
 
     def _components(self, values: Array, correlations: Array) -> list[list[str]]:
         correlation_at = dict(zip(covariance_places(self._labels)[:, 0], correlations, strict=True))
-        rows = []
+        visits, rows = self._outline.visits, []
         for place, label in enumerate(self._labels):
             row = [label.name, *estimate_cells(values[place]), ""]
             if self._is_variance(label):
@@ -264,18 +248,13 @@ class Summarising(Description, Smooths, Tabulated):
                 if np.isnan(correlation[2]):  # then the covariance's limits are all there is
                     rows.append(row)
                 if not np.isnan(correlation[0]):
-                    rows.append(
-                        ["corr" + label.name.removeprefix("cov"), *estimate_cells(correlation), ""]
-                    )
-            elif label.kind == "correlation" and self._is_unstructured:
+                    name = "corr" + label.name.removeprefix("cov")
+                    rows.append([name, *estimate_cells(correlation), ""])
+            elif label.kind == "correlation" and visits is not None and visits.structure == "us":
                 continue  # there are too many, and the matrix shows them
             elif not (label.is_coefficient or label.kind == "threshold"):
                 rows.append(row)
         return rows
-
-    @property
-    def _is_unstructured(self) -> bool:
-        return self._outline.visits is not None and self._outline.visits.structure == "us"
 
     def _is_variance(self, label: Parameter) -> bool:
         """Say whether a parameter's square root is the standard deviation of something."""
@@ -283,9 +262,9 @@ class Summarising(Description, Smooths, Tabulated):
             return self.model.family.scale_is_variance
         if label.kind != "variance":
             return False
-        group = self._fit.posterior.groups[self._group_index(label.group)]
-        effects = self._problem.effects[self._group_index(label.group)]
-        return effects[group.terms.index(label.columns[0])].dispersion_is_variance
+        index = self._group_index(label.group)
+        column = self._fit.posterior.groups[index].terms.index(label.columns[0])
+        return self._problem.effects[index][column].dispersion_is_variance
 
     def _notes(self, method: str, ddf: str | None, options: dict[str, Any]) -> list[str]:
         design = self._outline
@@ -299,12 +278,10 @@ class Summarising(Description, Smooths, Tabulated):
         notes += filter(None, [self._reference(ddf).note])
         if method not in _UNSAMPLED:
             notes += self._confidence(method, **options).sample.notes
+        sizes = self._problem.counts.n_levels[self._group_indices(None)]
         if method != "wald":
             notes.append("Standard errors and tests are Wald's, whatever the intervals.")
-        elif (
-            self.converged
-            and (self._problem.counts.n_levels[self._group_indices(None)] < _FEW_GROUPS).any()
-        ):
+        elif self.converged and (sizes < _FEW_GROUPS).any():
             notes.append(
                 f'With under {_FEW_GROUPS} groups Wald intervals can be too narrow: use method="h".'
             )

@@ -105,9 +105,8 @@ class Survival(DesignEstimates, Limits):
                 f"{len(rows.index):,} rows at {len(at):,} times are past the limit of "
                 f"{limits.DRAWS:,} predictions. Ask for fewer at a time."
             )
-        question = partial(
-            _curves, at, partial(_band, self._wald, times is not None, intervals, alpha)
-        )
+        band = partial(_band, self._wald, times is not None, intervals, alpha)
+        question = partial(_curves, at, band)
         values = rows.answer(question, range(4 * len(at))).to_numpy().reshape(-1, 4, len(at))
         hazard, error, lower, upper = _cumulative(values.transpose(1, 0, 2).reshape(4, -1))
         columns = {
@@ -226,9 +225,8 @@ class Survival(DesignEstimates, Limits):
         scores, variances = survival.proportional_hazards_scores(
             self._wald, posterior, columns / columns.std(axis=0), transform
         )
-        terms = {
-            name: np.isin(places, own) for name, own in self.model._backend.encoder.terms.items()
-        }
+        coded = self.model._backend.encoder.terms
+        terms = {name: np.isin(places, own) for name, own in coded.items()}
         terms = {name: own for name, own in terms.items() if own.any()} | {"GLOBAL": places >= 0}
         tests = [_score_test(scores[own], variances[np.ix_(own, own)]) for own in terms.values()]
         return pd.DataFrame(tests, list(terms), ["statistic", "df", "pvalue"])
@@ -239,9 +237,8 @@ class Survival(DesignEstimates, Limits):
                 f'{purpose} is for a survival response: Surv(time, event) with family="cox" or '
                 '"weibull".'
             )
-        posterior = (
-            self._fit.posterior.local(purpose) if is_whole else self._fit.posterior.population
-        )
+        whole = self._fit.posterior
+        posterior = whole.local(purpose) if is_whole else whole.population
         assert isinstance(posterior, SurvivalPosterior)
         return posterior
 
@@ -338,8 +335,6 @@ def _score_test(score: Array, variance: Array) -> tuple[float, int, float]:
     is_kept = sizes > _NO_VARIANCE * max(sizes.max(), 1)
     if not is_kept.any():
         return np.nan, 0, np.nan
-    statistic, df = (
-        float(((score @ axes[:, is_kept]) ** 2 / sizes[is_kept]).sum()),
-        int(is_kept.sum()),
-    )
+    statistic = float(((score @ axes[:, is_kept]) ** 2 / sizes[is_kept]).sum())
+    df = int(is_kept.sum())
     return statistic, df, float(special.chdtrc(df, statistic))

@@ -160,15 +160,10 @@ class Testing(DesignEstimates):
 
         self._reference(ddf)
         terms, identity = self.model._backend.encoder.terms, np.eye(len(self._labels))
-        tests = [
-            (name, identity[columns])
-            for name, columns in terms.items()
-            if len(columns) > skip_single
-        ]
+        tests = [(name, identity[own]) for name, own in terms.items() if len(own) > skip_single]
         for word in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
-            if not (
-                places := [j for name, columns in terms.items() if word in name for j in columns]
-            ):
+            places = [j for name, own in terms.items() if word in name for j in own]
+            if not places:
                 raise ModelError(f"No term contains {word!r}; the terms are {list(terms)}.")
             tests.append((word, identity[places]))
         tests += extra_constraints or ()

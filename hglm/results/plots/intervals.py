@@ -143,9 +143,7 @@ class IntervalPlots(Predicting):
             raise DataError("There is nothing to draw: no row of the table is complete.")
         figure, (one,) = drawing.panels(ax, 1, height=3.8)
         has_bands = drawing.predictions(one, across[kept], lines[kept], values[kept])
-        title = (
-            f"Prediction, with {drawing.percent(alpha)} intervals" if has_bands else "Prediction"
-        )
+        title = "Prediction" + f", with {drawing.percent(alpha)} intervals" * has_bands
         drawing.name_axes(one, str(across.name or ""), what, title)
         return figure
 
@@ -153,9 +151,7 @@ class IntervalPlots(Predicting):
         encoder = self.model._backend.encoder
         taken = [name for part in encoder.outcome.parts for name in part.variables]
         taken += [by] if isinstance(by, str) else []
-        others = [
-            name for name in _columns(data) if name in encoder.variables and name not in taken
-        ]
+        others = [x for x in _columns(data) if x in encoder.variables and x not in taken]
         varying = [name for name in others if pd.Series(data[name]).nunique() > 1]
         if len(varying) != 1:
             raise DataError(
@@ -165,11 +161,9 @@ class IntervalPlots(Predicting):
 
 
 def _columns(data: Any) -> list[Any]:
-    return list(
-        data
-        if isinstance(data, dict)
-        else getattr(data, "column_names", None) or getattr(data, "columns", ())
-    )
+    if isinstance(data, dict):
+        return list(data)
+    return list(getattr(data, "column_names", None) or getattr(data, "columns", ()))
 
 
 def _column(data: Any, given: Any, length: int) -> pd.Series:
@@ -179,9 +173,8 @@ def _column(data: Any, given: Any, length: int) -> pd.Series:
     if isinstance(given, str) and given not in _columns(data):
         hint = did_you_mean(given, _columns(data))
         raise DataError(f"The table has no column {given!r}; it has {_columns(data)[:20]}.{hint}")
-    values, name = (
-        (data[given], given) if isinstance(given, str) else (given, getattr(given, "name", None))
-    )
+    values = data[given] if isinstance(given, str) else given
+    name = given if isinstance(given, str) else getattr(given, "name", None)
     values = values.array if isinstance(values, pd.Series) else np.asarray(values)
     if values.shape not in ((), (length,)):
         raise DataError(f"x and by need a value for each of {length} rows; got {values.shape}.")

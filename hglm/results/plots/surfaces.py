@@ -40,17 +40,13 @@ class SurfacePlots(Smooths):
         -------
         matplotlib.figure.Figure
         """
-        curves, edf = (
-            self.smooth(term, alpha=alpha, **options).groupby("term", sort=False),
-            self.edf,
-        )
+        curves = self.smooth(term, alpha=alpha, **options).groupby("term", sort=False)
+        edf, what = self.edf, f"Effect, with {drawing.percent(alpha)} intervals"
         figure, axes = drawing.panels(ax, len(curves))
         for one, (name, curve) in zip(axes, curves, strict=False):
             drawing.curve(one, *curve[["x", "estimate", "lower", "upper"]].to_numpy().T)
-            what = f"Effect, with {drawing.percent(alpha)} intervals"
-            drawing.name_axes(
-                one, self._splines[name][1].x.name, what, f"{name}, edf {edf[name]:.1f}"
-            )
+            _, spline = self._splines[name]
+            drawing.name_axes(one, spline.x.name, what, f"{name}, edf {edf[name]:.1f}")
         return figure
 
     def plot_field(
@@ -94,16 +90,12 @@ class SurfacePlots(Smooths):
         sites = np.column_stack([x.ravel() for x in np.meshgrid(*grids)])
         posterior, size = self._fit.posterior.local("plot_field()"), len(sites)
         grouping = NewGrouping(np.full(size, -1), np.arange(size), np.ones((size, 1)), sites=sites)
-        targets = Targets(
-            np.zeros((size, len(self.fe_params))), np.zeros((1, 1)), {index: grouping}, None
-        )
+        nothing = np.zeros((size, len(self.fe_params))), np.zeros((1, 1))
+        targets = Targets(*nothing, {index: grouping}, None)
         intervals, alpha = self._intervals(method, **options), check_alpha(alpha)
-        values, errors, lower, upper = np.hstack(
-            [
-                [posterior.modes(some), *intervals.targets(posterior, some, alpha)]
-                for _, some in targets.in_chunks(field.n_kriging)
-            ]
-        )
+        chunks = (some for _, some in targets.in_chunks(field.n_kriging))
+        bands = [[posterior.modes(x), *intervals.targets(posterior, x, alpha)] for x in chunks]
+        values, errors, lower, upper = np.hstack(bands)
         labels = self._outline.groupings[index].levels.names
         figure, axes = drawing.panels(ax, len(grids), height=3.6)
         if len(grids) == 1:
@@ -111,16 +103,13 @@ class SurfacePlots(Smooths):
             drawing.name_axes(axes[0], labels[0], f"Field, with {drawing.percent(alpha)} intervals")
             return figure
         reach = np.abs(values).max() or 1
-        styles: list[dict[str, Any]] = [
-            {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach},
-            {"cmap": "viridis"},
+        maps: list[tuple[str, Array, dict[str, Any]]] = [
+            ("Field", values, {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}),
+            ("Standard error", errors, {"cmap": "viridis"}),
         ]
-        for one, shown, title, style in zip(
-            axes, (values, errors), ("Field", "Standard error"), styles, strict=False
-        ):
-            mesh = one.pcolormesh(
-                *grids, shown.reshape(len(grids[1]), -1), rasterized=True, **style
-            )
+        for one, (title, shown, style) in zip(axes, maps, strict=False):
+            cells = shown.reshape(len(grids[1]), -1)
+            mesh = one.pcolormesh(*grids, cells, rasterized=True, **style)
             one.figure.colorbar(mesh, ax=one, shrink=0.8)
             if field.n_levels <= _MOST_SITES:
                 one.plot(*field.sites.T, ".", color="black", markersize=1.5)

@@ -64,9 +64,8 @@ class SurvivalPlots(Survival):
             at, chance, lower, upper = curve[np.argsort(curve[:, 0])].T
             lines += one.plot(at, chance, drawstyle="steps-post" if step else "default")
             if has_bands:
-                one.fill_between(
-                    at, lower, upper, step=step, color=lines[-1].get_color(), alpha=0.2, lw=0
-                )
+                colour = lines[-1].get_color()
+                one.fill_between(at, lower, upper, step=step, color=colour, alpha=0.2, lw=0)
         one.set_ylim(0, 1.02)
         if has_bands and (len(curves) > 1 or labels is not None):
             drawing.legend(one, lines, names)
