@@ -49,22 +49,23 @@ class Estimands:
     @classmethod
     def stacked(cls, parts: Sequence[Estimands]) -> Estimands:
         arrays: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts])
-            for name in ("values", "slopes", "given_theta", "draws")
-            if getattr(parts[0], name) is not None
+            name: np.concatenate([x._arrays[name] for x in parts]) for name in parts[0]._arrays
         }
         return replace(parts[0], **arrays)
 
     def __add__(self, other: Estimands) -> Estimands:
         """Add the same sums over other rows."""
-        names = "values", "slopes", "given_theta", *["draws"] * (self.draws is not None)
-        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in names})
+        return replace(self, **{name: x + other._arrays[name] for name, x in self._arrays.items()})
 
     def combined(self, matrix: sparse.csr_array) -> Estimands:
         """Give linear combinations. Sparse ones keep an infinite value to itself."""
-        draws = None if self.draws is None else matrix @ self.draws
-        parts = matrix @ self.values, matrix @ self.slopes, matrix @ self.given_theta
-        return Estimands(*parts, self.sample, draws)
+        return replace(self, **{name: matrix @ x for name, x in self._arrays.items()})
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        """Those with a row for each estimate."""
+        arrays = {"values": self.values, "slopes": self.slopes, "given_theta": self.given_theta}
+        return arrays if self.draws is None else arrays | {"draws": self.draws}
 
     def root(self, of_theta: Array) -> Array:
         """Give a root of their covariance, from one of Cov θ̂."""
@@ -162,7 +163,7 @@ class Averages:
             own_values, own_slopes = self._linearised(rows := rows.subset(kept), weights)
             moves[np.flatnonzero(self._parameters.may_vanish)] = 0  # their signs mean nothing
             rest = (values - own_values)[:, None] + (slopes - own_slopes) @ moves
-        sums = self._sums(rows, weights, sample.theta, draws.smooths, at_draws=True)
+        sums = self._sums(rows, weights, sample.theta, draws.smooths, rough=True)
         return replace(found, sample=sample, draws=sums + rest)
 
     def thins(self, weights: sparse.csr_array) -> bool:
@@ -197,30 +198,18 @@ class Averages:
         return values, np.hstack([through(0, unit * rows.columns), others, *smooths])
 
     def _sums(
-        self,
-        rows: Targets,
-        weights: sparse.csr_array,
-        theta: Array,
-        u: Array,
-        *,
-        at_draws: bool = False,
+        self, rows: Targets, weights: sparse.csr_array, theta: Array, u: Array, rough: bool = False
     ) -> Array:
         parts = []
         for some in batches(self.posterior, rows, theta.shape[1]):
-            predicted = self._predict(rows, theta[:, some], u[:, some], {}, at_draws=at_draws)
+            predicted = self._predict(rows, theta[:, some], u[:, some], {}, rough)
             parts.append(np.vstack([weights @ own for own in predicted]))
         return np.hstack(parts)
 
     def _predict(
-        self,
-        rows: Targets,
-        theta: Array,
-        u: Array,
-        nudges: dict[int, float],
-        *,
-        at_draws: bool = False,
+        self, rows: Targets, theta: Array, u: Array, nudges: dict[int, float], rough: bool = False
     ) -> Array:
-        """Give (labels or 1, n, B), with some predictors nudged."""
+        """Give (labels or 1, n, B), with some predictors nudged. Only draws may be `rough`."""
         shifts = [(place, np.array(nudge)) for place, nudge in nudges.items()]
         for index in self.smooths:
             own, u = np.split(u, [len(self.posterior.levels(index))])
@@ -230,7 +219,7 @@ class Averages:
             laws = self.posterior.before_data(replace(rows, groupings=drawn), theta)
             for place, shift in shifts:
                 laws[place] = replace(laws[place], centre=laws[place].centre + shift)
-            average = self.prediction.average_at_draws if at_draws else self.prediction.average
+            average = self.prediction.average_at_draws if rough else self.prediction.average
             return average(rows, laws).reshape(-1, rows.size, theta.shape[1])
 
     def _basis(self, rows: Targets, index: int) -> Array:

@@ -7,8 +7,6 @@ the working θ, of which only the coefficients count.
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -16,7 +14,6 @@ from hglm._support.typing import Array
 from hglm.errors import ApproximationWarning, warn
 from hglm.inference.fit import DesignFit
 from hglm.inference.wald import Wald
-from hglm.likelihood.conditional import DesignPosterior
 from hglm.numerics.stacks import positive_cholesky
 
 _STEP = 1e-4  # in the working dispersions
@@ -96,7 +93,7 @@ class KenwardRoger(Satterthwaite):
         if p == fit.parameters.size or not np.isfinite(fit.wald.root).all():
             return super()._find_slopes(fit)
         axes = self._expected_axes(fit) if is_expected else _observed_axes(fit.wald)
-        products = fit.posterior.total(partial(_products, self._root, axes, is_expected))
+        products = _products(fit, self._root, axes, linear=is_expected)
         slopes = products[:-1]
         adjusted = np.eye(p) + 2 * (products[-1] - (slopes @ slopes).sum(axis=0))
         root = block_diag(self._root @ np.linalg.cholesky(adjusted), _observed_axes(fit.wald)[p:])
@@ -105,9 +102,9 @@ class KenwardRoger(Satterthwaite):
 
     def _expected_axes(self, fit: DesignFit) -> Array:
         """Give a root of W, as columns over θ."""
-        moves = np.eye(fit.parameters.size)[:, len(self._root) :]
-        slopes = fit.posterior.total(partial(_products, self._root, moves, True))[:-1]
-        whole, explained = fit.posterior.total(partial(_traces, self._root))
+        root, moves = self._root, np.eye(fit.parameters.size)[:, len(self._root) :]
+        slopes = _products(fit, root, moves, linear=True)[:-1]
+        whole, explained = fit.posterior.total(lambda part: part.marginal_covariance.traces(root))
         information = (whole - 2 * explained + np.einsum("iab,jba->ij", slopes, slopes)) / 2
         sizes = np.sqrt(np.abs(np.diag(whole)))
         sizes[sizes == 0] = 1  # the ρ of effects that have no variance
@@ -146,9 +143,5 @@ def _observed_axes(wald: Wald) -> Array:
     return np.pad(root, [(p, 0), (0, 0)])
 
 
-def _products(root: Array, moves: Array, linear: bool, posterior: DesignPosterior) -> Array:
-    return posterior.marginal_covariance.products(root, moves, linear=linear)
-
-
-def _traces(root: Array, posterior: DesignPosterior) -> Array:
-    return posterior.marginal_covariance.traces(root)
+def _products(fit: DesignFit, root: Array, moves: Array, *, linear: bool) -> Array:
+    return fit.posterior.total(lambda x: x.marginal_covariance.products(root, moves, linear=linear))

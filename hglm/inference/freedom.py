@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -18,7 +17,8 @@ def of_working_model(
     posterior: Posterior[DesignPosterior], question: Callable[[WorkingModel], Answer]
 ) -> Callable[[DesignPosterior], Answer]:
     """Prepare to ask each part's model, with the coefficients estimated from all the parts."""
-    return partial(_ask, posterior.total(attrgetter("working_model.information")), question)
+    information = posterior.total(attrgetter("working_model.information"))
+    return lambda part: question(part.working_model.within(information))
 
 
 def hat_trace(posterior: Posterior[DesignPosterior]) -> float:
@@ -39,9 +39,3 @@ def dispersion_freedom(posterior: Posterior[DesignPosterior], covariance: Array)
     follows = root @ (root.T @ of_columns[:, :size])  # the slopes of β̂ in τ
     left, right = (np.vstack([np.eye(size), sign * follows]) for sign in (1, -1))
     return -float(np.vdot(covariance, left.T @ products @ right))
-
-
-def _ask(
-    information: Array, question: Callable[[WorkingModel], Answer], part: DesignPosterior
-) -> Answer:
-    return question(part.working_model.within(information))

@@ -187,8 +187,9 @@ class DesignEstimates(Estimates):
         """The number of coefficients beside a constant, as in statsmodels."""
         if (known := self.model._backend.figures.get("df_model")) is not None:
             return int(known)
-        sums = self._fit.posterior.total(_summed_columns) / self._problem.counts.n_rows
-        return len(sums) - bool(sums @ sums > 1 - _CONSTANT)
+        sums = self._fit.posterior.total(lambda part: part.rows().columns.sum(axis=0))
+        means = sums / self._problem.counts.n_rows
+        return len(means) - bool(means @ means > 1 - _CONSTANT)
 
     @property
     def df_resid(self) -> int | float:
@@ -307,10 +308,6 @@ class DesignEstimates(Estimates):
     def _by_row(self, question: Question) -> Any:
         """Answer for each fitted row, as a Series, which on Dask is lazy."""
         return self.model._backend.rows(self._fit.posterior, None, {}).answer(question)
-
-
-def _summed_columns(posterior: DesignPosterior) -> Array:
-    return np.asarray(posterior.rows().columns.sum(axis=0))
 
 
 def _covariances(basis: Array, loading: Array) -> Array:
