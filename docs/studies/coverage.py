@@ -148,7 +148,7 @@ def rare_events(design: Design, groups: int, rng: np.random.Generator) -> Sample
 
 USUAL = dict.fromkeys(("h", "wald", "plugin"), 1000)
 COMPARED = {"h": 1000, "wald": 1000, "profile": 200, "bootstrap": 50}
-LONGER = COMPARED | {"h": 3000, "wald": 3000}  # where 1,000 left the variances' coverage in doubt
+LONGER = COMPARED | {"h": 3000, "wald": 3000}  # where 1,000 left some coverage in doubt
 GAMMA = {"random_dist": "gamma"}
 OneWay = partial(
     Design,
@@ -174,7 +174,9 @@ DESIGNS = {  # a design's place is part of its seeds, so new ones go last
     "normal-slopes": Compared(
         "y ~ x + (x|g)", partial(slopes, rows=6), {}, replicates=LONGER, groups=(8,), reml=True
     ),
-    "Poisson-slopes": Compared("y ~ x + (x|g)", partial(slopes, rows=8), {"family": "poisson"}),
+    "Poisson-slopes": Compared(
+        "y ~ x + (x|g)", partial(slopes, rows=8), {"family": "poisson"}, replicates=LONGER
+    ),
     "crossed": Compared(
         "y ~ x + (1|g) + (1|item)", crossed, {}, replicates=LONGER, groups=(8,), reml=True
     ),
