@@ -23,6 +23,7 @@ from hglm.likelihood.problem import Problem
 from hglm.numerics.optimize import Optimum
 
 _FLAT = 1e-4  # a standard error of 100 in working units
+_RISING = 0.1  # a slope of ℓ in working units, which is far less where ℓ levels off
 _LARGE_DEVIATION, _RUNAWAY_DEVIATION = 8, 60  # of an effect on the scale of a logit or a logarithm
 _STEP = 100  # a working coefficient of a logit that leaves hardly a row between 0 and 1
 _ENDLESS_RANGE = 25  # of a log hazard ratio over the rows, where sums of hazards lose their digits
@@ -149,7 +150,18 @@ def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
     linear = np.flatnonzero(parameters.is_threshold | (np.arange(parameters.size) < p))
     curvatures, axes = np.linalg.eigh(optimum.information[np.ix_(linear, linear)])
     flat = axes[:, np.abs(curvatures) < _FLAT]
-    if np.abs(flat[:p]).max(initial=0) > _MOVED:
+    # A search over the profile leaves out the coefficients' score, which is zero.
+    score = np.append(np.zeros(parameters.size - len(optimum.score)), optimum.score)
+    if problem.family.has_edge and np.linalg.norm(score[linear] @ flat) > _RISING:
+        # ℓ is straight but not level, as it is for successes under the log link.
+        text = (
+            "The fit did not converge: the covariates pick out rows whose responses are "
+            f"{extreme}, so the likelihood rises until they meet the edge of the "
+            f"{problem.family.link.name} link's range. Do not use these estimates. Try the "
+            "family's default link, or merge the levels concerned."
+        )
+        yield Finding("convergence", text, tuple(range(parameters.size)))
+    elif np.abs(flat[:p]).max(initial=0) > _MOVED:
         # Measure each coefficient's move by what it does to η, whatever its covariate's units.
         sizes = np.linalg.norm(np.linalg.inv(parameters.basis), axis=0)
         moves = sizes * np.linalg.norm(parameters.basis @ flat[:p], axis=1)

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 SLEEP = hglm.datasets.load("sleepstudy").set_axis(["y", "x", "g"], axis=1)
 HERDS = hglm.datasets.load("cbpp").set_axis(["g", "y", "n", "x"], axis=1)
+WINE = hglm.datasets.load("wine").astype({"rating": int})
 MEANS = SLEEP.groupby("g")["y"].transform("mean")
 NOISE = np.random.default_rng(0).normal(size=len(SLEEP))
 BINOMIAL, POISSON = {"family": "binomial"}, {"family": "poisson"}
@@ -61,6 +62,27 @@ def test_trouble_is_named(name):
         results = hglm.hglm(formula, data, **options).fit()
     assert not results.converged
     assert "NO" in str(results.summary()).upper().split("CONVERGED:")[1].split()[0]
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "link"),
+    [
+        ("rating ~ temp", "ordinal", "log"),
+        ("I(rating < 5) ~ temp", "binomial", "log"),
+        ("I(1 * (rating == 5)) ~ temp", "poisson", "identity"),
+    ],
+)
+def test_a_maximum_at_the_edge_of_a_link_is_not_separation(formula, family, link):
+    """No cold wine is rated 5. These links give that a chance of zero at a finite η."""
+    with pytest.warns(ConvergenceWarning, match=f"meet the edge of the {link} link's range"):
+        results = hglm.hglm(formula, WINE, family=family, link=link).fit()
+    assert not results.converged
+    assert results.bse.isna().all()
+
+
+def test_the_open_end_of_the_log_link_still_gives_separation():
+    with pytest.warns(ConvergenceWarning, match="Separation.* are infinite"):
+        hglm.hglm("I(rating == 5) ~ temp", WINE, family="binomial", link="log").fit()
 
 
 def test_reml_cannot_estimate_a_variance_that_the_coefficients_absorb():
