@@ -52,6 +52,7 @@ class Family(Response):
     """
 
     _cost = 1.0
+    may_have_far_modes = False
     has_scale: ClassVar[bool] = True
     scale_may_vanish: ClassVar[bool] = False
 
@@ -64,10 +65,6 @@ class Family(Response):
     @property
     def residuals_keep_scale(self) -> bool:
         return self.has_residual_scale
-
-    @property
-    def may_have_far_modes(self) -> bool:
-        return False
 
     def log_density(
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]

@@ -45,16 +45,13 @@ class Ordinal(Response):
     name = "ordinal"
     links, concave_links, mean_range = Binomial.links, Binomial.concave_links, (0.0, 1.0)
     discrete = True
+    n_row_parameters = 2
     extremes = "all on one side of a threshold"
 
     @property
     def parameters(self) -> tuple[ResponseParameter, ...]:
         cuts = tuple(f"{low}|{high}" for low, high in pairwise(self.levels or ()))
         return (ResponseParameter("threshold", Identity(), ordered=cuts),)
-
-    @property
-    def n_row_parameters(self) -> int:
-        return 2
 
     @property
     def has_edge(self) -> bool:

@@ -22,16 +22,10 @@ class ProportionalHazards(Poisson):
 
     links = (Log,)
     is_survival = True
+    is_log_poisson = True
+    takes_hurdle = False
     log_link_ratio = "hazard ratio"
     extremes = "all censored, or always the first of those at risk to fail"
-
-    @property
-    def is_log_poisson(self) -> bool:
-        return True
-
-    @property
-    def takes_hurdle(self) -> bool:
-        return False
 
     def check_whole(self, y: Array, var_weights: Weight, name: str) -> None:
         if not y.any():

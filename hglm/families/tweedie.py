@@ -52,6 +52,7 @@ class Tweedie(SplitResponse):
     name = "tweedie"
     concave_links = ("log",)
     is_exponential_dispersion = True
+    takes_zeros = True
 
     def __post_init__(self) -> None:
         if self.power is not None and not 1 < self.power < 2:
@@ -72,10 +73,6 @@ class Tweedie(SplitResponse):
     @property
     def settings(self) -> dict[str, Any]:
         return super().settings | ({} if self.power is None else {"power": self.power})
-
-    @property
-    def takes_zeros(self) -> bool:
-        return True
 
     def boundaries_around(self, other: Response) -> int | None:
         return 0 if isinstance(other, Tweedie) and self.power in (None, other.power) else None

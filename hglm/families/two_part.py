@@ -41,6 +41,7 @@ class _TwoPart(Response):
 
     option: ClassVar[str]  # the argument of `hglm.hglm` that asks for it
     heading: ClassVar[str]
+    takes_zeros = True
 
     @classmethod
     def of(cls, base: Response, formula: Any) -> Response:
@@ -130,10 +131,6 @@ class _TwoPart(Response):
     @property
     def _is_truncated(self) -> bool:
         return False
-
-    @property
-    def takes_zeros(self) -> bool:
-        return True
 
     def response_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
         others = parameters[:-1]
