@@ -209,13 +209,9 @@ class NegativeBinomial(_Unbounded):
         phi = _floored(phi)
         size, odds = weights / phi, phi * mu
         # Each form is given the probability that is far from 1.
-        return np.asarray(
-            np.where(
-                odds < 1,
-                special.betaincc(count + 1, size, odds / (1 + odds)),
-                special.betainc(size, count + 1, 1 / (1 + odds)),
-            )
-        )
+        at_low_odds = special.betaincc(count + 1, size, odds / (1 + odds))
+        at_high_odds = special.betainc(size, count + 1, 1 / (1 + odds))
+        return np.asarray(np.where(odds < 1, at_low_odds, at_high_odds))
 
     def _prepare(self, y: Array, weights: Array, frequency: Array) -> Rows:
         large = y > LARGE
@@ -308,9 +304,8 @@ class NegativeBinomial1(SplitResponse):
         return NegativeBinomial(Log()).cdf(y, mean, quadratic, weights)
 
     def response_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
-        return np.asarray(
-            np.exp(self.link.held_log_mean(eta, 0)[0]) * (1 + parameters[0]) / weights
-        )
+        mean = np.exp(self.link.held_log_mean(eta, 0)[0])
+        return np.asarray(mean * (1 + parameters[0]) / weights)
 
     def simulate(
         self, rng: np.random.Generator, weights: Array, eta: Array, parameters: Sequence[Array]

@@ -109,9 +109,8 @@ class Effect(Stateless, ABC):
     def variance(self, lam: Real) -> Array:
         """Return Var v."""
         lam = np.asarray(lam, dtype=float)
-        return np.where(
-            lam < _NORMAL_BELOW, self.limit_variance * lam, self._variance(_ordinary(lam))
-        )
+        limit = self.limit_variance * lam
+        return np.where(lam < _NORMAL_BELOW, limit, self._variance(_ordinary(lam)))
 
     @abstractmethod
     def mean_exp(self, lam: Real) -> Array:
@@ -232,9 +231,8 @@ class GammaEffect(Effect):
     def _cdf(self, v: Array, lam: Array) -> Array:
         shape, log_x = 1 / lam, v - np.log(lam)
         tail = np.exp(shape * log_x - special.gammaln(shape + 1))
-        return np.asarray(
-            np.where(log_x < _FAR_TAIL, tail, special.gammainc(shape, shape * np.exp(v)))
-        )
+        body = special.gammainc(shape, shape * np.exp(v))
+        return np.asarray(np.where(log_x < _FAR_TAIL, tail, body))
 
     def _ppf(self, p: Array, lam: Array) -> Array:
         shape = 1 / lam

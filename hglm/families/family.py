@@ -166,9 +166,8 @@ class Family(Response):
         """Return each row's deviance, times its weight and not divided by the scale."""
         default = type(self)(self.links[0]())
         with np.errstate(all="ignore"):
-            eta = np.nan_to_num(
-                default.link.link(mu), nan=np.nan, posinf=_ENDLESS, neginf=-_ENDLESS
-            )
+            eta = default.link.link(mu)
+            eta = np.nan_to_num(eta, nan=np.nan, posinf=_ENDLESS, neginf=-_ENDLESS)
             shape = phi if self.scale_may_vanish else None
             (value,) = default.kernel(default.prepare(y, var_weights, None), eta, shape, 0)
         return np.asarray(np.maximum(-2 * value, 0.0))
@@ -246,10 +245,8 @@ class Family(Response):
         eta = np.asarray(eta, dtype=float)
         shape = np.broadcast(eta, rows[1], or_one(phi)).shape
         if not shape:
-            return [
-                t.reshape(())
-                for t in self._through_link(terms, rows, eta[None], phi, order, invalid)
-            ]
+            as_vectors = self._through_link(terms, rows, eta[None], phi, order, invalid)
+            return [term.reshape(()) for term in as_vectors]
         if eta.shape != shape:
             eta = np.broadcast_to(eta, shape)
         if type(self.link) is self.links[0]:

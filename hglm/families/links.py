@@ -20,10 +20,8 @@ from hglm.numerics.special import MAX_EXPONENT, chain, log1mexp
 # Nearer than this to the end of a link's range, third derivatives would overflow.
 _EDGE = 1e-50
 _INSIDE = 1e-150  # how far within an open end of its range a predictor is held
-_MILLS_FROM, _MILLS_TERMS = (
-    8,
-    20,
-)  # beyond this, so many terms of Mills' ratio are exact to rounding
+# Beyond this, so many terms of Mills' ratio are exact to rounding.
+_MILLS_FROM, _MILLS_TERMS = 8, 20
 # Bounds on η under cloglog: exp(−exp η) is zero, expm1(exp η) is finite, and exp η is not zero.
 _CERTAIN, _MOST_LOG_RATE, _LEAST_LOG_RATE = 7.0, 6.5, -700.0
 _SMALL_RATE = 1e-4  # below which two terms of a series beat the difference

@@ -13,14 +13,7 @@ from hglm._support.typing import Array
 from hglm.errors import ModelError
 from hglm.families.binomial import Binomial
 from hglm.families.links import Identity, Logit
-from hglm.families.response import (
-    Quantity,
-    Response,
-    ResponseParameter,
-    Rows,
-    Weight,
-    or_one,
-)
+from hglm.families.response import Quantity, Response, ResponseParameter, Rows, Weight, or_one
 from hglm.numerics.autodiff import Jet, Key, apply, with_lower_orders
 from hglm.numerics.stacks import Groups
 
@@ -74,11 +67,9 @@ class Ordinal(Response):
     ) -> dict[Key, Array]:
         (frequency, codes), (eta, thresholds) = rows, predictors
         lower, upper = _around(codes, thresholds)
-        shape = np.broadcast_shapes(eta.shape, lower.shape)
         if self.link == Logit():
-            return self._weighted(
-                _logit_terms(lower - eta, upper - eta, keys), keys, frequency, shape
-            )
+            terms = _logit_terms(lower - eta, upper - eta, keys)
+            return self._weighted(terms, keys, frequency, eta, lower)
         needed = with_lower_orders(keys)
         is_first, is_last = codes == 0, codes == len(thresholds)
         lower, upper = np.where(is_first, upper, lower), np.where(is_last, lower, upper)
@@ -91,13 +82,12 @@ class Ordinal(Response):
         log_f, log_rest = self.link.log_mean, self.link.log_complement
         larger = np.where(is_upper, apply(log_rest, below), apply(log_f, above))
         smaller = np.where(is_upper, apply(log_rest, above), apply(log_f, below))
-        terms = (
-            larger + np.log(np.where(is_first | is_last, 1.0, -np.expm1(smaller - larger)))
-        ).terms
+        share = np.where(is_first | is_last, 1.0, -np.expm1(smaller - larger))
+        terms = (larger + np.log(share)).terms
         low, high = self.link.domain(0, 1)
         is_outside = (thresholds[0] - eta <= low) | (thresholds[-1] - eta >= high)
         terms[()] = np.where(is_outside, -np.inf, terms[()])
-        return self._weighted(terms, keys, frequency, shape)
+        return self._weighted(terms, keys, frequency, eta, lower)
 
     def normaliser(
         self, y: Array, var_weights: Weight, freq_weights: Weight, predictors: Sequence[Array]
@@ -120,9 +110,8 @@ class Ordinal(Response):
         """Return the chance of each level, along a first axis."""
         cumulative = self._cumulative(eta, parameters[0])
         with np.errstate(all="ignore"):  # past the median, 1 − F keeps the digits that F has lost
-            rest = np.exp(
-                self.link.log_complement(self.link.within(parameters[0] - eta, 0, 1), 0)[0]
-            )
+            (log_rest,) = self.link.log_complement(self.link.within(parameters[0] - eta, 0, 1), 0)
+            rest = np.exp(log_rest)
         chances = np.diff(cumulative, axis=0, prepend=0, append=1)
         np.copyto(chances[1:], -np.diff(rest, axis=0, append=0), where=cumulative > 0.5)
         return chances
@@ -134,9 +123,8 @@ class Ordinal(Response):
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
         chances = self.probabilities(weights, eta, parameters)
-        return np.asarray(
-            np.log(sum(chance * (level == y) for level, chance in enumerate(chances)))
-        )
+        own = sum(chance * (level == y) for level, chance in enumerate(chances))
+        return np.asarray(np.log(own))
 
     def distribution_function(
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
@@ -148,9 +136,8 @@ class Ordinal(Response):
         self, rng: np.random.Generator, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
         self.check_means(parameters[0] - eta)
-        return np.asarray(
-            (rng.random(eta.shape) > self._cumulative(eta, parameters[0])).sum(axis=0), float
-        )
+        is_above = rng.random(eta.shape) > self._cumulative(eta, parameters[0])
+        return np.asarray(is_above.sum(axis=0), float)
 
     def information(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
         density = self.link.derivatives(self.link.within(parameters[0] - eta, 0, 1), 1)[1]

@@ -113,9 +113,8 @@ class UncertainPredictor:
         others = tuple((e, v * (i != widest)) for i, (e, v) in enumerate(self.parts))
         deviation, found = np.sqrt(effect.variance(lam)), np.empty_like(guess)
         detail = _QUANTILE_GRID[0] * np.minimum(deviation, np.inf if effect.is_normal else 1)
-        for rows, nodes, weights in UncertainPredictor(self.centre, others).grids(
-            detail, *_QUANTILE_GRID[1:]
-        ):
+        rest = UncertainPredictor(self.centre, others)
+        for rows, nodes, weights in rest.grids(detail, *_QUANTILE_GRID[1:]):
 
             def cdf(x: Array, at: Array) -> Array:
                 return np.asarray(effect.cdf(x[:, None] - nodes[at], lam[rows[at], None]) @ weights)  # noqa: B023

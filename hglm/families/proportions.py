@@ -13,13 +13,7 @@ from hglm._support.typing import Array
 from hglm.errors import DataError
 from hglm.families.binomial import Binomial, whole_trials
 from hglm.families.links import Logit
-from hglm.families.response import (
-    ResponseParameter,
-    SplitResponse,
-    Weight,
-    or_one,
-    refuse,
-)
+from hglm.families.response import ResponseParameter, SplitResponse, Weight, or_one, refuse
 from hglm.numerics.autodiff import apply
 from hglm.numerics.gamma import log_rising
 
@@ -68,9 +62,8 @@ class Beta(_Proportion):
     def distribution_function(
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
-        return np.asarray(
-            special.betainc(*self._shapes(weights / parameters[0], eta), np.clip(y, 0, 1))
-        )
+        shapes = self._shapes(weights / parameters[0], eta)
+        return np.asarray(special.betainc(*shapes, np.clip(y, 0, 1)))
 
     def response_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
         return np.asarray(np.exp(sum(self._logs(eta))) / (1 + weights / parameters[0]))
@@ -119,11 +112,10 @@ class BetaBinomial(_Proportion):
 
     def varying_part(self, y: Array, weights: Array, eta: Any, parameters: Sequence[Any]) -> Any:
         successes, log_scale = np.rint(y * weights), np.log(parameters[0])
+        outcomes = zip((successes, weights - successes), self._logs(eta), strict=True)
         return -apply(partial(log_rising, weights), -log_scale) + sum(
             count * log_share + apply(partial(log_rising, count), log_share - log_scale)
-            for count, log_share in zip(
-                (successes, weights - successes), self._logs(eta), strict=True
-            )
+            for count, log_share in outcomes
         )
 
     def constant_part(self, y: Array, weights: Array, parameters: Sequence[Any]) -> Any:
@@ -138,10 +130,8 @@ class BetaBinomial(_Proportion):
         )
         # Add up the outcomes on the side that has fewer.
         is_upper = 2 * count > trials
-        first, number = (
-            np.where(is_upper, count + 1, 0),
-            np.where(is_upper, trials - count, count + 1),
-        )
+        first = np.where(is_upper, count + 1, 0)
+        number = np.where(is_upper, trials - count, count + 1)
         total, step = np.zeros(count.shape), max(_CELLS // max(count.size, 1), 1)
         for start in range(0, int(np.nanmax(number, initial=0)), step):
             live = number > start

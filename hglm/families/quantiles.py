@@ -29,9 +29,8 @@ def response_quantile(
     if family.is_linear:
         (normal, variance), *others = predictor.parts
         noise = family.response_variance(weights, predictor.centre, parameters)
-        return UncertainPredictor(predictor.centre, ((normal, variance + noise), *others)).quantile(
-            p
-        )
+        parts = (normal, variance + noise), *others
+        return UncertainPredictor(predictor.centre, parts).quantile(p)
 
     quantiles = np.full(len(weights), np.nan)
     with np.errstate(all="ignore"):
@@ -71,18 +70,16 @@ def mixture_quantile(
         return np.asarray(family.distribution_function(response(x, rows)[:, None], *given) @ shares)
 
     # Start from the node whose mean has this rank, and stride by the noise there.
-    means = np.clip(
-        family.expected(weights[:, None], eta, parameters), _TINY if lowest == 0 else -_HUGE, _HUGE
-    )
+    floor = _TINY if lowest == 0 else -_HUGE
+    means = np.clip(family.expected(weights[:, None], eta, parameters), floor, _HUGE)
     order, every = np.argsort(means, axis=1), np.arange(len(means))
     place = (np.cumsum(shares[order], axis=1) < p).sum(axis=1).clip(max=len(shares) - 1)
     node = every, order[every, place]
     mean, middle = means[node], means[:, len(shares) // 2]
     typical = [np.median(values, axis=1) for values in parameters]
     noise = np.sqrt(family.response_variance(weights, eta[node], typical))
-    noise = np.where(
-        np.isinf(noise), family.information(weights, eta[node], typical) ** -0.5, noise
-    )
+    information = family.information(weights, eta[node], typical)
+    noise = np.where(np.isinf(noise), information**-0.5, noise)
     step = np.hypot(noise, _STRIDE_SHARES[0] * (mean - middle))
     if family.discrete:
         distance = np.hypot(mean - middle, special.ndtri(p) * noise)

@@ -183,9 +183,8 @@ class Response(ABC):
         """Raise a `DataError` if the family cannot have given the response called `name`."""
         y, weights = np.broadcast_arrays(np.asarray(y, dtype=float), or_one(var_weights))
         refuse(name, y, ~np.isfinite(y), "values that are not finite", "Correct or drop them.")
-        self._validate(
-            y[weights != 0], None if var_weights is None else weights[weights != 0], name
-        )
+        is_live = weights != 0
+        self._validate(y[is_live], None if var_weights is None else weights[is_live], name)
 
     def check_whole(self, y: Array, var_weights: Weight, name: str) -> None:  # noqa: B027
         """Raise a `DataError` if the rows, each of which is valid, cannot determine the model."""
@@ -229,9 +228,7 @@ class Response(ABC):
         if self.has_edge:
             lowest, highest = self.link.domain(*self.mean_range)
             terms[()] = np.where((eta > lowest) & (eta < highest), terms[()], -np.inf)
-        return self._weighted(
-            terms, keys, frequency, np.broadcast_shapes(y.shape, *map(np.shape, predictors))
-        )
+        return self._weighted(terms, keys, frequency, y, *predictors)
 
     def varying_part(self, y: Array, weights: Array, eta: Any, parameters: Sequence[Any]) -> Any:
         """Return the part of `log_density` that `derivatives` differentiates."""
@@ -239,12 +236,10 @@ class Response(ABC):
 
     @staticmethod
     def _weighted(
-        terms: Mapping[Key, Any],
-        keys: Sequence[Key],
-        frequency: Array | None,
-        shape: tuple[int, ...],
+        terms: Mapping[Key, Any], keys: Sequence[Key], frequency: Array | None, *inputs: Array
     ) -> dict[Key, Array]:
-        """Give new arrays of the full shape; an impossible row has the value −inf and no slopes."""
+        """Give new arrays of the inputs' joint shape. An impossible row has −inf and no slopes."""
+        shape = np.broadcast_shapes(*map(np.shape, inputs))
         result = {
             key: np.multiply(terms.get(key, 0.0), or_one(frequency), out=np.empty(shape))
             for key in keys
@@ -303,9 +298,8 @@ class Response(ABC):
         low, high = (self.link.within(centre + s * reach, *self.mean_range) for s in (-1, 1))
 
         def at(eta: Array) -> Array:
-            return np.asarray(
-                np.nan_to_num(self.log_density(y, weights, eta, parameters), nan=-np.inf)
-            )
+            values = self.log_density(y, weights, eta, parameters)
+            return np.asarray(np.nan_to_num(values, nan=-np.inf))
 
         with np.errstate(all="ignore"):
             for _ in range(_TRISECTIONS):
@@ -450,9 +444,8 @@ class SplitResponse(Response):
         """Return the rest of the log density."""
 
     def log_density(self, y: Array, weights: Array, eta: Any, parameters: Sequence[Any]) -> Any:
-        return self.varying_part(y, weights, eta, parameters) + self.constant_part(
-            y, weights, parameters
-        )
+        varying = self.varying_part(y, weights, eta, parameters)
+        return varying + self.constant_part(y, weights, parameters)
 
     def normaliser(
         self, y: Array, var_weights: Weight, freq_weights: Weight, predictors: Sequence[Array]
@@ -461,8 +454,7 @@ class SplitResponse(Response):
         keys = [(), *((place,) for place in range(len(predictors)))]
         jets = [Jet.variable(x, place, keys) for place, x in enumerate(predictors)]
         part = self.constant_part(y, weights, self.natural(jets)) + Jet({(): 0.0}, keys)
-        shape = np.broadcast_shapes(y.shape, *map(np.shape, predictors))
-        return list(self._weighted(part.terms, keys, frequency, shape).values())
+        return list(self._weighted(part.terms, keys, frequency, y, *predictors).values())
 
 
 def or_one(weight: Weight) -> Array:

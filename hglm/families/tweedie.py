@@ -12,13 +12,7 @@ from scipy import special
 from hglm._support.typing import Array
 from hglm.errors import DataError, ModelError
 from hglm.families.links import Bounded
-from hglm.families.response import (
-    Response,
-    ResponseParameter,
-    SplitResponse,
-    Weight,
-    refuse,
-)
+from hglm.families.response import Response, ResponseParameter, SplitResponse, Weight, refuse
 from hglm.numerics.autodiff import Jet, apply
 from hglm.numerics.gamma import log_gamma
 
@@ -131,11 +125,8 @@ class Tweedie(SplitResponse):
         self, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> tuple[Array, Array, Array]:
         """Return the Poisson mean, and the shape and the scale of each gamma amount."""
-        scale, power, log_mean = (
-            parameters[0] / weights,
-            self._power(parameters),
-            self.link.held_log_mean(eta, 0)[0],
-        )
+        scale, power = parameters[0] / weights, self._power(parameters)
+        log_mean = self.link.held_log_mean(eta, 0)[0]
         rate = np.exp((2 - power) * log_mean) / (scale * (2 - power))
         return rate, (2 - power) / (power - 1), scale * (power - 1) * np.exp((power - 1) * log_mean)
 
@@ -161,9 +152,8 @@ def _log_series(log_z: Array, shape: Array, is_wanted: Array) -> Array:
 
     # Rows mostly share their α, so the gamma functions of small j come from a table.
     shapes, which = np.unique(shape, return_inverse=True)
-    length = (
-        int(min(np.nanmax(first + width * stride, initial=1), len(shape) / max(len(shapes), 1))) + 1
-    )
+    largest = np.nanmax(first + width * stride, initial=1)
+    length = int(min(largest, len(shape) / max(len(shapes), 1))) + 1
     table = _gamma_terms(np.arange(length).clip(1), shapes[:, None]).reshape(2, -1)
 
     def term(j: Array) -> tuple[Array, Array]:

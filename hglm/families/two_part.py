@@ -62,9 +62,10 @@ class _TwoPart(Response):
 
     @property
     def parameters(self) -> tuple[ResponseParameter, ...]:
-        return *self.base.parameters, ResponseParameter(
+        zero = ResponseParameter(
             "zero", Logit(), 0.2, self.formula, ends=self._ends, title=self.heading
         )
+        return *self.base.parameters, zero
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -103,9 +104,7 @@ class _TwoPart(Response):
         frequency, is_zero, *rest = rows
         log_odds = Jet.variable(predictors[-1], last, needed)
         terms = self._joined(base, tuple(rest), is_zero, predictors[0], log_odds).terms
-        return self._weighted(
-            terms, keys, frequency, np.broadcast_shapes(is_zero.shape, *map(np.shape, predictors))
-        )
+        return self._weighted(terms, keys, frequency, is_zero, *predictors)
 
     @abstractmethod
     def _joined(self, base: Any, rows: Rows, is_zero: Array, eta: Array, log_odds: Jet) -> Any:
@@ -135,9 +134,8 @@ class _TwoPart(Response):
     def response_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
         others = parameters[:-1]
         mean, share = self.base.mean(eta, others), self._share(weights, eta, parameters)
-        return np.asarray(
-            share * (self.base.response_variance(weights, eta, others) + (1 - share) * mean**2)
-        )
+        variance = self.base.response_variance(weights, eta, others)
+        return np.asarray(share * (variance + (1 - share) * mean**2))
 
     def _share(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
         """Return the factor by which a positive response is as likely as under the base."""
@@ -147,9 +145,8 @@ class _TwoPart(Response):
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
         above = 1 - self.base.distribution_function(np.maximum(y, 0), weights, eta, parameters[:-1])
-        return np.where(
-            y < 0, 0.0, np.clip(1 - self._share(weights, eta, parameters) * above, 0, 1)
-        )
+        share = self._share(weights, eta, parameters)
+        return np.where(y < 0, 0.0, np.clip(1 - share * above, 0, 1))
 
     def probability_below(
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
@@ -165,18 +162,16 @@ class _TwoPart(Response):
         return np.where(y == 0, of_zero, of_base - 2 * np.log1p(-parameters[-1] * (y != 0)))
 
     def information(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
-        return np.asarray(
-            (1 - parameters[-1]) * self.base.information(weights, eta, parameters[:-1])
-        )
+        of_base = self.base.information(weights, eta, parameters[:-1])
+        return np.asarray((1 - parameters[-1]) * of_base)
 
     def latent_variance(self, weights: Array, eta: Array, parameters: Sequence[Array]) -> Array:
         """Return that of the base: the zeros belong to a predictor of their own."""
         return self.base.latent_variance(weights, eta, parameters[:-1])
 
     def start(self, y: Array, var_weights: Weight) -> Array:
-        return self.base.start(
-            np.where(y == 0, 0.5 * y[y != 0].mean() if y.any() else 0.5, y), var_weights
-        )
+        for_zeros = 0.5 * y[y != 0].mean() if y.any() else 0.5
+        return self.base.start(np.where(y == 0, for_zeros, y), var_weights)
 
     def check_whole(self, y: Array, var_weights: Weight, name: str) -> None:
         if y.all() or not y.any():
@@ -192,11 +187,9 @@ class _TwoPart(Response):
             )
 
     def boundaries_around(self, other: Response) -> int | None:
-        return (
-            self.base.boundaries_around(other.base)
-            if type(other) is type(self) and isinstance(other, _TwoPart)
-            else None
-        )
+        if type(other) is type(self) and isinstance(other, _TwoPart):
+            return self.base.boundaries_around(other.base)
+        return None
 
     @property
     def without_scale(self) -> str:
@@ -227,17 +220,13 @@ class ZeroInflated(_TwoPart):
 
     def prepare(self, y: Array, var_weights: Weight, freq_weights: Weight) -> Rows:
         y, _, frequency = live_rows(y, var_weights, freq_weights)
-        return (
-            None if freq_weights is None else frequency,
-            y == 0,
-            *self.base.prepare(y, var_weights, None),
-        )
+        counts = self.base.prepare(y, var_weights, None)
+        return None if freq_weights is None else frequency, y == 0, *counts
 
     def _joined(self, base: Any, rows: Rows, is_zero: Array, eta: Array, log_odds: Jet) -> Any:
         # With d = log f(y) − logit π, the log density is log π + d, or log π + log(1 + eᵈ) at 0.
-        return special.log_expit(log_odds) + apply(
-            partial(_softplus_at, is_zero), base(rows, eta) - log_odds
-        )
+        d = base(rows, eta) - log_odds
+        return special.log_expit(log_odds) + apply(partial(_softplus_at, is_zero), d)
 
     def simulate(
         self, rng: np.random.Generator, weights: Array, eta: Array, parameters: Sequence[Array]
@@ -315,9 +304,8 @@ class Hurdle(_TwoPart):
         self, y: Array, weights: Array, eta: Array, parameters: Sequence[Array]
     ) -> Array:
         result = super().distribution_function(y, weights, self._held(eta), parameters)
-        is_rare = (
-            (self._positive(weights, eta, parameters) < _RARE) & np.isfinite(result) & (y >= 0)
-        )
+        positive = self._positive(weights, eta, parameters)
+        is_rare = (positive < _RARE) & np.isfinite(result) & (y >= 0)
         if is_rare.any():
             y, weights, eta, *parameters = (
                 np.broadcast_to(x, result.shape)[is_rare] for x in (y, weights, eta, *parameters)
@@ -326,10 +314,8 @@ class Hurdle(_TwoPart):
             for count in range(1, _MOST_TERMS):
                 if not (is_open := (count <= last) & (total < 1 - _RARE)).any():
                     break
-                chances = np.exp(
-                    self.log_density(is_open * count / weights, weights, eta, parameters)
-                )
-                total = total + is_open * chances
+                logs = self.log_density(is_open * count / weights, weights, eta, parameters)
+                total = total + is_open * np.exp(logs)
             result[is_rare] = np.where(last < _MOST_TERMS, np.minimum(total, 1), 1)
         return result
 
@@ -362,13 +348,9 @@ class Hurdle(_TwoPart):
         low, high = np.zeros(len(eta)), np.full(len(eta), np.inf)
         while (open_ := (high - low > 1) & (low < _MOST_COUNT)).any():
             trial = np.where(np.isinf(high), 2 * low + 1, np.floor(0.5 * (low + high)))
-            is_enough = (
-                self.distribution_function(trial / weights, weights, eta, truncated) >= level
-            )
-            low, high = (
-                np.where(open_ & ~is_enough, trial, low),
-                np.where(open_ & is_enough, trial, high),
-            )
+            reached = self.distribution_function(trial / weights, weights, eta, truncated) >= level
+            low = np.where(open_ & ~reached, trial, low)
+            high = np.where(open_ & reached, trial, high)
         return np.asarray(np.minimum(high, _MOST_COUNT))
 
     def starting_values(self, y: Array) -> list[float]:
@@ -377,10 +359,8 @@ class Hurdle(_TwoPart):
     def free_sides(self, y: Array, weights: Array, parameter: str | None) -> tuple[Array, Array]:
         if parameter is not None:
             return y != 0, y == 0
-        least = np.where(
-            self.discrete & (np.rint(y * weights) == 1), 0, y
-        )  # now the smallest count
-        down, up = self.base.free_sides(least, weights, None)
+        is_least = self.discrete & (np.rint(y * weights) == 1)  # 1 is now the smallest count
+        down, up = self.base.free_sides(np.where(is_least, 0, y), weights, None)
         return down | (y == 0), up | (y == 0)
 
     def _validate(self, y: Array, weights: Array | None, name: str) -> None:
