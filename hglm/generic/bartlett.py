@@ -25,11 +25,9 @@ def of_effects(marginal: Marginal, params: Array, scale: str) -> pd.DataFrame:
     """
     modes = marginal.start_modes
     joint, layout, widths = marginal.joint, marginal.joint.layout, modes.deviations
-    k = len(layout.terms)
-    fine = marginal.using(Rule(_SIZES.get(k, _DRAWS)))
-    v, log_weights = map(
-        np.concatenate, zip(*fine.weighted_points(params[None], modes), strict=True)
-    )
+    k = marginal.k
+    pieces = marginal.using(Rule(_SIZES.get(k, _DRAWS))).weighted_points(params[None], modes)
+    v, log_weights = map(np.concatenate, zip(*pieces, strict=True))
     weights = special.softmax(log_weights, axis=0)[..., None]
     near = v + widths * stencil(k, mixed=False)[:, None, None, None]
     # On the u scale the density loses the Jacobian J, and d/du = (1/J) d/dv.
@@ -54,9 +52,8 @@ def of_parameters(
     """Average the same over simulated (y, v), in units of the score's standard deviation."""
     rng, near = np.random.default_rng(seed), params + steps * stencil(len(params), mixed=False)
     pairs = (simulator(params, rng) for _ in range(draws))
-    slope, second = line_derivatives(
-        np.stack([joint(near, v).sum(axis=1) for joint, v in pairs], 1)
-    )
+    values = np.stack([joint(near, v).sum(axis=1) for joint, v in pairs], axis=1)
+    slope, second = line_derivatives(values)
     variance = np.maximum((slope**2).mean(axis=0), np.finfo(float).tiny)
     terms = np.stack([slope / np.sqrt(variance), (slope**2 + second) / variance])
     return _table(terms.mean(axis=1), terms.std(axis=1) / np.sqrt(draws), names)

@@ -114,9 +114,8 @@ class Function:
         return first
 
     def _alone(self, params: Array, *effects: Array) -> Array:
-        given = self.function(
-            dict(zip(self._names, params, strict=True)), *(x.copy() for x in effects)
-        )
+        named = dict(zip(self._names, params, strict=True))
+        given = self.function(named, *(x.copy() for x in effects))
         if given is None:
             raise ModelError(f"{self.title} returned None. It must return a log density.")
         return np.asarray(given, float)
@@ -187,11 +186,8 @@ class Joint:
         rng, layout = np.random.default_rng(0), self.layout
         v = rng.uniform(-_NUDGE, _NUDGE, (len(params), *layout.size))
         u = layout.support.bounded(v).reshape(len(v), *layout.shape)
-        for function, effects in (
-            (self.conditional, [u]),
-            (self.effects, [u]),
-            (self.modification, []),
-        ):
+        trials = (self.conditional, u), (self.effects, u), (self.modification,)
+        for function, *effects in trials:
             if function is not None and not np.isfinite(function.probe(params, *effects)).all():
                 raise ModelError(
                     f"{function.title} is not finite at the starting values. Check `start` and "
@@ -201,10 +197,8 @@ class Joint:
             # Any two blocks differ in some binary digit, so one of these moves parts them.
             digits = (np.arange(count) >> np.arange(count.bit_length())[:, None]) & 1
             stays = np.vstack([digits, 1 - digits]) == 0
-            before, after = (
-                self(params[0], v[0]),
-                self(params[0], v[0] + _NUDGE * ~stays[:, :, None]),
-            )
+            before = self(params[0], v[0])
+            after = self(params[0], v[0] + _NUDGE * ~stays[:, :, None])
             if not np.isclose(after, before, _UNMOVED, _UNMOVED)[stays].all():
                 raise ModelError(
                     "The blocks are not independent: one block's value changed with another's "

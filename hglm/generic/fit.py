@@ -49,7 +49,7 @@ class GenericFit(Fit):
 
     @cached_property
     def objective(self) -> Objective:
-        return MarginalObjective(self._found.marginal, self._found.frame)
+        return self._found.objective
 
     @cached_property
     def peak(self) -> Peak:
@@ -62,13 +62,9 @@ class GenericFit(Fit):
         with np.errstate(all="ignore"):
             prior = priors.flat(found) if method == "c2" else self._prior(seed)
             priors.check_proper(found, prior, method)
-            root, errors = found.rough_root, np.linalg.norm(found.rough_root, axis=1) * frame.unit
-            root = (
-                root
-                * np.where(frame.ranges.is_bounded, np.minimum(1, _WIDEST_START / errors), 1)[
-                    :, None
-                ]
-            )
+            errors = np.linalg.norm(found.rough_root, axis=1) * frame.unit
+            shrinkage = np.where(frame.ranges.is_bounded, np.minimum(1, _WIDEST_START / errors), 1)
+            root = found.rough_root * shrinkage[:, None]
             standard = normal_points(len(root), sampler.START_DRAWS, rng)
             start = found.inward[:, None] + sampler.START_INFLATION * root @ standard
             density = _Density(found, prior)
@@ -117,7 +113,7 @@ class _Density(sampler.Density):
     """ℓ plus a log prior. The unbounded parameters take the part of the coefficients."""
 
     def __init__(self, found: Maximum, prior: Prior) -> None:
-        self._objective, self._prior = MarginalObjective(found.marginal, found.frame), prior
+        self._objective, self._prior = found.objective, prior
         is_bounded = found.frame.ranges.is_bounded
         self.n_coefficients = p = int((~is_bounded).sum())
         self.order = np.argsort(np.argsort(is_bounded, kind="stable"))  # θ is (β, ψ)[order]
@@ -140,16 +136,14 @@ class _Density(sampler.Density):
 
     def log_density(self, beta: Array, psi: Array) -> Array:
         theta = np.vstack([beta, psi])[self.order]
-        values = self._objective.evaluate(theta, score=False)[0] + self._prior.log_density(theta)
+        values = self._objective.values(theta) + self._prior.log_density(theta)
         return np.where(np.isfinite(values), values, -np.inf)
 
 
 def _replicate(found: Maximum, simulator: Simulator, rng: np.random.Generator) -> Array | str:
-    marginal = Marginal(
-        simulator(found.params, rng)[0], found.marginal.rule, found.marginal.start_modes
-    )
+    joint, _ = simulator(found.frame.params, rng)
+    marginal = Marginal(joint, found.marginal.rule, found.marginal.start_modes)
     information = np.linalg.inv(found.rough_root @ found.rough_root.T)
-    optimum = maximise(
-        MarginalObjective(marginal, found.frame, follow=True), found.inward, information
-    )
+    objective = MarginalObjective(marginal, found.frame, follow=True)
+    optimum = maximise(objective, found.inward, information)
     return optimum.theta if optimum.converged else "did not converge"

@@ -7,13 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hglm._support.typing import Array
-from hglm.errors import ModelError
 from hglm.fitting import Estimate, Integration
 from hglm.fitting.accuracy import CLOSED_FORM, ERROR_MARGIN, accuracy_findings
 from hglm.fitting.findings import Finding
 from hglm.generic.differences import derivatives, stencil
 from hglm.generic.marginal import Marginal, MarginalObjective, Rule, accurate, is_sampled
-from hglm.generic.modes import Modes
 from hglm.generic.ranges import Frame
 from hglm.likelihood.problem import Recipe
 from hglm.numerics.optimize import maximise
@@ -46,8 +44,8 @@ class Maximum:
     inward: Array  # the working value at which a parameter on its bound has cost ℓ about ½; else 0
 
     @property
-    def params(self) -> Array:
-        return self.frame.ranges.bounded(self.frame.centre)
+    def objective(self) -> MarginalObjective:
+        return MarginalObjective(self.marginal, self.frame)
 
     @property
     def rough_root(self) -> Array:
@@ -56,48 +54,34 @@ class Maximum:
         return np.asarray(axes * np.sqrt(np.maximum(variances, _LEAST_VARIANCE)))
 
 
-def require_modes(marginal: Marginal, params: Array) -> Modes:
-    """Find the modes at one θ, or say why there may be none."""
-    modes = marginal.modes(params[None])
-    if not modes.found[0]:
-        raise ModelError(
-            "The effects given y have no smooth mode at these parameters. If they are bounded, "
-            "give `support`, so that they move to a Bartlizable scale."
-        )
-    return modes
-
-
 def maximum(marginal: Marginal, frame: Frame, seed: int, maxiter: int) -> Maximum:
     """Fit from the centre of `frame`."""
     zero = np.zeros(len(frame.names))
-    marginal.start_modes = require_modes(marginal, frame.natural(zero))
+    marginal.settle(frame.params)
     with np.errstate(all="ignore"):
         # 1. Come near, then size the rule and maximise in turn until the rule stays as it is.
         frame, error = _approach(marginal, frame, maxiter), 0.0
         solved: list[Rule | None] = []
         while True:
             if marginal.rule is not None:
-                marginal, error = accurate(marginal, frame.natural(zero)[None], seed)
+                marginal, error = accurate(marginal, frame.params[None], seed)
             if marginal.rule in solved:
                 break
-            optimum = maximise(
-                MarginalObjective(marginal, frame, follow=True), zero, maxiter=maxiter
-            )
+            objective = MarginalObjective(marginal, frame, follow=True)
+            optimum = maximise(objective, zero, maxiter=maxiter)
             frame, solved = frame.moved(optimum.theta), [marginal.rule]
         # 2. Settle what lies on a bound, measure the information, and take a last Newton step.
         frame, inward = _at_bounds(marginal, frame)
-        marginal.start_modes = require_modes(marginal, frame.natural(zero))
-        root, is_flat, step = _measure(
-            MarginalObjective(marginal, frame), optimum.information, inward == 0
-        )
+        marginal.settle(frame.params)
+        objective = MarginalObjective(marginal, frame)
+        root, is_flat, step = _measure(objective, optimum.information, inward == 0)
         if optimum.converged and np.abs(step).max() < _LAST_STEP:
             frame = frame.moved(step)
-            marginal.start_modes = require_modes(marginal, frame.natural(zero))
+            marginal.settle(frame.params)
         # 3. Assess the result.
-        objective = MarginalObjective(marginal, frame)
-        loglike = float(objective.evaluate(zero[:, None], score=False)[0][0])
-        integration = _integration(objective, root, error)
-        findings = _findings(objective, inward, is_flat, integration)
+        loglike = float(marginal.values(frame.params[None])[0])
+        integration = _integration(marginal, frame, root, error)
+        findings = _findings(marginal, frame, inward, is_flat, integration)
     if not optimum.converged:
         text = f"The fit did not converge: {optimum.message}. Try other starting values."
         findings.append(Finding("convergence", text, tuple(range(len(zero)))))
@@ -124,9 +108,8 @@ def with_units(marginal: Marginal, frame: Frame) -> Frame:
     for _ in range(_UNIT_ROUNDS):
         values = marginal.values(frame.ranges.bounded(frame.centre + unit * offsets))
         curvatures = np.abs(values[1 : size + 1] + values[size + 1 :] - 2 * values[0])
-        factors = np.where(
-            np.isfinite(curvatures), np.clip(curvatures**-0.5, *_UNIT_CHANGES), _UNIT_RETREAT
-        )
+        factors = np.clip(curvatures**-0.5, *_UNIT_CHANGES)
+        factors[~np.isfinite(curvatures)] = _UNIT_RETREAT
         factors[np.abs(np.log(factors)) < 1] = 1
         unit, before = np.minimum(unit * factors, most), unit
         if np.array_equal(unit, before):
@@ -139,9 +122,8 @@ def _approach(marginal: Marginal, frame: Frame, maxiter: int) -> Frame:
     zero = np.zeros(len(frame.names))
     for _ in range(_MOST_ROUNDS):
         frame = with_units(marginal, frame)
-        near = maximise(
-            MarginalObjective(marginal, frame, follow=True), zero, rough=_ROUGH, maxiter=maxiter
-        )
+        objective = MarginalObjective(marginal, frame, follow=True)
+        near = maximise(objective, zero, rough=_ROUGH, maxiter=maxiter)
         frame, is_near = frame.moved(near.theta), np.abs(near.theta).max() < _UNITS_HOLD
         for place in np.flatnonzero(frame.ranges.is_bounded).tolist():
             # Close to a bound ℓ may be level, which hides a higher point from the optimiser.
@@ -195,7 +177,7 @@ def _measure(
     sizes, axes = np.linalg.eigh(np.nan_to_num(guide[np.ix_(inside, inside)]))
     widths = np.maximum(np.abs(sizes), _LEAST_CURVATURE) ** -0.5
     steps = np.eye(size)[:, inside] @ (axes * widths)
-    values = objective.evaluate(steps @ stencil(len(inside)).T, score=False)[0]
+    values = objective.values(steps @ stencil(len(inside)).T)
     back = axes / widths
     slope, curvature = derivatives(values, len(inside))
     information = back @ curvature @ back.T
@@ -205,45 +187,42 @@ def _measure(
     return root, is_flat, root @ root[inside].T @ back @ slope
 
 
-def _integration(objective: MarginalObjective, root: Array, error: float) -> Integration:
-    marginal, frame, zero = objective.marginal, objective.frame, np.zeros((len(root), 1))
+def _integration(marginal: Marginal, frame: Frame, root: Array, error: float) -> Integration:
     if marginal.rule is None or marginal.points is None:
         return CLOSED_FORM
     score, *comparisons = (
-        MarginalObjective(m, frame).evaluate(zero)[1][:, 0]
+        MarginalObjective(m, frame).evaluate(np.zeros((len(root), 1)))[1][:, 0]
         for m in (marginal, *marginal.comparisons())
     )
     to_shifts = root @ root.T / np.maximum(np.linalg.norm(root, axis=1), np.finfo(float).tiny)
     shift = float(marginal.error(score @ to_shifts, np.array(comparisons) @ to_shifts).max())
-    k, points = len(marginal.joint.layout.terms), marginal.points
+    k, points = marginal.k, marginal.points
     error, shift = ERROR_MARGIN * error, ERROR_MARGIN * shift
     if is_sampled(k):
-        ess = marginal.effective_size(frame.natural(zero).T)
+        ess = marginal.effective_size(frame.params[None])
         return Integration(f"{points.size} Sobol draws", points.size, error, shift, ess)
     words = f"{'x'.join([str(marginal.rule.size)] * k)} adaptive {points.name} nodes"
     return Integration(words, points.size, error, shift)
 
 
 def _findings(
-    objective: MarginalObjective, inward: Array, is_flat: Array, integration: Integration
+    marginal: Marginal, frame: Frame, inward: Array, is_flat: Array, integration: Integration
 ) -> list[Finding]:
-    marginal, frame, findings = objective.marginal, objective.frame, []
-    for place in np.flatnonzero(inward):
+    findings = []
+    for place in np.flatnonzero(inward).tolist():
         bound = (frame.ranges.low if inward[place] > 0 else frame.ranges.high)[place]
         text = (
             f"The likelihood is highest as {frame.names[place]} tends to {bound:g}, so it has no "
             'standard error. Use method="profile" or "h" for its interval.'
         )
-        findings.append(
-            Finding("boundary" if np.isfinite(bound) else "separation", text, (int(place),))
-        )
+        findings.append(Finding("boundary" if np.isfinite(bound) else "separation", text, (place,)))
     if is_flat.any():
         names = ", ".join(np.array(frame.names)[is_flat])
         text = f"The data do not determine {names}: the likelihood is flat or still rising there."
         findings.append(Finding("unidentified", text, tuple(np.flatnonzero(is_flat).tolist())))
     findings += accuracy_findings(integration, _MOST_ERROR)
     if marginal.rule is None:
-        params = frame.ranges.bounded(frame.centre)[None]
+        params = frame.params[None]
         integrated, error = accurate(marginal, params)
         difference = float(marginal.values(params)[0] - integrated.values(params)[0])
         if abs(difference) > _SAME_VALUE + _SAME_ERRORS * error:

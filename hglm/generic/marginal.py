@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from hglm._support.typing import Array
+from hglm.errors import ModelError
 from hglm.generic.densities import Joint
 from hglm.generic.differences import line_derivatives, stencil
 from hglm.generic.modes import Modes, find_modes
@@ -55,13 +56,14 @@ class Marginal:
 
     def __init__(self, joint: Joint, rule: Rule | None, start_modes: Modes | None = None) -> None:
         self.joint, self.rule = joint, rule
+        self.k = len(joint.layout.terms)  # effects in a block
         self.start_modes = start_modes or Modes.at_zero(*joint.layout.size)
         self.points = None if rule is None else rule.points(*joint.layout.size)
 
     @property
     def work(self) -> int:
         """Roughly how many numbers one θ takes."""
-        searching = _USUAL_STEPS * len(stencil(len(self.joint.layout.terms)))
+        searching = _USUAL_STEPS * len(stencil(self.k))
         return self.joint.work * (searching + (self.points.size if self.points else 0))
 
     def using(self, rule: Rule | None) -> Marginal:
@@ -78,6 +80,16 @@ class Marginal:
             return Modes(*map(np.concatenate, zip(*(vars(x).values() for x in parts), strict=True)))
         with np.errstate(all="ignore"):
             return find_modes(lambda live, v: self.joint(params[live], v), start, len(params))
+
+    def settle(self, params: Array) -> None:
+        """Start every later search from the modes at one θ, or say why there may be none."""
+        modes = self.modes(params[None])
+        if not modes.found[0]:
+            raise ModelError(
+                "The effects given y have no smooth mode at these parameters. If they are bounded, "
+                "give `support`, so that they move to a Bartlizable scale."
+            )
+        self.start_modes = modes
 
     def values(self, params: Array, modes: Modes | None = None) -> Array:
         """Give ℓ as (B,), and −inf where there is none."""
@@ -111,32 +123,30 @@ class Marginal:
     def comparisons(self) -> list[Marginal]:
         """Give the likelihoods whose departure from this one shows its error."""
         assert self.rule is not None
-        if is_sampled(len(self.joint.layout.terms)):
+        if is_sampled(self.k):
             return [self.using(replace(self.rule, replicate=r)) for r in range(REPLICATES)]
         larger = [size for size in node_ladder(False) if size > self.rule.size]
         return [self.using(Rule(size)) for size in larger[:2]]
 
     def error(self, values: Array, comparisons: Array) -> Array:
         """Estimate the error of any values, from what the comparisons give for them."""
-        if is_sampled(len(self.joint.layout.terms)):
-            return np.asarray(
-                np.sqrt(((comparisons - values) ** 2).mean(axis=0) / (REPLICATES - 1))
-            )
+        if is_sampled(self.k):
+            variance = ((comparisons - values) ** 2).mean(axis=0) / (REPLICATES - 1)
+            return np.asarray(np.sqrt(variance))
         return np.asarray(np.abs(comparisons - values).max(axis=0))
 
 
 def accurate(marginal: Marginal, params: Array, seed: int = 0) -> tuple[Marginal, float]:
     """Enlarge the rule until ℓ is accurate at one θ, if affordable. Give the error too."""
-    k, modes = len(marginal.joint.layout.terms), marginal.modes(params)
+    k, modes = marginal.k, marginal.modes(params)
     sizes = [n for n in node_ladder(False)[:-2] if n**k <= _MOST_POINTS]
     if is_sampled(k):
         sizes = [2**power for power in range(_MOST_POINTS.bit_length()) if 2**power >= _FIRST_DRAWS]
     least, error = marginal.rule.size if marginal.rule else 0, np.inf
     for size in (size for size in sizes if size >= least):
         marginal = marginal.using(Rule(size, seed))
-        value, *comparisons = (
-            m.values(params, modes)[0] for m in (marginal, *marginal.comparisons())
-        )
+        value = marginal.values(params, modes)[0]
+        comparisons = [other.values(params, modes)[0] for other in marginal.comparisons()]
         with np.errstate(invalid="ignore"):
             error = float(marginal.error(value, np.array(comparisons)))
         if not error > _QUADRATURE_AIMS.get(k, _SAMPLING_AIM):
@@ -152,11 +162,14 @@ class MarginalObjective(Objective):
     def __init__(self, marginal: Marginal, frame: Frame, *, follow: bool = False) -> None:
         self.marginal, self.frame, self._follow = marginal, frame, follow
 
+    def values(self, theta: Array) -> Array:
+        return self.marginal.values(self.frame.natural(theta).T)
+
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
+        if not score:
+            return self.values(theta), theta[:0]
         params, marginal = self.frame.natural(theta).T, self.marginal
         modes = marginal.modes(params)
-        if not score:
-            return marginal.values(params, modes), theta[:0]
         if self._follow and len(params) == 1 and modes.found[0]:
             marginal.start_modes = modes
         offsets = stencil(len(theta), mixed=False)

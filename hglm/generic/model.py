@@ -18,7 +18,7 @@ from hglm.errors import ApproximationWarning, DataWarning, LimitError, ModelErro
 from hglm.generic import arguments, bartlett
 from hglm.generic.densities import TRIAL_BATCHES, Function, Joint
 from hglm.generic.fit import GenericFit
-from hglm.generic.fitting import maximum, require_modes, with_units
+from hglm.generic.fitting import maximum, with_units
 from hglm.generic.information import h_information
 from hglm.generic.marginal import Marginal, accurate, first_rule
 from hglm.generic.ranges import Frame
@@ -142,21 +142,15 @@ class GenericHLikelihoodModel(Checked):
         -------
         GenericHLikelihoodResults
         """
-        method, seed = (
-            check_choice("method", method, ("auto", "exact", "ela")),
-            whole_number("seed", seed, least=0),
-        )
+        method = check_choice("method", method, ("auto", "exact", "ela"))
+        seed = whole_number("seed", seed, least=0)
         is_closed = self._joint.modification is not None
         if method == "exact" and not is_closed:
             raise ModelError('method="exact" needs closed_modification. Write it, or use "ela".')
         rule = None if is_closed and method != "ela" else first_rule(len(self._layout.terms), seed)
         start = self._start if start_params is None else self._values(start_params)
-        found = maximum(
-            Marginal(self._joint, rule),
-            self._frame(start),
-            seed,
-            whole_number("maxiter", maxiter, least=0),
-        )
+        maxiter = whole_number("maxiter", maxiter, least=0)
+        found = maximum(Marginal(self._joint, rule), self._frame(start), seed, maxiter)
         for finding in found.estimate.findings:
             if finding.warning is not None:
                 warn(finding.text, finding.warning)
@@ -184,11 +178,9 @@ class GenericHLikelihoodModel(Checked):
         values, layout = self._values(params), self._layout
         if (size := int(np.prod(layout.size))) > limits.DENSE_BLOCK:
             raise LimitError(f"The information of {size:,} effects is too large to hold.")
-        marginal = self._marginal(values)
+        marginal, effects = self._marginal(values), arguments.read_effects(v, layout)
         with np.errstate(all="ignore"):
-            matrix = h_information(
-                marginal, values, arguments.read_effects(v, layout), self._steps(marginal, values)
-            )
+            matrix = h_information(marginal, values, effects, self._steps(marginal, values))
         names = [*self._names, *layout.labels]
         return pd.DataFrame(matrix, index=names, columns=names)
 
@@ -224,20 +216,14 @@ class GenericHLikelihoodModel(Checked):
             their Monte Carlo errors `first_se` and `second_se`, and whether each identity `holds`.
         """
         values = self._start if params is None else self._values(params)
-        scale, marginal, tables = (
-            check_choice("scale", scale, ("v", "u")),
-            self._marginal(values),
-            [],
-        )
+        scale = check_choice("scale", scale, ("v", "u"))
+        marginal, tables = self._marginal(values), []
         draws, seed = whole_number("draws", draws, least=2), whole_number("seed", seed, least=0)
         with np.errstate(all="ignore"):
             if self._hook("simulate") is not None:
-                steps = self._steps(marginal, values)
-                tables.append(
-                    bartlett.of_parameters(
-                        self._simulated, values, steps, self.param_names, draws, seed
-                    )
-                )
+                steps, names = self._steps(marginal, values), self.param_names
+                table = bartlett.of_parameters(self._simulated, values, steps, names, draws, seed)
+                tables.append(table)
             tables.append(bartlett.of_effects(marginal, values, scale))
         return pd.concat(tables)
 
@@ -282,11 +268,8 @@ class GenericHLikelihoodModel(Checked):
         simulate, other = self._hook("simulate"), copy.copy(self)
         assert simulate is not None
         drawn = simulate(dict(zip(self._names, params, strict=True)), rng)
-        if (
-            not isinstance(drawn, tuple)
-            or len(drawn) != 2
-            or np.shape(drawn[0]) != self.endog.shape
-        ):
+        is_pair = isinstance(drawn, tuple) and len(drawn) == 2
+        if not is_pair or np.shape(drawn[0]) != self.endog.shape:
             raise ModelError("simulate must return a pair (y, u), with y shaped like endog.")
         if np.size(drawn[1]) != np.prod(self._layout.size):
             raise ModelError(f"simulate must return a u of shape {self._layout.shape}.")
@@ -299,9 +282,7 @@ class GenericHLikelihoodModel(Checked):
 
     def _frame(self, params: Array) -> Frame:
         free = self._ranges.free(params)
-        unit = np.where(
-            self._ranges.is_bounded, 1, np.where(free == 0, 1, _FIRST_UNIT * np.abs(free))
-        )
+        unit = np.where(self._ranges.is_bounded | (free == 0), 1, _FIRST_UNIT * np.abs(free))
         return Frame(self._names, self._ranges, free, unit)
 
     def _steps(self, marginal: Marginal, params: Array) -> Array:
@@ -311,21 +292,17 @@ class GenericHLikelihoodModel(Checked):
     def _marginal(self, params: Array) -> Marginal:
         """Give a likelihood that is accurate at this θ."""
         marginal = Marginal(self._joint, None)
-        marginal.start_modes = require_modes(marginal, params)
+        marginal.settle(params)
         if self._joint.modification is not None:
             return marginal
         marginal, error = accurate(marginal, params[None])
         if not error < _ROUGH:
-            warn(
-                f"The log-likelihood here has an estimated error of {error:.2g}.",
-                ApproximationWarning,
-            )
+            text = f"The log-likelihood here has an estimated error of {error:.2g}."
+            warn(text, ApproximationWarning)
         return marginal
 
     def _mapped(self, function: Callable[[Array], Array], values: ArrayLike) -> Any:
         array = np.array(values, float)
-        return (
-            function(array[..., None])[..., 0][()]
-            if len(self._layout.terms) == 1
-            else function(array)
-        )
+        if len(self._layout.terms) > 1:
+            return function(array)
+        return function(array[..., None])[..., 0][()]

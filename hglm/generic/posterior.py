@@ -86,13 +86,8 @@ class GenericPosterior(LocalPosterior):
         return np.asarray(root @ root @ matrix.reshape(*root.shape[:2], -1)).reshape(matrix.shape)
 
     def work(self, with_coefficients: bool = False) -> int:
-        return (
-            self._marginal.joint.work
-            * self._k
-            * len(KNOTS)
-            * _other_dimensions(self._k)[1].size
-            // _CHEAPER
-        )
+        points = self._k * len(KNOTS) * _other_dimensions(self._k)[1].size
+        return self._marginal.joint.work * points // _CHEAPER
 
     def mixture(self, targets: Places, sample: Sample) -> Mixture:
         laws, modes = self.remember(sample.theta.tobytes(), partial(self._laws, sample.theta))
@@ -139,12 +134,9 @@ class GenericPosterior(LocalPosterior):
 
     @cached_property
     def _modes(self) -> Modes:
-        marginal = self._marginal
-        return (
-            marginal.modes(self._frame.natural(self.theta)[None])
-            if self.theta.any()
-            else marginal.start_modes
-        )
+        if not self.theta.any():
+            return self._marginal.start_modes
+        return self._marginal.modes(self._frame.natural(self.theta)[None])
 
     @cached_property
     def _slopes(self) -> Array:
@@ -171,14 +163,12 @@ def _laws(marginal: Marginal, params: Array, modes: Modes) -> Laws:
         sign = np.where(along[..., :1] < 0, -1, 1)
         mirror = along + sign * np.eye(k)[0]
         mirror /= np.linalg.norm(mirror, axis=-1, keepdims=True)
-        across = (
-            nodes[:, None, None] - 2 * mirror * (mirror @ nodes.T).transpose(2, 0, 1)[..., None]
-        )
+        projections = (mirror @ nodes.T).transpose(2, 0, 1)[..., None]
+        across = nodes[:, None, None] - 2 * mirror * projections
         for place, knot in enumerate(_UNIT * KNOTS):
             values = marginal.joint(params, modes.around(knot * along + across))
-            log_density[place, :, :, term] = special.logsumexp(
-                values + log_weights[:, None, None], 0
-            )
+            values += log_weights[:, None, None]
+            log_density[place, :, :, term] = special.logsumexp(values, axis=0)
     laws = Laws.from_log_density(log_density.reshape(len(KNOTS), count, -1).swapaxes(1, 2))
     return laws.affine(modes.v.reshape(count, -1).T, _UNIT * deviations.reshape(count, -1).T)
 

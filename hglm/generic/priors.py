@@ -12,7 +12,7 @@ from hglm.errors import ImproperError, ModelError
 from hglm.generic.densities import Function, Joint
 from hglm.generic.differences import line_derivatives, stencil
 from hglm.generic.fitting import Maximum
-from hglm.generic.marginal import Marginal, MarginalObjective, first_rule
+from hglm.generic.marginal import Marginal, first_rule
 from hglm.numerics.spline import natural_spline
 
 Simulator = Callable[[Array, np.random.Generator], tuple[Joint, Array]]  # new data's ℓe, and its v
@@ -57,7 +57,7 @@ def given(found: Maximum, function: Function) -> Prior:
 def default(found: Maximum) -> Prior:
     """Be flat in the free values, unless the likelihood levels out at an end of a range."""
     frame, ranges = found.frame, found.frame.ranges
-    below, above = _tails(found, lambda theta: np.zeros(theta.shape[1])) > -_LEAST_DECAY
+    below, above = _level_tails(found, lambda theta: np.zeros(theta.shape[1]))
     at_bound = (below & np.isfinite(ranges.low)) | (above & np.isfinite(ranges.high))
     at_infinity = (below | above) & ranges.is_bounded & ~at_bound
     note = "The prior is flat in each parameter, or in its logarithm or logit if it is bounded"
@@ -81,20 +81,14 @@ def jeffreys(found: Maximum, simulator: Simulator, seed: int) -> Prior:
     count = min(max(count, _LEAST_RESPONSES), _MOST_RESPONSES) + _EXTRA_RESPONSES * d
     seeds, curves = np.random.SeedSequence([seed, _STREAM]).spawn(count), []
     for place, width in zip(bounded, widths, strict=True):
-        moves = width * _STOPS[:, None] * np.eye(len(found.inward))[place]
-        heights = np.array(
-            [
-                _log_root_information(found, simulator, at, bounded, seeds)
-                for at in found.inward + moves
-            ]
-        )
+        stops = found.inward + width * _STOPS[:, None] * np.eye(len(found.inward))[place]
+        heights = np.array([_log_root_information(found, simulator, at, seeds) for at in stops])
         if (usable := np.isfinite(heights)).sum() < len(heights) / 2:
             raise ModelError(
                 "The expected information cannot be found from `simulate` near the estimates. "
                 "Check it with model.check_bartlett, or give the model a log_prior."
             )
-        stops = found.inward[place] + moves[usable, place]
-        curves.append((place, natural_spline(stops, heights[usable])))
+        curves.append((place, natural_spline(stops[usable, place], heights[usable])))
 
     return Prior(
         lambda theta: np.sum([curve(theta[place]) for place, curve in curves], axis=0),
@@ -105,7 +99,7 @@ def jeffreys(found: Maximum, simulator: Simulator, seed: int) -> Prior:
 
 def check_proper(found: Maximum, prior: Prior, method: str) -> None:
     """Refuse a density whose mass does not die away along some parameter's axis."""
-    is_heavy = (_tails(found, prior.log_density) > -_LEAST_DECAY).any(axis=0)
+    is_heavy = _level_tails(found, prior.log_density).any(axis=0)
     if is_heavy.any():
         raise ImproperError(
             f"The {method} distribution is improper: the likelihood times the prior has infinite "
@@ -114,37 +108,32 @@ def check_proper(found: Maximum, prior: Prior, method: str) -> None:
         )
 
 
-def _tails(found: Maximum, log_prior: Callable[[Array], Array]) -> Array:
-    """Give the rate at which log mass changes far out along each axis, as (side, size)."""
+def _level_tails(found: Maximum, log_prior: Callable[[Array], Array]) -> Array:
+    """Say where the mass fails to die away far out along each axis, as (side, size)."""
     frame, size, reaches = found.frame, len(found.inward), np.array([_NEAR, _FAR])[:, None]
     is_bounded = frame.ranges.is_bounded
     distances = np.where(is_bounded, reaches / frame.unit, np.exp(reaches))
     moves = np.array([-1, 1])[:, None, None, None] * distances[:, :, None] * np.eye(size)
     theta = (found.inward + moves).reshape(-1, size).T
     with np.errstate(all="ignore"):
-        values = MarginalObjective(found.marginal, frame).evaluate(theta, score=False)[
-            0
-        ] + log_prior(theta)
+        values = found.objective.values(theta) + log_prior(theta)
         masses = values.reshape(2, 2, size) + reaches * ~is_bounded
         # A plateau this far below the peak holds no mass that a sample could find.
         peak = found.estimate.loglike + log_prior(found.inward[:, None])[0]
         rates = (masses[:, 1] - masses[:, 0]) / (_FAR - _NEAR)
-        return np.where(masses[:, 1] > peak - _NEGLIGIBLE, rates, -np.inf)
+        return np.asarray((masses[:, 1] > peak - _NEGLIGIBLE) & (rates > -_LEAST_DECAY))
 
 
 def _log_root_information(
-    found: Maximum,
-    simulator: Simulator,
-    theta: Array,
-    bounded: Array,
-    seeds: list[np.random.SeedSequence],
+    found: Maximum, simulator: Simulator, theta: Array, seeds: list[np.random.SeedSequence]
 ) -> float:
     """Give ½ log |I|. Every θ uses the same random numbers, so the result is smooth in θ."""
-    offsets = stencil(len(bounded), mixed=False) @ np.eye(len(theta))[bounded]
+    axes = np.eye(len(theta))[found.frame.ranges.is_bounded]
+    offsets = stencil(len(axes), mixed=False) @ axes
     near, scores = found.frame.natural((theta + offsets).T).T, []
     for seed in seeds:
         joint, _ = simulator(near[0], np.random.default_rng(seed))
-        rule = found.marginal.rule or first_rule(len(joint.layout.terms), 0)
+        rule = found.marginal.rule or first_rule(found.marginal.k, 0)
         marginal = Marginal(joint, rule, found.marginal.start_modes)
         with np.errstate(all="ignore"):
             scores.append(line_derivatives(marginal.block_values(near, marginal.modes(near)))[0])

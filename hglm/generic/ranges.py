@@ -33,10 +33,8 @@ class Ranges:
         for pair, name in zip(pairs, names, strict=True):
             try:
                 low, high = (None, None) if pair is None else pair
-                low, high = (
-                    float(-np.inf if low is None else low),
-                    float(np.inf if high is None else high),
-                )
+                low = -np.inf if low is None else float(low)
+                high = np.inf if high is None else float(high)
             except (TypeError, ValueError):
                 low = high = np.nan
             if not low < high:
@@ -98,6 +96,11 @@ class Frame:
     centre: Array
     unit: Array
 
+    @property
+    def params(self) -> Array:
+        """The natural values at the centre."""
+        return self.ranges.bounded(self.centre)
+
     def free(self, theta: Array) -> Array:
         """Give the free values, with the batch first."""
         return np.asarray(self.centre + self.unit * theta.T)
@@ -129,9 +132,8 @@ class FrameBlock(Transformed):
         return self._frame.natural(x)
 
     def working(self, natural: Array) -> Array:
-        return np.asarray(
-            (self._frame.ranges.free(natural.T) - self._frame.centre) / self._frame.unit
-        ).T
+        frame = self._frame
+        return np.asarray((frame.ranges.free(natural.T) - frame.centre) / frame.unit).T
 
     def slopes(self, x: Array) -> Array:
         return self._frame.slopes(x)
