@@ -148,8 +148,7 @@ def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
         yield Finding("separation", text, tuple(range(parameters.size)))
         return
     linear = np.flatnonzero(parameters.is_threshold | (np.arange(parameters.size) < p))
-    curvatures, axes = np.linalg.eigh(optimum.information[np.ix_(linear, linear)])
-    flat = axes[:, np.abs(curvatures) < _FLAT]
+    flat = _flat_directions(optimum.information[np.ix_(linear, linear)])
     # A search over the profile leaves out the coefficients' score, which is zero.
     score = np.append(np.zeros(parameters.size - len(optimum.score)), optimum.score)
     if problem.family.has_edge and np.linalg.norm(score[linear] @ flat) > _RISING:
@@ -233,6 +232,8 @@ def _confounded_with_residual(problem: Problem, places: Array) -> str:
 
 
 def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -> Iterator[Finding]:
+    if not optimum.converged:
+        return
     parameters = problem.parameters
     labels, p = parameters.labels, parameters.n_coefficients
     # A logarithm on its way to −∞ is flat enough when its standard error is past 10.
@@ -241,19 +242,15 @@ def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -
         # Rounding then hides how flat it is.
         scales[parameters.spans[parameters.scale].stop - 1 - p] = 0.01
     information = optimum.information
-    profiled = information[p:, p:] - explained_by_coefficients(
-        information[:p, :p], information[p:, :p]
-    )
-    curvatures, axes = np.linalg.eigh(profiled * np.outer(scales, scales))
+    by_coefficients = explained_by_coefficients(information[:p, :p], information[p:, :p])
+    flat = _flat_directions((information[p:, p:] - by_coefficients) * np.outer(scales, scales))
     jacobian = parameters.jacobian(optimum.theta)[p:, p:]
     # The logarithm of the distance between two thresholds stops moving them as they meet.
     jacobian = np.where(parameters.is_threshold[p:, None], np.eye(len(jacobian)), jacobian)
     # A singular Λ can turn without changing ΛΛ′; such a direction moves no natural value.
     rows = np.linalg.norm(jacobian, axis=1, keepdims=True)
-    moves = (jacobian / np.where(rows > 0, rows, 1)) @ axes[:, np.abs(curvatures) < _FLAT]
+    moves = (jacobian / np.where(rows > 0, rows, 1)) @ flat
     places = [p + int(i) for i in np.flatnonzero(np.linalg.norm(moves, axis=1) > 0.05)]
-    if not optimum.converged:
-        return
     for finding in _ends_of_ranges(problem, optimum.theta, set(places)):
         explained = explained | set(finding.parameters)
         yield finding
@@ -289,12 +286,9 @@ def _flat_dispersions(problem: Problem, optimum: Optimum, explained: set[int]) -
         )
     else:
         # Where the coefficients follow these along a ridge, their errors mean nothing either.
-        linked = information[:p, p:] @ axes[:, np.abs(curvatures) < _FLAT]
-        follows = (
-            np.abs(np.linalg.lstsq(information[:p, :p], linked, rcond=None)[0]).max(initial=0)
-            > 0.05
-        )
-        yield _unidentified(parameters, [*range(p * bool(follows)), *places])
+        shifts = np.linalg.lstsq(information[:p, :p], information[:p, p:] @ flat, rcond=None)[0]
+        coefficients = range(p) if np.abs(shifts).max(initial=0) > 0.05 else ()
+        yield _unidentified(parameters, [*coefficients, *places])
         return
     yield Finding("boundary", text, tuple(places))
 
@@ -358,6 +352,11 @@ def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
         )
     text = f"The fit did not converge: {optimum.message}. Do not use these estimates. {advice}"
     return Finding("convergence", text, tuple(range(len(optimum.theta))))
+
+
+def _flat_directions(information: Array) -> Array:
+    curvatures, axes = np.linalg.eigh(information)
+    return np.asarray(axes[:, np.abs(curvatures) < _FLAT])
 
 
 def _visits_are_singular(problem: Problem, theta: Array) -> bool:
