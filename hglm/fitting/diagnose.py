@@ -19,10 +19,12 @@ from hglm.design.sketch import gram_owners, null_space
 from hglm.families.two_part import Hurdle
 from hglm.fitting.findings import Finding
 from hglm.fitting.solve import explained_by_coefficients, rough_errors
-from hglm.likelihood.problem import Problem
+from hglm.likelihood.problem import Problem, Recipe
 from hglm.numerics.optimize import Optimum
 
 _FLAT = 1e-4  # a standard error of 100 in working units
+_REACHES = 3.0, 0.3, 0.03  # standard errors, tried in turn until no mean underflows
+_LEVEL = 0.02  # of the fall of ℓ that the curvature promises there
 _RISING = 0.1  # a slope of ℓ in working units, which is far less where ℓ levels off
 _LARGE_DEVIATION, _RUNAWAY_DEVIATION = 8, 60  # of an effect on the scale of a logit or a logarithm
 _STEP = 100  # a working coefficient of a logit that leaves hardly a row between 0 and 1
@@ -149,6 +151,8 @@ def _separation(problem: Problem, optimum: Optimum) -> Iterator[Finding]:
         return
     linear = np.flatnonzero(parameters.is_threshold | (np.arange(parameters.size) < p))
     flat = _flat_directions(optimum.information[np.ix_(linear, linear)])
+    if not flat.size:
+        flat = _level_directions(problem, optimum, linear)
     # A search over the profile leaves out the coefficients' score, which is zero.
     score = np.append(np.zeros(parameters.size - len(optimum.score)), optimum.score)
     if problem.family.has_edge and np.linalg.norm(score[linear] @ flat) > _RISING:
@@ -357,6 +361,32 @@ def _no_convergence(problem: Problem, optimum: Optimum) -> Finding:
 def _flat_directions(information: Array) -> Array:
     curvatures, axes = np.linalg.eigh(information)
     return np.asarray(axes[:, np.abs(curvatures) < _FLAT])
+
+
+def _level_directions(problem: Problem, optimum: Optimum, places: Array) -> Array:
+    """Find the weak directions among some values along which ℓ does not fall on one side.
+
+    Working units are those of a typical row. So where a few rows of a large table are separated,
+    the search stops with much more curvature left, as it may where a covariate has an outlier.
+    """
+    curvatures, axes = np.linalg.eigh(optimum.information[np.ix_(places, places)])
+    is_weak = np.abs(curvatures) < _FLAT * problem.counts.n_rows
+    if not is_weak.any():
+        return axes[:, :0]
+    likelihood = problem.likelihood(Recipe("exact" if problem.has_closed_form else "laplace"))
+    theta = optimum.theta[:, None]
+    here = likelihood.evaluate(theta, score=False)[0][0]
+
+    def is_level(axis: int) -> bool:
+        move = np.zeros_like(theta)
+        move[places, 0] = axes[:, axis] / np.sqrt(np.abs(curvatures[axis]))
+        for reach in _REACHES:
+            there = likelihood.evaluate(theta + move * [reach, -reach], score=False)[0].max()
+            if np.isfinite(there):
+                return bool(abs(here - there) < _LEVEL * reach**2 / 2)
+        return False
+
+    return np.asarray(axes[:, list(filter(is_level, np.flatnonzero(is_weak)))])
 
 
 def _visits_are_singular(problem: Problem, theta: Array) -> bool:

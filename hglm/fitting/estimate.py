@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from hglm.fitting.accuracy import (
     Integration,
     RuleErrors,
     accuracy_findings,
+    cheap_recipe,
     describe,
     finer_recipe,
     finest_recipe,
@@ -91,7 +93,9 @@ def estimate(
             lambda value: bar.advance(f"log-likelihood {value:.3f}"),
         )
         try:
-            result = _from(problem, recipe, solver, problem.start if start is None else start)
+            first = problem.start if start is None else start
+            separated = _separated(problem, recipe, solver, first) if reml else None
+            result = separated or _from(problem, recipe, solver, first)
             if start is None and maxiter > 0:
                 result = _highest_peak(problem, recipe, solver, result)
         except KeyboardInterrupt:
@@ -152,10 +156,30 @@ def _from(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Est
     return _record(problem, optimum, recipe, solver, integration)
 
 
+def _separated(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> Estimate | None:
+    """Give the fit by maximum likelihood in place of REML's, if it shows separation.
+
+    REML's integral over β is then infinite, and its search can end at a peak of rounding error.
+    """
+    if not problem.family.takes_zeros or problem.is_linear or solver.maxiter == 0:
+        return None
+    plain, cheap = replace(solver, reml=False), cheap_recipe(problem, recipe)
+    if recipe.method == "ela" and not problem.shape(recipe).outer:
+        cheap = first_recipe(problem, replace(recipe, draws=None, proposal=None))
+    if not _shows_separation(diagnose(problem, plain.solve(problem.likelihood(cheap), start))):
+        return None
+    found = _from(problem, recipe, plain, start)
+    return replace(found, loglike=np.nan, reml=True) if _shows_separation(found.findings) else None
+
+
+def _shows_separation(findings: Sequence[Finding]) -> bool:
+    return any(finding.kind == "separation" for finding in findings)
+
+
 def _highest_peak(problem: Problem, recipe: Recipe, solver: Solver, best: Estimate) -> Estimate:
     """Search from other starts with a cheap rule, and fit again from any that ends higher."""
     starts = list(other_starts(problem, best.theta, best.information))
-    if not starts or any(finding.kind == "separation" for finding in best.findings):
+    if not starts or _shows_separation(best.findings):
         return best
     if not best.converged and problem.family.has_edge:
         return best  # the edge of the link's range stops every search alike

@@ -271,3 +271,41 @@ def test_what_tells_effects_from_residuals_is_not_called_confounded(formula, opt
 def test_a_grouping_twice_is_found_beside_a_series():
     with pytest.warns(ConvergenceWarning, match=r"determine var\(Intercept\|g\) and .*\|h\)"):
         hglm.hglm("y ~ (1|g) + (1|h) + ar1(x)", SLEEP.assign(h=-SLEEP.g)).fit()
+
+
+@pytest.mark.parametrize("method", ["ela", "laplace"])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_reml_reports_separation_as_maximum_likelihood_does(family, method):
+    rng = np.random.default_rng(1)
+    data = {"a": np.repeat([0, 1, 2], 20), "g": np.tile(range(6), 10)}
+    data["y"] = rng.binomial(1, 0.5, 60) * (data["a"] != 2)
+    model = hglm.hglm("y ~ C(a) + (1|g)", data, family=family)
+    with pytest.warns(ConvergenceWarning, match=r"Separation.*C\(a\)\[T.2\] are infinite"):
+        results = model.fit(method=method, reml=True)
+    assert not results.converged
+    assert np.isnan(results.llf)
+
+
+def many_rows(size=30_000):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=size)
+    return {"x": x, "y": 1 * (x > rng.logistic(size=size)), "g": np.arange(size) // 10}
+
+
+@pytest.mark.parametrize(("family", "count"), [("binomial", 3), ("poisson", 40)])
+def test_a_few_separated_rows_are_found_in_a_large_table(family, count):
+    data = many_rows()
+    data["rare"] = np.arange(len(data["y"])) % 700 == 0
+    data["rare"][700 * count :] = False
+    data["y"][data["rare"]] = 0
+    with pytest.warns(ConvergenceWarning, match=r"Separation.*rare\S* are infinite"):
+        assert not hglm.hglm("y ~ x + rare + (1|g)", data, family=family).fit().converged
+
+
+def test_an_outlier_of_a_covariate_is_no_separation():
+    data = many_rows()
+    want = hglm.hglm("y ~ x", data, family="binomial").fit().params
+    data["x"][0], data["y"][0] = 99_999, 1
+    got = hglm.hglm("y ~ x", data, family="binomial").fit()
+    assert got.converged
+    np.testing.assert_allclose(got.params, want, atol=1e-3)
