@@ -201,6 +201,12 @@ class NewGrouping:
     weights: Array | None = None
     sites: Array | None = None  # of a field: (rows, coordinates)
 
+    @classmethod
+    def absent(cls, n_rows: int) -> NewGrouping:
+        """Give a grouping that has no level and no column in these rows."""
+        nowhere = np.full(n_rows, -1)
+        return cls(nowhere, nowhere, np.zeros((n_rows, 0)))
+
 
 @dataclass(frozen=True)
 class NewRows:

@@ -36,7 +36,7 @@ class PartitionedProblem(Problem):
         self.effects, self.start = layout.pilot.effects, origin.start
         self.session = Session(origin)
         self._shapes: dict[bool, list[Shape]] = {}
-        self._likelihoods: dict[Recipe, Likelihood] = {}
+        self._likelihoods = {}
 
     @property
     def counts(self) -> Counts:
@@ -80,11 +80,6 @@ class PartitionedProblem(Problem):
             shapes = self.layout.partitions.map(partial(_shapes, self.session, recipe))
             self._shapes[recipe.collapse] = shapes.reduce(_join_shapes)
         return self._shapes[recipe.collapse][recipe.is_nested]
-
-    def likelihood(self, recipe: Recipe) -> Likelihood:
-        if recipe not in self._likelihoods:
-            self._likelihoods[recipe] = self._build(recipe)
-        return self._likelihoods[recipe]
 
     def _build(self, recipe: Recipe) -> Likelihood:
         if recipe.method == "exact" and self.is_linear:

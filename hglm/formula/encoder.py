@@ -6,8 +6,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from hglm._support.typing import Array
 from hglm.design import Design, NewGrouping, NewRows
 from hglm.errors import DataError
@@ -124,8 +122,7 @@ class Encoder:
         rows = Rows.complete(table, needed, self.scope)
         weights = extras.var_weights
         var_weights = optional_numbers((weights,), rows) if weights else self.outcome.trials(rows)
-        nowhere = np.full(len(rows), -1)
-        absent = NewGrouping(nowhere, nowhere, np.zeros((len(rows), 0)))
+        absent = NewGrouping.absent(len(rows))
         return NewRows(
             index=table.index,
             complete=rows.mask,

@@ -214,7 +214,7 @@ class Variables:
         Unless the quantity `is_additive` in the predictor, a sum needs each row to be estimable.
         """
         encoder, design, size = self._encoder, self.design, weights.shape[1]
-        rows, nowhere = self.rows(columns, size), np.full(size, -1)
+        rows = self.rows(columns, size)
         parts = {name: m.split(write_columns(m.products, rows)) for name, m in self.coders.items()}
         values = {
             name: parts[name][0] if name in parts else np.zeros((size, len(coder.shown)))
@@ -222,7 +222,7 @@ class Variables:
         }
         groupings = []
         for group in encoder.groups:
-            own = NewGrouping(nowhere, nowhere, np.zeros((size, 0)))
+            own = NewGrouping.absent(size)
             own = group.locate(rows, effects=False) if group.name in self._groups else own
             if fitted is not None and group.name in self.uneven:
                 own = replace(own, codes=self.uneven[group.name][fitted])

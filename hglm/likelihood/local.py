@@ -120,8 +120,7 @@ class LocalProblem(Problem):
 
     def _forget(self) -> None:
         self._search = ModeSearch(self._extended, self.origin.values)
-        self._likelihoods: dict[Recipe, Likelihood] = {}
-        self._trail, self._propagation = Trail(), Propagation(self._search)
+        self._likelihoods, self._trail, self._propagation = {}, Trail(), Propagation(self._search)
         vars(self).pop("_collapsed", None)
 
     def on(self, design: Design) -> LocalProblem:
@@ -209,16 +208,14 @@ class LocalProblem(Problem):
         is_concave = self.family.is_concave and not any(term.predictor for term in terms)
         return not (is_normal and is_concave)
 
-    def likelihood(self, recipe: Recipe) -> Likelihood:
-        if recipe not in self._likelihoods:
-            likelihood = self._build(recipe)
-            if self.family.is_semiparametric and recipe.anchor is None:
-                assert isinstance(likelihood, LaplaceLikelihood | ConjugateLikelihood)
-                likelihood = CoxLikelihood(likelihood, self._trail)
-            self._likelihoods[recipe] = likelihood
-        return self._likelihoods[recipe]
-
     def _build(self, recipe: Recipe) -> Likelihood:
+        marginal = self._marginal(recipe)
+        if self.family.is_semiparametric and recipe.anchor is None:
+            assert isinstance(marginal, LaplaceLikelihood | ConjugateLikelihood)
+            return CoxLikelihood(marginal, self._trail)
+        return marginal
+
+    def _marginal(self, recipe: Recipe) -> Likelihood:
         if recipe.method == "exact" or not self.design.groupings or self.design.visits:
             return self._closed_form()
         if recipe.collapse and self._collapsed:

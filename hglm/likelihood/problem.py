@@ -127,6 +127,7 @@ class Problem(ABC):
     effects: Sequence[Sequence[Effect]]
     parameters: ModelParameters
     start: Array
+    _likelihoods: dict[Recipe, Likelihood]  # those built so far
 
     @property
     @abstractmethod
@@ -168,8 +169,13 @@ class Problem(ABC):
     @abstractmethod
     def shape(self, recipe: Recipe) -> Shape: ...
 
+    def likelihood(self, recipe: Recipe) -> Likelihood:
+        if recipe not in self._likelihoods:
+            self._likelihoods[recipe] = self._build(recipe)
+        return self._likelihoods[recipe]
+
     @abstractmethod
-    def likelihood(self, recipe: Recipe) -> Likelihood: ...
+    def _build(self, recipe: Recipe) -> Likelihood: ...
 
     @abstractmethod
     def posterior(self, theta: Array, recipe: Recipe | None = None) -> Posterior[DesignPosterior]:
