@@ -173,11 +173,20 @@ class RandomPart:
     def prior_spans(self) -> list[slice]:
         return self._entries[2][len(self.pairs) :]
 
+    @property
+    def n_leading(self) -> int:
+        """How many nodes the leading term has."""
+        return 0 if self.leading is None else self.terms[self.leading].span.stop
+
+    @property
+    def effect_nodes(self) -> Array:
+        """The node of each effect in the user's order, where a level's columns lie together."""
+        return np.concatenate([np.zeros(0, np.intp), *(t.nodes.T.ravel() for t in self.terms)])
+
     @cached_property
     def pattern(self) -> Pattern:
         """The plan of H's factor. The fit of a large Gaussian field does without it."""
-        first = 0 if self.leading is None else self.terms[self.leading].span.stop
-        return Pattern(self.n_nodes, self.rows, self.cols, first=first)
+        return Pattern(self.n_nodes, self.rows, self.cols, first=self.n_leading)
 
     @cached_property
     def matrices(self) -> list[sparse.sparray]:
@@ -216,6 +225,11 @@ class RandomPart:
             pair.left, pair.right = (lean.terms[index] for index in pair.indices)
             pair.cells, pair._products = Groups(np.zeros(0, np.intp), pair.cells.count), None
         return lean
+
+    def priors(self, loadings: Sequence[Array], rhos: Sequence[Array | None]) -> list[Prior]:
+        """Give the density of each term's z."""
+        parts = zip(self.terms, loadings, rhos, strict=True)
+        return [term.prior(loading, rho) for term, loading, rho in parts]
 
     def z_times(self, v: Array) -> Array:
         """Zv, as (K, rows, ...)."""

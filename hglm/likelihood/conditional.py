@@ -249,8 +249,7 @@ class DesignPosterior(LocalPosterior):
 
         def rough(point: Point, linear: Linear) -> Laws:
             if self.is_normal or not linear.weights.any():
-                variances = np.maximum(linear.variance(point.factor), 0)
-                return Laws(linear.at(point.z), np.sqrt(variances))
+                return Laws(linear.at(point.z), linear.deviation(point.factor))
             return (shifted_normal if is_costly else self._lines.laws)(point, linear)
 
         if self.is_normal or (self._lines.is_exact and not is_costly):

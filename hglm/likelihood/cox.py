@@ -66,9 +66,13 @@ class BaselineCurvature:
         ]
         return np.concatenate(parts, axis=1)
 
+    def pulls(self, changes: Array) -> Array:
+        """Give C′·changes."""
+        return self.point.joint.loaded(self.sums(changes))
+
     def mode_moves(self, changes: Array) -> Array:
         """Give −H⁻¹C′·changes: how the mode follows them."""
-        return np.asarray(-self.point.factor.solve(self._loaded(self.sums(changes))))
+        return np.asarray(-self.point.factor.solve(self.pulls(changes)))
 
     def from_rows(self, changes: Array) -> Array:
         """Give the information between a and some changes of the rows' η, (rows, c, B)."""
@@ -84,7 +88,7 @@ class BaselineCurvature:
     @cached_property
     def roots(self) -> tuple[Array, Array]:
         """Roots of the inverses of I_aa and of D along the directions, each as (B, r, r)."""
-        linked = self.point.factor.whiten(self._loaded(self.sums(self.directions[:, :, None])))
+        linked = self.point.factor.whiten(self.pulls(self.directions[:, :, None]))
         both = self.gram - inner_products(linked), self.gram
         first, second = (np.linalg.inv(positive_cholesky(x)).transpose(0, 2, 1) for x in both)
         return first, second
@@ -110,9 +114,6 @@ class BaselineCurvature:
     def _excess(self) -> Array:
         first, second = (root @ root.transpose(0, 2, 1) for root in self.roots)
         return np.asarray(first - second)
-
-    def _loaded(self, sums: Array) -> Array:
-        return self.point.joint.random.load(self.point.joint.loadings, sums, transposed=True)
 
 
 def cosines(risk: RiskSets, count: int) -> Array:

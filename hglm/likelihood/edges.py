@@ -31,9 +31,8 @@ def reaches_edge(search: ModeSearch, theta: Array) -> bool:
         mode, family = search.find(theta[:, None]), search.extended.observations.family
         if not mode.found[0]:
             return True
-        point, random = mode.point, search.extended.random
-        blocks = random.blocks(point.factor.selected_inverse())
-        deviations = np.sqrt(random.row_covariances(point.joint.loadings, blocks)[0, 0])
+        point = mode.point
+        deviations = np.sqrt(point.row_covariances()[0, 0])
 
         def density_at(eta: float) -> Array:
             return point.joint.density(np.vstack([0 * point.eta[:1] + eta, point.eta[1:]]), 0)[0]

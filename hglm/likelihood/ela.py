@@ -21,7 +21,7 @@ from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 from hglm.design.random_part import Entries
 from hglm.likelihood.extended import Point, Slopes
-from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode, skewness
+from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode, mode_skewness
 from hglm.likelihood.levels import Levels
 from hglm.likelihood.likelihood import Likelihood, batch_size
 from hglm.likelihood.mode import Mode, ModeSearch
@@ -227,11 +227,8 @@ class ElaLikelihood(LaplaceLikelihood):
 
     def _centre(self, point: Point) -> Array:
         """Give the outer effects' mean, to first order, in standard deviations from their mode."""
-        inverse = point.factor.selected_inverse()
-        skew, _ = skewness(point, point.joint.random.blocks(inverse), inverse[0])
-        return np.asarray(
-            np.clip(point.factor.whiten(skew)[self._n_inner :], -_MOST_SHIFT, _MOST_SHIFT)
-        )
+        shifts = point.factor.whiten(mode_skewness(point)[0])[self._n_inner :]
+        return np.asarray(np.clip(shifts, -_MOST_SHIFT, _MOST_SHIFT))
 
     def _pool(self, log_weights: Array, log_squares: Array, means: _Means | None) -> _Sum:
         """Average over the last axis, with each block's own weights."""

@@ -72,7 +72,7 @@ class EpMarginals:
     def laws(self, linear: Linear, homes: Array, counts: Array) -> Laws:
         """Give the laws of the targets' seen parts. The rows of a home with a count are near."""
         # 1. Pair each target with the sites of its near rows.
-        deviation = np.sqrt(np.maximum(linear.variance(self._point.factor), 0))
+        deviation = linear.deviation(self._point.factor)
         unit = linear.weights / np.where(deviation > 0, deviation, np.inf)
         shape = n, _ = len(deviation), len(self._point.z)
         places = np.tile(np.arange(n), len(unit)), linear.nodes.ravel()

@@ -18,7 +18,6 @@ from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 from hglm.design.terms import RandomTerm
 from hglm.likelihood.extended import Extended, Joint, Point, Slopes
-from hglm.likelihood.observations import RowDensity
 from hglm.numerics.rules import matched_rule, truncated
 from hglm.numerics.stacks import Groups, contract, product, semidefinite_cholesky, transpose
 
@@ -202,7 +201,7 @@ class RowSites(Sites):
 
         def average(some: slice) -> None:
             rows, eta = self._rows(joint, some, tilted.arguments(some))
-            _, first, others = _of_rows(joint, rows).with_slopes(eta)
+            _, first, others = joint.density.of_rows(rows).with_slopes(eta)
             shares = tilted.shares[:, some].repeat(self.sizes[some], axis=1)[..., None]
             first, others = (np.where(shares > 0, x, 0) for x in (first, others))
             means[:, rows], held[:, rows] = ((x * shares).sum(axis=1) for x in (first, others))
@@ -248,9 +247,7 @@ class RowSites(Sites):
         return np.moveaxis(self._cells.sum(np.moveaxis(values, -1, 0)), 0, -1)
 
     def _marginals(self, point: Point) -> tuple[Array, Array]:
-        blocks = self._random.blocks(point.factor.selected_inverse())
-        covariances = self._random.row_covariances(point.joint.loadings, blocks)
-        return point.eta[:, self.first, 0], covariances[:, :, self.first, 0]
+        return point.eta[:, self.first, 0], point.row_covariances()[:, :, self.first, 0]
 
     def _tiles(self, n_nodes: int) -> list[slice]:
         cuts = np.flatnonzero(np.diff(self._starts[:-1] * n_nodes // _TILE)) + 1
@@ -269,7 +266,7 @@ class RowSites(Sites):
 
     def _log_factors(self, joint: Joint, some: slice | Array, arguments: Array) -> Array:
         rows, eta = self._rows(joint, some, arguments)
-        values = _of_rows(joint, rows)(eta, 0)[0][..., 0]
+        values = joint.density.of_rows(rows)(eta, 0)[0][..., 0]
         if len(rows) == arguments.shape[2]:
             return values
         return np.add.reduceat(values, self.sizes[some].cumsum() - self.sizes[some], axis=1)
@@ -318,10 +315,6 @@ class EffectSites(Sites):
         return self._effect.log_density(arguments[0], sigma[some] if len(sigma) > 1 else sigma, 0)[
             0
         ]
-
-
-def _of_rows(joint: Joint, rows: Array) -> RowDensity:
-    return joint.density.select(lambda x: x if x.shape[-2] == 1 else x[..., rows, :])
 
 
 def _arguments(mean: Array, root: Array, points: Array, some: slice) -> Array:

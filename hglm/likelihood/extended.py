@@ -11,7 +11,7 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.design.arrays import Columns
 from hglm.design.parameters import ModelParameters, State
-from hglm.design.random_part import RandomPart
+from hglm.design.random_part import Entries, RandomPart
 from hglm.likelihood.hazards import BaselineHazard
 from hglm.likelihood.observations import Observations
 from hglm.numerics.linalg import Cholesky
@@ -99,8 +99,7 @@ class Joint:
             span = extended.baseline_span
             self.baseline = theta[span] if len(theta) >= span.stop else hazard.start(self._mean())
             self.hazard_offsets = hazard.offsets(self.baseline)
-        parts = zip(self.random.terms, self.loadings, state.rhos, strict=True)
-        self.priors = [term.prior(loading, rho) for term, loading, rho in parts]
+        self.priors = self.random.priors(self.loadings, state.rhos)
 
     def _mean(self) -> Array:
         mean: Array = self.extended.columns @ self.state.coefficients
@@ -149,6 +148,10 @@ class Joint:
         """Give ZΛz, for z shaped (nodes, B) or (nodes, columns, B)."""
         return self.random.z_times(self.random.load(self.loadings, z))
 
+    def loaded(self, sums: Array) -> Array:
+        """Give Λ′·sums, which turns slopes in v into slopes in z."""
+        return self.random.load(self.loadings, sums, transposed=True)
+
     def user_effects(self, z: Array) -> list[Array]:
         """Give v for each term as (levels, columns, B), in the units of the user's columns."""
         v = self.random.load(self.loadings, z)
@@ -176,7 +179,7 @@ class Joint:
 
     def gradient(self, sums: Array, prior_slope: Array | float) -> Array:
         """Give ∇ℓe in z, where `sums` is Z′ times the rows' slopes."""
-        return np.asarray(self.random.load(self.loadings, sums, transposed=True) + prior_slope)
+        return np.asarray(self.loaded(sums) + prior_slope)
 
     def factor(self, cross: Sequence[Array], prior_curvature: Array) -> Cholesky:
         """Factor H = −∇²ℓe in z, from Z′WZ and the prior's second derivatives."""
@@ -264,6 +267,19 @@ class Point:
         """The factor of H = −∇²ℓe."""
         return self.joint.factor(self.cross, self.prior[2])
 
+    def curvature(self) -> Entries:
+        """Give H itself."""
+        joint = self.joint
+        return joint.random.curvature(self.cross, joint.loadings, joint.priors, -self.prior[2])
+
+    def covariance_blocks(self) -> list[Array]:
+        """Give H⁻¹ on the pattern of H, as blocks."""
+        return self.joint.random.blocks(self.factor.selected_inverse())
+
+    def row_covariances(self) -> Array:
+        """Give the covariance of each row's K predictors under H⁻¹."""
+        return self.joint.random.row_covariances(self.joint.loadings, self.covariance_blocks())
+
     @property
     def positive_weights(self) -> Array:
         """Weights that make H positive definite where the log density is not concave."""
@@ -307,13 +323,13 @@ class Point:
             same, rows = np.zeros((p, p), np.intp), np.ascontiguousarray(columns.T)
             gram[..., 0] = level_loops.gram(rows, bend, same)
             sums[..., 0] = joint.random.times_z(rows, bend[0]).T
-            return gram, joint.random.load(joint.loadings, sums, transposed=True)
+            return gram, joint.loaded(sums)
         width = max(1, _MOST_WEIGHTED // (n_rows * batch))
         for some in (slice(start, start + width) for start in range(0, p, width)):
             weighted = self._bent(columns[:, some])
             gram[:, some] = (columns.T @ weighted[0].reshape(n_rows, -1)).reshape(p, -1, batch)
             sums[:, some] = joint.random.zt_times(weighted)
-        return gram, joint.random.load(joint.loadings, sums, transposed=True)
+        return gram, joint.loaded(sums)
 
     def newton_step(self) -> tuple[Array, Array]:
         step = self.uphill_factor.solve(self.gradient)

@@ -11,7 +11,6 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.design.rows import observation_rows
-from hglm.design.terms import Prior
 from hglm.errors import ApproximationWarning, ModelError, warn
 from hglm.likelihood.conditional import DesignPosterior, LawsOf
 from hglm.likelihood.cox import FOR_DRAWS, BaselineCurvature, CoxLikelihood, cosines, independent
@@ -137,8 +136,7 @@ class SurvivalPosterior(DesignPosterior):
 
     def _loaded(self, values: Array) -> Array:
         joint = self._mode.joint
-        sums = joint.random.zt_times(values[None, :, :, None])
-        return joint.random.load(joint.loadings, sums, transposed=True)
+        return joint.loaded(joint.random.zt_times(values[None, :, :, None]))
 
 
 class CoxPosterior(SurvivalPosterior):
@@ -359,8 +357,7 @@ class _CoxPriors(ReferencePriors):
         if not random.terms:
             return factor
         state = self._parameters.unpack(theta)
-        terms = zip(random.terms, state.loadings, state.rhos, strict=True)
-        priors: list[Prior] = [term.prior(loading, rho) for term, loading, rho in terms]
+        priors = random.priors(state.loadings, state.rhos)
         curvature = random.pattern.factor(*random.curvature(self._cross, state.loadings, priors))
         linked = curvature.whiten(random.load(state.loadings, self._sums, transposed=True))
         root = positive_cholesky(self._gram - inner_products(linked))

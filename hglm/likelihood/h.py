@@ -23,8 +23,7 @@ class HLikelihood:
 
     def __init__(self, likelihood: Likelihood, search: ModeSearch) -> None:
         self._likelihood, self._search, self._extended = likelihood, search, search.extended
-        terms = self._extended.random.terms
-        self._nodes = np.concatenate([np.zeros(0, int), *(t.nodes.T.ravel() for t in terms)])
+        self._nodes = self._extended.random.effect_nodes
 
     def marginal(self, theta: Array) -> float:
         return float(self._likelihood.evaluate(theta[:, None], score=False)[0][0])
@@ -64,7 +63,7 @@ class HLikelihood:
             point = joint.point(self._standardise(joint, v))
         columns = np.linalg.solve(jacobian.T, (scores[:, size:] - scores[:, :size]).T / (2 * _STEP))
 
-        diagonal, off = random.curvature(point.cross, joint.loadings, joint.priors, -point.prior[2])
+        diagonal, off = point.curvature()
         curvature = np.diag(diagonal[:, 0])
         curvature[random.rows, random.cols] = curvature[random.cols, random.rows] = off[:, 0]
         curvature = self._in_v(joint, self._in_v(joint, curvature).T.copy())

@@ -69,7 +69,7 @@ class LaplaceLikelihood(Likelihood):
         if changes is None:
             return None
         point = self._normal_law(theta[:, None])
-        z, blocks = point.z[:, 0], random.blocks(point.factor.selected_inverse())
+        z, blocks = point.z[:, 0], point.covariance_blocks()
         slopes = [
             0.5 * (t.view(z) @ t.view(z).T + block.sum(axis=(2, 3)) - t.n_levels * np.eye(t.width))
             for t, block in zip(random.terms, blocks, strict=False)
@@ -100,6 +100,12 @@ def skewness(point: Point, blocks: list[Array], diagonal: Array) -> tuple[Array,
     covariances = joint.random.row_covariances(joint.loadings, blocks)
     sums = joint.random.zt_times(contract(point.rows[3], covariances, 2))
     return 0.5 * joint.gradient(sums, diagonal * point.prior[3]), covariances
+
+
+def mode_skewness(point: Point) -> tuple[Array, Array]:
+    """Give `skewness` with C = H⁻¹."""
+    inverse = point.factor.selected_inverse()
+    return skewness(point, point.joint.random.blocks(inverse), inverse[0])
 
 
 def add_moving_mode(slopes: Slopes, point: Point, gradient: Array, covariance: Entries) -> None:

@@ -55,7 +55,7 @@ class Levelwise:
         joint, random = point.joint, point.joint.random
         scale = _scale(joint.extended.parameters, joint.state.response)[0]
         squares *= scale
-        blocks, terms = random.blocks(point.factor.selected_inverse()), []
+        blocks, terms = point.covariance_blocks(), []
         lost = ((point.coefficient_slopes[:, :, 0] @ covariance_root) ** 2).sum(axis=1)
         for term, loading, block in zip(random.terms, joint.loadings, blocks, strict=False):
             # 1. Pool the levels by how much is known of them.

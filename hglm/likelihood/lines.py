@@ -17,7 +17,7 @@ from scipy import sparse, special
 from hglm._support.typing import Array
 from hglm.families import Effect
 from hglm.likelihood.extended import Extended, Point
-from hglm.likelihood.laplace import skewness
+from hglm.likelihood.laplace import mode_skewness
 from hglm.likelihood.sites import Others, Sites, find_sites
 from hglm.likelihood.targets import Linear, Targets
 from hglm.numerics.rules import log_normal_density, product_rule
@@ -95,14 +95,13 @@ class Lines:
         return self._laws(point, Linear(0 * weights[0], every, weights, []))
 
     def _laws(self, point: Point, linear: Linear) -> Laws:
-        deviation = np.sqrt(np.maximum(linear.variance(point.factor), 0))
+        deviation = linear.deviation(point.factor)
         unit = linear.weights / np.where(deviation > 0, deviation, np.inf)
         homes, counts = self.homes(linear)
         rows = self._fitted.predictors(point.joint)
         covariances, shift = None, np.zeros_like(deviation)
         if not self.is_exact:
-            inverse = point.factor.selected_inverse()
-            skew, covariances = skewness(point, point.joint.random.blocks(inverse), inverse[0])
+            skew, covariances = mode_skewness(point)
             shift = (unit * point.factor.solve(skew)[linear.nodes]).sum(axis=0)
         log_density = np.empty((len(KNOTS), *deviation.shape))
         passes = np.cumsum(counts) * deviation.shape[1] // _PAIRS
@@ -169,9 +168,8 @@ class Lines:
 
 def shifted_normal(point: Point, linear: Linear) -> Laws:
     """Give the normal approximation at the mode, moved to the mean to first order."""
-    inverse = point.factor.selected_inverse()
-    skew, _ = skewness(point, point.joint.random.blocks(inverse), inverse[0])
-    deviation = np.sqrt(np.maximum(linear.variance(point.factor), 0))
+    skew, _ = mode_skewness(point)
+    deviation = linear.deviation(point.factor)
     shift, most = linear.at(point.factor.solve(skew)) - linear.fixed, _MOST_SHIFT * deviation
     return Laws(linear.at(point.z) + np.clip(shift, -most, most), deviation)
 

@@ -139,17 +139,15 @@ class _Proposal:
         self, point: Point, stacks: list[Stack], skewed: list[_Skewed], is_normal: Array
     ) -> None:
         self._point, self._stacks, self._skewed, self._is_normal = point, stacks, skewed, is_normal
-        joint = point.joint
-        entries = joint.random.curvature(point.cross, joint.loadings, joint.priors, -point.prior[2])
+        entries = point.curvature()
         self._roots = [stack.root(entries) for stack in stacks]
         self.widths = np.empty_like(point.z)  # the diagonal of T
         for stack, root in zip(stacks, self._roots, strict=True):
             self.widths[stack.nodes, 0] = np.einsum("sii->si", root)
         self._sigma = np.zeros_like(point.z)
         for column in skewed:
-            self._sigma[column.nodes] = joint.loadings[column.grouping][
-                column.column, column.column
-            ]
+            loading = point.joint.loadings[column.grouping]
+            self._sigma[column.nodes] = loading[column.column, column.column]
 
     def sample(self, rng: np.random.Generator, count: int, score: bool) -> _Sum:
         joint, random = self._point.joint, self._point.joint.random

@@ -76,6 +76,10 @@ class RowDensity:
         rows = rows or tuple(None if x is None else take(x) for x in self.rows)
         return replace(self, rows=rows, values=[take(values) for values in self.values])
 
+    def of_rows(self, rows: slice | Array) -> RowDensity:
+        """Keep some rows, leaving alone any value that all rows share."""
+        return self.select(lambda x: x if x.shape[-2] == 1 else x[..., rows, :])
+
     def _derivatives(self, eta: Array, keys: Sequence[Key]) -> dict[Key, Array]:
         predictors, family = self.predictors(eta), self.normalising
         if self.terms and eta.shape[-1] == 1 and eta.size:

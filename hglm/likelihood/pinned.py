@@ -189,7 +189,7 @@ def _seen_departures(mode: Point, linear: Linear, offsets: Array) -> list[tuple[
         return []
     codes = random.node_blocks.codes[linear.nodes]
     blocks = np.where(weights != 0, codes, -1).max(axis=0)
-    deviations = np.sqrt(np.maximum(linear.variance(mode.factor)[:, 0], 0))
+    deviations = linear.deviation(mode.factor)[:, 0]
     moved = np.flatnonzero(((codes == blocks) | (weights == 0)).all(axis=0) & (deviations > 0))
     keys = np.vstack([blocks, linear.nodes, weights])[:, moved]
     _, first, inverse = np.unique(keys, axis=1, return_index=True, return_inverse=True)

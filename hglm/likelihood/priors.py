@@ -148,9 +148,7 @@ class ReferencePriors:
             factor = factor - log_volume
         matrices, sums = self._shape_information(state), []
         if directions:
-            terms = zip(self._random.terms, state.loadings, state.rhos, strict=True)
-            priors = [term.prior(loading, rho) for term, loading, rho in terms]
-            cross = self._cross
+            priors, cross = self._random.priors(state.loadings, state.rhos), self._cross
             if self._extended.visits and (inverse := Joint(self._extended, theta).residual_inverse):
                 cross = self._random.cross(inverse.entries[None, None])
             log_det, centre = self._log_det(parts, priors, cross)

@@ -39,9 +39,8 @@ class NormalApproximation:
     @classmethod
     def of(cls, posterior: DesignPosterior) -> Self:
         point, slopes = posterior.mode_and_slopes()
-        joint, random = point.joint, point.joint.random
-        diagonal, off = random.curvature(point.cross, joint.loadings, joint.priors, -point.prior[2])
-        nodes = _nodes(joint.extended)
+        random = point.joint.random
+        nodes, (diagonal, off) = random.effect_nodes, point.curvature()
         rows, cols = np.argsort(nodes)[[random.rows, random.cols]]
         return cls(point.z[nodes, 0], slopes[nodes], diagonal[nodes, 0], rows, cols, off[:, 0])
 
@@ -117,13 +116,12 @@ def needs_rows(purpose: str = "This") -> ModelError:
 class _SavedSearch(ModeSearch):
     def __init__(self, extended: Extended, theta: Array, saved: NormalApproximation) -> None:
         self.extended, self._theta, self._saved = extended, theta[:, None], saved
-        self._nodes = _nodes(extended)
+        self._nodes = extended.random.effect_nodes
         self._order = np.argsort(self._nodes)
 
     @cached_property
     def factor(self) -> Cholesky:
-        saved, nodes, random = self._saved, self._nodes, self.extended.random
-        first = 0 if random.leading is None else random.terms[random.leading].span.stop
+        saved, nodes, first = self._saved, self._nodes, self.extended.random.n_leading
         pattern = Pattern(len(nodes), nodes[saved.rows], nodes[saved.cols], first=first)
         return pattern.factor(saved.diagonal[self._order, None], saved.entries[:, None].copy())
 
@@ -165,10 +163,3 @@ class _SavedPosterior(DesignPosterior):
 
 class _SavedSurvivalPosterior(_SavedPosterior, SurvivalPosterior):
     pass
-
-
-def _nodes(extended: Extended) -> Array:
-    """Give the node of each effect."""
-    return np.concatenate(
-        [np.zeros(0, np.intp), *(t.nodes.T.ravel() for t in extended.random.terms)]
-    )

@@ -115,7 +115,7 @@ def find_sites(
             moves[:, k] += weights[home_rows] * moves_of(others, owners)
 
     # 2. The rows
-    density = joint.density.select(lambda x: x if x.shape[-2] == 1 else x[home_rows])
+    density = joint.density.of_rows(home_rows)
     eta, keys, variance = point.eta[:, home_rows], owners, np.zeros((1, 1, 1, 1))
     if covariances is not None:
         variance = covariances[:, :, home_rows]

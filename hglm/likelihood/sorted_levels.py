@@ -41,9 +41,8 @@ class Tile:
         return values.take(self.rows, axis=-1)
 
     def rows_at(self, joint: Joint, index: int) -> TileRows:
-        density = joint.density.select(lambda x: x if x.shape[-2] == 1 else x[..., self.rows, :])
         moves = np.dot(joint.loadings[index][:, :, 0, 0].T, self.columns)
-        return TileRows(self.starts, density, tuple(moves))
+        return TileRows(self.starts, joint.density.of_rows(self.rows), tuple(moves))
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,10 @@ class Linear:
             total[used] += (1 if a == b else 2) * both[used] * covariance
         return total
 
+    def deviation(self, factor: Cholesky) -> Array:
+        """Give the root of `variance`, which rounding may have taken below zero."""
+        return np.asarray(np.sqrt(np.maximum(self.variance(factor), 0)))
+
     @property
     def unseen_variance(self) -> Array:
         variances = (effect.variance(sigma**2) for effect, sigma in self.unseen)

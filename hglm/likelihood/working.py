@@ -39,7 +39,7 @@ class WorkingModel:
         if design.fixed.means is not None:  # the thresholds, moving together, are an intercept
             joint, ones = mode.joint, np.ones((len(self._columns), 1))
             sums = joint.random.zt_times(mode.rows[2][0])
-            slopes = mode.factor.solve(joint.random.load(joint.loadings, sums, transposed=True))
+            slopes = mode.factor.solve(joint.loaded(sums))
             self._columns = np.hstack([self._columns, ones])
             self._mode_slopes = np.hstack([self._mode_slopes, slopes[:, None]])
 
@@ -78,7 +78,7 @@ class WorkingModel:
         joint, whitened = self._mode.joint, self._slopes @ self._root
         trace = np.vdot(whitened, self._weighted(whitened))
         if joint.random.terms:  # ⟨H⁻¹, Λ′Z′WZΛ⟩, which is quadratic in Λ
-            blocks = joint.random.blocks(self._mode.factor.selected_inverse())
+            blocks = self._mode.covariance_blocks()
             slopes = joint.random.trace_slopes(self._mode.cross, joint.loadings, blocks)
             trace -= sum(map(np.vdot, slopes, joint.loadings))
         return float(trace)
