@@ -269,23 +269,31 @@ class Range(Correlation):
         return np.asarray(-2 * np.logaddexp(x / 2, -x / 2).sum(axis=0))
 
 
-class Shapes(Transformed):
-    """The shape of a Weibull baseline hazard in each stratum, by its logarithm."""
+class Positive(Transformed):
+    """Positive values, each by its logarithm."""
 
-    def __init__(self, strata: Sequence[Any] | None) -> None:
-        names = ["shape"] if strata is None else [f"shape[{level}]" for level in strata]
-        self.labels = [Parameter(name, "shape", is_transformed=True) for name in names]
+    _subject: str  # what a message calls them
 
     def natural(self, x: Array) -> Array:
         return np.asarray(np.exp(x))
 
     def working(self, natural: Array) -> Array:
         if not np.all(natural > 0):
-            raise ModelError("The shape must be positive.")
+            raise ModelError(f"The {self._subject} must be positive.")
         return np.asarray(np.log(natural))
 
     def slopes(self, x: Array) -> Array:
         return self.natural(x)
+
+
+class Shapes(Positive):
+    """The shape of a Weibull baseline hazard in each stratum, by its logarithm."""
+
+    _subject = "shape"
+
+    def __init__(self, strata: Sequence[Any] | None) -> None:
+        names = ["shape"] if strata is None else [f"shape[{level}]" for level in strata]
+        self.labels = [Parameter(name, "shape", is_transformed=True) for name in names]
 
 
 class ResponseBlock(ParameterBlock):

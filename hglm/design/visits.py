@@ -14,8 +14,8 @@ from hglm.design.blocks import (
     TANH_SATURATES,
     Parameter,
     ParameterBlock,
+    Positive,
     ResponseBlock,
-    Transformed,
     complex_step,
 )
 from hglm.errors import ModelError
@@ -24,25 +24,15 @@ from hglm.numerics.stacks import positive_cholesky
 _LEAST_EIGENVALUE, _LARGEST_START = 0.02, 0.95  # of the correlations that a search starts from
 
 
-class VisitScales(Transformed, ResponseBlock):
+class VisitScales(Positive, ResponseBlock):
     """A residual variance for each visit, by its logarithm. `matrix` has a column for each."""
 
     covariates: Array
+    _subject = "scale of each visit"
 
     def __init__(self, matrix: Matrix, levels: Sequence[Any]) -> None:
         self.covariates = matrix.values
         self.labels = [Parameter(f"scale[{level}]", "scale") for level in levels]
-
-    def natural(self, x: Array) -> Array:
-        return np.asarray(np.exp(x))
-
-    def working(self, natural: Array) -> Array:
-        if not np.all(natural > 0):
-            raise ModelError("The scale of each visit must be positive.")
-        return np.asarray(np.log(natural))
-
-    def slopes(self, x: Array) -> Array:
-        return self.natural(x)
 
     def value(self, x: Array) -> Array:
         return self.value_for(x, self.covariates)

@@ -261,6 +261,7 @@ class EpLikelihood(LaplaceLikelihood):
 
     noise, score_error = _NOISE, _ROUNDING_LEVEL
     difference_step = 0.5  # long, since the score is only as exact as q
+    batch_size = 1
 
     def __init__(self, propagation: Propagation, nodes: int) -> None:
         super().__init__(propagation.search)
@@ -268,10 +269,6 @@ class EpLikelihood(LaplaceLikelihood):
         self.nanoseconds = _NANOSECONDS * self.extended.observations.family.cost
         points = nodes ** len(self.extended.random.predictors)
         self.work = _SWEEPS * (_SWEEP_WORK + self.work // 2 + self.n_rows * points // 8)
-
-    @property
-    def batch_size(self) -> int:
-        return 1
 
     def mode(self, theta: Array) -> Point:
         if not self.extended.observations.family.has_edge:

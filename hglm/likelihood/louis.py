@@ -45,6 +45,7 @@ class LouisLikelihood(Likelihood):
     """ℓ by one rule. The information is exact in β and Λ."""
 
     noise, knows_exactly, is_by_louis = QUADRATURE_NOISE, True, True
+    batch_size = 1
 
     def __init__(self, modes: Modes, rule: Rule) -> None:
         self._modes, self._rule, self._extended = modes, rule, modes.extended
@@ -62,10 +63,6 @@ class LouisLikelihood(Likelihood):
         self._units = np.append(np.full(self.n_coefficients, parameters.unit), slopes[entries])
         self.has_information = len(self._units) == parameters.size
         self._known: tuple[Array, Array] | None = None  # the last θ, and its information
-
-    @property
-    def batch_size(self) -> int:
-        return 1
 
     def step_to(self, theta: Array) -> tuple[Array, Array]:
         if self.has_information:

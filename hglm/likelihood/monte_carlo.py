@@ -71,6 +71,7 @@ class MonteCarloLikelihood(LaplaceLikelihood):
     """ℓ_B for one seed. Each `replicate` of that seed has independent draws of its own."""
 
     noise = 1e-7  # ℓ_B feels the tolerance of the mode
+    batch_size = 1
 
     def __init__(
         self, search: ModeSearch, draws: int, proposal: str | None, seed: int, replicate: int | None
@@ -92,10 +93,6 @@ class MonteCarloLikelihood(LaplaceLikelihood):
         self._chunk = max(_CHUNK_WORK // max(len(self.extended.offset), random.n_nodes), widest)
         self._chunk = min(self._chunk, max(1, 50 * _CHUNK_WORK // len(self.extended.offset)))
         self.work *= draws
-
-    @property
-    def batch_size(self) -> int:
-        return 1
 
     def effective_size(self, theta: Array) -> float:
         """Give the least effective sample size of any block."""

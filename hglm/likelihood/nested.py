@@ -53,7 +53,7 @@ def _holders(inner: Groups, outer: Groups) -> Array:
 class NestedLikelihood(LaplaceLikelihood):
     """ℓ by an inner rule, within one of `nodes` in each dimension of each other term."""
 
-    noise = _NOISE
+    noise, batch_size = _NOISE, 1
 
     def __init__(
         self, search: ModeSearch, inner: tuple[Levels, Rule], nodes: int, is_heavy: bool
@@ -79,10 +79,6 @@ class NestedLikelihood(LaplaceLikelihood):
         self.work += self.n_rows * len(inner[1].log_weights) // 8
         self.nanoseconds = OUTER_NANOSECONDS * self.extended.observations.family.cost
         self.work *= nodes ** sum(term.width for term in terms[:-1])
-
-    @property
-    def batch_size(self) -> int:
-        return 1
 
     def _at(self, mode: Mode, score: bool, follow: bool) -> tuple[Array, Array]:
         if not mode.found[0]:
