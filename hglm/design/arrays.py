@@ -39,9 +39,8 @@ class Matrix:
     def orthogonal(self, values: Array | None = None) -> Array:
         """Give these columns, or other rows of them, in the basis."""
         values = self.values if values is None else values
-        return np.asarray(
-            self.basis.T @ (values if self.means is None else values - self.means).T
-        ).T
+        centred = values if self.means is None else values - self.means
+        return np.asarray(self.basis.T @ centred.T).T
 
 
 class Columns:

@@ -209,9 +209,8 @@ class Correlation(Transformed):
         return np.asarray(np.arctanh((natural - self._middle) / self._half))
 
     def _check(self, natural: Array) -> None:
-        for label, value, (low,), (high,) in zip(
-            self.labels, natural, self._low, self._high, strict=True
-        ):
+        ranges = zip(self.labels, natural, self._low, self._high, strict=True)
+        for label, value, (low,), (high,) in ranges:
             if not np.all((value > low) & (value < high)):
                 raise ModelError(f"{label.name} must lie between {low:.6g} and {high:.6g}.")
 
@@ -242,10 +241,8 @@ class Range(Correlation):
 
     def __init__(self, group: str, structure: Structure) -> None:
         super().__init__(group, structure)
-        self._middle, self._half = (
-            np.log(self._high * self._low) / 2,
-            np.log(self._high / self._low) / 2,
-        )
+        self._middle = np.log(self._high * self._low) / 2
+        self._half = np.log(self._high / self._low) / 2
 
     def natural(self, x: Array) -> Array:
         return np.asarray(np.exp(super().natural(x / self._half)))
@@ -389,10 +386,8 @@ class Vanishing(ResponseBlock):
         return np.exp([0.5 * value])
 
     def boundaries(self, x: Array) -> list[tuple[str, Sequence[int]]]:
-        name = self.labels[0].name
-        text = (
-            f"The estimate of the {name} is zero, so the fit is that of the {self._limit} family."
-        )
+        name, limit = self.labels[0].name, self._limit
+        text = f"The estimate of the {name} is zero, so the fit is that of the {limit} family."
         return [] if x.any() else [(text, [0])]
 
     def to_stored(self, x: Array, moves: Array) -> tuple[Array, Array]:
@@ -417,9 +412,8 @@ class Thresholds(ResponseBlock):
     is_location = True
 
     def __init__(self, parameter: ResponseParameter) -> None:
-        self.labels = [
-            Parameter(f"{parameter.name}[{x}]", parameter.name) for x in parameter.ordered
-        ]
+        name = parameter.name
+        self.labels = [Parameter(f"{name}[{x}]", name) for x in parameter.ordered]
 
     def natural(self, x: Array) -> Array:
         rises = np.cumsum(np.vstack([0 * x[:1], np.exp(x[1:])]), axis=0)

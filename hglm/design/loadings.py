@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from itertools import combinations_with_replacement, pairwise
+from itertools import combinations, combinations_with_replacement, pairwise
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -46,9 +46,9 @@ class CholeskyLoading(Loading):
     def __init__(self, grouping: Grouping, unit: float) -> None:
         names, group = grouping.columns.names, grouping.name
         block = np.repeat(np.arange(len(grouping.blocks)), grouping.blocks)
-        pairs = [(b, a) for a in range(len(names)) for b in range(a + 1, len(names))]
-        entries = [(a, a) for a in range(len(names))]  # the diagonal comes first
-        entries += [(b, a) for b, a in pairs if block[a] == block[b]]
+        variances = [(a, a) for a in range(len(names))]  # these come first
+        pairs = [(a, b) for a, b in combinations(range(len(names)), 2) if block[a] == block[b]]
+        entries = variances + [(b, a) for a, b in pairs]
         self._rows, self._cols = rows, cols = np.array(entries).T
         self._width, self._unit, self._group = len(names), unit, group
         self._blocks = grouping.blocks
@@ -59,14 +59,9 @@ class CholeskyLoading(Loading):
         self.patterns[places, rows, cols] = self.patterns[places, cols, rows] = 1
         # The places of each row of Λ, from left to right
         self._by_row = [places[rows == a][np.argsort(cols[rows == a])] for a in range(len(names))]
-        self.labels = [
-            Parameter(f"var({names[a]}|{group})", "variance", group, (names[a],))
-            if a == b
-            else Parameter(
-                f"cov({names[a]},{names[b]}|{group})", "covariance", group, (names[a], names[b])
-            )
-            for b, a in entries
-        ]
+        self.labels = [Parameter(f"var({x}|{group})", "variance", group, (x,)) for x in names]
+        for x, y in ((names[a], names[b]) for a, b in pairs):
+            self.labels.append(Parameter(f"cov({x},{y}|{group})", "covariance", group, (x, y)))
 
     def natural(self, x: Array) -> Array:
         root = np.tensordot(self._basis, self.value(x)[:, :, 0], 1)
@@ -174,9 +169,8 @@ class CholeskyLoading(Loading):
         variances = (root**2).sum(axis=1) + (usual**2).sum(axis=1)
         rows, cols = self._rows[self._width :], self._cols[self._width :]
         covariances = (root[rows] * root[cols]).sum(axis=1)
-        return np.vstack(
-            [np.log(variances), covariances / np.sqrt(variances[rows] * variances[cols])]
-        )
+        correlations = covariances / np.sqrt(variances[rows] * variances[cols])
+        return np.vstack([np.log(variances), correlations])
 
     def sampling_log_jacobian(self, psi: Array) -> Array:
         total = np.zeros(psi.shape[1])

@@ -91,9 +91,7 @@ class Parameters:
         return np.asarray(sum(b.sampling_log_jacobian(psi[s]) for b, s in self.spans.items()))
 
     def log_prior(self, theta: Array, *, flat: bool) -> Array:
-        return np.asarray(
-            sum(b.log_prior(theta[span], flat=flat) for b, span in self.spans.items())
-        )
+        return np.asarray(sum(b.log_prior(theta[s], flat=flat) for b, s in self.spans.items()))
 
     def jacobian(self, theta: Array) -> Array:
         """Differentiate the natural values in the working ones, as (size, size) or with B."""
@@ -138,9 +136,7 @@ class ModelParameters(Parameters):
             else None
             for g in design.groupings
         ]
-        self.response = [
-            _response_block(design, family, parameter) for parameter in family.parameters
-        ]
+        self.response = [_response_block(design, family, p) for p in family.parameters]
         # The block of φ, if it is estimated
         pairs = zip(family.parameters, self.response, strict=True)
         self.scale = next((b for p, b in pairs if p.name == "scale" and b.labels), None)
@@ -153,9 +149,8 @@ class ModelParameters(Parameters):
         # A Weibull's working intercept is that at a typical time, so it barely follows the shape.
         self.time_shifts = _time_shifts(design) if self.shapes else np.zeros(0)
         # Where X is centred, its means times β are a part of the natural thresholds.
-        self.means = (
-            np.zeros(self.n_coefficients) if design.fixed.means is None else design.fixed.means
-        )
+        means = design.fixed.means
+        self.means = np.zeros(self.n_coefficients) if means is None else means
         self.is_threshold = np.zeros(self.size, bool)
         for block in self.response:
             self.is_threshold[self.spans[block]] = block.is_location
@@ -171,9 +166,8 @@ class ModelParameters(Parameters):
 
     def _shifted(self, values: Array, sign: int) -> Array:
         if self.is_threshold.any():
-            values[self.is_threshold] += sign * np.tensordot(
-                self.means, values[: len(self.means)], 1
-            )
+            at_means = np.tensordot(self.means, values[: len(self.means)], 1)
+            values[self.is_threshold] += sign * at_means
         if self.shapes:
             shifts = np.tensordot(self.basis @ self.time_shifts, values[self.spans[self.shapes]], 1)
             values[: self.n_coefficients] -= sign * shifts
@@ -250,6 +244,6 @@ def _response_block(
         return Known(parameter.link.link(np.array(family.known_scale)))
     if parameter.ordered:
         return Thresholds(parameter)
-    return (
-        Vanishing(parameter, family.without_scale) if parameter.may_vanish else Constant(parameter)
-    )
+    if parameter.may_vanish:
+        return Vanishing(parameter, family.without_scale)
+    return Constant(parameter)

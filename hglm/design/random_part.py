@@ -139,9 +139,9 @@ class RandomPart:
             for i, g in enumerate(groupings)
         ]
         self._links = links
-        left, right = (
-            (terms, terms) if links is None else ([t.on_rows(x) for t in terms] for x in links)
-        )
+        left = right = terms
+        if links is not None:
+            left, right = ([term.on_rows(rows) for term in terms] for rows in links)
         self.pairs = [Pair(left, right, (index, index), True) for index in indices]
         others = [*combinations(indices, 2), *((i, i) for i in indices if not left[i].is_plain)]
         pairs = (Pair(left, right, two, False) for two in others)
@@ -152,9 +152,8 @@ class RandomPart:
         """The entries of H off its diagonal: those of each pair, then those of each prior."""
         links = [pair.node_pairs() for pair in self.pairs] + [t.prior_links for t in self.terms]
         ends = np.cumsum([0, *(len(rows) for rows, _ in links)])
-        rows, cols = (
-            np.concatenate([np.zeros(0, np.intp), *(x[side] for x in links)]) for side in (0, 1)
-        )
+        none = np.zeros(0, np.intp)
+        rows, cols = map(np.concatenate, zip((none, none), *links, strict=True))
         return rows, cols, [slice(start, stop) for start, stop in pairwise(ends)]
 
     @property
@@ -248,9 +247,8 @@ class RandomPart:
         """rows·W·Z for a (c, rows) array, where there is one predictor."""
         result = np.empty((len(rows), self.n_nodes))
         for term in self.terms:
-            result[:, term.span] = term.level_sums(rows, weights).reshape(
-                len(rows), term.nodes.size
-            )
+            shape = len(rows), term.nodes.size
+            result[:, term.span] = term.level_sums(rows, weights).reshape(shape)
         return result
 
     def load(self, loadings: Sequence[Array], nodes: Array, *, transposed: bool = False) -> Array:
@@ -334,9 +332,8 @@ class RandomPart:
     def prior_entries(self, index: int, entries: Entries) -> Entries:
         """Select the entries on one term's prior precision, each with a first axis of columns."""
         term, (diagonal, off) = self.terms[index], entries
-        return term.view(diagonal), off[self.prior_spans[index]].reshape(
-            term.width, -1, off.shape[1]
-        )
+        links = off[self.prior_spans[index]]
+        return term.view(diagonal), links.reshape(term.width, -1, off.shape[1])
 
     def outer(self, left: Array, right: Array) -> Entries:
         """Give the symmetric part of left·right′ on the pattern."""
@@ -414,9 +411,8 @@ def _weighted_cells(
     """Pair each of a row's levels in one term with each in the other."""
     is_own = left.span == right.span
     if left.is_smooth and right.is_smooth:
-        levels = np.nonzero(
-            np.tri(left.n_levels, k=-1) if is_own else np.ones((left.n_levels, right.n_levels))
-        )
+        shape = left.n_levels, right.n_levels
+        levels = np.nonzero(np.tri(*shape, k=-1) if is_own else np.ones(shape))
         levels = (np.arange(left.n_levels),) * 2 if is_square else levels
         return Products(left.weights, right.weights, levels), (levels[0], levels[1])
     first, second = np.broadcast_arrays(left.codes[:, :, None], right.codes[:, None])
@@ -441,9 +437,10 @@ def _design_matrix(terms: Sequence[RandomTerm], n_rows: int, n_nodes: int) -> sp
     index = index_type(max(n_rows * len(entries), n_nodes))
     values, nodes = np.empty((n_rows, len(entries))), np.empty((n_rows, len(entries)), index)
     for position, (term, a, m) in enumerate(entries):
-        values[:, position] = (
-            term.columns[a] if term.is_plain else term.weigh(a, term.weights[:, m])
-        )
+        if term.is_plain:
+            values[:, position] = term.columns[a]
+        else:
+            values[:, position] = term.weigh(a, term.weights[:, m])
         nodes[:, position] = term.codes[:, m] + term.nodes[a, 0]
     starts = len(entries) * np.arange(n_rows + 1, dtype=index)
     return sparse.csr_array((values.ravel(), nodes.ravel(), starts), shape=(n_rows, n_nodes))

@@ -41,12 +41,10 @@ def with_response(design: Design, y: Array, trials: Array | None = None) -> Desi
     """
     if len(y) == len(design.response):
         if design.follow_up is not None:
-            return replace(
-                design, response=y[:, 1], follow_up=replace(design.follow_up, stop=y[:, 0])
-            )
-        return replace(
-            design, response=y, var_weights=design.var_weights if trials is None else trials
-        )
+            follow_up = replace(design.follow_up, stop=y[:, 0])
+            return replace(design, response=y[:, 1], follow_up=follow_up)
+        weights = design.var_weights if trials is None else trials
+        return replace(design, response=y, var_weights=weights)
     # Equal observations of one row become one row again.
     rows = observation_rows(design)
     keys = np.column_stack([rows, y] if trials is None else [rows, y, trials])

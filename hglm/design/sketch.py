@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -54,18 +55,11 @@ class Sketch:
             rho = structure.at_share(share)
             structure = structure if np.any(share) else None
         columns = grouping.columns.orthogonal() * np.exp(log_variance / 2)[:, None]
+        spline = grouping.memberships[1] if grouping.memberships and grouping.is_smooth else None
+        shared = structure, rho, grouping.predictor, spline
         return [
-            Term(
-                self,
-                codes,
-                columns[:, end - width : end],
-                effects[end - 1],
-                structure,
-                rho,
-                grouping.predictor,
-                grouping.memberships[1] if grouping.memberships and grouping.is_smooth else None,
-            )
-            for end, width in zip(np.cumsum(grouping.blocks), grouping.blocks, strict=True)
+            Term(self, codes, columns[:, start:stop], effects[stop - 1], *shared)
+            for start, stop in pairwise(np.cumsum([0, *grouping.blocks]))
         ]
 
 
@@ -179,14 +173,12 @@ def _slopes(
         centre = _arbitrary_log_variance(grouping.dispersion.orthogonal())[grouping.codes]
 
     def difference(in_share: Array | float, in_log_variance: Array) -> Array:
-        ends = (
-            sketch.terms(
-                grouping, effects, _ARBITRARY_SHARE + h * in_share, centre + h * in_log_variance
-            )
-            for h in (_STEP, -_STEP)
-        )
-        ahead, behind = (sum(np.trace(term.patterns) for term in terms) for terms in ends)
-        return np.asarray((ahead - behind) / (2 * _STEP))
+        def at(step: float) -> Array | int:
+            share = _ARBITRARY_SHARE + step * in_share
+            terms = sketch.terms(grouping, effects, share, centre + step * in_log_variance)
+            return sum(np.trace(term.patterns) for term in terms)
+
+        return np.asarray((at(_STEP) - at(-_STEP)) / (2 * _STEP))
 
     if grouping.dispersion is None:
         terms = sketch.terms(grouping, effects, _ARBITRARY_SHARE, zero)

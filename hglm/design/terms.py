@@ -261,10 +261,9 @@ class CorrelatedPrior(Prior):
     @cached_property
     def _slopes(self) -> list[tuple[Array, Array]]:
         """dQ/dρ for each ρ."""
-        diagonal, off = self._structure.precision_slope(self._rho)
-        return list(
-            zip(*(x.reshape(self.n_shapes, *x.shape[-2:]) for x in (diagonal, off)), strict=True)
-        )
+        slopes = self._structure.precision_slope(self._rho)
+        diagonals, offs = (x.reshape(self.n_shapes, *x.shape[-2:]) for x in slopes)
+        return list(zip(diagonals, offs, strict=True))
 
 
 def _stack(columns: list[list[Array]]) -> list[Array]:

@@ -205,10 +205,8 @@ class Unstructured(VisitCorrelation):
     def _parts(self, x: Array) -> tuple[Array, Array]:
         """Give two (B, T, T) stacks whose product, entry by entry, is the Cholesky factor."""
         shape = x.shape[1], self.n_visits, self.n_visits
-        partials, shares = (
-            np.eye(self.n_visits, dtype=x.dtype) + np.zeros(shape),
-            np.ones(shape, x.dtype),
-        )
+        partials = np.eye(self.n_visits, dtype=x.dtype) + np.zeros(shape)
+        shares = np.ones(shape, x.dtype)
         partials[:, self._later, self._earlier] = np.tanh(x.T)
         shares[:, self._later, self._earlier + 1] = 1 / np.cosh(x.T)
         return partials, np.cumprod(shares, axis=2)

@@ -111,9 +111,8 @@ class DesignPosterior(LocalPosterior):
         if self.design.fixed.means is None:
             return rows
         means = self.parameters.means @ self.parameters.basis
-        return replace(
-            rows, columns=rows.columns + means, offset=rows.offset + means @ self.parameters.centre
-        )
+        offset = rows.offset + means @ self.parameters.centre
+        return replace(rows, columns=rows.columns + means, offset=offset)
 
     def distinct(self, targets: Targets) -> tuple[Array, Array]:
         # Two targets are the same if they agree at a point with nothing special about it.
@@ -168,14 +167,10 @@ class DesignPosterior(LocalPosterior):
         correlations = np.eye(len(parts))[:, :, None] * np.ones(rows.size)
         for a, b in combinations(range(len(parts)), 2):
             is_wide = parts[a].is_wide or parts[b].is_wide
-            nodes, weights = (
-                np.concatenate([getattr(parts[k], x) for k in (a, b)]) for x in ("nodes", "weights")
-            )
-            twice = (
-                Linear(parts[a].fixed, nodes, weights, [], is_wide).variance(factor)[:, 0]
-                - variances[a]
-                - variances[b]
-            )
+            nodes = np.concatenate([parts[a].nodes, parts[b].nodes])
+            weights = np.concatenate([parts[a].weights, parts[b].weights])
+            both = Linear(parts[a].fixed, nodes, weights, [], is_wide)
+            twice = both.variance(factor)[:, 0] - variances[a] - variances[b]
             scale = 2 * np.sqrt(variances[a] * variances[b])
             correlations[a, b] = correlations[b, a] = twice / np.where(scale > 0, scale, np.inf)
         return semidefinite_cholesky(correlations)
@@ -203,9 +198,8 @@ class DesignPosterior(LocalPosterior):
 
     @property
     def _mode_seconds(self) -> float:
-        return ModeSearch.seconds_for(self._extended) + _SLOPE_SECONDS * np.prod(
-            self._extended.x.shape
-        )
+        slopes = _SLOPE_SECONDS * np.prod(self._extended.x.shape)
+        return ModeSearch.seconds_for(self._extended) + slopes
 
     def mixture(self, targets: Targets, sample: Sample) -> Mixture:
         # Where the modes are most of the work, one search serves the effects of every grouping.
@@ -222,11 +216,8 @@ class DesignPosterior(LocalPosterior):
         size, p = len(sample.weights), self.parameters.n_coefficients
         n_targets = sum(targets.size for targets in every)
         step = batch_size(self._row_work(sample.normal is not None) + n_targets * (1 + p // 4))
-        is_costly = (
-            bool(sample.normal)
-            and not self.is_normal
-            and size * self._lines.seconds > _MOST_SECONDS
-        )
+        may_be_costly = bool(sample.normal) and not self.is_normal
+        is_costly = may_be_costly and size * self._lines.seconds > _MOST_SECONDS
         is_dense = bool(self.n_effects) and self._extended.random.pattern.is_dense
         with np.errstate(all="ignore"), nullcontext() if is_dense else one_blas_thread:
             centre = weighted_quantiles(sample.theta, sample.weights, np.array([0.5]))
@@ -257,11 +248,10 @@ class DesignPosterior(LocalPosterior):
         point, marginals = self.remember(centre.tobytes(), partial(self._marginals_at, centre))
         if not ((linear := linear_at(point.joint)).weights.any() and (marginals or is_costly)):
             return rough
-        accurate = (
-            marginals.laws(linear, *self._lines.homes(linear))
-            if marginals
-            else self._lines.laws(point, linear)
-        )
+        if marginals:
+            accurate = marginals.laws(linear, *self._lines.homes(linear))
+        else:
+            accurate = self._lines.laws(point, linear)
         known = rough(point, linear).correction(accurate)
         return lambda point, linear: rough(point, linear).corrected(*known)
 

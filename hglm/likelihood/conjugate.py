@@ -104,9 +104,8 @@ class ConjugateLikelihood(Likelihood):
         slopes = joint.slopes(point.z, slope, joint.random.zt_times(slope), held)
         slopes.shapes[0] -= posterior.sigma * (total / (1 + lam * total) + 2 * remainder / lam**2)
         if len(held):
-            held -= posterior.row_shapes * joint.random.terms[0].levels.expand(
-                remainder - 0.5 / shape
-            )
+            levels = joint.random.terms[0].levels
+            held -= posterior.row_shapes * levels.expand(remainder - 0.5 / shape)
         return value, joint.score(slopes)
 
     def _coefficient_information(self, theta: Array) -> Array:

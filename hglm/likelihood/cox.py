@@ -58,12 +58,9 @@ class BaselineCurvature:
     def sums(self, changes: Array) -> Array:
         """Give Z′W times what these changes of a, (K, c, B), add to each row's η."""
         random, width = self.point.joint.random, max(1, _MOST_CELLS // self.rates.size)
-        parts = [
-            random.zt_times(
-                (self.rates[:, None] * self.risk.while_at_risk(self.jumps[:, None] * x))[None]
-            )
-            for x in np.split(changes, range(width, changes.shape[1], width), axis=1)
-        ]
+        rates, jumps, at_risk = self.rates[:, None], self.jumps[:, None], self.risk.while_at_risk
+        chunks = np.split(changes, range(width, changes.shape[1], width), axis=1)
+        parts = [random.zt_times((rates * at_risk(jumps * x))[None]) for x in chunks]
         return np.concatenate(parts, axis=1)
 
     def pulls(self, changes: Array) -> Array:
@@ -76,9 +73,8 @@ class BaselineCurvature:
 
     def from_rows(self, changes: Array) -> Array:
         """Give the information between a and some changes of the rows' η, (rows, c, B)."""
-        return np.asarray(
-            self.jumps[:, None] * self.risk.over_risk_sets(self.rates[:, None] * changes)
-        )
+        totals = self.risk.over_risk_sets(self.rates[:, None] * changes)
+        return np.asarray(self.jumps[:, None] * totals)
 
     @cached_property
     def gram(self) -> Array:
@@ -98,9 +94,8 @@ class BaselineCurvature:
         solved: Array = scores / self.diagonal[:, None]
         if len(self.point.z):
             along = np.tensordot(self.directions, scores, (0, 0))
-            solved += np.tensordot(
-                self.directions, np.einsum("bij,jcb->icb", self._excess, along), 1
-            )
+            excess = np.einsum("bij,jcb->icb", self._excess, along)
+            solved += np.tensordot(self.directions, excess, 1)
         return solved
 
     @cached_property
@@ -174,9 +169,8 @@ class CoxLikelihood(Likelihood):
 
     def complete(self, theta: Array, tolerance: float = _FOR_SCORE) -> Array:
         """Append â to each θ of a batch."""
-        return np.hstack(
-            self._in_chunks(lambda x: self._maximise(x, tolerance, False).whole, theta)
-        )
+        parts = self._in_chunks(lambda x: self._maximise(x, tolerance, False).whole, theta)
+        return np.hstack(parts)
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
         tolerance = _FOR_VALUE if follow else FOR_DRAWS

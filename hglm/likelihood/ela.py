@@ -83,10 +83,8 @@ class ElaLikelihood(LaplaceLikelihood):
         self._chunk = batch_size((self.n_rows + len(self.extended.random.rows)) // 5)
         self.noise = QUADRATURE_NOISE if outer is None else _OUTER_NOISE
         if inner is not None:
-            search_time, n_points = (
-                self.nanoseconds * self.work,
-                self.n_rows * len(inner[1].log_weights),
-            )
+            search_time = self.nanoseconds * self.work
+            n_points = self.n_rows * len(inner[1].log_weights)
             self.work += n_points // 8
             cost = self.extended.observations.family.cost
             self.nanoseconds = (search_time + _NODE_NANOSECONDS * cost * n_points) / self.work
@@ -121,10 +119,8 @@ class ElaLikelihood(LaplaceLikelihood):
                 self._kept = theta.copy(), replace(total, means=total.means.map(np.asarray))
             terms, means = total.log_total, total.means
             if follow:
-                self._weighed = (
-                    theta[:, 0].copy(),
-                    float(np.exp(2 * terms - total.log_squares).min()),
-                )
+                sizes = np.exp(2 * terms - total.log_squares)
+                self._weighed = theta[:, 0].copy(), float(sizes.min())
         value = terms.sum(axis=0) + point.joint.constant - 0.5 * point.factor.logdet
         value = np.where(mode.found, value, -np.inf)
         if means is None:

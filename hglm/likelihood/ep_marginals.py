@@ -81,11 +81,10 @@ class EpMarginals:
         near = sparse.csr_array((np.sign(counts), homes, np.arange(n + 1)), shape)
         owners, rows = (near @ self._touched.T).nonzero()
         members = [sites.in_rows(self._first_rows[rows]) for sites in self._every]
+        kinds = zip(self._every, members, self._starts, self._directions, strict=True)
         arguments = [
             self._loadings[start + k * sites.count + some]
-            for sites, some, start, units in zip(
-                self._every, members, self._starts, self._directions, strict=True
-            )
+            for sites, some, start, units in kinds
             for k in range(units.shape[1])
         ]
         correlations = np.array([self._covariances(targets[owners], x) for x in arguments])

@@ -239,9 +239,8 @@ class RowSites(Sites):
         if self._domain is None:
             return None
         fixed = joint.fixed[0, :, 0]
-        return np.asarray(
-            self._domain[:, None] + fixed[self.first] - fixed[np.array(self._extremes(joint))]
-        )
+        extremes = fixed[np.array(self._extremes(joint))]
+        return np.asarray(self._domain[:, None] + fixed[self.first] - extremes)
 
     def _sum(self, values: Array) -> Array:
         return np.moveaxis(self._cells.sum(np.moveaxis(values, -1, 0)), 0, -1)
@@ -258,9 +257,8 @@ class RowSites(Sites):
         first, sizes = self.first[some], self.sizes[some]
         if (total := sizes.sum()) == len(first):
             return first, arguments[..., None]
-        rows = self._order[
-            (self._starts[1:][some] - sizes.cumsum()).repeat(sizes) + np.arange(total)
-        ]
+        shifts = self._starts[1:][some] - sizes.cumsum()
+        rows = self._order[shifts.repeat(sizes) + np.arange(total)]
         offsets = joint.fixed[:, rows, 0] - joint.fixed[:, first.repeat(sizes), 0]
         return rows, (arguments.repeat(sizes, axis=2) + offsets[:, None])[..., None]
 
@@ -312,9 +310,8 @@ class EffectSites(Sites):
 
     def _log_factors(self, joint: Joint, some: slice | Array, arguments: Array) -> Array:
         sigma = self._sigma(joint)
-        return self._effect.log_density(arguments[0], sigma[some] if len(sigma) > 1 else sigma, 0)[
-            0
-        ]
+        sigma = sigma[some] if len(sigma) > 1 else sigma
+        return self._effect.log_density(arguments[0], sigma, 0)[0]
 
 
 def _arguments(mean: Array, root: Array, points: Array, some: slice) -> Array:

@@ -37,9 +37,8 @@ class Slopes:
 
     def map(self, function: Callable[..., Array], *others: Slopes) -> Slopes:
         """Apply a function to each array, together with its counterparts in the others."""
-        predictors, held, loadings, shapes = zip(
-            *(vars(x).values() for x in (self, *others)), strict=True
-        )
+        fields = (vars(x).values() for x in (self, *others))
+        predictors, held, loadings, shapes = zip(*fields, strict=True)
         by_term = (list(map(function, *lists)) for lists in (loadings, shapes))
         return Slopes(function(*predictors), function(*held), *by_term)
 
@@ -140,9 +139,8 @@ class Joint:
             return -0.5 * (len(self.fixed[0]) * LOG_2PI + self.residual_inverse.log_det)
         if (hazard := self.extended.hazard) is None:
             return self._normaliser[0]
-        return np.asarray(
-            self._normaliser[0] + hazard.event_term(self.baseline, self.hazard_offsets)
-        )
+        events = hazard.event_term(self.baseline, self.hazard_offsets)
+        return np.asarray(self._normaliser[0] + events)
 
     def z_times(self, z: Array) -> Array:
         """Give ZΛz, for z shaped (nodes, B) or (nodes, columns, B)."""
@@ -200,9 +198,8 @@ class Joint:
         coefficients = self.extended.columns.T @ slopes.predictors[0]
         gradient = State(coefficients, [x for x, _ in pairs], [x for _, x in pairs], [])
         if self.extended.visits is not None:
-            return self.extended.parameters.pullback(
-                self.theta, replace(gradient, visits=slopes.held)
-            )
+            gradient = replace(gradient, visits=slopes.held)
+            return self.extended.parameters.pullback(self.theta, gradient)
         places = [*self.density.random, *self.density.held]
         by_place = dict(zip(places, [*slopes.predictors, *slopes.held], strict=True))
         response = [by_place[i] + slope for i, slope in enumerate(self._normaliser[1], 1)]
@@ -239,9 +236,8 @@ class Point:
 
     @cached_property
     def value(self) -> Array:
-        return np.asarray(
-            self.rows[0].sum(axis=0) + self.prior[0].sum(axis=0) + self.joint.constant
-        )
+        densities = self.rows[0].sum(axis=0) + self.prior[0].sum(axis=0)
+        return np.asarray(densities + self.joint.constant)
 
     @cached_property
     def block_values(self) -> Array:

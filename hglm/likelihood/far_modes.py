@@ -61,9 +61,8 @@ def missed_by(rule: Rule | None, modes: Sequence[FarMode]) -> float:
         # Whether a node hits a narrow mode is luck, so try it at several places between two nodes.
         e, weights = rule.points[0], np.exp(rule.log_weights - log_normal_density(rule.points[0]))
         places = np.outer(np.geomspace(1, e[-1] / e[-2], _PLACES, endpoint=False), distance)
-        seen = (
-            np.exp(log_normal_density((places[..., None] - e) / width[:, None])) @ weights / width
-        )
+        bumps = np.exp(log_normal_density((places[..., None] - e) / width[:, None]))
+        seen = bumps @ weights / width
     return float(np.abs(np.log1p(mass * seen) - np.log1p(mass)).max(axis=0).sum())
 
 
@@ -98,9 +97,8 @@ def _line(point: Point, term: RandomTerm, unit: Array) -> tuple[Callable[[Array]
     """Give each level's change in ℓe as its effects move along `unit`, and how far that need go."""
     joint, levels, direction = point.joint, term.levels, _moves_in_eta(point, term, unit)
     value, slope, bend = ((term.view(point.prior[k]) * unit**k).sum(axis=0) for k in range(3))
-    bent = levels.sum(
-        point.rows[2][term.predictor, term.predictor] * direction[term.predictor] ** 2
-    )
+    own = term.predictor
+    bent = levels.sum(point.rows[2][own, own] * direction[own] ** 2)
     deviation = 1 / np.sqrt(-(bent + bend))
 
     def along(distance: Array) -> Array:

@@ -27,11 +27,8 @@ _DENSE_WORK = 2000  # multiplications in BLAS that take as long as one number of
 def is_lone_field(extended: Extended) -> bool:
     """Say whether a model's only random term is a field."""
     terms, parameters = extended.random.terms, extended.parameters
-    return (
-        len(terms) == 1
-        and isinstance(terms[0].structure, Matern)
-        and parameters.loadings[0].may_vanish
-    )
+    is_field = len(terms) == 1 and isinstance(terms[0].structure, Matern)
+    return is_field and parameters.loadings[0].may_vanish
 
 
 @dataclass(frozen=True)
@@ -83,9 +80,8 @@ class FieldAndNoise(Residual):
         assert state.rhos[0] is not None
         squares = np.einsum("icb,jcb->bij", fitted.combinations, fitted.combinations)
         pairs = zip(data.factor, squares, strict=True)
-        slopes = -0.5 * np.array(
-            [np.tensordot(x.gram_slopes, s) + x.log_det_slopes for x, s in pairs]
-        )
+        deviance_slopes = [np.tensordot(x.gram_slopes, s) + x.log_det_slopes for x, s in pairs]
+        slopes = -0.5 * np.array(deviance_slopes)
         within = np.tensordot(squares, self._within) * np.exp(-state.response[0][0])
         in_noise = slopes[:, 1] + 0.5 * (within - self._n_within)
         # Scaling V scales both variances, so what is left of that slope is the field's.
@@ -115,15 +111,13 @@ class FieldAndNoise(Residual):
         solved = inverse @ self._means
         changes = variance * (slope @ solved), noise[:, None] * solved
         traces = variance * np.vdot(inverse, slope), np.diag(inverse) @ noise
-        return _Sums(
-            self._means.T @ solved, log_det, -solved.T @ np.array(changes), np.array(traces)
-        )
+        gram_slopes = -solved.T @ np.array(changes)
+        return _Sums(self._means.T @ solved, log_det, gram_slopes, np.array(traces))
 
     def _by_vecchia(self, variance: float, reach: float, scale: float) -> _Sums:
         parts = map_threads(partial(self._of_some, variance, reach, scale), self._neighbourhoods)
-        return _Sums(
-            **{name: np.sum([vars(x)[name] for x in parts], axis=0) for name in vars(parts[0])}
-        )
+        totals = {name: np.sum([vars(x)[name] for x in parts], axis=0) for name in vars(parts[0])}
+        return _Sums(**totals)
 
     def _of_some(self, variance: float, reach: float, scale: float, part: Neighbourhoods) -> _Sums:
         noise = scale * self._noise[part.members]

@@ -229,10 +229,9 @@ class CoxPosterior(SurvivalPosterior):
         if roots is None:
             return variances
         slopes = targets.coefficient_slopes(linear, point)
-        slopes -= self._moves(
-            curvature, targets, linear, curvature.solve(curvature.coefficient_links)
-        )
-        return np.asarray(variances + ((slopes.transpose(2, 0, 1) @ roots) ** 2).sum(axis=2).T)
+        changes = curvature.solve(curvature.coefficient_links)
+        slopes -= self._moves(curvature, targets, linear, changes)
+        return np.asarray(variances + _variances(slopes, roots))
 
     def _roughly_whole(self, theta: Array) -> Array:
         return np.asarray(self._cheap.complete(theta, FOR_DRAWS) + self._correction)
@@ -277,18 +276,13 @@ class CoxPosterior(SurvivalPosterior):
             return cosines(risk, 1)
         whole, parameters = self._mode.joint.theta.copy(), self.parameters
         for loading in parameters.loadings:
-            x = whole[parameters.spans[loading], 0]
-            x[:] = (
-                np.copysign(np.maximum(np.abs(x), loading.restart(x, 1.0)), x)
-                if loading.may_vanish
-                else x
-            )
+            if loading.may_vanish:
+                x = whole[parameters.spans[loading], 0]
+                x[:] = np.copysign(np.maximum(np.abs(x), loading.restart(x, 1.0)), x)
         curvature = BaselineCurvature(self._search.find(whole).point, np.zeros((risk.size, 0)))
-        most = min(risk.size, self.n_effects, _MOST_DIRECTIONS)
-        most, count = (
-            min(most, max(int(_MOST_CELLS / risk.size), _FIRST_DIRECTIONS)),
-            _FIRST_DIRECTIONS,
-        )
+        affordable = max(int(_MOST_CELLS / risk.size), _FIRST_DIRECTIONS)
+        most = min(risk.size, self.n_effects, _MOST_DIRECTIONS, affordable)
+        count = _FIRST_DIRECTIONS
         while True:
             shares, directions = _leading(curvature, min(count, most), rng)
             if count >= most or len(shares) < count or shares.min() < 2 * _NEGLIGIBLE:
@@ -302,9 +296,8 @@ class CoxPosterior(SurvivalPosterior):
                 ApproximationWarning,
             )
         # The level is kept exactly, since with a large variance the data all but fail to fix it.
-        return independent(
-            np.hstack([cosines(risk, 1), independent(directions[:, shares > _NEGLIGIBLE])])
-        )
+        notable = independent(directions[:, shares > _NEGLIGIBLE])
+        return independent(np.hstack([cosines(risk, 1), notable]))
 
     def _mode_root(self, curvature: BaselineCurvature) -> Array:
         """Give a root of the covariance that the baseline adds to z, as (nodes, r, B)."""
@@ -324,21 +317,14 @@ class CoxPosterior(SurvivalPosterior):
         self, curvature: BaselineCurvature, targets: Targets, linear: Linear
     ) -> Array:
         """Give the targets' variances along the directions, plus those of the jumps across them."""
-
-        def squares(moves: Array, root: Array) -> Array:
-            return np.asarray(((moves.transpose(2, 0, 1) @ root) ** 2).sum(axis=2).T)
-
         directions, (with_effects, alone) = self._directions[:, :, None], curvature.roots
-        variances = squares(self._moves(curvature, targets, linear, directions), with_effects)
+        variances = _variances(self._moves(curvature, targets, linear, directions), with_effects)
         if targets.times is not None and targets.strata is not None:
             jumps = _mean_until(curvature, targets, (curvature.jumps / curvature.diagonal)[:, None])
-            totals = self.hazard.log_cumulative(
-                curvature.point.joint.baseline, targets.strata, targets.times
-            )
-            across = jumps[:, 0] * np.exp(-totals) - squares(
-                _mean_until(curvature, targets, directions), alone
-            )
-            variances += np.maximum(across, 0)
+            baseline = curvature.point.joint.baseline
+            totals = self.hazard.log_cumulative(baseline, targets.strata, targets.times)
+            along = _variances(_mean_until(curvature, targets, directions), alone)
+            variances += np.maximum(jumps[:, 0] * np.exp(-totals) - along, 0)
         return variances
 
 
@@ -362,6 +348,11 @@ class _CoxPriors(ReferencePriors):
         linked = curvature.whiten(random.load(state.loadings, self._sums, transposed=True))
         root = positive_cholesky(self._gram - inner_products(linked))
         return np.asarray(factor - np.log(np.einsum("bii->bi", root)).sum(axis=1))
+
+
+def _variances(slopes: Array, roots: Array) -> Array:
+    """Give the variances of (n, c, B) slopes in unknowns whose covariances have these roots."""
+    return np.asarray(((slopes.transpose(2, 0, 1) @ roots) ** 2).sum(axis=2).T)
 
 
 def _mean_until(curvature: BaselineCurvature, targets: Targets, values: Array) -> Array:

@@ -95,9 +95,8 @@ class WeibullHazard(BaselineHazard):
             events = self.event_term(x, offsets)[0] + np.vdot(self.events, offsets)
             return float(self.events.sum() * rates - events)
 
-        best = optimize.minimize_scalar(
-            deviance, bounds=np.log(_START_SHAPES), options={"xatol": 0.02}
-        )
+        bounds = np.log(_START_SHAPES)
+        best = optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 0.02})
         return np.full((self.size, 1), best.x)
 
     def _typical(self, x: Array) -> Array:
@@ -116,18 +115,16 @@ class WeibullHazard(BaselineHazard):
 
     def event_term(self, x: Array, offsets: Array) -> Array:
         shapes = self.shapes(x)
-        return np.asarray(
-            self.events[:, 0] @ (np.log(shapes) + (shapes - 1) * self.log_stop - offsets)
-        )
+        by_row = np.log(shapes) + (shapes - 1) * self.log_stop - offsets
+        return np.asarray(self.events[:, 0] @ by_row)
 
     def log_time_moments(self, x: Array) -> tuple[Array, Array]:
         """Give the mean and the variance of log t over each row's hazard."""
         shapes = self.shapes(x)
         with np.errstate(over="ignore"):
             half = 0.5 * shapes * (_ENDLESS if self.gaps is None else self.gaps)
-            return self._offset_slopes(x) - 1 / shapes, (
-                1 - (half / np.sinh(half)) ** 2
-            ) / shapes**2
+            variances = (1 - (half / np.sinh(half)) ** 2) / shapes**2
+            return self._offset_slopes(x) - 1 / shapes, variances
 
     def _offset_slopes(self, x: Array) -> Array:
         """Give ∂o/∂k."""
@@ -204,9 +201,7 @@ class BreslowHazard(BaselineHazard):
         times, by_stratum = np.full(len(rows), np.inf), np.argsort(strata, kind="stable")
         bounds = np.arange(self.follow_up.n_strata + 1)[1:-1]
         members = np.split(by_stratum, np.searchsorted(strata[by_stratum], bounds))
-        knots = np.split(
-            np.stack([risk.times, totals]), np.searchsorted(risk.strata, bounds), axis=1
-        )
+        knots = np.hsplit(np.stack([risk.times, totals]), np.searchsorted(risk.strata, bounds))
         for own, (at, total) in zip(members, knots, strict=True):
             at, total = np.append(0, at), np.append(0, total)
             before = 0 if start is None else np.interp(start[rows[own]], at, total)

@@ -21,10 +21,9 @@ class LaplaceLikelihood(Likelihood):
     """ℓ ≈ ℓe(θ, z̃) − ½ log |H / 2π|: exact with no effects, and in a linear mixed model."""
 
     def __init__(self, search: ModeSearch, *, is_exact: bool = False) -> None:
-        self.search, self.extended = search, search.extended
-        super().__init__(
-            self.extended.parameters, self.extended.work, self.extended.observations.n_rows
-        )
+        extended = search.extended
+        super().__init__(extended.parameters, extended.work, extended.observations.n_rows)
+        self.search, self.extended = search, extended
         self.knows_exactly = is_exact
         self._find: Callable[..., Mode] = search.find  # the normal approximation to z | y
         if self.extended.random.terms:

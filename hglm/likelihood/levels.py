@@ -94,9 +94,7 @@ class LevelQuadrature:
     ) -> LevelIntegrals:
         batch, k, nodes = eta.shape[2], self.term.width, rule.powers.T.copy()
         result = LevelIntegrals.empty(joint, self.index, eta)
-        log_weights = (rule.log_weights - log_normal_density(rule.points).sum(axis=0))[
-            :, None, None
-        ]
+        log_weights = rule.log_weights - log_normal_density(rule.points).sum(axis=0)
         loading, kind = joint.loadings[self.index], _PooledRows if self._is_pooled else _TileRows
 
         def integrate_tile(where: tuple[_Rectangle, slice, slice]) -> None:
@@ -109,7 +107,7 @@ class LevelQuadrature:
 
             weights = rows.log_densities()
             weights += densities[0].sum(axis=0)
-            weights += log_weights
+            weights += log_weights[:, None, None]
             top = weights.max(axis=0)
             weights -= top
             total = np.exp(weights, out=weights).sum(axis=0)
@@ -134,13 +132,11 @@ class LevelQuadrature:
     def _tiles(self, n_nodes: int, batch: int) -> Iterator[tuple[_Rectangle, slice, slice]]:
         for rectangle in self._rectangles:
             height, count = rectangle.rows.shape
-            room = max(
-                1, _TILE // (2 * (height + n_nodes) if self._is_pooled else height * n_nodes)
-            )
+            per_level = 2 * (height + n_nodes) if self._is_pooled else height * n_nodes
+            room = max(1, _TILE // per_level)
             # NumPy is quick along a long last axis: the batch if it is long, else the levels.
-            depth = min(
-                batch, room if batch >= _LONG_AXIS or count < _LONG_AXIS else max(1, room // count)
-            )
+            is_by_batch = batch >= _LONG_AXIS or count < _LONG_AXIS
+            depth = min(batch, room if is_by_batch else max(1, room // count))
             width = -(-count // -(-count // max(1, room // depth)))
             for start in range(0, count, width):
                 for first in range(0, batch, depth):
@@ -156,16 +152,11 @@ class LevelQuadrature:
         if observations.freq_weights is not None or smallest < height:
             counts = observations.counts[rows] * is_real[:, :, None]
         weights = None if observations.var_weights is None else observations.var_weights[rows]
-        return _Rectangle(
-            levels,
-            rows,
-            rows if smallest == height else np.where(is_real, rows, observations.n_rows),
-            observations.prepare(observations.y[rows], weights, counts),
-            [
-                None if is_ones else column[rows, None]
-                for column, is_ones in zip(self.term.columns, self.term.is_ones, strict=True)
-            ],
-        )
+        targets = rows if smallest == height else np.where(is_real, rows, observations.n_rows)
+        prepared = observations.prepare(observations.y[rows], weights, counts)
+        pairs = zip(self.term.columns, self.term.is_ones, strict=True)
+        columns = [None if is_ones else column[rows, None] for column, is_ones in pairs]
+        return _Rectangle(levels, rows, targets, prepared, columns)
 
 
 class _Tile:

@@ -85,17 +85,15 @@ class Levelwise:
         if parameters.scale is not None:
             freedom = self.count - parameters.n_coefficients
             value = -0.5 * (freedom * np.log(scale) + self.squares / scale)
-        for term, block, loading in zip(
-            self.terms, parameters.loadings, state.loadings, strict=True
-        ):
+        parts = zip(self.terms, parameters.loadings, state.loadings, strict=True)
+        for term, block, loading in parts:
             root, counts, weights = loading / np.sqrt(scale), term.counts, term.weights[..., None]
             loaded, identity = product(weights, root), np.eye(len(root))[:, :, None, None]
             curvature = identity + product(transpose(root), loaded)
             covariance, (whole, lost) = inverse(curvature), term.traces.sum(axis=1)
             fitted = (covariance * _sandwich(root, term.squares[..., None])).sum(axis=(0, 1, 2))
-            value = value + 0.5 * (
-                fitted / scale - (1 - lost / whole) * counts @ _log_det(curvature)
-            )
+            penalty = (1 - lost / whole) * counts @ _log_det(curvature)
+            value = value + 0.5 * (fitted / scale - penalty)
             # The information in the entries of ΛΛ′ is ½ Σ tr(PEPE), where P = (W⁻¹ + ΛΛ′)⁻¹.
             p = (weights - _sandwich(transpose(loaded), covariance)) / scale
             _, a, b = np.nonzero(np.tril(block.patterns))
@@ -115,6 +113,5 @@ def _sandwich(outer: Array, inner: Array) -> Array:
 
 
 def _log_det(stack: Array) -> Array:
-    return np.asarray(
-        2 * np.log(np.einsum("aa...->a...", semidefinite_cholesky(stack))).sum(axis=0)
-    )
+    diagonal = np.einsum("aa...->a...", semidefinite_cholesky(stack))
+    return np.asarray(2 * np.log(diagonal).sum(axis=0))

@@ -76,9 +76,8 @@ class Lines:
         sizes = np.where(linear.weights.any(axis=2), self._sizes[linear.nodes], np.inf)
         homes = np.take_along_axis(linear.nodes, sizes.argmin(axis=0)[None], axis=0)[0]
         counts = self._sizes[homes] * linear.weights.any(axis=(0, 2))
-        if counts.sum() > _MANY_ROWS * max(
-            len(homes), _MANY_TARGETS, self._fitted.size // _ROWS_PER_TARGET
-        ):
+        many = max(len(homes), _MANY_TARGETS, self._fitted.size // _ROWS_PER_TARGET)
+        if counts.sum() > _MANY_ROWS * many:
             counts[counts > _MANY_ROWS] = 0
         return homes, counts
 

@@ -247,16 +247,14 @@ class LocalProblem(Problem):
             outer = SobolPoints(self._outer_blocks, recipe.outer, recipe.seed, recipe.replicate)
         elif shape.outer:
             outer = ProductPoints(self._outer_blocks, recipe.outer, shape.outer_is_heavy)
-        proposal = partial(self._propagation.proposal, recipe.ep_nodes)
-        likelihood = ElaLikelihood(
-            self._search, inner, outer, proposal if recipe.ep_nodes else None
-        )
+        proposal = partial(self._propagation.proposal, recipe.ep_nodes) if recipe.ep_nodes else None
+        likelihood = ElaLikelihood(self._search, inner, outer, proposal)
         likelihood.is_replicate = recipe.replicate is not None
         if shape.is_sampled and recipe.replicate is None:
             shares = [replace(recipe, replicate=r) for r in range(REPLICATES)]
             likelihood.replicates = partial(_built, self._likelihoods, shares)
-        if shape.is_sampled and recipe.replicate is None and shape.cost(recipe) > _COARSE_COST:
-            likelihood.coarse = self.likelihood(replace(recipe, replicate=0))
+            if shape.cost(recipe) > _COARSE_COST:
+                likelihood.coarse = self.likelihood(shares[0])
         return likelihood
 
     def _by_ep(self, recipe: Recipe) -> Likelihood:
@@ -314,8 +312,8 @@ class LocalProblem(Problem):
 
     @cached_property
     def _outer_blocks(self) -> Groups:
-        random, index = self._extended.random, self._inner_index
-        n_inner = 0 if index is None else random.terms[index].span.stop
+        random = self._extended.random
+        n_inner = 0 if self._inner_index is None else random.n_leading
         return Groups(random.node_blocks.codes[n_inner:], random.node_blocks.count)
 
     @cached_property

@@ -93,16 +93,16 @@ class LouisLikelihood(Likelihood):
 
     def _pass(self, theta: Array, order: int, n_known: int = 0) -> tuple[Array, Array, Array]:
         """Give ℓ and its derivatives up to `order`, the second in the first `n_known` values."""
-        modes, k, size = self._modes, self._modes.levels.term.width, len(self._units)
+        modes, term = self._modes, self._modes.levels.term
+        k, size = term.width, len(self._units)
         if modes.first is None and not np.array_equal(theta, modes.start):
             self._pass(modes.start, 0)
         last, first, p = modes.last, modes.first, self.n_coefficients
         known = slice(1, 1 + n_known)
         is_known = last is not None and np.array_equal(last[0].theta, theta)
-        joint, affine = (last if is_known else None) or (
-            Joint(self._extended, theta.copy()),
-            np.zeros((k, 1 + k, modes.levels.term.n_levels)),
-        )
+        if last is None or not is_known:
+            last = Joint(self._extended, theta.copy()), np.zeros((k, 1 + k, term.n_levels))
+        joint, affine = last
         slopes = np.empty((1 + len(joint.density.held), self.n_rows * bool(order), 1))
 
         def of_tile(tile: Tile) -> Array:
@@ -129,10 +129,9 @@ class LouisLikelihood(Likelihood):
                 terms[known, known] = self._louis(levels, nodes, s)
             return terms
 
+        # Pooled steps are too short for threads.
+        each: Any = map if self._is_pooled else map_threads
         with np.errstate(all="ignore"):
-            each: Any = (
-                map if self._is_pooled else map_threads
-            )  # pooled steps are too short for threads
             terms = np.sum(list(each(of_tile, self._tiles)), axis=0)
         modes.last = joint, affine
         if first is None:
@@ -211,9 +210,7 @@ class _PooledLevels(_Levels):
     def __init__(self, tile: Tile, joint: Joint, order: int) -> None:
         super().__init__(tile, joint, order)
         rows, self._x = self.rows, self.columns[:-1]
-        value, self._slope, self._bend = (
-            x.ravel() for x in rows.density(self.fixed[None, :, None], 2)
-        )
+        value, self._slope, self._bend = map(np.ravel, rows.density(self.fixed[None, :, None], 2))
         self._sizes, count = np.diff(rows.starts).astype(np.intp), len(rows.starts) - 1
         sums = loops.level_sums(rows.starts, self._bend[None], self.columns)[:, 0]
         self._means = np.maximum(-sums[-1], _TINY)

@@ -84,16 +84,15 @@ class MarginalCovariance:
         scale = self._parameters.scale
         by_rows = rows.max() <= nodes.max() or (scale is not None and scale.covariates is not None)
         places, shrunk = rows if by_rows else nodes, 0.0
-        if n_rows * (places.max() + 1) > _MOST_WORK:
+        n_probes = places.max() + 1
+        if n_rows * n_probes > _MOST_WORK:
             raise LimitError(
-                f"Kenward and Roger's method needs {places.max() + 1:,} solves with {n_rows:,} "
+                f"Kenward and Roger's method needs {n_probes:,} solves with {n_rows:,} "
                 'rows, which is past its limit. Use ddf="satterthwaite".'
             )
         step = max(_CELLS // max(n_rows, len(places)), 1)
-        for start in range(0, places.max() + 1, step):
-            probes = 1.0 * (
-                places[:, None] == np.arange(start, min(start + step, places.max() + 1))
-            )
+        for start in range(0, n_probes, step):
+            probes = 1.0 * (places[:, None] == np.arange(start, min(start + step, n_probes)))
             solved = self._solve(probes if by_rows else self._z @ probes)
             if by_rows:
                 right = [self._times(derivative, probes) for derivative in derivatives]
@@ -150,9 +149,8 @@ class MarginalCovariance:
     ) -> _Derivative:
         loading = (self._loadings(ahead.loadings) - self._loadings(behind.loadings)) / width
         parts = []
-        for term, rho, *ends in zip(
-            self._random.terms, self._state.rhos, ahead.rhos, behind.rhos, strict=True
-        ):
+        rhos = zip(self._random.terms, self._state.rhos, ahead.rhos, behind.rhos, strict=True)
+        for term, rho, *ends in rhos:
             if term.structure and ends[0] is not None and (ends[0] != ends[1]).any():
                 change = (ends[0] - ends[1])[:, 0] / width
                 diagonal, off = (
@@ -175,13 +173,12 @@ class MarginalCovariance:
 
     def _loadings(self, loadings: Sequence[Array]) -> sparse.csr_array:
         """Give Λ for all the effects."""
-        return self._over_nodes(
-            [
-                (np.broadcast_to(loading[a, b, :, 0], term.n_levels), term.nodes[a], term.nodes[b])
-                for term, loading in zip(self._random.terms, loadings, strict=True)
-                for a, b in zip(*np.tril_indices(term.width), strict=True)
-            ]
-        )
+        parts = [
+            (np.broadcast_to(loading[a, b, :, 0], term.n_levels), term.nodes[a], term.nodes[b])
+            for term, loading in zip(self._random.terms, loadings, strict=True)
+            for a, b in zip(*np.tril_indices(term.width), strict=True)
+        ]
+        return self._over_nodes(parts)
 
     def _over_nodes(self, parts: Sequence[tuple[Array, Array, Array]]) -> sparse.csr_array:
         shape = (self._random.n_nodes,) * 2
@@ -197,9 +194,8 @@ class MarginalCovariance:
             return sparse.diags_array(np.exp(state.response[0][:, 0]) / weights, format="csr")
         first, second = visits.patterns.links
         values = state.visits[visits.codes[first], visits.codes[second], 0]
-        return sparse.csr_array(
-            (values / np.sqrt(weights[first] * weights[second]), (first, second))
-        )
+        values = values / np.sqrt(weights[first] * weights[second])
+        return sparse.csr_array((values, (first, second)))
 
 
 def _places_within(blocks: Array) -> Array:

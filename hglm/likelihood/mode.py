@@ -50,9 +50,8 @@ class ModeSearch:
     def seconds_for(extended: Extended) -> float:
         """Roughly what a search takes for one θ of a batch."""
         observations, entries = extended.observations, extended.random.pattern.cost
-        return (
-            _ROW_SECONDS * observations.family.cost * observations.n_rows + _ENTRY_SECONDS * entries
-        )
+        rows = _ROW_SECONDS * observations.family.cost * observations.n_rows
+        return rows + _ENTRY_SECONDS * entries
 
     def find(self, theta: Array, *, follow: bool = False) -> Mode:
         if self._home is not None and not self._settled:

@@ -175,9 +175,8 @@ class _Proposal:
         slope, held = _weigh(by_row, rows[1]), _weigh(by_row, joint.density.held_slopes(eta, 0)[0])
         in_levels, places = random.zt_times(slope), joint.extended.slope_blocks
         slopes = joint.slopes(z, slope, in_levels, held)
-        slopes.shapes = [
-            _weigh(weights[b], x) for x, b in zip(slopes.shapes, places.shapes, strict=True)
-        ]
+        shapes = zip(slopes.shapes, places.shapes, strict=True)
+        slopes.shapes = [_weigh(weights[b], x) for x, b in shapes]
         gradient = joint.gradient(in_levels, _weigh(by_node, prior[1]))
         terms: dict[Key, tuple[Array, Array]] = {"gradient": (gradient, blocks)}
         for i, (skewed, fixed) in enumerate(zip(self._skewed, numbers, strict=True)):

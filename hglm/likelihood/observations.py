@@ -51,9 +51,8 @@ class RowDensity:
 
     @property
     def held(self) -> list[int]:
-        return [
-            place for place in range(1 + self.family.n_row_parameters) if place not in self.random
-        ]
+        places = range(1 + self.family.n_row_parameters)
+        return [place for place in places if place not in self.random]
 
     def predictors(self, eta: Array) -> list[Array]:
         """List η and then every parameter, on the scale of its link."""
@@ -193,9 +192,8 @@ class Observations:
 
         A predictor other than the mean's gets its mean squared score, and no cross terms.
         """
-        density = (
-            self.density(values) if len(eta) > 1 else RowDensity(self.family, (), values, (0,))
-        )
+        unprepared = RowDensity(self.family, (), values, (0,))
+        density = self.density(values) if len(eta) > 1 else unprepared
         information = self.family.information(or_one(self.var_weights), *density.arguments(eta))
         weights: Array = self.counts * information
         if len(eta) == 1:

@@ -68,9 +68,8 @@ class _Line:
         self._batch = batch = np.arange(len(every.fixed))
 
         def diagonal(x: Array) -> Array:
-            return np.broadcast_to(x, (*np.shape(x)[:-2], len(batch), len(batch)))[
-                ..., batch, batch
-            ]
+            shape = *np.shape(x)[:-2], len(batch), len(batch)
+            return np.broadcast_to(x, shape)[..., batch, batch]
 
         unseen = [(effect, diagonal(sigma)) for effect, sigma in every.unseen]
         weights = diagonal(every.weights)
@@ -115,10 +114,8 @@ class _Penalised:
         """The step, its length, and width² + Var(target): the penalty adds rank one to H."""
         line, point, shortfall = self.line, self.point, self.aim - self.reached
         _, slope, curvature = _unseen_density(line.linear, self.w, 2)
-        gradient, direction = (
-            np.vstack([point.gradient, slope]),
-            np.vstack([line.direction, line.sigmas]),
-        )
+        gradient = np.vstack([point.gradient, slope])
+        direction = np.vstack([line.direction, line.sigmas])
         factor = point.uphill_factor
         free = np.vstack([factor.solve(point.gradient), -slope / curvature])
         along = np.vstack([factor.solve(line.direction), -line.sigmas / curvature])

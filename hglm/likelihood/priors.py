@@ -38,11 +38,8 @@ class LogPrior:
     sums: list[Array] = field(default_factory=list)
 
     def __add__(self, other: LogPrior) -> LogPrior:
-        matrices, sums = (
-            map(np.add, self.matrices, other.matrices),
-            map(np.add, self.sums, other.sums),
-        )
-        return replace(self, matrices=list(matrices), sums=list(sums))
+        matrices = list(map(np.add, self.matrices, other.matrices))
+        return replace(self, matrices=matrices, sums=list(map(np.add, self.sums, other.sums)))
 
     @staticmethod
     def joined(parts: Sequence[LogPrior]) -> LogPrior:
@@ -97,30 +94,23 @@ class ReferencePriors:
         # φ is a part of V, unless it has random terms of its own. Correlated residuals are held
         # at each draw's values, and their own priors are in closed form.
         self._extended, is_correlated = extended, extended.visits is not None
-        self._scale = (
-            None if "scale" in self._random.predictors or is_correlated else parameters.scale
-        )
+        is_held = "scale" in self._random.predictors or is_correlated
+        self._scale = None if is_held else parameters.scale
         self._is_proportional = (
             self._scale is not None
             and self._scale.covariates is None
             and self._observations.family.is_exponential_dispersion
         )
-        self._others = [
-            block
-            for block in parameters.response
-            if block is not self._scale
-            and block.labels
-            and not (block.is_location or is_correlated)
-        ]
+        free = [] if is_correlated else [b for b in parameters.response if b.labels]
+        self._others = [b for b in free if b is not self._scale and not b.is_location]
         self._shapes_work = self._observations.n_rows * len(self._others)
 
     def work(self, method: str) -> int:
         """Count the numbers that one θ takes."""
         rows, d = self._observations.n_rows, self._parameters.dispersions.size
         if (patterns := self._extended.visits) is not None:
-            return (patterns.n_entries + 4 * self._random.pattern.cost) * len(
-                self._random.pairs
-            ) + 1
+            per_pair = patterns.n_entries + 4 * self._random.pattern.cost
+            return per_pair * len(self._random.pairs) + 1
         if method == "c2":
             is_by_row = self._scale is not None and self._scale.covariates is not None
             return rows * is_by_row + self._random.n_nodes + self._shapes_work
@@ -157,12 +147,11 @@ class ReferencePriors:
         return LogPrior(factor, matrices, bool(directions), sums)
 
     def _correlated_sums(self, factor: Cholesky) -> Iterator[Array]:
-        pairs = zip(self._random.terms, self._parameters.loadings, strict=True)
+        random = self._random
+        pairs = zip(random.terms, self._parameters.loadings, strict=True)
         for index, (term, block) in enumerate(pairs):
             for own in () if term.structure else block.correlated:
-                total = (
-                    self._random.blocks(factor.selected_inverse())[index][own, own].sum(axis=2).T
-                )
+                total = random.blocks(factor.selected_inverse())[index][own, own].sum(axis=2).T
                 yield np.stack([total, 0 * total + term.n_levels * np.eye(total.shape[1])], axis=1)
 
     def flat(self, theta: Array, scale_may_vanish: bool) -> LogPrior:
@@ -200,9 +189,8 @@ class ReferencePriors:
         grows, and a prior that treated λ as a variance would leave infinite mass there.
         """
         parts, slopes, log_jacobian = [], [], np.zeros(1)
-        for term, block, loading in zip(
-            self._random.terms, self._blocks, state.loadings, strict=False
-        ):
+        groupings = zip(self._random.terms, self._blocks, state.loadings, strict=False)
+        for term, block, loading in groupings:
             covariance = slope = product(loading, transpose(loading))
             for a in np.flatnonzero([effect.is_bounded for effect in term.effects]):
                 if block.covariates is None:

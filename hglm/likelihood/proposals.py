@@ -95,9 +95,8 @@ def _quantile_series() -> Array:
     skew = chebyshev.chebpts1(_DEGREES[1] + 2)  # an even count leaves out κ = 0
     score, shape = _REACH * x[:, None] * np.sign(skew), 1 / skew**2
     tail = special.ndtr(-np.abs(score))
-    quantile = np.where(
-        score < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)
-    )
+    lower, upper = special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)
+    quantile = np.where(score < 0, lower, upper)
     in_skew = chebyshev.chebfit(skew, (np.log(quantile / shape) / skew).T, _DEGREES[1])
     return np.linalg.solve(np.vander(x, increasing=True), in_skew.T)
 

@@ -56,9 +56,8 @@ class NormalApproximation:
                 place.append((first + width * levels[:, None] + np.arange(width)).ravel())
             first += width * len(grouping.levels)
         maps = list(map(np.concatenate, places))
-        moved = [
-            replace(x, rows=m[x.rows], cols=m[x.cols]) for x, m in zip(parts, maps, strict=True)
-        ]
+        pairs = zip(parts, maps, strict=True)
+        moved = [replace(x, rows=m[x.rows], cols=m[x.cols]) for x, m in pairs]
         arrays = list(map(np.concatenate, zip(*(vars(x).values() for x in moved), strict=True)))
         order = np.argsort(np.concatenate(maps))
         return cls(*(values[order] for values in arrays[:3]), *arrays[3:])
@@ -98,9 +97,8 @@ class SavedProblem(LocalProblem):
     ) -> DesignPosterior:
         search = _SavedSearch(self._extended, theta, self._approximation)
         if self.family.is_survival:
-            return _SavedSurvivalPosterior(
-                self.design, search, theta, super().likelihood(Recipe("laplace"))
-            )
+            likelihood = super().likelihood(Recipe("laplace"))
+            return _SavedSurvivalPosterior(self.design, search, theta, likelihood)
         return _SavedPosterior(self.design, search, theta)
 
 

@@ -64,12 +64,10 @@ class Others:
     def integrate(self, e: float, parts: list[list[Array]]) -> tuple[Array, Array]:
         """Give what their change of width adds to the log density, and what their move adds."""
         rows, width = self._every[0], np.zeros(1)
-        force, stiffness = np.zeros(
-            (2, len(rows.predictors), rows.cells.count, parts[0][0].shape[1])
-        )
-        for sites, part, loading, rest, bend in zip(
-            self._every, parts, self._loadings, self._rests, self._bends, strict=True
-        ):
+        shape = len(rows.predictors), rows.cells.count, parts[0][0].shape[1]
+        force, stiffness = np.zeros((2, *shape))
+        kinds = zip(self._every, parts, self._loadings, self._rests, self._bends, strict=True)
+        for sites, part, loading, rest, bend in kinds:
             excess = loading * (part[1] - sites.at_mode[1] - e * bend)
             stiffening = _diagonal(sites.at_mode[2]) - _diagonal(part[2])
             for argument, predictor in enumerate(sites.predictors):

@@ -144,9 +144,8 @@ def _score(
         if is_regular:
             return float(value.sum()), slope[0], weights
         # The quasi-likelihood's score shows how far out a row is, as a heavy tail's does not.
-        residuals = (observations.y - family.mean(eta, parameters)) / family.mean_slope(
-            eta, parameters
-        )
+        residuals = observations.y - family.mean(eta, parameters)
+        residuals = residuals / family.mean_slope(eta, parameters)
         return float(value.sum()), residuals * weights, weights
 
     data_mean = family.start(observations.y, observations.var_weights)
@@ -173,9 +172,8 @@ def _score(
             step /= 3
         else:
             break
-        change = np.abs(step).max(initial=0) / np.sqrt(
-            np.mean(eta**2) if family.link.keeps_units else 1
-        )
+        size = np.sqrt(np.mean(eta**2)) if family.link.keeps_units else 1
+        change = np.abs(step).max(initial=0) / size
         centre, eta, best, (slope, weights) = centre + step, trial, value, derivatives
         if change < _NEAR_ENOUGH:
             break
@@ -206,9 +204,8 @@ def score_moments(
         first, other = (patterns[index] for index in pair.indices)
         flat = block.reshape(-1, block.shape[2])
         squares = (flat @ flat.T).reshape(block.shape[:2] * 2)
-        gram[left, right] = np.tensordot(
-            np.tensordot(first, squares, ([1, 2], [0, 2])), other, ([1, 2], [1, 2])
-        )
+        along_first = np.tensordot(first, squares, ([1, 2], [0, 2]))
+        gram[left, right] = np.tensordot(along_first, other, ([1, 2], [1, 2]))
         gram[right, left] = gram[left, right].T
         if pair.is_square:
             sums = pair.left.view(level_sums)
@@ -235,9 +232,8 @@ def starting_theta(
         entries = _solve(gram[:-1, :-1], target[:-1] - gram[:-1, -1])
 
     normal_variance = 0.0
-    for term, loading, correlation in zip(
-        random.terms, parameters.loadings, parameters.correlations, strict=True
-    ):
+    groupings = zip(random.terms, parameters.loadings, parameters.correlations, strict=True)
+    for term, loading, correlation in groupings:
         first, entries = np.split(entries, [len(loading.patterns)])
         variances, axes = np.linalg.eigh(np.tensordot(first, loading.patterns, 1))
         variances = np.maximum(variances, 0)
@@ -275,10 +271,8 @@ def with_visits(
     """Start the covariance between visits from that of the baseline's residuals."""
     assert design.visits is not None
     assert parameters.visits is not None
-    patterns, residuals = (
-        design.visits.patterns,
-        (baseline.slope[0] / np.sqrt(baseline.weights[0, 0]))[:, 0],
-    )
+    patterns = design.visits.patterns
+    residuals = (baseline.slope[0] / np.sqrt(baseline.weights[0, 0]))[:, 0]
     counts = patterns.together()
     covariance = (patterns.products(residuals) + np.eye(len(counts))) / (counts + 1)
     variances, theta = np.diag(covariance), theta.copy()

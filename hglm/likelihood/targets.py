@@ -100,10 +100,8 @@ class Targets:
         columns = design.fixed.orthogonal(rows.fixed)
         offset = columns @ parameters.centre + (0 if rows.offset is None else rows.offset)
         covariates = [rows.predictors.get(p.name) for p in extended.observations.family.parameters]
-        groupings = dict(enumerate(rows.groupings))
-        return cls(
-            columns, offset[:, None], groupings, covariates, rows.var_weights, strata=rows.strata
-        )
+        given = dict(enumerate(rows.groupings)), covariates, rows.var_weights
+        return cls(columns, offset[:, None], *given, strata=rows.strata)
 
     @classmethod
     def of_effects(cls, extended: Extended, index: int) -> Self:

@@ -87,9 +87,8 @@ class WorkingModel:
         """Give what one term of independent normal effects adds to `trace`: Σ 1 − Var z."""
         term, factor = self._mode.joint.random.terms[index], self._mode.factor
         through_coefficients = self._mode_slopes[term.span, :, 0] @ self._root
-        return float(
-            (1 - factor.selected_inverse()[0][term.span]).sum() - (through_coefficients**2).sum()
-        )
+        variances = factor.selected_inverse()[0][term.span]
+        return float((1 - variances).sum() - (through_coefficients**2).sum())
 
     def dispersion_products(self) -> Array:
         """Give [∂η̂/∂τ, S, X]′[∂g/∂τ, WS], with β held, where g is the rows' score in η."""
@@ -99,10 +98,8 @@ class WorkingModel:
         eta, score = (
             np.subtract(*np.split(x, 2, axis=2)) / (2 * _STEP) for x in (point.eta, point.rows[1])
         )
-        left, right = (
-            np.dstack([eta, self._slopes]),
-            np.dstack([score, self._weighted(self._slopes)]),
-        )
+        left = np.dstack([eta, self._slopes])
+        right = np.dstack([score, self._weighted(self._slopes)])
         return np.vstack([np.tensordot(left, right, ([0, 1], [0, 1])), self._columns.T @ right[0]])
 
     def deletion_steps(self, index: int) -> Array:
@@ -175,15 +172,11 @@ def _chunks(sizes: Array, p: int) -> list[Array]:
 
 def _covariances(point: Point, stacks: list[Array]) -> list[Array]:
     """Give H⁻¹ among each row of nodes. One request lets all of them share the solves."""
-    pairs = [np.triu_indices(nodes.shape[1]) for nodes in stacks]
-    ends = [
-        np.concatenate(
-            [nodes[:, pair[side]].ravel() for nodes, pair in zip(stacks, pairs, strict=True)]
-        )
-        for side in (0, 1)
-    ]
-    entries, blocks = point.factor.inverse_entries(*ends)[:, 0], []
-    for nodes, (i, j) in zip(stacks, pairs, strict=True):
+    pairs = [(nodes, *np.triu_indices(nodes.shape[1])) for nodes in stacks]
+    rows = np.concatenate([nodes[:, i].ravel() for nodes, i, _ in pairs])
+    cols = np.concatenate([nodes[:, j].ravel() for nodes, _, j in pairs])
+    entries, blocks = point.factor.inverse_entries(rows, cols)[:, 0], []
+    for nodes, i, j in pairs:
         some, entries = np.split(entries, [len(nodes) * len(i)])
         blocks.append(np.empty((*nodes.shape, nodes.shape[1])))
         blocks[-1][:, i, j] = blocks[-1][:, j, i] = some.reshape(len(nodes), -1)
@@ -200,9 +193,8 @@ def _step(
     system[cross.row, cross.col % width] = cross.data
     system = system.reshape(count, width, width)
     system[:, :, p:] = system[:, :, p:] @ covariance
-    sides = np.dstack(
-        [(matrix.T @ scores).reshape(count, width), np.tile(np.eye(width, p), (count, 1, 1))]
-    )
+    identities = np.tile(np.eye(width, p), (count, 1, 1))
+    sides = np.dstack([(matrix.T @ scores).reshape(count, width), identities])
     solved = np.linalg.solve((1 + _NO_INFORMATION) * np.eye(width) - system, sides)[:, :p]
     is_lost = np.abs(solved[:, :, 1:]).max(axis=(1, 2)) > _UNDETERMINED
     return np.where(is_lost[:, None], np.nan, solved[:, :, 0])
