@@ -38,10 +38,7 @@ _MOST_RUNGS = 5  # that a rule grows for one far θ
 _FAR_OFF = 2.5  # times the aim: an error that doubling the draws cannot mend
 _DRAWS = tuple(2**power for power in range(4, 17))
 _CHEAP = 3e7  # evaluations of a row's density in one pass: take more accuracy while it is cheap
-_VERY_CHEAP, _CHEAP_START = (
-    _CHEAP / 10,
-    _CHEAP / 6,
-)  # for nodes and draws not yet shown to be needed
+_VERY_CHEAP, _CHEAP_START = _CHEAP / 10, _CHEAP / 6  # for nodes and draws not yet proved needed
 _COSTLY, _AFFORDABLE = 2 * _CHEAP, 3e8  # the most for one value by nested rules, and for any pass
 _NESTED_NODES = 1400, 4000  # for each row in a first nested rule: in any table, and in a small one
 _LEAST_SITE_NODES, _MOST_SITE_NODES = 9, 1100  # in each dimension, and in all
@@ -110,9 +107,9 @@ def first_recipe(problem: Problem, recipe: Recipe) -> Recipe:
         most = np.clip(_VERY_CHEAP / max(shape.n_rows, 1), *_NESTED_NODES)
         if shape.is_small or shape.cost(recipe) <= most * shape.n_rows:
             break
-    while (
-        shape.is_sampled and recipe.outer < _FIRST_DRAWS and _effort(shape, recipe) < _CHEAP_START
-    ):
+    while shape.is_sampled and recipe.outer < _FIRST_DRAWS:
+        if _effort(shape, recipe) >= _CHEAP_START:
+            break
         recipe = replace(recipe, outer=2 * recipe.outer)
     return recipe
 
@@ -169,10 +166,8 @@ def refined_information(problem: Problem, recipe: Recipe, optimum: Optimum) -> A
     have them already, since the errors of their scores add up.
     """
     likelihood, information = problem.likelihood(recipe), optimum.information.copy()
-    if (
-        not (likelihood.is_by_louis and optimum.converged)
-        or problem.counts.n_levels[0] > _MANY_LEVELS
-    ):
+    is_by_louis = likelihood.is_by_louis and optimum.converged
+    if not is_by_louis or problem.counts.n_levels[0] > _MANY_LEVELS:
         return information
     finer = problem.likelihood(_enlarge(problem.shape(recipe), recipe, "inner", 2) or recipe)
     better = finer.exact_information(optimum.theta)
@@ -218,18 +213,15 @@ class RuleErrors:
         shape = self._problem.shape(recipe)
         errors: dict[Stage, StageError] = {}
         for stage in _stages(shape):
-            allowance = leniency
+            allowance, is_sampled = leniency, _samples(shape, stage)
             while True:
                 error = self._error(shape, recipe, stage)
                 missed = _missed(shape, recipe, stage, self._far_modes)
                 # An error in ℓ that varies on the scale of a standard error moves θ̂ by as much.
-                errors[stage] = replace(
-                    error, loglike=error.loglike + missed, shift=error.shift + missed
-                )
-                excess = _excess(
-                    shape, recipe, stage, error if _samples(shape, stage) else errors[stage]
-                )
-                is_far = _samples(shape, stage) and excess > _FAR_OFF
+                whole = replace(error, loglike=error.loglike + missed, shift=error.shift + missed)
+                errors[stage] = whole
+                excess = _excess(shape, recipe, stage, error if is_sampled else whole)
+                is_far = is_sampled and excess > _FAR_OFF
                 larger = _enlarge(shape, recipe, stage, 1 + is_far)
                 if excess <= allowance or larger is None or self._is_hopeless(shape, recipe, stage):
                     break
@@ -257,9 +249,8 @@ class RuleErrors:
 
     def _error(self, shape: Shape, recipe: Recipe, stage: Stage) -> StageError:
         if _samples(shape, stage):
-            parts = np.array(
-                [self.measure(replace(recipe, replicate=r)) for r in range(REPLICATES)]
-            )
+            replicates = (replace(recipe, replicate=r) for r in range(REPLICATES))
+            parts = np.array([self.measure(replicate) for replicate in replicates])
             variance = parts.var(axis=0, ddof=1) / REPLICATES
             # A ratio of sums has a bias that falls as 1/draws, and that adds up over the blocks.
             bias = (parts.mean(axis=0) - self.measure(recipe)) / (REPLICATES - 1)
@@ -475,7 +466,6 @@ def _enlarge(shape: Shape, recipe: Recipe, stage: Stage, rungs: int) -> Recipe |
 def _is_affordable(shape: Shape, recipe: Recipe) -> bool:
     limit = max(_AFFORDABLE, 0 if shape.is_sampled else _ALWAYS_AFFORDABLE * shape.n_rows)
     limit = min(limit, _MOST_POINTS * shape.n_rows)
-    nodes = recipe.inner**shape.inner * (
-        1 if shape.is_sampled else recipe.outer**shape.outer_dimensions
-    )
+    outer_nodes = 1 if shape.is_sampled else recipe.outer**shape.outer_dimensions
+    nodes = recipe.inner**shape.inner * outer_nodes
     return bool(_effort(shape, recipe) <= limit and nodes <= _MOST_NODES)

@@ -85,13 +85,11 @@ def estimate(
         np.errstate(all="ignore"),
         share_cores(with_blas=problem.is_dense),
     ):
-        solver = Solver(
-            problem.parameters,
-            problem.is_linear,
-            reml,
-            maxiter,
-            lambda value: bar.advance(f"log-likelihood {value:.3f}"),
-        )
+
+        def report(value: float) -> None:
+            bar.advance(f"log-likelihood {value:.3f}")
+
+        solver = Solver(problem.parameters, problem.is_linear, reml, maxiter, report)
         try:
             first = problem.start if start is None else start
             separated = _separated(problem, recipe, solver, first) if reml else None
@@ -120,11 +118,12 @@ def accurate_recipe(problem: Problem, theta: Array) -> tuple[Recipe, float]:
             return ep_at(problem, recipe, theta)
         if not problem.shape(recipe).is_sampled or _has_even_weights(problem, recipe, theta):
             return finest_recipe(problem, recipe, theta)
-        choices = [choice for choice in [ep_at(problem, recipe, theta)] if np.isfinite(choice[1])]
-        recipe = replace(recipe, ep_nodes=choices[0][0].ep_nodes if choices else 0)
-        if share_of_draws(problem, recipe, theta) >= (_GOOD_SHARE if choices else _USABLE_SHARE):
+        by_ep_alone, error = ep_at(problem, recipe, theta)
+        has_ep = np.isfinite(error)
+        recipe = replace(recipe, ep_nodes=by_ep_alone.ep_nodes if has_ep else 0)
+        if share_of_draws(problem, recipe, theta) >= (_GOOD_SHARE if has_ep else _USABLE_SHARE):
             return finest_recipe(problem, recipe, theta)
-    return choices[0] if choices else (Recipe("laplace"), np.nan)
+    return (by_ep_alone, error) if has_ep else (Recipe("laplace"), np.nan)
 
 
 def rough_laplace(problem: Problem, start: Array) -> Array | None:
@@ -221,9 +220,8 @@ def _by_ela(problem: Problem, recipe: Recipe, solver: Solver, start: Array) -> E
     recipe = first_recipe(problem, replace(recipe, ep_nodes=0, anchor=None))
     shape, laplace = problem.shape(recipe), Recipe("laplace", collapse=recipe.collapse)
     # 1. Come near. Laplace can lead away from the true peak, so use it only if the rule is costly.
-    is_costly = shape.outer > _WARM_START_EFFECTS or (
-        shape.outer and shape.cost(recipe) > _WARM_START_COST
-    )
+    is_slow = shape.outer and shape.cost(recipe) > _WARM_START_COST
+    is_costly = shape.outer > _WARM_START_EFFECTS or is_slow
     near = solver.approach(problem.likelihood(laplace if is_costly else recipe), start)
     is_stopped = not np.isfinite(near.value) or (near.is_stalled and problem.family.has_edge)
     if problem.reaches_edge(near.theta) and (found := _at_edge(problem, recipe, solver, near)):

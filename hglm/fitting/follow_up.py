@@ -43,9 +43,8 @@ def _check_weibull(design: Design) -> None:
             f'is {limits.WEIBULL_STRATA}. Use family="cox", or make them a group, as in (1|g).'
         )
     # The likelihood rises for ever with the shape, unless some event comes before the end.
-    is_early = is_event & (
-        follow_up.stop < follow_up.last_times[follow_up.strata] * (1 - SAME_TIME)
-    )
+    ends = follow_up.last_times * (1 - SAME_TIME)
+    is_early = is_event & (follow_up.stop < ends[follow_up.strata])
     is_free = np.bincount(follow_up.strata, is_early, follow_up.n_strata) == 0
     if is_free.any():
         levels = follow_up.levels
@@ -62,10 +61,8 @@ def _check_cox(design: Design) -> None:
     for grouping in (grouping for grouping in design.groupings if not grouping.is_smooth):
         level_of_stratum = np.zeros(hazard.follow_up.n_strata, np.intp)
         level_of_stratum[strata] = grouping.codes
-        if (
-            "Intercept" in grouping.columns.names
-            and (level_of_stratum[strata] == grouping.codes).all()
-        ):
+        has_intercept = "Intercept" in grouping.columns.names
+        if has_intercept and (level_of_stratum[strata] == grouping.codes).all():
             raise ModelError(
                 f"Each stratum lies within one level of {grouping.name!r}, so its baseline hazard "
                 "takes up that level's intercept. Drop the strata or the random intercept; for a "

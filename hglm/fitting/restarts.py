@@ -50,10 +50,8 @@ def other_starts(problem: Problem, theta: Array, information: Array) -> Iterator
 def _correlation_starts(problem: Problem, errors: Array) -> Iterator[Array]:
     # At a variance of zero ρ has no slope, so a search cannot find its way to another sign.
     # At a φ of zero the series stands in for the noise, and ρ only seems well known.
-    parameters, is_weak = problem.parameters, errors > _WEAK
-    is_scale_weak = (
-        parameters.scale is not None and is_weak[parameters.spans[parameters.scale]].any()
-    )
+    parameters, scale = problem.parameters, problem.parameters.scale
+    is_scale_weak = scale is not None and (errors[parameters.spans[scale]] > _WEAK).any()
     is_small = problem.counts.n_rows <= _SMALL
     least, is_forced = (0.0, is_scale_weak) if is_small else (_WEAK_IF_LARGE, False)
     for loading, correlation in zip(parameters.loadings, parameters.correlations, strict=True):

@@ -18,10 +18,8 @@ from hglm.numerics.restricted import Penalised, Penalty
 _NEAR, _ROUGH, _ROUGH_IF_CLOSED = 0.5, 1e-3, 1e-4
 _ROUGH_STEPS = 30  # a start that needs more is not near a peak
 # REML
-_MOST_PENALTIES, _NEAR_REML = (
-    12,
-    0.02,
-)  # times that its penalty is fitted; the gain of a rough search
+_MOST_PENALTIES = 12  # times that its penalty is fitted
+_NEAR_REML = 0.02  # the gain of a rough search
 _NEAR_PENALTY, _SAME_INFORMATION = 0.1, 0.002  # in the working θ
 _FLAT = 1e-4  # a curvature along which a last step would mean nothing
 _VANISHED = 0.01  # standard errors from zero, within which zero itself is tried
@@ -70,9 +68,8 @@ class Solver:
             profile = likelihood.profile(start, reml=self.reml)
             optimum = self._maximise(profile, start[p:], None)
             theta, coefficients, _ = profile.complete(optimum.theta)
-            return replace(
-                optimum, theta=theta, information=block_diag(coefficients, optimum.information)
-            )
+            information = block_diag(coefficients, optimum.information)
+            return replace(optimum, theta=theta, information=information)
         if self.reml:
             near = self.approach(likelihood, start, guide)
             optimum = self._by_penalty(likelihood, near) or self._by_profile(likelihood, near.theta)
@@ -94,15 +91,12 @@ class Solver:
                 penalty = penalty.corrected(likelihood, information)
             if not penalty.is_finite:
                 return None
-            objective, whole = (
-                Penalised(likelihood, penalty),
-                information + penalty.information(theta),
-            )
+            objective = Penalised(likelihood, penalty)
+            whole = information + penalty.information(theta)
             if is_measured and (last := _short_step(objective, theta, whole)):
-                value = last[1] + self.parameters.log_volume
-                return replace(
-                    optimum, theta=last[0], value=value, information=whole, iterations=iterations
-                )
+                theta, value = last[0], last[1] + self.parameters.log_volume
+                optimum = replace(optimum, theta=theta, value=value)
+                return replace(optimum, information=whole, iterations=iterations)
             if is_near:
                 optimum, is_measured = self._maximise(objective, theta, whole), True
                 if not optimum.converged:
@@ -166,6 +160,5 @@ def explained_by_coefficients(coefficients: Array, mixed: Array) -> Array:
     """Give I_τβ I_ββ⁻¹ I_βτ, the information in the dispersions that estimating β uses up."""
     if not np.isfinite(coefficients).all():
         return np.full((len(mixed), len(mixed)), np.nan)
-    return np.asarray(
-        mixed @ np.linalg.pinv(coefficients, rcond=_SINGULAR, hermitian=True) @ mixed.T
-    )
+    inverse = np.linalg.pinv(coefficients, rcond=_SINGULAR, hermitian=True)
+    return np.asarray(mixed @ inverse @ mixed.T)

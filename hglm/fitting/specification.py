@@ -92,16 +92,15 @@ def check_design(design: Design, family: Response, effects: Sequence[Sequence[Ef
     for grouping in design.groupings:
         is_binary = is_single_trial or bool(family.levels) or grouping.predictor == "zero"
         is_plain = not (grouping.structure or grouping.dispersion or grouping.is_smooth)
-        is_by_row = (
-            len(grouping.levels) == count == n_rows and "Intercept" in grouping.columns.names
-        )
+        is_by_row = len(grouping.levels) == count == n_rows
+        has_intercept = "Intercept" in grouping.columns.names
         is_residual = is_linear and grouping.predictor is None
-        if is_plain and is_by_row and is_even and (is_residual or is_binary):
+        if is_plain and is_by_row and has_intercept and is_even and (is_residual or is_binary):
             kind = "residual" if is_linear else "ordinal" if family.levels else "binary"
             raise DataError(
                 f"Each level of {grouping.name!r} has one row, so its variance cannot be told "
-                f"apart from the {kind} variation. Group by a "
-                "column whose values repeat, or drop the term."
+                f"apart from the {kind} variation. Group by a column whose values repeat, or drop "
+                "the term."
             )
 
 
@@ -131,9 +130,9 @@ def fit_recipe(
         raise ModelError(
             "This model has no closed form. Those that do are the linear mixed model (gaussian, "
             "identity link, normal effects), poisson, cox or weibull with one gamma intercept, "
-            "gamma or "
-            "exponential with one inverse_gamma intercept (all with the log link), and models "
-            'with no random term. Use method="auto", which finds the true maximum by the ELA.'
+            "gamma or exponential with one inverse_gamma intercept (all with the log link), and "
+            'models with no random term. Use method="auto", which finds the true maximum by the '
+            "ELA."
         )
     is_exact = method == "exact" or (method == "auto" and draws is None and problem.has_closed_form)
     if is_exact or not problem.effects or problem.outline.visits:

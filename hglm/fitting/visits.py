@@ -68,14 +68,10 @@ def _check_pairs(visits: Visits, is_seen: Array) -> None:
 
 def _is_implied(visits: Visits, grouping: Grouping, is_seen: Array) -> bool:
     """Say whether some change of a grouping's covariance is a change of the residual one too."""
-    if isinstance(grouping.structure, AR1) and visits.matches(
-        grouping.structure.series[grouping.codes]
-    ):
-        return (
-            visits.correlation != "cs"
-            and visits.by_visit(grouping.structure.times[grouping.codes, None]).size > 0
-        )
-    if grouping.structure is not None or grouping.is_smooth or not visits.matches(grouping.codes):
+    structure, codes = grouping.structure, grouping.codes
+    if isinstance(structure, AR1) and visits.matches(structure.series[codes]):
+        return visits.correlation != "cs" and visits.by_visit(structure.times[codes, None]).size > 0
+    if structure is not None or grouping.is_smooth or not visits.matches(codes):
         return False
     own = np.array([change[is_seen] for change in _residual_changes(visits)]).T
     changes = []
@@ -84,11 +80,8 @@ def _is_implied(visits: Visits, grouping: Grouping, is_seen: Array) -> bool:
             changes.append((np.outer(a, b) + np.outer(b, a))[is_seen])
     if not changes:
         return False
-    spans = (x / np.linalg.norm(x, axis=0) for x in (own, np.transpose(changes)))
-    first, second = spans
-    ranks = [
-        np.linalg.matrix_rank(x, _IN_SPAN) for x in (first, second, np.hstack([first, second]))
-    ]
+    spans = [x / np.linalg.norm(x, axis=0) for x in (own, np.transpose(changes))]
+    ranks = [np.linalg.matrix_rank(x, _IN_SPAN) for x in (*spans, np.hstack(spans))]
     return bool(ranks[2] < ranks[0] + ranks[1])
 
 

@@ -45,10 +45,8 @@ def climb_corner(objective: Objective, stalled: Optimum) -> Optimum:
         shares = _least_mixture(slopes, gaps)
         step = shares @ slopes
         if 0.5 * step @ step + shares @ gaps < _CONVERGED:
-            iterations = stalled.iterations + tries
-            return Optimum(
-                best.theta, best.value, root @ step, information, True, iterations, AT_CORNER
-            )
+            score, iterations = root @ step, stalled.iterations + tries
+            return Optimum(best.theta, best.value, score, information, True, iterations, AT_CORNER)
         # 3. Try the step that this gives.
         theta = best.theta + to_theta @ step
         value, score = (x[..., 0] for x in objective.evaluate(theta[:, None]))

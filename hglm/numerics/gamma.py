@@ -51,10 +51,8 @@ def log_rising(count: Array | float, log_size: Array, order: int) -> list[Array]
         second = r * r * (terms[2] + change * (1 + 0.5 * (far + near)))
         result.append(first + second)
     if order > 2:
-        third = (
-            r * r * r * (terms[3] - change * (far + near + far * far + far * near + near * near))
-        )
-        result.append(first + 3 * second + third)
+        third = terms[3] - change * (far + near + far * far + far * near + near * near)
+        result.append(first + 3 * second + r * r * r * third)
     return result
 
 

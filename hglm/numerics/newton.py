@@ -44,9 +44,8 @@ def maximise_batch(point: Point, tolerance: float, most_steps: int = 100) -> tup
     previous = np.full(len(found), np.inf)
     for steps in range(most_steps + 1):
         step, length = point.newton_step()
-        found |= (length < tolerance) | (
-            (length < _ROUNDING_LEVEL) & (length > _SHRINKS * previous)
-        )
+        is_rounding = (length < _ROUNDING_LEVEL) & (length > _SHRINKS * previous)
+        found |= (length < tolerance) | is_rounding
         failed |= ~np.isfinite(length)
         if (found | failed).all() or steps == most_steps:
             break

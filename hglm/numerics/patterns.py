@@ -5,6 +5,7 @@ Subjects with one pattern of visits share a block, which is factored once.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -43,9 +44,8 @@ class VisitPatterns:
         for size in np.unique(sizes[sizes > 0]):
             rows = order[(np.cumsum(sizes) - sizes)[sizes == size, None] + np.arange(size)]
             patterns, which = np.unique(visits[rows], axis=0, return_inverse=True)
-            cells = Groups(
-                (n_visits * patterns[:, :, None] + patterns[:, None]).ravel(), n_visits**2
-            )
+            entries = n_visits * patterns[:, :, None] + patterns[:, None]
+            cells = Groups(entries.ravel(), n_visits**2)
             members = Groups(which.ravel(), len(patterns))
             stacks.append(_Stack(rows, members, patterns, np.bincount(members.codes), cells))
         return cls(stacks, n_visits)
@@ -63,15 +63,16 @@ class VisitPatterns:
 
     def together(self) -> Array:
         """Count the subjects that were seen at each pair of visits."""
-        sums = (s.cells.sum(s.counts.repeat(s.rows.shape[1] ** 2) * 1.0) for s in self.stacks)
-        return np.reshape(sum(sums, np.zeros(1)), (self.n_visits, self.n_visits))
+        return self._by_pair(s.counts.repeat(s.rows.shape[1] ** 2) * 1.0 for s in self.stacks)
 
     def products(self, values: Array) -> Array:
         """Sum the products of a subject's values at each pair of visits."""
         parts = (values[s.rows][:, :, None] * values[s.rows][:, None] for s in self.stacks)
-        sums = (
-            s.cells.sum(s.members.sum(x).ravel()) for s, x in zip(self.stacks, parts, strict=True)
-        )
+        return self._by_pair(s.members.sum(x) for s, x in zip(self.stacks, parts, strict=True))
+
+    def _by_pair(self, blocks: Iterable[Array]) -> Array:
+        """Add the entries of each stack's blocks into their places in Σ."""
+        sums = (s.cells.sum(x.ravel()) for s, x in zip(self.stacks, blocks, strict=True))
         return np.reshape(sum(sums, np.zeros(1)), (self.n_visits, self.n_visits))
 
     def reduced(self, data: Array) -> tuple[Self, Array]:
@@ -113,9 +114,8 @@ class BlockInverse:
         self.log_det = np.zeros(self._batch) - (0 if weights is None else np.log(weights).sum())
         self._roots, self._inverses = [], []
         for stack in patterns.stacks:
-            blocks = sigma.transpose(2, 0, 1)[
-                :, stack.patterns[:, :, None], stack.patterns[:, None]
-            ]
+            visits = stack.patterns
+            blocks = sigma.transpose(2, 0, 1)[:, visits[:, :, None], visits[:, None]]
             root = positive_cholesky(blocks.reshape(-1, *blocks.shape[2:])).reshape(blocks.shape)
             self.log_det += 2 * np.log(np.einsum("bpii->bpi", root)).sum(axis=2) @ stack.counts
             whitening = np.linalg.inv(root)
@@ -134,9 +134,7 @@ class BlockInverse:
     def entries(self) -> Array:
         """R⁻¹ on the `links`, as (links, B)."""
         pairs = zip(self._patterns.stacks, self._inverses, strict=True)
-        parts = [
-            inverse[:, stack.members.codes].reshape(self._batch, -1) for stack, inverse in pairs
-        ]
+        parts = [inverse[:, s.members.codes].reshape(self._batch, -1) for s, inverse in pairs]
         return self._scaled_links(np.hstack(parts).T)
 
     def gradient(self, residuals: Array, covariances: Array | None = None) -> Array:

@@ -125,9 +125,8 @@ class PenaltyMethod:
             self._curvature[searches[kept]] = learnt - _outer(new.penalty_root[:, rose].T @ root)
             theta[:, kept] = ahead[:, rose]
             _put(now, kept, new, rose)
-            trust_radius[kept] = np.maximum(
-                trust_radius[kept], 2 * np.linalg.norm(step[rose], axis=1)
-            )
+            taken = np.linalg.norm(step[rose], axis=1)
+            trust_radius[kept] = np.maximum(trust_radius[kept], 2 * taken)
             fraction[moving] = np.where(rose, 1, _BACKTRACK * fraction[moving])
         self.theta[:, searches] = theta
         violation = (aim - now.reached) / width

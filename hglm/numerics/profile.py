@@ -46,15 +46,12 @@ class BestCoefficients:
     def find(cls, likelihood: Objective, theta: Array, rough: float = 0.0) -> BestCoefficients:
         """Maximise over β; with `rough`, only to within so many standard errors."""
         far = np.full(theta.shape[1], np.inf)
+        tolerance = rough or max(_TOLERANCE, likelihood.score_error)
         with np.errstate(all="ignore"):
             value, score, information = _evaluate(likelihood, theta, is_precise=not rough)
             drift = np.where(np.isnan(information).any(axis=(1, 2)), far, 0)
             start = cls(likelihood, theta, value, score, information, drift, far, not rough)
-            return maximise_batch(
-                start,
-                rough or max(_TOLERANCE, likelihood.score_error),
-                _MOST_ROUGH_STEPS if rough else _MOST_STEPS,
-            )[0]
+            return maximise_batch(start, tolerance, _MOST_ROUGH_STEPS if rough else _MOST_STEPS)[0]
 
     def newton_step(self) -> tuple[Array, Array]:
         likelihood, p = self.likelihood, self.likelihood.n_coefficients
@@ -69,10 +66,8 @@ class BestCoefficients:
                 at = self.position[:, is_stale], self.score[:, is_stale], self.information[is_stale]
                 self.information[is_stale] = coefficient_curvature(likelihood, *at).information
                 step, gain = _newton_step(self.information, self.score[:p])
-        self.drift, self.last_step = (
-            np.where(is_stale, 0, self.drift),
-            np.zeros_like(self.last_step),
-        )
+        self.drift = np.where(is_stale, 0, self.drift)
+        self.last_step = np.zeros_like(self.last_step)
         step = np.vstack([step, np.zeros_like(self.score[p:])])
         return step, np.where(np.isfinite(self.value), np.sqrt(gain), np.nan)
 
@@ -127,11 +122,10 @@ def coefficient_curvature(
     scores = np.where(np.isfinite(values), scores, np.nan).reshape(points.shape)
     slopes = (scores[:, 1] - scores[:, 0]).transpose(2, 0, 1) / (2 * step)
     columns = slopes @ root.transpose(0, 2, 1)
-    information = 0.5 * (columns[:, :p] + columns[:, :p].transpose(0, 2, 1))
+    observed = 0.5 * (columns[:, :p] + columns[:, :p].transpose(0, 2, 1))
+    information = guide if likelihood.knows_exactly else observed
     trace_gradient = (scores.sum(axis=1) - 2 * score[:, None]).sum(axis=1) / step**2
-    return Curvature(
-        guide if likelihood.knows_exactly else information, columns[:, p:], trace_gradient
-    )
+    return Curvature(information, columns[:, p:], trace_gradient)
 
 
 class NumericalProfile(Profile):
@@ -176,13 +170,11 @@ class NumericalProfile(Profile):
         at = self._likelihood, best.position, best.score
         with np.errstate(all="ignore"):
             if self._likelihood.knows_exactly:
-                return coefficient_curvature(
-                    *at, self._likelihood.coefficient_information(best.position)
-                )
-            # `trace_gradient` needs I_ββ at this very θ: one from nearby spoils REML's curvature.
-            return coefficient_curvature(
-                *at, coefficient_curvature(*at, best.information).information
-            )
+                guide = self._likelihood.coefficient_information(best.position)
+            else:
+                # `trace_gradient` needs I_ββ at this very θ: one nearby spoils REML's curvature.
+                guide = coefficient_curvature(*at, best.information).information
+            return coefficient_curvature(*at, guide)
 
 
 def _newton_step(information: Array, score: Array) -> tuple[Array, Array]:

@@ -40,9 +40,8 @@ class Penalty:
     def guess(cls, likelihood: Objective, theta: Array, information: Array) -> Penalty:
         """Fit it to the h-information. `information` is that of ℓ, if only roughly."""
         path = _path(likelihood.n_coefficients, information)
-        return cls._fit(
-            lambda x: _penalties(likelihood.coefficient_information(x)), theta, path, _STEP
-        )
+        guide = likelihood.coefficient_information
+        return cls._fit(lambda x: _penalties(guide(x)), theta, path, _STEP)
 
     def corrected(self, likelihood: Objective, information: Array) -> Penalty:
         """Go over to the observed information, as far as that matters. It was measured here."""

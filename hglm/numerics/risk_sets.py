@@ -82,10 +82,6 @@ class RiskSets:
             changes -= self._starts.sum(values)
         return self.running(changes[:-1], backward=True)[:-1]
 
-    def at_stops(self, values: Array) -> Array:
-        """Sum (rows, ...) by the last event time of each row."""
-        return self._stops.sum(values)[:-1]
-
     def _in_stratum(self, places: Array, strata: Array) -> Array:
         return np.where(np.append(self.strata, -1)[places] == strata, places, self.size)
 

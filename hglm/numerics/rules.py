@@ -67,26 +67,20 @@ def matched_rule(nodes: int, dimension: int, heavy_tails: bool) -> Rule:
     """Scale a product rule so that it gives the normal law its mass and variance exactly."""
     rule = product_rule(nodes, dimension, heavy_tails)
     log_weights = rule.log_weights - special.logsumexp(rule.log_weights)
-    return Rule(
-        rule.name, rule.points / np.sqrt(rule.points[0] ** 2 @ np.exp(log_weights)), log_weights
-    )
+    deviation = np.sqrt(rule.points[0] ** 2 @ np.exp(log_weights))
+    return Rule(rule.name, rule.points / deviation, log_weights)
 
 
 def truncated(e: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Move normal scores to the same quantiles within an interval, and give its log probability."""
     sign = np.where(low > -high, -1, 1)  # work in the lower tail, which keeps its digits
-    e, first, last = (
-        sign * e,
-        np.minimum(sign * low, sign * high),
-        np.maximum(sign * low, sign * high),
-    )
+    e = sign * e
+    first, last = np.minimum(sign * low, sign * high), np.maximum(sign * low, sign * high)
 
     def quantile(e: Array, first: Array, last: Array) -> Array:
-        logs = (
-            special.log_ndtr(first) + special.log_ndtr(-e),
-            special.log_ndtr(last) + special.log_ndtr(e),
-        )
-        return np.asarray(special.ndtri_exp(np.minimum(np.logaddexp(*logs), 0)))
+        from_first = special.log_ndtr(first) + special.log_ndtr(-e)
+        from_last = special.log_ndtr(last) + special.log_ndtr(e)
+        return np.asarray(special.ndtri_exp(np.minimum(np.logaddexp(from_first, from_last), 0)))
 
     points = quantile(e, first, last)
     points = np.where(points < 0, points, -quantile(-e, -last, -first))

@@ -48,10 +48,9 @@ def piecewise(
     if count in (0, near.size):
         return np.asarray(series(x) if count else direct(x))
     # Masks are slow, so apply the commoner form everywhere and mend the rest by index.
-    common, rare, mask = (
-        (series, direct, ~near) if 2 * count > near.size else (direct, series, near)
-    )
-    flat, index = x.ravel(), np.flatnonzero(mask)
+    is_mostly_near = 2 * count > near.size
+    common, rare = (series, direct) if is_mostly_near else (direct, series)
+    flat, index = x.ravel(), np.flatnonzero(~near if is_mostly_near else near)
     with np.errstate(all="ignore"):
         result = common(flat)
     result[index] = rare(flat[index])

@@ -25,10 +25,8 @@ def bootstrap(
 
     draws = draws or REPLICATES
     seeds = np.random.SeedSequence(seed).spawn(draws)
-    tasks = [
-        delayed(_replicates)(replicate, seeds[start : start + _TASK])
-        for start in range(0, draws, _TASK)
-    ]
+    parts = (seeds[start : start + _TASK] for start in range(0, draws, _TASK))
+    tasks = [delayed(_replicates)(replicate, part) for part in parts]
     outcomes: list[Array | str] = []
     with Progress("Bootstrap", enabled=progress, total=draws) as bar:
         for part in _run(Parallel, tasks, n_jobs):

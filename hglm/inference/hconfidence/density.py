@@ -113,9 +113,8 @@ class _Density(sampler.Density):
         self._likelihood = likelihood = problem.likelihood(estimate.recipe)
         if _affordable(likelihood) >= _FEW_EVALUATIONS and not problem.has_closed_form:
             upper = np.quantile(self.start, _UPPER, axis=1, keepdims=True)
-            far = self.working(
-                self._beta, self._psi + np.minimum(2 * (upper - self._psi), _FURTHEST)
-            )
+            reach = np.minimum(2 * (upper - self._psi), _FURTHEST)
+            far = self.working(self._beta, self._psi + reach)
             recipe = recipe_for(problem, estimate.recipe, far[:, 0], rough=True)
             self._likelihood = likelihood = problem.likelihood(recipe)
         self.accurate_likelihood: Likelihood | None = None
@@ -124,15 +123,11 @@ class _Density(sampler.Density):
         is_worthwhile = likelihood.seconds > cheap.seconds * _WORTHWHILE_SAVING[0]
         if is_worthwhile and _affordable(likelihood) < sampler.DRAWS / 2:
             difference = self._score_difference(likelihood, cheap)
-            bias = np.std(
-                difference @ np.vstack([rough[:p], self.smooth(self.start)])
-            )  # in standard errors
+            draws = np.vstack([rough[:p], self.smooth(self.start)])
+            bias = np.std(difference @ draws)  # in standard errors
             if likelihood.seconds > cheap.seconds * _WORTHWHILE_SAVING[not bias < 1]:
-                self._likelihood, self.accurate_likelihood, correction = (
-                    cheap,
-                    likelihood,
-                    difference,
-                )
+                self._likelihood, self.accurate_likelihood = cheap, likelihood
+                correction = difference
         self._correction = correction[p:]
         if self.accurate_likelihood or not self._likelihood.knows_exactly:
             calibration = self._calibrate(estimate)
@@ -154,14 +149,8 @@ class _Density(sampler.Density):
         self._log_prior: Callable[[Array], Array] = self._exact_prior
         if self.affordable >= sampler.DRAWS:
             return
-        d, exact_prior, n_priors = (
-            len(is_wide),
-            self._log_prior,
-            int(_BUDGET / 2 / max(prior_seconds, _PRIOR_SECONDS)),
-        )
-        is_additive = is_wide.sum() <= 1 and self.affordable < (
-            sampler.DRAWS if self.is_narrow else _FEW_EVALUATIONS
-        )
+        d, n_priors = len(is_wide), int(_BUDGET / 2 / max(prior_seconds, _PRIOR_SECONDS))
+        is_additive = self.is_narrow or (is_wide.sum() == 1 and self.affordable < _FEW_EVALUATIONS)
         is_additive_cheap = is_additive and n_priors > d + len(_PRIOR_KNOTS) * is_wide.sum()
         if method == "c1" and not is_additive_cheap and _has_levels_alone(problem):
             root = _covariance_roots(estimate.information[None, :p, :p])[0]
@@ -172,7 +161,7 @@ class _Density(sampler.Density):
                 self._log_prior, self.n_exact_priors = self._levelwise_prior, n_priors
         elif is_additive:
             self._log_prior = self._additive_prior(is_wide)
-        if self._log_prior != exact_prior:  # and such a prior is itself too slow for every draw
+        if self._log_prior != self._exact_prior:  # such a prior is itself too slow for every draw
             self.affordable = min(_affordable(self._likelihood, root_seconds), sampler.DRAWS - 1)
 
     def working(self, beta: Array, psi: Array) -> Array:
@@ -318,13 +307,11 @@ class _Corrected(Likelihood):
 def _prior(method: str, is_saturated: bool, theta: Array, posterior: DesignPosterior) -> LogPrior:
     priors, step = posterior.priors, batch_size(_prior_work(method, posterior) // _PRIOR_BATCHING)
     may_vanish = is_saturated or not posterior.family.has_residual_scale
-    function = (
-        priors.jeffreys if method == "c1" else partial(priors.flat, scale_may_vanish=may_vanish)
-    )
+    flat = partial(priors.flat, scale_may_vanish=may_vanish)
+    function = priors.jeffreys if method == "c1" else flat
     with np.errstate(all="ignore"):
-        return LogPrior.joined(
-            [function(theta[:, at : at + step]) for at in range(0, theta.shape[1], step)]
-        )
+        parts = [function(theta[:, at : at + step]) for at in range(0, theta.shape[1], step)]
+        return LogPrior.joined(parts)
 
 
 def _has_levels_alone(problem: Problem) -> bool:
@@ -333,12 +320,10 @@ def _has_levels_alone(problem: Problem) -> bool:
     n_others = parameters.dispersions.size - sum(len(block.labels) for block in parameters.loadings)
     is_plain = not any(g.structure or g.dispersion or g.is_smooth or g.predictor for g in groupings)
     is_normal = all(effect.is_normal for effects in problem.effects for effect in effects)
-    has_scale = (
-        problem.is_linear and parameters.scale is not None and parameters.scale.covariates is None
-    )
-    is_regular = problem.family.is_concave and not (
-        problem.family.has_edge or problem.family.is_survival or problem.outline.visits
-    )
+    family, scale = problem.family, parameters.scale
+    has_scale = problem.is_linear and scale is not None and scale.covariates is None
+    is_special = family.has_edge or family.is_survival or problem.outline.visits
+    is_regular = family.is_concave and not is_special
     return bool(groupings) and is_plain and is_normal and is_regular and n_others == has_scale
 
 
@@ -356,9 +341,8 @@ def _rough_draws(estimate: Estimate, start: Array, rng: np.random.Generator) -> 
     # A logarithm that ran off towards a boundary says nothing of where the mass is.
     flat = axes[:, np.abs(curvatures) < _RUN_OFF]
     centre = estimate.theta + flat @ (flat.T @ (start - estimate.theta))
-    root = (
-        sampler.START_INFLATION * axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
-    )
+    curvatures = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
+    root = sampler.START_INFLATION * axes / np.sqrt(curvatures)
     return np.asarray(centre[:, None] + root @ normal_points(len(root), sampler.START_DRAWS, rng))
 
 

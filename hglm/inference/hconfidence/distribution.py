@@ -59,9 +59,8 @@ class Distribution:
             return Sample(fit.estimate.theta[:, None], np.ones(1))
         check_estimate(fit.estimate, method)
         if method == "bootstrap":
-            return bootstrap(
-                fit.replicator(), draws, seed, n_jobs if fit.is_portable else 1, progress
-            )
+            n_jobs = n_jobs if fit.is_portable else 1
+            return bootstrap(fit.replicator(), draws, seed, n_jobs, progress)
         if method == "c3":
             fit.check_asymptotic()
             return _asymptotic(fit.wald, ~self.is_held, draws or MOST_DRAWS, seed)

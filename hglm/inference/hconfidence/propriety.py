@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hglm._support.typing import Array
@@ -25,6 +24,7 @@ from hglm.fitting import Estimate
 from hglm.likelihood.conditional import DesignPosterior
 from hglm.likelihood.posterior import Posterior
 from hglm.likelihood.problem import Problem
+from hglm.numerics.linalg.indexing import incidence
 from hglm.numerics.stacks import Groups
 
 _ROUNDING = 1e-9  # of the share of a coefficient that an effect reproduces
@@ -48,10 +48,9 @@ class Bounds:
 
 def check_estimate(estimate: Estimate, method: str) -> None:
     """Refuse a fit whose parameters the data do not bound."""
+    is_normalised = method in ("c1", "c2")
     for finding in estimate.findings:
-        if finding.kind == "separation" or (
-            finding.kind == "unidentified" and method in ("c1", "c2")
-        ):
+        if finding.kind == "separation" or (finding.kind == "unidentified" and is_normalised):
             raise ImproperError(
                 f"There is no proper confidence distribution for this fit, because the likelihood "
                 f"is flat in some direction ({finding.kind}). {finding.text} Change the model, or "
@@ -142,19 +141,14 @@ def _count_interleaved(design: Design, codes: Array) -> int:
     """
     follow_up = design.follow_up
     assert follow_up is not None
-    keys, cells = np.unique(follow_up.strata * (codes.max() + 1) + codes, return_inverse=True)
+    size, is_event = codes.max() + 1, design.response > 0
+    keys, cells = np.unique(follow_up.strata * size + codes, return_inverse=True)
     ranks = np.unique(follow_up.stop, return_inverse=True)[1] + follow_up.strata * len(codes)
-    first, last, is_event = (
-        np.full(len(keys), ranks.max() + 1),
-        np.zeros(len(keys), int),
-        design.response > 0,
-    )
+    first, last = np.full(len(keys), ranks.max() + 1), np.zeros(len(keys), int)
     np.minimum.at(first, cells[is_event], ranks[is_event])
     np.maximum.at(last, cells, ranks)
     order = np.argsort(first)[: np.count_nonzero(first <= last)]
     overlaps = first[order[1:]] <= np.maximum.accumulate(last[order])[:-1]
-    levels, size = keys[order] % (codes.max() + 1), codes.max() + 1
-    links = sparse.coo_array(
-        (overlaps[overlaps], (levels[:-1][overlaps], levels[1:][overlaps])), (size, size)
-    )
+    levels = keys[order] % size
+    links = incidence(levels[:-1][overlaps], levels[1:][overlaps], (size, size))
     return int(size - connected_components(links, directed=False)[0])

@@ -19,6 +19,9 @@ _CORE, _REACH, _COUNT = 1.5, 3.0, 21  # knots 0.45 apart at the mode, and out to
 _GRID = np.linspace(-_REACH, _REACH, _COUNT)
 KNOTS: Array = _CORE * np.sinh(_GRID)  # close together near the mode, and far into the tails
 _SPACINGS = np.diff(KNOTS)
+# The same in the precision of a table, and along its first axis
+_TABLE_KNOTS: Array = KNOTS.astype(np.float32)[:, None, None]
+_TABLE_SPACINGS: Array = _SPACINGS.astype(np.float32)[:, None, None]
 _NEGLIGIBLE = -60.0  # log density
 _LEAST_SLOPE, _LEAST_DECAY = 0.02, 0.05  # of the scores and of the log density: tails must end
 _STEEPNESS, _SECOND_ORDER = 1 / 5, 3 / 5  # approximate the integral of exp(a parabola)
@@ -39,7 +42,7 @@ class Table:
     @cached_property
     def _slopes(self) -> Array:
         """Slopes of parabolas through three knots, limited so that the cubics keep rising."""
-        spacings = _SPACINGS.astype(np.float32)[:, None, None]
+        spacings = _TABLE_SPACINGS
         secants = np.diff(self.scores, axis=0) / spacings
         left, right = secants[:-1], secants[1:]
         inner = left + (right - left) * (spacings[:-1] / (spacings[:-1] + spacings[1:]))
@@ -76,10 +79,7 @@ class Laws:
     def from_log_density(cls, log_density: Array) -> Laws:
         """Integrate log densities that are known, up to a constant, at the knots."""
         log_density = np.fmax(log_density - np.fmax.reduce(log_density), _NEGLIGIBLE)
-        log_density, spacings = (
-            log_density.astype(np.float32),
-            _SPACINGS.astype(np.float32)[:, None, None],
-        )
+        log_density, spacings = log_density.astype(np.float32), _TABLE_SPACINGS
         density = np.exp(log_density)
         rises = np.diff(log_density, axis=0)
         secants = rises / spacings
@@ -116,9 +116,8 @@ class Laws:
             return cls(mean, sd)
         tables = [part.table or part._standard_table() for part in parts]
         origin, unit = np.hstack([t.origin for t in tables]), np.hstack([t.unit for t in tables])
-        return cls(
-            mean, sd, Table(origin, unit, np.concatenate([t.scores for t in tables], axis=2))
-        )
+        scores = np.concatenate([t.scores for t in tables], axis=2)
+        return cls(mean, sd, Table(origin, unit, scores))
 
     def take(self, rows: Array) -> Laws:
         table = self.table
@@ -161,11 +160,9 @@ class Laws:
         skewed = [laws for laws in (self, other) if laws.table is not None and laws.sd.any()]
         if not skewed:
             return Laws(mean, sd)
-        straight: Array = KNOTS.astype(np.float32)[:, None, None]
-        scores = straight
+        scores = _TABLE_KNOTS
         for laws in skewed:
-            share = ((laws.sd / _positive(sd)) ** 3).astype(np.float32)
-            scores = scores + share * (laws._standard_table().scores - straight)
+            scores = scores + laws._share_of(sd) * (laws._standard_table().scores - _TABLE_KNOTS)
         return Laws(mean, sd, Table(mean, _positive(sd), scores))
 
     def widened(self, variances: Array) -> Laws:
@@ -176,19 +173,12 @@ class Laws:
         # A standardised value keeps its place in the table, and its score moves towards it.
         own = _positive(self.sd)
         first, unit = (table.origin - self.mean) / own, table.unit / own
-        straight = (
-            first.astype(np.float32)
-            + unit.astype(np.float32) * KNOTS.astype(np.float32)[:, None, None]
-        )
+        straight = first.astype(np.float32) + unit.astype(np.float32) * _TABLE_KNOTS
         is_known = self.sd > 0
-        straight = np.where(is_known, straight, KNOTS.astype(np.float32)[:, None, None])
-        scores = straight + ((self.sd / _positive(sd)) ** 3).astype(np.float32) * (
-            table.scores - straight
-        )
-        origin, unit = (
-            self.mean + sd * first * is_known,
-            _positive(sd * np.where(is_known, unit, 1)),
-        )
+        straight = np.where(is_known, straight, _TABLE_KNOTS)
+        scores = straight + self._share_of(sd) * (table.scores - straight)
+        origin = self.mean + sd * first * is_known
+        unit = _positive(sd * np.where(is_known, unit, 1))
         return Laws(self.mean, sd, Table(origin, unit, scores))
 
     def correction(self, accurate: Laws) -> tuple[Array, Array, Array]:
@@ -230,6 +220,10 @@ class Laws:
             reached, slope = table.score(x, np.arange(len(x)))
             x += (scores - reached) / np.maximum(slope, 0.5 * secant)
         return np.where(self.sd > 0, x, self.mean)
+
+    def _share_of(self, sd: Array) -> Array:
+        """Give the share of their skewness that is left in sums with these deviations."""
+        return np.asarray((self.sd / _positive(sd)) ** 3, np.float32)
 
     def _standard_table(self) -> Table:
         """Tabulate around the mean, in standard deviations."""

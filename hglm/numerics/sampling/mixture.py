@@ -89,7 +89,5 @@ class Mixture:
     @cached_property
     def _robust_scale(self) -> Array:
         """Like `sd`, but not at the mercy of a few draws far out in a heavy tail."""
-        between = (
-            _SD_PER_MEAN_DEVIATION * np.abs(self.laws.mean - self.mean[:, None]) @ self.weights
-        )
-        return np.asarray(np.hypot(self.laws.sd @ self.weights, between))
+        between = _SD_PER_MEAN_DEVIATION * np.abs(self.laws.mean - self.mean[:, None])
+        return np.asarray(np.hypot(self.laws.sd @ self.weights, between @ self.weights))

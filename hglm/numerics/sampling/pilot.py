@@ -77,9 +77,7 @@ class PilotRun:
     def joined(self, other: PilotRun) -> PilotRun:
         """Add further points of the same proposal."""
         names = "standard", "psi", "centres", "log_marginals", "log_weights"
-        arrays: dict[str, Any] = {
-            name: np.hstack([getattr(x, name) for x in (self, other)]) for name in names
-        }
+        arrays: dict[str, Any] = {n: np.hstack([vars(self)[n], vars(other)[n]]) for n in names}
         return replace(self, roots=np.concatenate([self.roots, other.roots]), **arrays)
 
     def normal_at(self, psi: Array, density: Density) -> Normal:
@@ -110,9 +108,8 @@ def pilot_size(proposal: SinhProposal, wanted: float) -> int:
     """Round a number of points to one that can fit a proposal in so many dimensions."""
     d, n_wide = len(proposal.centre), int((proposal.scale >= NARROW).sum())
     least = d * d + min(_PILOT_LEAST * d + _PILOT_WIDE * n_wide**2, _PILOT_ENOUGH * d)
-    return (
-        power_of_two(wanted, power_of_two(2 * least, 1, LEAST_DRAWS), _PILOT_MOST * d) if d else 1
-    )
+    least = power_of_two(2 * least, 1, LEAST_DRAWS)
+    return power_of_two(wanted, least, _PILOT_MOST * d) if d else 1
 
 
 def adapt(

@@ -134,10 +134,8 @@ class MixtureProposal:
             memberships = special.log_softmax(fits, axis=0) + np.log(weights)
             components = [SinhProposal.fit(points, part) for part in memberships]
             shares = np.exp(memberships).sum(axis=1) + _LEAST_SHARE
-            fits = (
-                np.stack([component.log_density(points) for component in components])
-                + np.log(shares)[:, None]
-            )
+            fits = np.stack([component.log_density(points) for component in components])
+            fits += np.log(shares)[:, None]
         wide = replace(whole, scale=_WIDENING * whole.scale, skew=0 * whole.skew)
         shares *= (1 - 2 * _DEFENSIVE) / shares.sum()
         return cls((whole, wide, *components), np.append([_DEFENSIVE, _DEFENSIVE], shares))

@@ -30,17 +30,13 @@ class Normal:
         """Turn standard points, (p, N), into coefficients."""
         if len(self.which) * self.roots[0].size > _CALL * len(self.roots):  # many share each root
             order, moved = np.argsort(self.which), self.centres.T.copy()
-            parts = np.split(order, np.bincount(self.which, minlength=len(self.roots)).cumsum())
-            for root, own in zip(self.roots, parts, strict=False):
+            ends = np.bincount(self.which, minlength=len(self.roots)).cumsum()
+            for root, own in zip(self.roots, np.split(order, ends), strict=False):
                 moved[own] += standard.T[own] @ root.T
             return moved.T
         step = max(1, _CELLS // max(self.roots[0].size, 1))
-        moves = [
-            np.einsum(
-                "bij,jb->ib", self.roots[self.which[at : at + step]], standard[:, at:][:, :step]
-            )
-            for at in range(0, len(self.which), step)
-        ]
+        parts = (slice(at, at + step) for at in range(0, len(self.which), step))
+        moves = [np.einsum("bij,jb->ib", self.roots[self.which[s]], standard[:, s]) for s in parts]
         return np.asarray(self.centres + np.hstack(moves))
 
     def deviations(self, rows: Array) -> Array:
@@ -127,8 +123,7 @@ def weighted_quantiles(values: Array, weights: Array, probabilities: Array) -> A
     rows = np.arange(len(values))[:, None]
     low, high = np.maximum(above - 1, 0), np.minimum(above, len(weights) - 1)
     width = positions[rows, high] - positions[rows, low]
-    share = (probabilities * weights.sum() - positions[rows, low]) / np.where(
-        width > 0, width, np.inf
-    )
+    rest = probabilities * weights.sum() - positions[rows, low]
+    share = rest / np.where(width > 0, width, np.inf)
     first, second = values[rows, order[rows, low]], values[rows, order[rows, high]]
     return np.asarray(first + share * (second - first))

@@ -127,9 +127,8 @@ def _draw_all(density: Density, pilot: PilotRun, size: int, rng: np.random.Gener
         # A tail that the proposal serves badly shows as a few large weights.
         is_cheap = density.affordable >= 2 * size
         is_even = samples[-1].weights.max() * size < _HEAVY_WEIGHT + d + p
-        if samples[-1].ess > _KEPT_EFFICIENCY * size * pilot.efficiency and (
-            is_even or not is_cheap
-        ):
+        is_efficient = samples[-1].ess > _KEPT_EFFICIENCY * size * pilot.efficiency
+        if is_efficient and (is_even or not is_cheap):
             break
         outer, inner = outer.fit(psi, log_weights), inner.fit(residuals, log_weights)
     return min(samples, key=_unevenness)

@@ -46,10 +46,8 @@ _TEMPERING = 0.5  # the power of the weights in a regression, since intervals en
 _SMOOTH, _ROUGH = 0.04, 0.12  # errors of a log density in each dimension: aimed at, and allowed
 _SHARE, _MOST_ROUNDS = 1 / 5, 3  # of the budget in a pilot run, and the most such runs
 _COVERED = 0.5  # an efficiency at which a pilot run has seen all that a regression needs
-_HEAVY_EDGE, _WIDENING = (
-    1.3,
-    1.15,
-)  # times the mean weight: shows a missed tail; then times the scale
+_HEAVY_EDGE = 1.3  # times the mean weight: shows a missed tail
+_WIDENING = 1.15  # of the proposal's scale, to reach that tail
 _BACK = 0.1  # of the way past the pilot's points: the step back that gives the slope there
 _TAIL_LEVELS, _MOST_CHECKS = (0.002, 0.008, 0.02), 4  # where the tails are checked, and how often
 _TAIL_MISS, _TAIL_SHARE = 0.1, 0.2  # of a log density there: enough; and what it counts as in all
@@ -99,9 +97,8 @@ def by_surrogate(
     # 2. The coefficients given them
     known = found.log_marginals - np.linalg.slogdet(normal.roots)[1][normal.which]
     is_kept = normalise(found.log_weights) > NO_WEIGHT
-    return _with_coefficients(
-        density, sample, known[is_kept], standard[d:, is_kept]
-    ), pilot.proposal
+    whole = _with_coefficients(density, sample, known[is_kept], standard[d:, is_kept])
+    return whole, pilot.proposal
 
 
 def reweight(
@@ -172,10 +169,8 @@ def _with_coefficients(
     theta = np.vstack([sample.normal.colour(residuals), sample.theta[p:]])
     weights = normalise(np.log(sample.weights) - 0.5 * (residuals**2).sum(axis=0) - log_proposal)
     drawn = replace(sample, theta=theta, weights=weights, normal=None, nearly_normal=sample.normal)
-    size, ratio = (
-        max(min(2 * affordable // 3, _MOST_POINTS), least),
-        partial(log_ratio, theta, residuals),
-    )
+    size = max(min(2 * affordable // 3, _MOST_POINTS), least)
+    ratio = partial(log_ratio, theta, residuals)
     corrected, left = reweight(density, drawn, ratio, size)
     if corrected.misfit - sample.misfit > _ROUGH_TAIL and size < FEW_DRAWS:
         corrected, left = reweight(density, drawn, ratio, size := 2 * size)
@@ -225,7 +220,7 @@ def _with_tails_checked(density: Density, found: _Smoothed, standard: Array) -> 
         new = pilot_at(density, found.pilot.proposal, standard[:, chosen])
         if len(new.psi.T) < len(chosen):  # the density ends there, and no polynomial follows that
             return found._replace(error=np.inf)
-        miss = _root_mean_square(new.log_marginals - found.log_marginals[chosen])
+        miss = float(np.sqrt(np.mean((new.log_marginals - found.log_marginals[chosen]) ** 2)))
         found = _extend(density, found.pilot.joined(new), standard)
         if miss < _TAIL_MISS:
             break
@@ -237,10 +232,6 @@ def _in_tails(psi: Array, log_weights: Array, levels: Sequence[float]) -> Array:
     order, weights = np.argsort(psi, axis=1), normalise(log_weights)
     marks = np.append(levels, np.subtract(1, levels))
     return np.unique([own[np.searchsorted(np.cumsum(weights[own]), marks)] for own in order])
-
-
-def _root_mean_square(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2)))
 
 
 def _falls_short(found: _Smoothed, standard: Array) -> bool:
@@ -290,10 +281,8 @@ def _best_polynomial(
             x = scaled_like(to_x(pilot.psi), to_x(psi))[1]
         return regression.polynomial(x, len(pilot.psi.T), wide), offset
 
-    weights, own = (
-        normalise(_TEMPERING * pilot.log_weights),
-        (terms(way, pilot.standard) for way in range(3)),
-    )
+    weights = normalise(_TEMPERING * pilot.log_weights)
+    own = (terms(way, pilot.standard) for way in range(3))
     fits = [regression.fit(x, pilot.log_marginals - offset, weights) for x, offset in own]
     best = int(np.argmin([misfit for _, misfit in fits]))
 
@@ -317,12 +306,8 @@ def _from_rough(
 
     def evaluate(chosen: Array) -> tuple[PilotRun, Callable[[Array], Array], float]:
         centres, roots, values = density.conditional(psi[:, chosen])
-        seen.append(
-            [
-                x[np.isfinite(values)]
-                for x in (psi.T[chosen], centres.T, roots, values, roughs[chosen])
-            ]
-        )
+        new = psi.T[chosen], centres.T, roots, values, roughs[chosen]
+        seen.append([x[np.isfinite(values)] for x in new])
         points, centres, roots, values, known = map(np.concatenate, zip(*seen, strict=True))
         require_some(np.isfinite(values))
         pilot = PilotRun(proposal, points.T, points.T, centres.T, roots, values, 0 * values, 1.0)
