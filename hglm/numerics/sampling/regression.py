@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg import null_space
 
 from hglm._support.typing import Array
 
@@ -13,6 +15,7 @@ Monomial = tuple[int, ...]  # the rows that it is the product of
 
 _SCORE_BOUND = 4  # limits extrapolation
 POINTS_PER_TERM = 2  # against overfitting
+_PENALTIES = np.geomspace(1e-3, 100, 16)  # over the mean square of the terms that they shrink
 _LEAST_FREEDOM = 1e-9  # makes the error of a saturated fit large but finite
 
 
@@ -77,3 +80,27 @@ def fit(features: Array, values: Array, weights: Array) -> tuple[Array, float]:
     fitted = regress(features, values, weights)
     freedom = max(1 - len(features) / max(len(values), 1), _LEAST_FREEDOM)
     return fitted, float(np.sqrt((values - fitted @ features) ** 2 @ weights) / freedom)
+
+
+def smoother(x: Array, values: Array) -> tuple[Callable[[Array], Array], float]:
+    """Fit a polynomial in the rows of x, and estimate the root mean square error at a new point."""
+    d, n = x.shape
+    if d + 1 <= n // POINTS_PER_TERM < math.comb(d + 2, 2):
+        return _ridge_quadratic(x, values)  # if left out, its terms would be noise in the slopes
+    fitted, error = fit(polynomial(x, n), values, np.ones(n))
+    return lambda z: fitted @ polynomial(z, n), error
+
+
+def _ridge_quadratic(x: Array, values: Array) -> tuple[Callable[[Array], Array], float]:
+    """Shrink the second-order terms, by the penalty with the least leave-one-out error."""
+    linear, kernel = np.vstack([np.ones(len(values)), x]), (x.T @ x) ** 2
+    contrasts = null_space(linear)  # of the points, in which the free terms vanish
+    sizes, axes = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
+    axes, shares = contrasts @ axes, 1 / np.add.outer(sizes, _PENALTIES * np.diag(kernel).mean())
+    # The second-order part is Σ α (x′x)² over the points, and a point's own error is α / ∂α/∂y.
+    alphas = axes @ (shares * (values @ axes)[:, None])
+    errors = np.sqrt(((alphas / (axes**2 @ shares)) ** 2).mean(axis=0))
+    alpha = alphas[:, np.argmin(errors)]
+    level, *slopes = regress(linear, values - kernel @ alpha, linear[0])
+    form = (x * alpha) @ x.T
+    return lambda z: level + slopes @ z + (z * (form @ z)).sum(axis=0), float(errors.min())

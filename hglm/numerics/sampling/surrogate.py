@@ -37,7 +37,7 @@ from hglm.numerics.sampling.pilot import (
 )
 from hglm.numerics.sampling.proposals import SinhProposal, normal_points
 from hglm.numerics.sampling.regression import Monomial, soft_clip
-from hglm.numerics.sampling.sample import Sample, effective_size, normalise
+from hglm.numerics.sampling.sample import Sample, normalise
 
 # What a shift of one standard deviation does to a 2.5% tail, and the deviation of its indicator
 _TAIL_SHIFT, _TAIL_NOISE = 0.06, 0.16
@@ -53,7 +53,8 @@ _TAIL_LEVELS, _MOST_CHECKS = (0.002, 0.008, 0.02), 4  # where the tails are chec
 _TAIL_MISS, _TAIL_SHARE = 0.1, 0.2  # of a log density there: enough; and what it counts as in all
 _POINTS_PER_DIMENSION = 5  # the fewest that can fit a slope and a curvature in each
 _MANY_WIDE = 3  # coordinates, from which a proposal is better adapted on `Density.rough`
-_ROUGH_ROUNDS, _ROUGH_DRAWS = 5, 2048  # of that adaptation
+_ROUGH_DRAWS, _ROUGH_ROUNDS, _LATER_ROUNDS = 2048, 5, 2  # of that adaptation, and of any repeat
+_STILL_COVERED = 0.25  # of the effective size: a fit that leaves it has moved about one deviation
 # The coefficients
 _NORMALITY_POINTS, _MOST_POINTS = 16, 512  # at which they are checked, and at most corrected
 _NORMAL_ENOUGH, _MOST_LEFT = 0.015, 0.6  # of a log density: for each one before that, and after it
@@ -69,6 +70,7 @@ class _Smoothed(NamedTuple):
     log_marginals: Array
     log_weights: Array
     error: float  # in each dimension
+    noise: float = 0.0  # in a 2.5% tail, where `error` is too small to cover that of the fit
 
 
 def by_surrogate(
@@ -90,7 +92,8 @@ def by_surrogate(
     normal = pilot.normal_at(found.psi, density)
     sample = keep(normal.colour(standard[d:]), found.psi, found.log_weights, normal)
     note = f"The likelihood was evaluated at {len(pilot.psi.T)} values of the dispersions"
-    sample = replace(sample, misfit=_TAIL_SHIFT * found.error, notes=(note + " and smoothed.",))
+    misfit = float(np.hypot(_TAIL_SHIFT * found.error, found.noise))
+    sample = replace(sample, misfit=misfit, notes=(note + " and smoothed.",))
     if density.is_normal or not p:
         return sample, pilot.proposal
 
@@ -313,23 +316,31 @@ def _from_rough(
         pilot = PilotRun(proposal, points.T, points.T, centres.T, roots, values, 0 * values, 1.0)
         return pilot, *_fit_lack(density, points.T, values - known)
 
-    for _ in range(_MOST_ROUNDS):
-        # 1. Adapt the proposal to the surrogate, and draw from that.
-        for _ in range(_ROUGH_ROUNDS):
+    def adapted(proposal: SinhProposal, rounds: int) -> tuple[SinhProposal, Array, Array, Array]:
+        for _ in range(rounds):
             psi, log_proposal = proposal(normal_points(d, _ROUGH_DRAWS, rng))
             proposal = SinhProposal.fit(psi, rough(psi) + lack(psi) - log_proposal)
         psi, log_proposal = proposal(standard)
-        roughs = rough(psi)
-        before = Sample(psi, normalise(roughs + lack(psi) - log_proposal))
+        return proposal, psi, log_proposal, rough(psi)
+
+    def weighted() -> Sample:
+        return Sample(psi, normalise(roughs + lack(psi) - log_proposal))
+
+    # 1. Adapt the proposal to the surrogate, and draw from that.
+    proposal, psi, log_proposal, roughs = adapted(proposal, _ROUGH_ROUNDS)
+    for _ in range(_MOST_ROUNDS):
         # 2. Evaluate the density itself at a few of the draws, and fit what it adds.
+        before = weighted()
         _, lack, _ = evaluate(_sites(before, size)[0])
-        log_weights = roughs + lack(psi) - log_proposal
-        if effective_size(normalise(log_weights)) > _COVERED * before.ess:
+        if (share := weighted().ess / before.ess) < _COVERED:
+            proposal, psi, log_proposal, roughs = adapted(proposal, _LATER_ROUNDS)
+        if share > _STILL_COVERED:
             break
     # 3. Pin the fit down in each tail.
-    pilot, lack, misfit = evaluate(_in_tails(psi, log_weights, _TAIL_LEVELS[1:2]))
-    log_marginals = roughs + lack(psi)
-    return _Smoothed(pilot, psi, log_marginals, log_marginals - log_proposal, misfit / d)
+    tails = _in_tails(psi, roughs + lack(psi) - log_proposal, _TAIL_LEVELS[1:2])
+    pilot, lack, misfit = evaluate(tails)
+    log_marginals, noise = roughs + lack(psi), _TAIL_NOISE * misfit / len(pilot.psi.T) ** 0.5
+    return _Smoothed(pilot, psi, log_marginals, log_marginals - log_proposal, misfit / d, noise)
 
 
 def _ranges(points: Array) -> tuple[Array, Array]:
@@ -349,10 +360,9 @@ def _nothing(psi: Array) -> Array:
 def _fit_lack(
     density: Density, points: Array, values: Array
 ) -> tuple[Callable[[Array], Array], float]:
-    def features(psi: Array) -> Array:
-        scores = scaled_like(density.smooth(points), density.smooth(psi))[1]
-        return regression.polynomial(soft_clip(scores), len(values))
+    def scores(psi: Array) -> Array:
+        return soft_clip(scaled_like(density.smooth(points), density.smooth(psi))[1])
 
-    fitted, misfit = regression.fit(features(points), values, np.ones(len(values)))
+    function, misfit = regression.smoother(scores(points), values)
     most = values.max() + _MOST_EXCESS
-    return lambda psi: np.minimum(fitted @ features(psi), most), misfit
+    return lambda psi: np.minimum(function(scores(psi)), most), misfit

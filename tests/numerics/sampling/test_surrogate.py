@@ -50,3 +50,35 @@ def test_a_rough_density_lets_few_points_serve_many_dimensions():
     assert density.calls <= 160
     tails = stats.chi2.sf(density.freedom * np.exp(-2 * limits), density.freedom)
     assert np.abs(tails - TAILS).max() < 3e-3
+
+
+class Coupled(sampler.Density):
+    """A normal density, whose rough version lacks the means and all the correlations."""
+
+    n_coefficients, affordable, is_normal, calls = 0, 20, True, 0
+
+    def __init__(self, rng):
+        coupling = rng.normal(0, 0.03, (20, 20))
+        self.mean, self.precision = rng.normal(0, 0.2, (20, 1)), np.eye(20) + coupling + coupling.T
+
+    def rough(self, psi):
+        return -0.5 * (psi**2).sum(axis=0)
+
+    def conditional(self, psi):
+        self.calls += psi.shape[1]
+        return psi[:0], np.zeros((psi.shape[1], 0, 0)), self.log_density(None, psi)
+
+    def log_density(self, beta, psi):
+        return -0.5 * ((psi - self.mean) * (self.precision @ (psi - self.mean))).sum(axis=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_reported_error_counts_the_noise_of_a_fit_in_many_dimensions(seed):
+    density = Coupled(rng := np.random.default_rng(seed))
+    sample = sampler.draw(density, rng.normal(size=(20, 256)), None, rng)
+    limits = weighted_quantiles(sample.theta, sample.weights, TAILS)
+    deviations = np.sqrt(np.diag(np.linalg.inv(density.precision)))[:, None]
+    real = np.sqrt(np.mean((stats.norm.cdf(limits, density.mean, deviations) - TAILS) ** 2))
+    assert density.calls < 250
+    assert real < 0.006
+    assert real < 1.2 * sample.tail_error(sample.theta)
