@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import ContextDecorator, contextmanager, nullcontext
 from functools import cache, lru_cache
 from typing import Any, TypeVar
 
@@ -86,8 +86,12 @@ def share_cores(*, with_blas: bool) -> Iterator[None]:
         _local.is_serial = was_serial
 
 
-class _OneBlasThread:
-    """Holds BLAS to one thread until the last of any overlapping users has left."""
+class _OneBlasThread(ContextDecorator):
+    """Holds BLAS to one thread until the last of any overlapping users has left.
+
+    NumPy and SciPy may each have their own BLAS. Threads that one woke for a pass over the rows
+    then spin, and slow the other's factorisations.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from hglm._support.threads import map_threads
+from hglm._support.threads import map_threads, one_blas_thread
 from hglm._support.typing import Array
 
 _CHUNK_CELLS = 2**16  # fits the cache
@@ -95,6 +95,7 @@ def _chunks(values: Array) -> list[Array]:
     return [values[start : start + step] for start in range(0, len(values), step)]
 
 
+@one_blas_thread
 def _inverse_by_gram(values: Array, shift: Array) -> Array | None:
     """R⁻¹, where R′R is the Gram matrix, if that is accurate."""
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from hglm._support.threads import one_blas_thread
 from hglm._support.typing import Array
 from hglm.design import Design
 from hglm.design.arrays import Columns
@@ -71,6 +72,7 @@ class LocalProblem(Problem):
     not support. If `like` has the same covariates, its matrices are reused.
     """
 
+    @one_blas_thread
     def __init__(
         self,
         design: Design,
@@ -180,6 +182,7 @@ class LocalProblem(Problem):
             collapsed[0].settle(theta[collapsed[1]])
 
     @property
+    @one_blas_thread
     def is_dense(self) -> bool:
         if self.is_linear:
             return self._gaussian.residual.is_dense or self._gaussian.random.pattern.is_dense
