@@ -386,7 +386,7 @@ def _level_directions(problem: Problem, optimum: Optimum, places: Array) -> Arra
                 return bool(abs(here - there) < _LEVEL * reach**2 / 2)
         return False
 
-    return np.asarray(axes[:, list(filter(is_level, np.flatnonzero(is_weak)))])
+    return np.asarray(axes[:, [axis for axis in np.flatnonzero(is_weak) if is_level(int(axis))]])
 
 
 def _visits_are_singular(problem: Problem, theta: Array) -> bool:

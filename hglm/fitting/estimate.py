@@ -47,7 +47,7 @@ _LEAST_START = 0.05  # a working standard deviation; at zero its score vanishes 
 _LEVEL = 5.0  # from its start, a logarithm or a logit is where ℓ has too little slope to follow
 _RETRIES = 2  # with a finer rule, after a search stalls
 _SAME_ERROR = 0.01  # a move in the working θ that leaves the error of a rule as it was
-_COARSE_STEPS = 3  # with few draws; more would only fit their noise
+_COARSE_STEPS, _COARSE_GAIN = 3, 3e-4  # with few draws; to go further would only fit their noise
 _LENIENCY = 1.5  # times the aim: not worth a larger rule and another search
 _HIGHER = 0.003  # in ℓ: more than two rough searches of one peak differ by
 _ROUGH_GAIN = 0.1**2  # a tenth of a standard error, squared
@@ -304,7 +304,8 @@ def _by_rule(problem: Problem, recipe: Recipe, solver: Solver, near: Optimum) ->
     """Fit by quadrature and draws, from near the estimate. Give None if the weights collapse."""
     shape, optimum, iterations = problem.shape(recipe), near, near.iterations
     if isinstance(coarse := problem.likelihood(recipe).coarse, Likelihood) and shape.inner:
-        optimum = solver.approach(coarse, near.theta, near.information, most_steps=_COARSE_STEPS)
+        given = near.theta, near.information, _COARSE_STEPS, _COARSE_GAIN
+        optimum = solver.approach(coarse, *given)
 
     # Size the rule and maximise, in turn, until neither changes the other.
     solved: Recipe | None = None
