@@ -89,6 +89,10 @@ class ParameterBlock(ABC):
         """The working values, (2, size), past which a transformed value has reached its bounds."""
         return np.array([[-np.inf], [np.inf]]).repeat(len(self.labels), axis=1)
 
+    def sizes(self, x: Array) -> Array:
+        """Give the move of each working value that changes the model by a share of order one."""
+        return np.abs(x) if self.may_vanish else np.ones_like(x)
+
     def boundaries(self, x: Array) -> list[tuple[str, Sequence[int]]]:
         """Describe the boundaries that one estimate lies on, each with the values that it pins."""
         return []

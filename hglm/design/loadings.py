@@ -79,6 +79,10 @@ class CholeskyLoading(Loading):
             )
         return np.asarray(root[self._rows, self._cols])
 
+    def sizes(self, x: Array) -> Array:
+        # An entry changes the variance of its row given those before, whose root is the diagonal.
+        return np.asarray(np.abs(x[self._rows]))
+
     def value(self, x: Array) -> Array:
         loading = np.zeros((self._width, self._width, 1, x.shape[1]), x.dtype)
         loading[self._rows, self._cols, 0] = self._unit * x

@@ -77,6 +77,9 @@ class Parameters:
     def working(self, natural: Array) -> Array:
         return self._each(lambda block, x: block.working(x), natural)
 
+    def sizes(self, theta: Array) -> Array:
+        return self._each(lambda block, x: block.sizes(x), theta)
+
     def to_sampling(self, theta: Array) -> Array:
         return self._each(lambda block, x: block.to_sampling(x), theta)
 

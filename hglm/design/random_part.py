@@ -78,6 +78,10 @@ class Pair:
         cells = self.cells.codes[:, None] + self.cells.count * np.arange(size)
         return Memberships(cells, products.T, size * self.cells.count).indicator
 
+    @cached_property
+    def _products_transposed(self) -> sparse.sparray | None:
+        return None if self._products is None else self._products.T
+
     def cross(self, weights: Array) -> Array:
         weights = weights[self.predictors]
         if self._products is not None:
@@ -92,8 +96,8 @@ class Pair:
 
     def quadratic_forms(self, block: Array) -> Array:
         """Give this pair's share of the diagonal of Z·block·Z′."""
-        if self._products is not None:
-            forms = sparse_product(self._products.T, block.reshape(-1, block.shape[3]))
+        if self._products_transposed is not None:
+            forms = sparse_product(self._products_transposed, block.reshape(-1, block.shape[3]))
             return forms if self.is_square else 2 * forms
 
         def share(a: int, b: int) -> Array:

@@ -21,7 +21,7 @@ from hglm._support.threads import map_threads
 from hglm._support.typing import Array
 from hglm.design.random_part import Entries
 from hglm.likelihood.extended import Point, Slopes
-from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode, mode_skewness
+from hglm.likelihood.laplace import LaplaceLikelihood, add_moving_mode
 from hglm.likelihood.levels import Levels
 from hglm.likelihood.likelihood import Likelihood, batch_size
 from hglm.likelihood.mode import Mode, ModeSearch
@@ -223,7 +223,7 @@ class ElaLikelihood(LaplaceLikelihood):
 
     def _centre(self, point: Point) -> Array:
         """Give the outer effects' mean, to first order, in standard deviations from their mode."""
-        shifts = point.factor.whiten(mode_skewness(point)[0])[self._n_inner :]
+        shifts = point.factor.whiten(point.mode_skewness[0])[self._n_inner :]
         return np.asarray(np.clip(shifts, -_MOST_SHIFT, _MOST_SHIFT))
 
     def _pool(self, log_weights: Array, log_squares: Array, means: _Means | None) -> _Sum:

@@ -19,7 +19,7 @@ import numpy as np
 from hglm._support.typing import Array
 from hglm.likelihood.ep_information import EpInformation
 from hglm.likelihood.ep_sites import EffectSites, Quadratics, RowSites, Sites, Tilted
-from hglm.likelihood.extended import Joint, Point
+from hglm.likelihood.extended import Joint, Point, Slopes
 from hglm.likelihood.laplace import LaplaceLikelihood, laplace_slopes
 from hglm.likelihood.likelihood import Likelihood
 from hglm.likelihood.mode import Mode, ModeSearch
@@ -28,7 +28,7 @@ from hglm.numerics.stacks import contract, inverse, product, transpose
 
 # The length of all the sites' misfits in their moments. It bounds the error of the score, in
 # standard errors, and its square that of the value.
-FOR_SCORE, FOR_VALUE = 3e-4, 3e-2
+FOR_SCORE, _FOR_VALUE = 3e-4, 3e-2
 _FOR_BASELINE = 1e-7  # the search for a Cox model's baseline needs a smoother score
 _ROUNDING_LEVEL = 3e-3  # a misfit below this that stops shrinking is rounding error
 _MOST_SWEEPS, _MOST_RETREATS = 100, 8
@@ -143,7 +143,7 @@ class Propagation:
 
     def find(self, theta: Array, nodes: int, tolerance: float, follow: bool) -> Sweep | None:
         """Give the fixed point at one θ, if there is one."""
-        if (hazard := self.extended.hazard) and hazard.is_profiled and tolerance < FOR_VALUE:
+        if (hazard := self.extended.hazard) and hazard.is_profiled and tolerance < _FOR_VALUE:
             tolerance = _FOR_BASELINE
         last, start = self._last, None
         if self._home is not None:
@@ -308,28 +308,30 @@ class EpLikelihood(LaplaceLikelihood):
 
     def informed(self, theta: Array) -> tuple[Array, Array, Array]:
         def of_one(theta: Array) -> tuple[Array, Array, Array]:
-            found = self._propagation.find(theta, self._nodes, FOR_VALUE, False)
-            point = self.search.find(theta).point if found is None else found.point
-            return *self._at_sweep(found, theta, True), point.coefficient_information()
+            found = self._propagation.find(theta, self._nodes, _FOR_VALUE, False)
+            if found is None:
+                return np.full(1, -np.inf), theta, self._coefficient_information(theta)
+            # The trace of q's covariance does not change with β.
+            score = self._score(found, found.point.slopes())
+            score[self.n_coefficients :] = 0
+            return found.value, score, found.point.coefficient_information()
 
         if self._propagation.sites[0].count < self.n_rows:  # q knows only each site's total weight
             return Likelihood.informed(self, theta)
         return self._informed_by(of_one, theta)
 
     def _evaluate(self, theta: Array, score: bool, follow: bool) -> tuple[Array, Array]:
-        tolerance = FOR_SCORE if score else FOR_VALUE
+        tolerance = FOR_SCORE if score else _FOR_VALUE
         found = self._propagation.find(theta, self._nodes, tolerance, follow)
-        return self._at_sweep(found, theta, score)
-
-    def _at_sweep(self, found: Sweep | None, theta: Array, score: bool) -> tuple[Array, Array]:
         if found is None:
             return np.full(1, -np.inf), theta
-        if not score:
-            return found.value, theta
-        slopes, joint = laplace_slopes(found.point), found.point.joint
+        return found.value, self._score(found, laplace_slopes(found.point)) if score else theta
+
+    def _score(self, found: Sweep, slopes: Slopes) -> Array:
+        joint = found.point.joint
         for sites, tilted in zip(self._propagation.sites, found.tilted, strict=True):
             sites.add_slopes(slopes, joint, tilted)
-        return found.value, joint.score(slopes)
+        return joint.score(slopes)
 
 
 def _quadratics(sweep: Sweep | None) -> list[Quadratics] | None:

@@ -276,6 +276,18 @@ class Point:
         """Give the covariance of each row's K predictors under H⁻¹."""
         return self.joint.random.row_covariances(self.joint.loadings, self.covariance_blocks())
 
+    def skewness(self, blocks: list[Array], diagonal: Array) -> tuple[Array, Array]:
+        """Differentiate −½⟨C, H⟩ in z, and give the rows' blocks of ZΛCΛ′Z′ that this takes."""
+        joint = self.joint
+        covariances = joint.random.row_covariances(joint.loadings, blocks)
+        sums = joint.random.zt_times(contract(self.rows[3], covariances, 2))
+        return 0.5 * joint.gradient(sums, diagonal * self.prior[3]), covariances
+
+    @cached_property
+    def mode_skewness(self) -> tuple[Array, Array]:
+        """`skewness` with C = H⁻¹. H⁻¹ times its first part is the leading term of E(z | y) − z̃."""
+        return self.skewness(self.covariance_blocks(), self.factor.selected_inverse()[0])
+
     @property
     def positive_weights(self) -> Array:
         """Weights that make H positive definite where the log density is not concave."""

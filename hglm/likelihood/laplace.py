@@ -90,23 +90,6 @@ def laplace_slopes(point: Point) -> Slopes:
     return slopes
 
 
-def skewness(point: Point, blocks: list[Array], diagonal: Array) -> tuple[Array, Array]:
-    """Differentiate −½⟨C, H⟩ in z, and give the rows' blocks of ZΛCΛ′Z′ that this takes.
-
-    With C = H⁻¹, H⁻¹ times the first result is the leading term of E(z | y) − z̃.
-    """
-    joint = point.joint
-    covariances = joint.random.row_covariances(joint.loadings, blocks)
-    sums = joint.random.zt_times(contract(point.rows[3], covariances, 2))
-    return 0.5 * joint.gradient(sums, diagonal * point.prior[3]), covariances
-
-
-def mode_skewness(point: Point) -> tuple[Array, Array]:
-    """Give `skewness` with C = H⁻¹."""
-    inverse = point.factor.selected_inverse()
-    return skewness(point, point.joint.random.blocks(inverse), inverse[0])
-
-
 def add_moving_mode(slopes: Slopes, point: Point, gradient: Array, covariance: Entries) -> None:
     """Add to a score the total derivative of gradient′z̃ − ½⟨C, H⟩, as z̃ and H follow θ.
 
@@ -115,7 +98,7 @@ def add_moving_mode(slopes: Slopes, point: Point, gradient: Array, covariance: E
     # 1. Solve for the adjoint, and carry it to the rows.
     joint, random = point.joint, point.joint.random
     blocks = random.blocks(covariance)
-    skew, halves = skewness(point, blocks, covariance[0])
+    skew, halves = point.skewness(blocks, covariance[0])
     adjoint = point.factor.solve(gradient + skew)
     shift = joint.z_times(adjoint)
     halves *= 0.5

@@ -138,6 +138,9 @@ class _LinearProfile(Profile):
     def batch_size(self) -> int:
         return self._likelihood.batch_size
 
+    def sizes(self, theta: Array) -> Array:
+        return self._likelihood.parameters.dispersions.sizes(theta)
+
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
         def of_chunk(dispersions: Array) -> tuple[Array, ...]:
             return self._system(dispersions, keep=theta.shape[1] == 1).profile(self._reml, score)

@@ -55,6 +55,9 @@ class Likelihood(Objective, ABC):
         """Roughly what one value of a batch takes on a core. No clock is read, so seeds repeat."""
         return 1e-9 * self.nanoseconds * self.work + CALL_SECONDS / self.batch_size
 
+    def sizes(self, theta: Array) -> Array:
+        return self.parameters.sizes(theta)
+
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
         """Give ℓ as (B,), −inf where θ is not valid, and its score as (size, B) or empty."""
         follow, last = theta.shape[1] == 1, self._last

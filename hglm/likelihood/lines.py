@@ -17,7 +17,6 @@ from scipy import sparse, special
 from hglm._support.typing import Array
 from hglm.families import Effect
 from hglm.likelihood.extended import Extended, Point
-from hglm.likelihood.laplace import mode_skewness
 from hglm.likelihood.sites import Others, Sites, find_sites
 from hglm.likelihood.targets import Linear, Targets
 from hglm.numerics.rules import log_normal_density, product_rule
@@ -100,7 +99,7 @@ class Lines:
         rows = self._fitted.predictors(point.joint)
         covariances, shift = None, np.zeros_like(deviation)
         if not self.is_exact:
-            skew, covariances = mode_skewness(point)
+            skew, covariances = point.mode_skewness
             shift = (unit * point.factor.solve(skew)[linear.nodes]).sum(axis=0)
         log_density = np.empty((len(KNOTS), *deviation.shape))
         passes = np.cumsum(counts) * deviation.shape[1] // _PAIRS
@@ -167,7 +166,7 @@ class Lines:
 
 def shifted_normal(point: Point, linear: Linear) -> Laws:
     """Give the normal approximation at the mode, moved to the mean to first order."""
-    skew, _ = mode_skewness(point)
+    skew, _ = point.mode_skewness
     deviation = linear.deviation(point.factor)
     shift, most = linear.at(point.factor.solve(skew)) - linear.fixed, _MOST_SHIFT * deviation
     return Laws(linear.at(point.z) + np.clip(shift, -most, most), deviation)

@@ -73,6 +73,10 @@ class Objective(ABC):
         """How many θ cost little more than one."""
         return 1
 
+    def sizes(self, theta: Array) -> Array:
+        """Give the move of each value over which the information may change by its own size."""
+        return np.where(np.arange(len(theta)) < self.n_coefficients, 1, np.abs(theta))
+
     def take_traits(self, other: Objective) -> None:
         """Be as exact as another objective, on which this one is built."""
         self.noise, self.score_error = other.noise, other.score_error
@@ -87,7 +91,10 @@ class Objective(ABC):
         return np.zeros((theta.shape[1], 0, 0))
 
     def informed(self, theta: Array) -> tuple[Array, Array, Array]:
-        """Evaluate for a rough search in β. Add a guide to I_ββ if one pass gives it, else NaN."""
+        """Evaluate for a rough search in β, which uses only the coefficients' rows of the score.
+
+        Add a guide to I_ββ if one pass gives it, else NaN.
+        """
         blank = np.full((theta.shape[1], self.n_coefficients, self.n_coefficients), np.nan)
         return *self.evaluate(theta), blank
 
@@ -284,8 +291,7 @@ class _Search:
         if self.is_cheap:
             return False
         # The information varies on the scale of θ itself, however small its standard errors are.
-        scales = np.clip(np.abs(self.theta), _LEAST_SCALE, 1)
-        scales[: self.objective.n_coefficients] = 1
+        scales = np.clip(self.objective.sizes(self.theta), _LEAST_SCALE, 1)
         return gain < _STOP or (
             gain < _SLIGHT_GAIN and bool(np.all(np.abs(step) < _SLIGHT_STEP * scales))
         )

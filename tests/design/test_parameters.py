@@ -48,3 +48,14 @@ def test_stored_values_and_directions_come_back(at):
         x, moves = block.from_stored(*block.to_stored(theta[span, None], axes))
         assert_allclose(x[:, 0], theta[span], rtol=1e-9)
         assert_allclose(moves, axes, atol=1e-9)
+
+
+def test_a_small_share_of_each_size_is_a_small_change_of_the_covariance():
+    # A covariance or a log φ near zero is no boundary, but a small conditional variance is.
+    parameters = hglm.hglm("y ~ 1 + (x|g)", DATA)._problem.parameters
+    theta = np.array([0.0, 0.9, 0.05, 0.0, 0.0])
+    (block,), span = parameters.loadings, parameters.spans[parameters.loadings[0]]
+    sizes, root = parameters.sizes(theta), block.value(theta[span, None])[:, :, 0, 0]
+    moves = block.value(np.diag(sizes[span]))[:, :, 0].transpose(2, 0, 1)
+    assert_allclose(np.linalg.norm(np.linalg.solve(root, moves), axis=(1, 2)), 1)
+    assert_allclose(sizes[[0, -1]], 1)
