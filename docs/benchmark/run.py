@@ -3,7 +3,8 @@
     python docs/benchmark/run.py [--insteval FILE] [--cap SECONDS] [--only NAME ...] [--seed N]
 
 Each fitter runs in its own process, on the same table. Its time is the best of a few runs after
-the imports. Its memory is the rise of the process's peak, which only Linux reports.
+the imports. A machine's speed drifts, so hglm and the fastest peer then take turns, and each keeps
+its best. Memory is the rise of the process's peak, which only Linux reports.
 """
 
 import argparse
@@ -28,6 +29,7 @@ import hglm
 
 PEERS_FIT = {"poisson_gamma": "poisson_normal"}  # no peer has gamma effects
 _START_UP = 3  # seconds for the imports and the table
+_TURNS = 3
 PARTS = ("race", "intervals", "growth", "structures", "small")
 
 
@@ -88,8 +90,8 @@ def run_here(name, fitter, k, insteval, cap, seed):
 
 
 @cache
-def run_apart(args, name, fitter="hglm", k=1):
-    """Measure in a new process; give None for a peer that fails or passes the cap."""
+def run_apart(args, name, fitter="hglm", k=1, turn=0):
+    """Measure in a new process for each turn; give None for a peer that fails or passes the cap."""
     task = json.dumps([name, fitter, k, args.insteval, args.cap, args.seed])
     limit = None if fitter in ("hglm", "intervals", "lme4") else args.cap + _START_UP
     try:
@@ -145,13 +147,18 @@ def race(args, names):
                 }
             times = {peer: result["seconds"] for peer, result in peers[theirs].items() if result}
             best = min(times, key=times.get, default="none")
+            seconds, peer_seconds = ours["seconds"], times.get(best, np.nan)
+            for turn in range(1, _TURNS * bool(times)):
+                seconds = min(seconds, run_apart(args, name, turn=turn)["seconds"])
+                if again := run_apart(args, theirs, best, turn=turn):
+                    peer_seconds = min(peer_seconds, again["seconds"])
             reference, tolerance = WORKLOADS[name].llf
             agrees = args.seed or abs(ours["llf"] - reference) <= tolerance
             yield [
                 name,
-                f"{ours['seconds']:.3f}",
-                f"{best} {times.get(best, np.nan):.3f}",
-                f"{ours['seconds'] / times.get(best, np.nan):.2f}",
+                f"{seconds:.3f}",
+                f"{best} {peer_seconds:.3f}",
+                f"{seconds / peer_seconds:.2f}",
                 f"{ours['llf']:.3f}" + ("" if agrees else f" **not {reference}**"),
             ]
 
