@@ -5,7 +5,8 @@
 It writes coverage.csv beside this file and figures/coverage.png. Each block of replicates is kept
 in DIRECTORY as it ends, so a stopped run resumes where it was, and processes that are given the
 same DIRECTORY share the work. Use a new one after a change to the package. Rows of coverage.csv
-for other models and methods stay as they are. `--replicates N` is a trial, which only prints.
+for other models and methods stay as they are. `--replicates N` is a trial, which only prints,
+and so is `--default-draws`, which lets the sampler choose its draws and smooth a costly density.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -67,7 +68,7 @@ class Design:
     options: dict[str, str]
     replicates: dict[str, int]  # for each method
     groups: tuple[int, ...] = (10,)
-    draws: int = 1024  # of θ
+    draws: int | None = 1024  # of θ
     reml: bool = False
     truth: dict[str, tuple[str, float]] = field(default_factory=TRUTH.copy)
 
@@ -342,12 +343,15 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--replicates", type=int, help="run only this many, and keep the table")
+    parser.add_argument("--default-draws", action="store_true", help="needs its own DIRECTORY")
     args = parser.parse_args()
+    if args.default_draws:
+        DESIGNS.update({name: replace(design, draws=None) for name, design in DESIGNS.items()})
     if not any(set(args.methods) & set(DESIGNS[model].replicates) for model in args.models):
         parser.error("none of these methods is studied in these models")
     records = run(args.directory, args.models, args.methods, args.replicates)
     table = summarise(records)
-    if not args.replicates:
+    if not (args.replicates or args.default_draws):
         save(table)
         if set(ONE_WAY) <= set(args.models) and set(PLOTTED) <= set(args.methods):
             plot(records)
