@@ -29,6 +29,7 @@ _PILOT_LEAST, _PILOT_ENOUGH, _PILOT_MOST, _PILOT_WIDE = 8, 32, 128, 24
 _EFFICIENT = 0.8  # another round could gain little
 _FAIR, _PROGRESS = 0.3, 1.2  # a fair proposal is final once a round gains less than this factor
 _TREND_REACH = 2  # limits the extrapolation of β
+_NONE_NEAR, _MOST_ROOT_CELLS = 8, 2**22  # dimensions of ψ, and numbers in a root for every draw
 
 
 class Density(ABC):
@@ -81,15 +82,29 @@ class PilotRun:
         return replace(self, roots=np.concatenate([self.roots, other.roots]), **arrays)
 
     def normal_at(self, psi: Array, density: Density) -> Normal:
-        """Borrow the nearest point's distribution of β, moved along the trend of the centres."""
+        """Borrow the nearest point's distribution of β, moved along the trend of the centres.
+
+        In many dimensions no point is near, so the covariances follow their trend too.
+        """
         known, other = scaled_like(density.smooth(self.psi), density.smooth(psi))
         parts = np.array_split(other.T, 1 + psi.shape[1] * known.shape[1] // _CELLS)
         lengths = 0.5 * (known**2).sum(axis=0)
         which = np.concatenate([np.argmin(lengths - part @ known, axis=1) for part in parts])
         features = np.vstack([np.ones(known.shape[1]), known])
-        trend = regression.regress(features, self.centres, normalise(self.log_weights))[:, 1:]
         offsets = np.clip(other - known[:, which], -_TREND_REACH, _TREND_REACH)
-        return Normal(self.centres[:, which] + trend @ offsets, self.roots, which)
+
+        def moved(values: Array) -> Array:
+            trend = regression.regress(features, values, normalise(self.log_weights))[:, 1:]
+            return np.asarray(values[:, which] + trend @ offsets)
+
+        n, p, _ = self.roots.shape
+        if len(psi) < _NONE_NEAR or not 0 < len(which) * p**2 <= _MOST_ROOT_CELLS:
+            return Normal(moved(self.centres), self.roots, which)
+        # The diagonal of a triangular or a symmetric root is positive, and so moves as a logarithm.
+        scales = np.einsum("bii->bi", self.roots)
+        shapes = moved((self.roots / scales[:, None]).reshape(n, -1).T).T.reshape(-1, p, p)
+        roots = shapes * np.exp(moved(np.log(scales).T)).T[:, None]
+        return Normal(moved(self.centres), roots, np.arange(len(which)))
 
 
 def scaled_like(known: Array, other: Array) -> tuple[Array, Array]:

@@ -23,6 +23,11 @@ class Normal:
     roots: Array  # (M, p, p); a covariance is root·root′
     which: Array  # (N,) each draw's root
 
+    @property
+    def log_volumes(self) -> Array:
+        """Log |root| for each draw."""
+        return np.asarray(np.linalg.slogdet(self.roots)[1][self.which])
+
     def take(self, index: Array) -> Normal:
         return Normal(self.centres[:, index], self.roots, self.which[index])
 

@@ -114,14 +114,13 @@ def _draw_all(density: Density, pilot: PilotRun, size: int, rng: np.random.Gener
     outer, inner = pilot.proposal, SinhProposal.standard(p)
     if d and size >= DRAWS:
         pilot = _with_tail_points(density, pilot, rng)
-    log_volumes = np.linalg.slogdet(pilot.roots)[1]
     samples = []
     for _ in range(_MOST_ATTEMPTS):
         standard = normal_points(d + p, size, rng)
         (psi, log_outer), (residuals, log_inner) = outer(standard[:d]), inner(standard[d:])
         normal = pilot.normal_at(psi, density)
         beta = normal.colour(residuals)
-        log_proposal = log_outer + log_inner - log_volumes[normal.which]
+        log_proposal = log_outer + log_inner - normal.log_volumes
         log_weights = density.log_density(beta, psi) - log_proposal
         samples.append(keep(beta, psi, log_weights, normal, is_exact=False))
         # A tail that the proposal serves badly shows as a few large weights.

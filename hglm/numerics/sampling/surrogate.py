@@ -98,7 +98,7 @@ def by_surrogate(
         return sample, pilot.proposal
 
     # 2. The coefficients given them
-    known = found.log_marginals - np.linalg.slogdet(normal.roots)[1][normal.which]
+    known = found.log_marginals - normal.log_volumes
     is_kept = normalise(found.log_weights) > NO_WEIGHT
     whole = _with_coefficients(density, sample, known[is_kept], standard[d:, is_kept])
     return whole, pilot.proposal

@@ -82,3 +82,20 @@ def test_the_reported_error_counts_the_noise_of_a_fit_in_many_dimensions(seed):
     assert density.calls < 250
     assert real < 0.006
     assert real < 1.2 * sample.tail_error(sample.theta)
+
+
+class Widening(Coupled):
+    """A coefficient whose standard deviation is exp(ψ₁/3), among dispersions that it ignores."""
+
+    n_coefficients = 1
+
+    def conditional(self, psi):
+        return 0 * psi[:1], np.exp(psi[0] / 3)[:, None, None], self.log_density(None, psi)
+
+
+def test_a_coefficient_follows_its_own_dispersion_among_many():
+    sample = sampler.draw(
+        Widening(rng := np.random.default_rng(0)), rng.normal(size=(20, 256)), None, rng
+    )
+    errors = np.log(sample.normal.deviations(np.ones((1, 1)))[0]) - sample.theta[1] / 3
+    assert np.sqrt(errors**2 @ sample.weights) < 0.08  # the nearest point's alone is 0.3 out
