@@ -26,10 +26,12 @@ class SummedLinearLikelihood(LinearLikelihood):
     def __init__(self, layout: Layout, session: Session, parameters: ModelParameters) -> None:
         self._layout, self._session = layout, session
         self._is_fixed = layout.outline.visits is None and layout.outline.dispersion is None
-        traits = operator.attrgetter("work", "nanoseconds", "has_observed_information")
-        work, nanoseconds, is_observed = zip(*self.answers(traits).gather(), strict=True)
+        names = "work", "n_observations", "nanoseconds", "has_observed_information"
+        traits = self.answers(operator.attrgetter(*names)).gather()
+        work, counts, nanoseconds, is_observed = zip(*traits, strict=True)
         super().__init__(parameters, sum(work))
-        self.nanoseconds, self.has_observed_information = max(nanoseconds), all(is_observed)
+        self.n_observations, self.nanoseconds = sum(counts), max(nanoseconds)
+        self.has_observed_information = all(is_observed)
 
     def system(self, theta: Array) -> System:
         return _SummedSystem(self, theta)

@@ -100,6 +100,7 @@ class LinearLikelihood(Likelihood):
     """ℓ of a linear mixed model."""
 
     knows_exactly = has_closed_profile = True
+    n_observations: float
     has_observed_information: bool  # whether a `System` can give that of the profile
 
     @abstractmethod
@@ -150,6 +151,20 @@ class _LinearProfile(Profile):
 
     def guess_information(self, theta: Array) -> Array | None:
         return self._system(theta[:, None]).information(self._reml, is_exact=False)
+
+    def known_curvature(self, theta: Array, score: Array) -> tuple[Array, float] | None:
+        parameters = self._likelihood.parameters
+        scale, layout = parameters.scale, parameters.dispersions
+        if scale is None or scale.covariates is not None or parameters.visits is not None:
+            return None
+        if not all(loading.may_vanish for loading in parameters.loadings):
+            return None
+        # Times eᵗ, V gives ℓ = −½ (nt + r′V⁻¹r·e⁻ᵗ) and a constant, so ℓ″ = −ℓ′ − n/2.
+        direction = 0.5 * theta * layout.may_vanish
+        bend = 0.5 * direction @ score  # of that path in θ
+        direction[layout.spans[scale]] = 1
+        freedom = self._likelihood.n_observations - self._reml * parameters.n_coefficients
+        return direction, float(0.5 * freedom + direction @ score + bend)
 
     def exact_information(self, theta: Array) -> Array:
         found = (

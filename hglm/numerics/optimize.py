@@ -110,6 +110,10 @@ class Objective(ABC):
             else np.zeros((0, 0))
         )
 
+    def known_curvature(self, theta: Array, score: Array) -> tuple[Array, float] | None:
+        """Give a direction d with d′·information·d, if that needs no difference."""
+        return None
+
     def guess_information(self, theta: Array) -> Array | None:
         """Guess the whole information, just after `evaluate`, if that beats measuring it."""
         return None
@@ -208,6 +212,8 @@ def measure_information(
     widths = 1 / np.sqrt(np.maximum(np.abs(curvatures), 1))
     directions = np.vstack([np.zeros((p, size - p)), axes * widths])
 
+    if not p and (along := objective.known_curvature(theta, score)):
+        return _with_known_curvature(objective, theta, score, directions, *along)
     slopes = _directional_slopes(objective, theta, score, directions)
     # Symmetrise where each direction has a curvature near one, so that none drowns another.
     whitened, back = -directions.T @ slopes, axes / widths
@@ -217,6 +223,19 @@ def measure_information(
     information[:p, p:] = -slopes[:p] @ back.T
     information[p:, :p] = information[:p, p:].T
     return information if np.isfinite(information).all() else np.full((size, size), np.nan)
+
+
+def _with_known_curvature(
+    objective: Objective, theta: Array, score: Array, axes: Array, along: Array, curvature: float
+) -> Array:
+    """Put `along` in place of the axis most like it. The other axes' slopes give its row."""
+    coordinates = np.linalg.solve(axes, along)
+    length, others = np.linalg.norm(coordinates), np.delete(axes, np.abs(coordinates).argmax(), 1)
+    directions = np.column_stack([others, along / length])
+    columns = -directions.T @ _directional_slopes(objective, theta, score, others)
+    whitened = np.column_stack([columns, np.append(columns[-1], curvature / length**2)])
+    back = np.linalg.inv(directions)
+    return np.asarray(back.T @ (0.5 * (whitened + whitened.T)) @ back)
 
 
 def _directional_slopes(

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import hglm
 from hglm.design import arrays, terms
 from hglm.likelihood.problem import Recipe
+from hglm.numerics.optimize import measure_information
 from tests.likelihood import oracle
 
 DATA = oracle.simulate("gaussian", "identity", groups=9).sample(frac=0.9, random_state=0)
@@ -69,3 +70,15 @@ def test_the_short_cuts_of_a_large_table_change_nothing(monkeypatch, shift):
     assert got.llf == pytest.approx(want.llf, abs=1e-9)
     assert_allclose(got.params, want.params, rtol=1e-6)
     assert_allclose(got.predict(), want.predict(), atol=1e-6)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("terms", ["(x|g) + (1|h)", "ar1(time|g)"])
+def test_the_curvature_along_a_change_of_units_needs_no_difference(terms, reml):
+    problem, _, tau = profile_of(f"y ~ x + {terms}")
+    profile = problem.likelihood(Recipe("exact")).profile(problem.start, reml=reml)
+    score = profile.evaluate(tau[:, None])[1][:, 0]
+    want = -oracle.gradient(lambda x: profile.evaluate(x[:, None])[1][:, 0], tau)
+    direction, curvature = profile.known_curvature(tau, score)
+    assert curvature == pytest.approx(direction @ want @ direction, rel=1e-6)
+    assert_allclose(measure_information(profile, tau, score, want), want, atol=1e-3)
