@@ -122,6 +122,7 @@ def test_a_profile_limit_is_where_the_filter_has_fallen_enough(binary):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The c1 intervals are rough")  # ρ has a long tail towards one
 def test_saving_and_threads_change_nothing(tmp_path, monkeypatch):
     fit = hglm.hglm("y ~ x + ar1(t)", series("poisson", "log", 150), family="poisson").fit()
     fit.save(tmp_path / "fit.hglm")
