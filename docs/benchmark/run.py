@@ -4,7 +4,8 @@
 
 Each fitter runs in its own process, on the same table. Its time is the best of a few runs after
 the imports. A machine's speed drifts, so hglm and the fastest peer then take turns, and each keeps
-its best. Memory is the rise of the process's peak, which only Linux reports.
+its best. So do the two sizes of table. Memory is the rise of the process's peak, which only Linux
+reports.
 """
 
 import argparse
@@ -190,7 +191,8 @@ def growth(args, names):
     def rows():
         for name in names:
             if name in WORKLOADS and WORKLOADS[name].table:
-                one, ten = run_apart(args, name), run_apart(args, name, k=10)
+                runs = [run_apart(args, name, k=k, turn=t) for t in range(_TURNS) for k in (1, 10)]
+                one, ten = (min(runs[k::2], key=lambda run: run["seconds"]) for k in (0, 1))
                 yield [
                     name,
                     f"{ten['seconds']:.2f}",
