@@ -1,5 +1,7 @@
 """Large blocks by expectation propagation, against a forward filter and long sampling."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,14 +124,15 @@ def test_a_profile_limit_is_where_the_filter_has_fallen_enough(binary):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The c1 intervals are rough")  # ρ has a long tail towards one
 def test_saving_and_threads_change_nothing(tmp_path, monkeypatch):
     fit = hglm.hglm("y ~ x + ar1(t)", series("poisson", "log", 150), family="poisson").fit()
     fit.save(tmp_path / "fit.hglm")
     assert hglm.load(tmp_path / "fit.hglm")._estimate.recipe.ep_nodes > 0
-    assert_allclose(
-        hglm.load(tmp_path / "fit.hglm").conf_int(method="h"), fit.conf_int(method="h"), rtol=1e-4
-    )
+    with warnings.catch_warnings():
+        # ρ has a long tail towards one, so the draws of some seeds are uneven.
+        warnings.filterwarnings("ignore", "The c1 intervals are rough")
+        limits = [x.conf_int(method="h") for x in (hglm.load(tmp_path / "fit.hglm"), fit)]
+    assert_allclose(*limits, rtol=1e-4)
     monkeypatch.setenv("HGLM_NUM_THREADS", "3")
     assert fit.model.fit().params.equals(fit.params)
 
