@@ -63,13 +63,13 @@ class BaselineCurvature:
         parts = [random.zt_times((rates * at_risk(jumps * x))[None]) for x in chunks]
         return np.concatenate(parts, axis=1)
 
-    def pulls(self, changes: Array) -> Array:
+    def loaded_sums(self, changes: Array) -> Array:
         """Give C′·changes."""
         return self.point.joint.loaded(self.sums(changes))
 
     def mode_moves(self, changes: Array) -> Array:
         """Give −H⁻¹C′·changes: how the mode follows them."""
-        return np.asarray(-self.point.factor.solve(self.pulls(changes)))
+        return np.asarray(-self.point.factor.solve(self.loaded_sums(changes)))
 
     def from_rows(self, changes: Array) -> Array:
         """Give the information between a and some changes of the rows' η, (rows, c, B)."""
@@ -84,7 +84,7 @@ class BaselineCurvature:
     @cached_property
     def roots(self) -> tuple[Array, Array]:
         """Roots of the inverses of I_aa and of D along the directions, each as (B, r, r)."""
-        linked = self.point.factor.whiten(self.pulls(self.directions[:, :, None]))
+        linked = self.point.factor.whiten(self.loaded_sums(self.directions[:, :, None]))
         both = self.gram - inner_products(linked), self.gram
         first, second = (np.linalg.inv(positive_cholesky(x)).transpose(0, 2, 1) for x in both)
         return first, second

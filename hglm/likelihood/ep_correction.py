@@ -45,6 +45,8 @@ class CorrectedLikelihood(Likelihood):
     `complete` appends to θ whatever `plain` maximises out.
     """
 
+    batch_size = 1
+
     def __init__(
         self,
         plain: Likelihood,
@@ -59,10 +61,6 @@ class CorrectedLikelihood(Likelihood):
         self.nanoseconds = plain.nanoseconds
         self._plain, self._anchor, self._seed = plain, anchor[:, None], seed
         self._propagation, self._nodes, self._complete = propagation, nodes, complete
-
-    @property
-    def batch_size(self) -> int:
-        return 1
 
     def evaluate(self, theta: Array, *, score: bool = True) -> tuple[Array, Array]:
         self._terms  # noqa: B018 (before any thread asks for them)
